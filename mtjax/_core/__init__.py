@@ -1,0 +1,1 @@
+"""Pure functions and pytrees. They check shapes and dtypes, never values."""

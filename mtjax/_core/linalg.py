@@ -1,0 +1,36 @@
+"""Orthonormal bases and whitening, for matrices in any units."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from mtjax._core.arrays import clip_parts, like, matmul, rows, unit_columns
+
+
+def orthonormal_basis(basis: Array) -> Array:
+    """Orthonormal columns with the span of `basis`, then zero columns past its rank."""
+    columns = unit_columns(basis[:, None] if basis.ndim == 1 else basis)
+    if columns.shape[1] == 1:
+        return columns
+    fixed = lax.stop_gradient(columns)
+    left, values, right = jnp.linalg.svd(fixed, full_matrices=False)
+    kept = (values > 16 * jnp.finfo(values.dtype).eps * values[0])[None]
+    # The SVD has no derivative at repeated values, so the span is moved by hand: to first
+    # order in `columns - fixed`, which is zero, then orthonormalised by a Newton step.
+    inverse = right.conj().T / jnp.where(kept, values[None], 1)
+    moved = jnp.where(kept, left + matmul(columns - fixed, inverse), 0)
+    return 1.5 * moved - 0.5 * matmul(moved, matmul(moved.conj().T, moved))
+
+
+def whiten(x: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """L⁻¹(x − mean) and log det(cov), where cov = LLᴴ. NaN unless cov is positive definite."""
+    mean, cov = like(mean, x), like(cov, x)
+    scale = lax.stop_gradient(jnp.sqrt(jnp.diagonal(cov).real))
+    inverse_scale = 1 / scale[None]
+    factor = jnp.linalg.cholesky(cov * inverse_scale * inverse_scale.T)
+    inverse = solve_triangular(factor, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
+    # Past this many standard deviations a snapshot is held, so that its square stays finite.
+    reach = float(jnp.finfo(x.dtype).max) ** 0.5 * 2.0**-20
+    centred = clip_parts(x - rows(mean, x), rows(scale * reach, x))
+    log_det = 2 * jnp.log(jnp.diagonal(factor).real * scale).sum()
+    return matmul(centred, (inverse * inverse_scale).T), log_det

@@ -1,0 +1,74 @@
+"""The base class that makes a frozen dataclass a pytree."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, Self, dataclass_transform
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+
+def static(**kwargs: Any) -> Any:
+    """A field that is part of the tree's structure: changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Pytree:
+    """Subclasses are frozen dataclasses whose fields, unless `static`, are children."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [f.name for f in fields if f.metadata.get("static")]
+        children = [f.name for f in fields if f.name not in fixed]
+
+        def flatten(node: Self) -> tuple[list[Any], tuple[Any, ...]]:
+            keyed = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in children]
+            return keyed, tuple(getattr(node, name) for name in fixed)
+
+        def unflatten(statics: tuple[Any, ...], values: Iterable[Any]) -> Self:
+            return cls._assemble(dict(zip(fixed + children, (*statics, *values), strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    @classmethod
+    def _assemble(cls, values: dict[str, Any]) -> Self:
+        # Skips __init__, since JAX fills trees with placeholders that no check would pass.
+        node = object.__new__(cls)
+        vars(node).update(values)
+        return node
+
+    def __post_init__(self) -> None:
+        # A list would become many leaves, and an int would compile apart from a float.
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if field.type in (ArrayLike, ArrayLike | None) and value is not None:
+                vars(self)[field.name] = as_leaf(value)
+
+    def _replace(self, **changes: Any) -> Self:
+        return self._assemble(vars(self) | changes)
+
+
+def as_leaf(value: Any) -> Any:
+    """A number, list or array as one inexact leaf."""
+    if isinstance(value, int | float):
+        return float(value)
+    if not isinstance(value, jax.Array):
+        traced = any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(value))
+        value = jax.numpy.asarray(value) if traced else np.asarray(value)
+    return value.astype(float) if value.dtype.kind in "biu" else value
+
+
+def as_tree(function: Callable[..., Any]) -> Any:
+    """Let a plain function pass through `jit`; a callable pytree is returned as it is."""
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
+    if is_leaf and jax.tree.leaves(function):
+        return jax.tree_util.Partial(function)
+    return function
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf's value is hidden by a transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,149 @@
+"""Scores ψ: what each snapshot says for H1."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mtjax._core.arrays import (
+    abs2,
+    as_array,
+    check_channels,
+    finite_above,
+    like,
+    saturate,
+    unit_columns,
+)
+from mtjax._core.kernels import energy, project
+from mtjax._core.linalg import whiten
+from mtjax._core.pytree import Pytree, as_leaf
+from mtjax._core.weighted import Moments
+
+Score = Callable[[Array], Array]
+
+
+def check_vectors(**vectors: Any) -> None:
+    """Refuse anything but vectors of one length."""
+    shapes = {name: np.shape(vector) for name, vector in vectors.items()}
+    if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
+        given = " and ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(f"Expected one entry for each channel, shape (p,), but {given}.")
+
+
+def real_parts(x: Array) -> Array:
+    """(Re x, Im x) along the last axis."""
+    return jnp.concatenate([x.real, x.imag], -1)
+
+
+class GaussianScore(Pytree):
+    """The log ratio (19) of two Gaussian densities: `(..., p)` → `(...)`.
+
+    The densities are proper complex if the snapshots or the moments are complex, else real.
+
+    Args:
+        moments0: the mean `(p,)` and positive definite covariance `(p, p)` under H0.
+        moments1: the same under H1.
+    """
+
+    moments0: Moments
+    moments1: Moments
+
+    def __post_init__(self) -> None:
+        for name, (mean, cov) in list(vars(self).items()):
+            mean, cov = vars(self)[name] = Moments(as_leaf(mean), as_leaf(cov))
+            if np.ndim(mean) != 1 or np.shape(cov) != np.shape(mean) * 2:
+                raise ValueError(
+                    f"{name} needs a mean (p,) and a covariance (p, p), "
+                    f"but has {np.shape(mean)} and {np.shape(cov)}."
+                )
+        check_vectors(mean0=self.moments0.mean, mean1=self.moments1.mean)
+
+    def __call__(self, x: Any) -> Array:
+        x = as_array(x)
+        check_channels(x, len(self.moments0.mean), "The score")
+        white0, log_det0 = whiten(x, *self.moments0)
+        white1, log_det1 = whiten(x, *self.moments1)
+        ratio = energy(white0) - energy(white1) + (log_det0 - log_det1)
+        return ratio if jnp.iscomplexobj(white0) or jnp.iscomplexobj(white1) else ratio / 2
+
+
+class WidelyLinearScore(Pytree):
+    """A real Gaussian score of (Re x, Im x): `(..., p)` → `(...)`."""
+
+    real: GaussianScore
+
+    def __call__(self, x: Any) -> Array:
+        return self.real(real_parts(as_array(x)))
+
+
+class ProjectedScore(Pytree):
+    """A score that sees a snapshot only through vᴴx. The tuned paths rely on that."""
+
+    def _direction(self) -> Array:
+        raise NotImplementedError
+
+    def _of_projection(self, projection: Array) -> Array:
+        raise NotImplementedError
+
+    def _project(self, x: Any) -> Array:
+        x = saturate(as_array(x))
+        direction = like(self._direction(), x)
+        check_channels(x, len(direction), "The score")
+        return project(x, direction)
+
+    def __call__(self, x: Any) -> Array:
+        return self._of_projection(self._project(x))
+
+
+class EnergyScore(ProjectedScore):
+    """|aᴴx|², the score of the detector (36): `(..., p)` → `(...)`.
+
+    Args:
+        steering: a, `(p,)`. It is scaled to the unit norm that the paper assumes.
+    """
+
+    steering: ArrayLike
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_vectors(steering=self.steering)
+
+    def _direction(self) -> Array:
+        return unit_columns(jnp.asarray(self.steering))
+
+    def _of_projection(self, projection: Array) -> Array:
+        return finite_above(abs2(projection))
+
+
+class WidelyLinearEnergyScore(EnergyScore):
+    """A real Gaussian score of (Re aᴴx, Im aᴴx): `(..., p)` → `(...)`."""
+
+    real: GaussianScore
+
+    def _of_projection(self, projection: Array) -> Array:
+        return self.real(real_parts(projection[..., None]))
+
+
+class LinearScore(ProjectedScore):
+    """Re (a₁ − a₀)ᴴx, the score of the classifier (47): `(..., p)` → `(...)`.
+
+    Args:
+        a0: the signal under H0, `(p,)`.
+        a1: the signal under H1, `(p,)`.
+    """
+
+    a0: ArrayLike
+    a1: ArrayLike
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_vectors(a0=self.a0, a1=self.a1)
+
+    def _direction(self) -> Array:
+        return jnp.subtract(self.a1, self.a0)
+
+    def _of_projection(self, projection: Array) -> Array:
+        return projection.real

@@ -1,0 +1,54 @@
+"""Running on arrays that are spread over devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax import Array
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _mesh_of(tree: Any) -> AbstractMesh | None:
+    """The mesh of the traced arrays in `tree`, unless they are local to one device."""
+    for leaf in jax.tree.leaves(tree):
+        mesh = jax.typeof(leaf).sharding.mesh
+        if not mesh.empty and AxisType.Manual not in mesh.axis_types:
+            return mesh
+    return None
+
+
+def auto_sharded(function: Callable[P, R]) -> Callable[P, R]:
+    """Leave the partitioning of `function` to the compiler, on explicit meshes too."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        mesh = _mesh_of(args)
+        if mesh is None or AxisType.Explicit not in mesh.axis_types:
+            return function(*args, **kwargs)
+        with jax.sharding.use_abstract_mesh(mesh):
+            bound = functools.partial(function, **kwargs)
+            return jax.sharding.auto_axes(bound, out_sharding=PartitionSpec())(*args)
+
+    return wrapped
+
+
+def over_trials(function: Callable[[Any, Array], R], shared: Any, x: Array) -> R:
+    """`function(shared, x)`, with each device of x's mesh looping over its own trials."""
+    mesh = _mesh_of(x)
+    if mesh is None:
+        return function(shared, x)
+    if x.ndim < 3 or len(x) % mesh.size:
+        return auto_sharded(function)(shared, x)
+    specs = (PartitionSpec(), PartitionSpec(mesh.axis_names))
+    with jax.sharding.use_abstract_mesh(mesh):
+        if all(kind == AxisType.Explicit for kind in mesh.axis_types):
+            shared = jax.sharding.reshard(shared, NamedSharding(mesh, specs[0]))
+            x = jax.sharding.reshard(x, NamedSharding(mesh, specs[1]))
+        mapped = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+        )
+        return mapped(shared, x)

@@ -1,0 +1,108 @@
+"""The test statistic, and tests as objects."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mtjax._core.arrays import real_dtype
+from mtjax._core.batch import map_chunks, stream
+from mtjax._core.families import MTFunction
+from mtjax._core.pytree import Pytree, as_tree
+from mtjax._core.radial import Radial
+from mtjax._core.scores import Score
+from mtjax._core.sharding import over_trials
+from mtjax._core.tuned import Result, plain, tuned
+
+
+class Test(Pytree):
+    """A statistic of a whole trial: `(..., N, p)` → `(...)`, large under H1.
+
+    A subclass writes `trial`, and inherits compiled evaluation of batches in bounded memory.
+    """
+
+    __test__ = False  # tells pytest that this is no test case
+
+    def trial(self, x: Array) -> Array:
+        """The statistic of one trial, `(N, p)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define trial(self, x).")
+
+    def _trial_with_size(self, x: Array) -> Result:
+        value = jnp.asarray(self.trial(x))
+        if value.shape or jnp.iscomplexobj(value):
+            raise ValueError(
+                "A test must give one real number for a trial (N, p), but gave "
+                f"{value.dtype}{list(value.shape)}."
+            )
+        return value.astype(real_dtype(x)), jnp.asarray(len(x), real_dtype(x))
+
+    def _batch(self, x: Array) -> Result:
+        """The statistic and the effective sample size of each trial."""
+        return map_chunks(lambda load: jax.vmap(self._trial_with_size)(load()), x)
+
+    def __call__(self, x: Any) -> Array:
+        return stream(_statistic, self, x)
+
+
+def evaluate(test: Test, x: Array) -> Result:
+    """The statistic and the effective sample size of each trial, on whatever devices hold x."""
+    return over_trials(type(test)._batch, test, x)
+
+
+@jax.jit
+def _statistic(test: Test, x: Array) -> Array:
+    return evaluate(test, x)[0]
+
+
+class MTTest(Test):
+    """The statistic (18) of one MT-function and score."""
+
+    u: MTFunction
+    score: Score
+
+    def trial(self, x: Array) -> Array:
+        """The statistic of one trial, `(N, p)`."""
+        return self._batch(x)[0]
+
+    def _batch(self, x: Array) -> Result:
+        # A plain function may close over traced values, which custom rules cannot see.
+        if isinstance(self.u, Radial) and all(
+            isinstance(part, Pytree) for part in (self.u.distance, self.score)
+        ):
+            return tuned(self.u, self.score, x)
+        return plain(self.u, self.score, x)
+
+
+class FunctionTest(Test):
+    """A user's function of one trial."""
+
+    fn: Any
+
+    def trial(self, x: Array) -> Array:
+        """The function's value."""
+        return self.fn(x)
+
+
+def as_test(test: Any) -> Test:
+    """The test inside a `Rule`, a `Test` as it is, or any function of `(N, p)` as a test."""
+    test = getattr(test, "test", test)
+    if not callable(test):
+        raise TypeError(
+            f"A test is a Rule, a baseline or a function of one trial, not {type(test).__name__}."
+        )
+    return test if isinstance(test, Test) else FunctionTest(as_tree(test))
+
+
+def statistic(u: MTFunction, score: Score, x: Any) -> Array:
+    """The test statistic (18), T = Σ φ̂(xₙ)·ψ(xₙ): `(..., N, p)` → `(...)`.
+
+    A batch runs compiled and in chunks, and a NumPy array or memory map is streamed.
+
+    Example:
+        >>> x = jnp.array([[1.0, 0.0], [3.0, 0.0], [1e30, 1e30]])
+        >>> u = mt.Gaussian(1.0, mt.Residual([1.0, 0.0]))
+        >>> float(mt.statistic(u, mt.EnergyScore([1.0, 0.0]), x))
+        5.0
+    """
+    return MTTest(u, as_tree(score))(x)

@@ -1,0 +1,84 @@
+"""The measure transform of a sample: section III, and the estimates of section IV-B."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from mtjax._core.arrays import as_array, check_snapshots
+from mtjax._core.families import MTFunction
+from mtjax._core.laws import Normal
+from mtjax._core.pytree import as_tree
+from mtjax._core.scores import Score
+from mtjax._core.sharding import auto_sharded
+from mtjax._core.weighted import Moments, Pairs, normal_law, normalise, weighted_moments
+
+
+def snapshots(x: Any) -> Array:
+    """`x` as a JAX array `(..., N, p)` of its working dtype."""
+    x = as_array(x)
+    check_snapshots(x)
+    return x
+
+
+def check_count(name: str, value: Any) -> int:
+    """`value` as an int, which must be at least 1."""
+    whole = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" and value % 1 == 0
+    if not whole or value < 1:
+        raise ValueError(f"{name} must be a whole number, at least 1, but is {value!r}.")
+    return int(value)
+
+
+def pairs_of(u: MTFunction, score: Score, x: Array) -> Pairs:
+    """log u and ψ at each row of x."""
+    pairs = Pairs(u.log_weight(x), score(x))
+    for name, values in zip(("u.log_weight", "The score"), pairs, strict=True):
+        if values.shape != x.shape[:-1] or values.dtype.kind == "c":
+            raise ValueError(
+                f"{name} must give one real number for each snapshot, {x.shape[:-1]}, but gave "
+                f"{values.dtype}{list(values.shape)}. Reduce over axis=-1 alone."
+            )
+    return pairs
+
+
+def weights(u: MTFunction, x: Any) -> Array:
+    """The normalised weights φ̂ = u/Σu of (14): `(..., N, p)` → `(..., N)`.
+
+    Example:
+        >>> mt.weights(mt.Constant(), jnp.ones((4, 2))).tolist()
+        [0.25, 0.25, 0.25, 0.25]
+    """
+    return _weights(u, snapshots(x))
+
+
+@jax.jit
+@auto_sharded
+def _weights(u: MTFunction, x: Array) -> Array:
+    return normalise(u.log_weight(x))
+
+
+def moments(u: MTFunction, x: Any) -> Moments:
+    """The MT-mean (12), `(..., p)`, and MT-covariance (13), `(..., p, p)`, of `(..., N, p)`."""
+    return _moments(u, snapshots(x))
+
+
+@jax.jit
+@auto_sharded
+def _moments(u: MTFunction, x: Array) -> Moments:
+    return weighted_moments(_weights(u, x), x)
+
+
+def asymptotics(u: MTFunction, score: Score, x: Any, n: int) -> Normal:
+    """The normal law of the statistic on `n` snapshots like the rows of x, `(..., N, p)`.
+
+    Returns:
+        The mean (25) and the square root of the variance (26), `(...)` each.
+    """
+    return _asymptotics(u, as_tree(score), snapshots(x), n)
+
+
+@jax.jit
+@auto_sharded
+def _asymptotics(u: MTFunction, score: Score, x: Array, n: int) -> Normal:
+    return normal_law(pairs_of(u, score, x), n)

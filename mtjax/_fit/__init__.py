@@ -1,0 +1,1 @@
+"""From training data to a rule. The eager checks of values live here."""

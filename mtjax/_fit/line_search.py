@@ -1,0 +1,145 @@
+"""Choosing the width from a grid."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mtjax._core.families import MTFunction
+from mtjax._core.pytree import Pytree
+from mtjax._fit.checks import thin
+from mtjax._fit.samples import cross_fitted, in_sample
+from mtjax._fit.task import Found, Summary, Task, losses
+
+_GRID = 20
+_FOLDS = 4
+
+
+def with_width(u: Any, width: Any) -> MTFunction:
+    """u with another width."""
+    return u._replace(width=width)
+
+
+def has_width(u: MTFunction) -> bool:
+    """Whether u is a function of a distance over a width."""
+    return isinstance(u, Pytree) and {"width", "distance"} <= vars(u).keys()
+
+
+def width_range(distance: Any, recordings: Any) -> tuple[float, float, float]:
+    """A width too narrow for both classes, a moderate one, and one too wide to matter."""
+    both = [np.asarray(_distances(distance, thin(np.asarray(x), 2048))) for x in recordings]
+    both = [d[d > 0].astype(float) for d in both]
+    if not all(len(d) and np.median(d) < np.inf for d in both):
+        raise ValueError(
+            "The distance is zero or not finite on most of a recording, so no width can be "
+            "chosen. Check that the data has noise in it, and that a scatter is positive "
+            "definite; or use family=Constant."
+        )
+    typical = np.sqrt(max(np.median(d) for d in both))
+    narrow = np.sqrt(min(np.quantile(d, 0.05, method="lower") for d in both)) / 3
+    return float(narrow), float(1.5 * typical), float(16 * typical)
+
+
+@jax.jit
+def _distances(distance: Any, x: Array) -> Array:
+    return distance(x)
+
+
+@functools.partial(jax.jit, static_argnames="held_out")
+def sweep(task: Task, u: MTFunction, widths: Array, *, held_out: bool) -> Summary:
+    """The summary at each width, with learned scores judged out of sample if `held_out`."""
+
+    def at(width: Array) -> Summary:
+        member = with_width(u, width)
+        if held_out and task.model._learns():
+            return task.summarise(cross_fitted(task.model, member, task.samples, _FOLDS))
+        return task.summarise(in_sample(task.model, member, task.samples)[1])
+
+    return lax.map(at, widths)
+
+
+def admissible(summaries: Summary) -> np.ndarray:
+    """Which candidates have finite estimates and weights that have not collapsed."""
+    finite = np.isfinite(np.stack(summaries)).all(0)
+    if not finite.any():
+        raise ValueError(
+            "The objective is not finite for any MT-function tried. Check the family with "
+            "check_family; with Learned, use the default shrinkage; with KnownMoments, give "
+            "positive definite covariances."
+        )
+    collapse = np.where(finite, summaries.collapse, np.inf)
+    return collapse <= max(0, collapse.min())
+
+
+def best_width(task: Task, u: Any) -> tuple[Found, Task]:
+    """The default search, and the task as it adapted it."""
+    narrow, _, wide = width_range(u.distance, [sample.x for sample in task.samples])
+    dtype = jnp.finfo(task.samples[0].x.dtype).dtype
+    widths = np.append(np.geomspace(narrow, wide, _GRID - 1), np.inf).astype(dtype)
+    summaries = jax.device_get(sweep(task, u, widths, held_out=True))
+    allowed = admissible(summaries)
+    adapted = task.adapted(Summary(*(part[allowed] for part in summaries)))
+
+    def judge(summaries: Summary) -> np.ndarray:
+        return np.stack(jax.device_get(losses(adapted, summaries)))
+
+    def choose(summaries: Summary, loss: np.ndarray, limit: np.ndarray) -> int:
+        # The outliers that a wider u lets in may be too rare to show in training, so the
+        # narrowest width that is as good as the best is the safest.
+        loss = np.where(admissible(summaries) & np.isfinite(loss), loss, np.inf)
+        best = int(np.argmin(loss))
+        return min(np.flatnonzero(loss <= limit[best]), default=best)
+
+    coarse = judge(summaries)
+    index = choose(summaries, *coarse)
+    step = widths[1] / widths[0]
+    centre = min(widths[index], widths[-2] * step**2)
+    finer = (centre * step ** np.linspace(-1.05, 1.05, _GRID)).astype(dtype)
+    extra = jax.device_get(sweep(task, u, finer, held_out=True))
+    order = np.argsort(np.append(widths, finer))
+    widths, judged = np.append(widths, finer)[order], np.hstack([coarse, judge(extra)])[:, order]
+    summaries = Summary(*(np.append(a, b)[order] for a, b in zip(summaries, extra, strict=True)))
+    width = widths[choose(summaries, *judged)]
+    text = f"line search over {len(widths)} widths"
+    return Found(
+        with_width(u, np.asarray(width)), text, judged[0].tolist(), widths.tolist()
+    ), adapted
+
+
+class LineSearch(Pytree):
+    """Choose the width of a family, and leave its other parameters as they are.
+
+    Args:
+        widths: `(K,)`. They are used as they are, on all the training data, as in the paper: the
+            one with the lowest `objective` wins. By default the widths are log-spaced around the
+            data's scale, include ∞ (a constant u) and are refined; those whose weights collapse
+            are left out, and the narrowest that is as good as the best is taken.
+    """
+
+    widths: ArrayLike | None = None
+
+    def _is_guarded(self) -> bool:
+        return self.widths is None
+
+    def _run(self, task: Task, u: MTFunction, key: Array, *, given: bool) -> Found:
+        if not has_width(u):
+            raise ValueError(
+                f"LineSearch tunes a width, and {type(u).__name__} has none. "
+                "Use GradientAscent or GreedySearch."
+            )
+        if self.widths is None:
+            return best_width(task, u)[0]
+        widths = np.atleast_1d(np.asarray(self.widths, jnp.finfo(task.samples[0].x.dtype).dtype))
+        if widths.ndim != 1 or not len(widths) or not (widths > 0).all():
+            raise ValueError(f"widths must be a list of positive numbers, but is {self.widths}.")
+        summaries = jax.device_get(sweep(task, u, widths, held_out=False))
+        admissible(summaries)
+        loss = np.asarray(losses(task, summaries)[0])
+        chosen = with_width(u, np.asarray(widths[np.nanargmin(loss)]))
+        return Found(
+            chosen, f"line search over {len(widths)} widths", loss.tolist(), widths.tolist()
+        )

@@ -1,0 +1,245 @@
+"""Models: what is known of the hypotheses, and so which score and distance to use."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mtjax._core.arrays import like
+from mtjax._core.distances import Mahalanobis, Residual
+from mtjax._core.families import MTFunction
+from mtjax._core.pytree import Pytree, static
+from mtjax._core.scores import (
+    EnergyScore,
+    GaussianScore,
+    LinearScore,
+    Score,
+    WidelyLinearEnergyScore,
+    WidelyLinearScore,
+    check_vectors,
+    real_parts,
+)
+from mtjax._core.transform import snapshots
+from mtjax._core.weighted import Moments, effective_size, normalise, weighted_moments
+from mtjax._fit.checks import as_training_pair
+from mtjax._fit.robust import median, pooled_location
+
+# The least shrinkage: enough to factor the covariance of duplicated channels in float32.
+_RIDGE = 1e-5
+
+
+class Weighted(NamedTuple):
+    """Snapshots, `(N, p)`, with the log of their weights."""
+
+    x: Array
+    log_weight: Array
+
+
+class Model(Pytree):
+    """Gives the score for a u, and the default distance."""
+
+    def score(self, u: MTFunction, x0: Any, x1: Any) -> Score:
+        """The score for this u, learning what it must from the recordings, `(N, p)` each."""
+        x0, x1 = snapshots(x0), snapshots(x1)
+        return self._score(u, Weighted(x0, u.log_weight(x0)), Weighted(x1, u.log_weight(x1)))
+
+    def distance(self, x0: Any, x1: Any) -> Residual | Mahalanobis:
+        """The distance on which `fit` builds a family, for the recordings, `(N, p)` each."""
+        return self._distance(*as_training_pair(x0, x1))
+
+    def _score(self, u: MTFunction, h0: Weighted, h1: Weighted) -> Score:
+        raise NotImplementedError
+
+    def _fixed_score(self) -> Score | None:
+        """The score, if it depends on neither u nor the data."""
+        return None
+
+    def _learns(self) -> bool:
+        """Whether the score depends on the training data."""
+        return False
+
+    def _signals(self) -> np.ndarray | None:
+        """The known signals as columns, `(p, q)`."""
+        return None
+
+    def _distance(self, x0: np.ndarray, x1: np.ndarray) -> Residual | Mahalanobis:
+        signals = self._signals()
+        if signals is None:
+            return Mahalanobis(*pooled_location(x0, x1))
+        return Residual(signals.astype(np.result_type(signals, 1j if np.iscomplexobj(x0) else 1)))
+
+    def _assumed_proper(self, x: np.ndarray) -> np.ndarray | None:
+        """The part of x whose impropriety the score ignores but could use."""
+        return None
+
+    def _check(self, x: np.ndarray) -> None:
+        """Refuse values that make no sense for snapshots like x."""
+        signals = self._signals()
+        if signals is None:
+            return
+        name = type(self).__name__
+        if len(signals) != x.shape[1]:
+            raise ValueError(
+                f"{name} was given vectors of {len(signals)} channels, but the data has "
+                f"{x.shape[1]} (shape {x.shape}). Snapshots are rows; check the vectors' length."
+            )
+        if not np.isfinite(signals).all():
+            raise ValueError(f"{name} was given NaN or infinite values. Pass finite vectors.")
+
+
+def _diagonal_target(cov: Array) -> tuple[Array, Array]:
+    """The diagonal of `cov`, and variances to stand in for its constant channels."""
+    variances = jnp.diagonal(cov).real
+    largest = lax.stop_gradient(variances.max())
+    stand_in = jnp.where(variances > 0, 0, jnp.where(largest > 0, largest, 1))
+    return jnp.diag(variances).astype(cov.dtype), jnp.diag(stand_in).astype(cov.dtype)
+
+
+def shrunk_score(h0: Weighted, h1: Weighted, shrinkage: Any, *, centre: bool) -> GaussianScore:
+    """The score (19) on both classes' MT-moments, with regularised covariances."""
+    weights = [normalise(h.log_weight) for h in (h0, h1)]
+    both = [weighted_moments(w, h.x) for w, h in zip(weights, (h0, h1), strict=True)]
+    if not centre:
+        both = [Moments(0 * mean, cov + jnp.outer(mean, mean.conj())) for mean, cov in both]
+    sizes = [effective_size(w) for w in weights]
+    total, channels = sizes[0] + sizes[1], h0.x.shape[-1]
+    pooled = sizes[0] / total * both[0].cov + sizes[1] / total * both[1].cov
+    diagonal, stand_in = _diagonal_target(pooled)
+
+    def blend(cov: Array, target: Array, share: Any) -> Array:
+        return (1 - share) * cov + share * target
+
+    def regularise(cov: Array, size: Array) -> Array:
+        if shrinkage is not None:
+            return blend(cov, diagonal, like(shrinkage, cov)) + stand_in
+        target = blend(pooled, diagonal, (channels / (channels + total)) ** 2)
+        return (
+            blend(cov, target, (channels / (channels + size)) ** 2) + _RIDGE * diagonal + stand_in
+        )
+
+    shrunk = [Moments(m.mean, regularise(m.cov, s)) for m, s in zip(both, sizes, strict=True)]
+    return GaussianScore(*shrunk)
+
+
+class Learned(Model):
+    """Nothing is known: both hypotheses' MT-moments are learned, and the score is (19).
+
+    Its distance is a `Mahalanobis` with a robust centre and scatter that cover both classes.
+
+    Args:
+        widely_linear: model (Re x, Im x) as real Gaussian, which uses an improper signal such as
+            BPSK. The signal's phase must stay as in training. It changes nothing for real data.
+        shrinkage: how far each covariance moves towards the pooled diagonal, from 0 to 1. By
+            default it moves towards the pooled covariance by (p/(p + effective size))², and
+            10⁻⁵ of the pooled diagonal is added.
+    """
+
+    _: KW_ONLY
+    widely_linear: bool = static(default=False)
+    shrinkage: ArrayLike | None = None
+
+    def _score(self, u: MTFunction, h0: Weighted, h1: Weighted) -> Score:
+        if not (self.widely_linear and jnp.iscomplexobj(h0.x)):
+            return shrunk_score(h0, h1, self.shrinkage, centre=True)
+        h0, h1 = (h._replace(x=real_parts(h.x)) for h in (h0, h1))
+        return WidelyLinearScore(shrunk_score(h0, h1, self.shrinkage, centre=True))
+
+    def _learns(self) -> bool:
+        return True
+
+    def _assumed_proper(self, x: np.ndarray) -> np.ndarray | None:
+        return None if self.widely_linear else x - median(x)
+
+    def _check(self, x: np.ndarray) -> None:
+        share = np.asarray(0 if self.shrinkage is None else self.shrinkage)
+        if share.ndim or not 0 <= share <= 1:
+            raise ValueError(f"shrinkage must be None or from 0 to 1, but is {self.shrinkage}.")
+
+
+class Detection(Model):
+    """A random signal along a known steering vector, or noise alone: (31), with the score (36).
+
+    Args:
+        steering: a, `(p,)`, of any norm.
+        widely_linear: learn the 2×2 MT-covariance of (Re aᴴx, Im aᴴx), which uses an improper
+            signal such as BPSK. The signal's phase must stay as in training.
+    """
+
+    steering: ArrayLike
+    _: KW_ONLY
+    widely_linear: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_vectors(steering=self.steering)
+
+    def _score(self, u: MTFunction, h0: Weighted, h1: Weighted) -> Score:
+        energy = EnergyScore(self.steering)
+        if not self.widely_linear:
+            return energy
+        h0, h1 = (h._replace(x=real_parts(energy._project(h.x)[:, None])) for h in (h0, h1))
+        return WidelyLinearEnergyScore(self.steering, shrunk_score(h0, h1, None, centre=False))
+
+    def _fixed_score(self) -> Score | None:
+        return None if self.widely_linear else EnergyScore(self.steering)
+
+    def _learns(self) -> bool:
+        return self.widely_linear
+
+    def _signals(self) -> np.ndarray:
+        return np.asarray(self.steering)[:, None]
+
+    def _assumed_proper(self, x: np.ndarray) -> np.ndarray | None:
+        return None if self.widely_linear else x @ self._signals().conj()
+
+    def _check(self, x: np.ndarray) -> None:
+        super()._check(x)
+        if not self._signals().any():
+            raise ValueError("The steering vector is zero. Pass the signal's direction.")
+
+
+class Classification(Model):
+    """One of two known signals in noise: (43), with the score (47).
+
+    Args:
+        a0: the signal under H0, `(p,)`.
+        a1: the signal under H1, `(p,)`.
+    """
+
+    a0: ArrayLike
+    a1: ArrayLike
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_vectors(a0=self.a0, a1=self.a1)
+
+    def _score(self, u: MTFunction, h0: Weighted, h1: Weighted) -> Score:
+        return self._fixed_score()
+
+    def _fixed_score(self) -> Score:
+        return LinearScore(self.a0, self.a1)
+
+    def _signals(self) -> np.ndarray:
+        return np.stack([np.asarray(self.a0), np.asarray(self.a1)], 1)
+
+    def _check(self, x: np.ndarray) -> None:
+        super()._check(x)
+        if np.array_equal(self.a0, self.a1):
+            raise ValueError("a0 and a1 are identical, so the score is zero. Pass two signals.")
+
+
+class KnownMoments(Model):
+    """The MT-moments are known for each u, as section IV assumes, and the score is (19).
+
+    Args:
+        fn: `fn(u)` gives `(Moments under H0, Moments under H1)`. It must be traceable.
+    """
+
+    fn: Callable[[Any], tuple[Moments, Moments]] = static()
+
+    def _score(self, u: MTFunction, h0: Weighted, h1: Weighted) -> Score:
+        return GaussianScore(*self.fn(u))

@@ -1,0 +1,157 @@
+"""Spherical noise laws."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mtjax._core.arrays import like
+from mtjax._core.pytree import Pytree, is_traced
+from mtjax.sim._variates import complex_normal, log_gamma
+
+
+def check_range(name: str, value: Any, low: float, high: float) -> None:
+    """Refuse a known value outside the closed range."""
+    if not is_traced(value) and not np.all((low <= value) & (value <= high)):
+        raise ValueError(f"{name} must lie between {low:g} and {high:g}, but is {value}.")
+
+
+def log_gamma_quadrature(shape: Any) -> tuple[Array, Array]:
+    """Nodes in log(G/shape) for G ~ Gamma(shape), and the logarithms of their weights."""
+    steps = jnp.linspace(-5.1, 5.1, 384)
+    unit = jnp.minimum(1, jnp.asarray(shape) ** -0.5)
+    nodes = unit * jnp.sinh(steps)
+    spacing = unit * jnp.cosh(steps) * (steps[1] - steps[0])
+    # Below the first node the density is exp(shape·v), whose whole mass that node takes on.
+    spacing = spacing.at[0].set(spacing[0] / 2 + 1 / shape)
+    density = shape * (nodes - jnp.expm1(jnp.minimum(nodes, 30)))
+    return nodes, jax.nn.log_softmax(density + jnp.log(spacing))
+
+
+class CompoundNoise(Pytree):
+    """Base class of W = √τ·Z, with Z ~ CN(0, I) and one random texture τ a snapshot.
+
+    A new law writes `log_texture`, and `quadrature` if it is to serve `theory` and the omniscient
+    LRT. Noise of any other kind needs only a method `sample(key, shape)`.
+    """
+
+    def log_texture(self, key: Array, size: int) -> Array:
+        """Draws of log τ, `(size,)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_texture(key, size).")
+
+    def quadrature(self) -> tuple[Array, Array]:
+        """Nodes in log τ and the logarithms of their probabilities, `(K,)` each."""
+        raise NotImplementedError(f"{type(self).__name__} must define quadrature().")
+
+    def _amplitude(self, key: Array, size: int, dtype: Any) -> Array:
+        # Capped far beyond where a square overflows, so that a snapshot itself stays finite.
+        cap = 0.75 * math.log(jnp.finfo(dtype).max)
+        return jnp.exp(jnp.minimum(self.log_texture(key, size).astype(dtype) / 2, cap))
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Complex noise of this shape, whose last axis is the channels."""
+        return self._sample(key, shape, jnp.result_type(float))
+
+    def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        keys = jax.random.split(key)
+        amplitude = self._amplitude(keys[0], math.prod(shape[:-1]), dtype)
+        z = complex_normal(keys[1], shape, dtype)
+        scale = amplitude.reshape(*shape[:-1], 1)
+        return jax.lax.complex(scale * z.real, scale * z.imag)
+
+    def _log_density(self, along: Array, across: Array, channels: int, signal: Any = 0.0) -> Array:
+        """Up to a constant, at energies along and across a Gaussian signal of this power."""
+
+        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+            log_texture, log_probability = node
+            log_sum = jnp.logaddexp(log_texture, jnp.log(like(signal, along)))
+            exponent = across * jnp.exp(-log_texture) + along * jnp.exp(-log_sum)
+            term = log_probability - (channels - 1) * log_texture - log_sum - exponent
+            return jnp.logaddexp(total, term), None
+
+        nodes = tuple(like(part, along) for part in self.quadrature())
+        start = jnp.full_like(along, -jnp.inf)
+        return jax.lax.scan(add, start, nodes, unroll=len(nodes[0]) <= 2)[0]  # type: ignore[arg-type]
+
+    def _log_density_at(self, energy: Array, channels: int) -> Array:
+        """Up to a constant, at ‖w‖² = energy."""
+        return self._log_density(energy, jnp.zeros_like(energy), channels)
+
+
+class GaussianNoise(CompoundNoise):
+    """W ~ CN(0, I)."""
+
+    def log_texture(self, key: Array, size: int) -> Array:
+        """Zeros."""
+        return jnp.zeros(size)
+
+    def quadrature(self) -> tuple[Array, Array]:
+        """One node."""
+        return jnp.zeros(1), jnp.zeros(1)
+
+
+class ContaminatedNoise(CompoundNoise):
+    """Gaussian noise whose amplitude is `delta` times larger in a share `eps` of the snapshots."""
+
+    eps: ArrayLike
+    delta: ArrayLike
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("eps", self.eps, 0, 1)
+        check_range("delta", self.delta, 1e-30, 1e30)
+
+    def log_texture(self, key: Array, size: int) -> Array:
+        """0 or log δ²."""
+        return jnp.where(jax.random.uniform(key, (size,)) < self.eps, 2 * jnp.log(self.delta), 0)
+
+    def quadrature(self) -> tuple[Array, Array]:
+        """Two nodes, which are exact."""
+        nodes = jnp.array([0, 2 * jnp.log(self.delta)])
+        return nodes, jnp.array([jnp.log1p(jnp.negative(self.eps)), jnp.log(self.eps)])
+
+
+class StudentNoise(CompoundNoise):
+    """Complex t noise, W = √(ν/χ²_ν)·Z, with ν = `dof`. Up to ν = 2 its power is infinite."""
+
+    dof: ArrayLike
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("dof", self.dof, 1e-3, 1e6)
+
+    def log_texture(self, key: Array, size: int) -> Array:
+        """log(ν/χ²_ν)."""
+        half = jnp.asarray(self.dof) / 2
+        return jnp.log(half) - log_gamma(key, half, size)
+
+    def quadrature(self) -> tuple[Array, Array]:
+        """A trapezoid rule in log τ."""
+        nodes, log_probabilities = log_gamma_quadrature(jnp.asarray(self.dof) / 2)
+        return -nodes, log_probabilities
+
+    def _log_density_at(self, energy: Array, channels: int) -> Array:
+        half = like(self.dof, energy) / 2
+        return -(channels + half) * jnp.log1p(jnp.minimum(energy / half, jnp.finfo(half.dtype).max))
+
+
+class KNoise(CompoundNoise):
+    """K-distributed noise of unit power: τ ~ Gamma(shape)/shape. A small `shape` is spiky."""
+
+    shape: ArrayLike
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("shape", self.shape, 1e-3, 1e6)
+
+    def log_texture(self, key: Array, size: int) -> Array:
+        """log(Gamma(shape)/shape)."""
+        return log_gamma(key, jnp.asarray(self.shape), size) - jnp.log(self.shape)
+
+    def quadrature(self) -> tuple[Array, Array]:
+        """A trapezoid rule in log τ."""
+        return log_gamma_quadrature(self.shape)

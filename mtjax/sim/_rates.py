@@ -1,0 +1,79 @@
+"""Rates and ROC curves from simulated trials, with binomial intervals."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mtjax._core.pytree import Pytree
+from mtjax._fit.checks import check_probability
+
+
+class Rate(Pytree):
+    """An observed rate and its Clopper–Pearson interval, each `(...)`."""
+
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Roc(Pytree):
+    """A receiver operating characteristic.
+
+    Attributes:
+        size: false-alarm rates, `(K,)`.
+        threshold: for each, the lowest threshold whose observed rate is no higher.
+        power: the `Rate` of detections there. Its interval takes the threshold as exact.
+        auc: the area under the whole curve.
+    """
+
+    size: np.ndarray
+    threshold: np.ndarray
+    power: Rate
+    auc: float
+
+
+def binomial_rate(count: Any, trials: int, confidence: float = 0.95) -> Rate:
+    """The rate of `count` events in `trials`."""
+    check_probability("confidence", confidence)
+    count, tail = np.asarray(count, float), (1 - confidence) / 2
+    low = np.where(count > 0, special.betaincinv(count, trials - count + 1, tail), 0)
+    high = np.where(count < trials, special.betaincinv(count + 1, trials - count, 1 - tail), 1)
+    return Rate(count / trials, low[()], high[()])
+
+
+def rate(events: Any, *, confidence: float = 0.95) -> Rate:
+    """How often `events`, booleans `(..., trials)`, are true.
+
+    Example:
+        >>> found = mt.sim.rate(np.arange(1000) < 10)
+        >>> [round(float(value), 4) for value in (found.value, found.low, found.high)]
+        [0.01, 0.0048, 0.0183]
+    """
+    events = np.asarray(events)
+    if events.dtype != bool or not events.ndim or not events.size:
+        raise ValueError("rate needs booleans, one a trial, such as statistics > threshold.")
+    return binomial_rate(events.sum(-1), events.shape[-1], confidence)
+
+
+def roc(t0: Any, t1: Any, *, sizes: Any = None, confidence: float = 0.95) -> Roc:
+    """The ROC curve of statistics under H0, `(m₀,)`, and under H1, `(m₁,)`.
+
+    Args:
+        t0: statistics under H0.
+        t1: statistics under H1.
+        sizes: false-alarm rates to give the power at. By default log-spaced from 10/m₀ to 1.
+        confidence: of the intervals.
+    """
+    t0, t1 = np.sort(np.ravel(t0)), np.sort(np.ravel(t1))
+    if not len(t0) or not len(t1) or np.isnan(t0[-1]) or np.isnan(t1[-1]):
+        raise ValueError("The statistics are empty or hold NaN. Keep only the valid trials.")
+    sizes = np.geomspace(min(10 / len(t0), 0.1), 1, 50) if sizes is None else np.asarray(sizes)
+    if not ((sizes * len(t0) >= 1 - 1e-9) & (sizes <= 1)).all():
+        raise ValueError(f"{len(t0)} trials under H0 resolve sizes from {1 / len(t0):.2g} to 1.")
+    alarms = np.floor(sizes * len(t0) + 1e-9).astype(int)
+    threshold = np.append(-np.inf, t0)[len(t0) - alarms]
+    detections = len(t1) - np.searchsorted(t1, threshold, "right")
+    ranks = np.searchsorted(t0, t1, "left") + np.searchsorted(t0, t1, "right")
+    auc = float(ranks.mean() / (2 * len(t0)))
+    return Roc(sizes, threshold, binomial_rate(detections, len(t1), confidence), auc)

@@ -1,0 +1,176 @@
+"""The paper's two problems, as sources of snapshots."""
+
+import functools
+import math
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mtjax._core.arrays import abs2, like, real_dtype, unit_columns
+from mtjax._core.pytree import Pytree, is_traced, static
+from mtjax._core.scores import check_vectors
+from mtjax.sim._noise import CompoundNoise
+from mtjax.sim._variates import complex_normal
+
+
+def ula_steering(channels: int, angle: ArrayLike, *, spacing: float = 0.5) -> Array:
+    """The unit steering vector of a uniform linear array, `(channels,)`.
+
+    Element k is exp(−2πi·spacing·k·sin(angle))/√channels: a positive angle delays the later
+    elements, as in the paper.
+
+    Args:
+        channels: the number of elements.
+        angle: from broadside, in radians.
+        spacing: between elements, in wavelengths.
+    """
+    phase = -2 * jnp.pi * spacing * jnp.sin(angle) * jnp.arange(channels, dtype=float)
+    return jax.lax.complex(jnp.cos(phase), jnp.sin(phase)) / channels**0.5
+
+
+class _OpaqueNoise(Pytree):
+    """Carries a user's noise object, which is no pytree, through `jit`."""
+
+    sample: Any = static()
+
+
+class Scene(Pytree):
+    """A signal, amplitude times vector, in noise of scale σ."""
+
+    def _vectors(self) -> Array:
+        """The signal's vector under each hypothesis, `(2, p)`."""
+        raise NotImplementedError
+
+    def _sigma(self) -> Array:
+        raise NotImplementedError
+
+    def _amplitudes(self, key: Array, size: int, dtype: Any) -> Array:
+        return jnp.ones(size, dtype)
+
+    def _adopt_noise(self) -> None:
+        noise = vars(self)["noise"]
+        if isinstance(noise, type) or not hasattr(noise, "sample"):
+            raise TypeError(f"noise must be an instance such as GaussianNoise(), not {noise!r}.")
+        if jax.tree.leaves(noise) and jax.tree_util.all_leaves([noise]):
+            vars(self)["noise"] = _OpaqueNoise(noise.sample)
+
+    def sample(self, key: Array, hypothesis: int, shape: int | tuple[int, ...]) -> Array:
+        """Independent complex snapshots under hypothesis 0 or 1, `(*shape, p)`."""
+        return _sample(
+            self.sampler(hypothesis), key, tuple(np.atleast_1d(shape).astype(int).tolist())
+        )
+
+    def sampler(self, hypothesis: int) -> "Sampler":
+        """`sample` for one hypothesis, as the function `(key, shape)` that `MonteCarlo` takes."""
+        if not is_traced(hypothesis) and hypothesis not in (0, 1):
+            raise ValueError(f"hypothesis must be 0 or 1, but is {hypothesis!r}.")
+        return Sampler(self, hypothesis if is_traced(hypothesis) else int(hypothesis))
+
+
+class Sampler(Pytree):
+    """A scene under one hypothesis."""
+
+    scene: Any
+    hypothesis: Any
+
+    def __call__(self, key: Array, shape: tuple[int, ...]) -> Array:
+        scene, keys = self.scene, jax.random.split(key)
+        vector = scene._vectors()[self.hypothesis]
+        dtype, full = real_dtype(vector), (*shape, len(vector))
+        if isinstance(scene.noise, CompoundNoise):
+            noise = scene.noise._sample(keys[0], full, dtype)
+        else:
+            noise = scene.noise.sample(keys[0], full)
+            if noise.shape != full:
+                raise ValueError(f"noise.sample(key, {full}) gave the shape {noise.shape}.")
+        amplitudes = scene._amplitudes(keys[1], math.prod(shape), dtype)
+        signal = (amplitudes[:, None] * vector[None]).reshape(full)
+        return signal + like(scene._sigma(), vector) * noise
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(sampler: Sampler, key: Array, shape: tuple[int, ...]) -> Array:
+    return sampler(key, shape)
+
+
+class DetectionScene(Scene):
+    """(31): noise alone under H0, and a random signal along a steering vector under H1.
+
+    Args:
+        steering: a, `(p,)`. It is scaled to unit norm, and its phase is the signal's.
+        snr_db: 10·log₁₀(σ_S²/σ²).
+        noise: a noise law.
+        signal: "bpsk" for ±σ_S, or "gaussian" for CN(0, σ_S²).
+        sigma: σ, the scale of the noise.
+
+    Example:
+        >>> scene = mt.sim.DetectionScene(mt.sim.ula_steering(8, 1.0), -8.0, mt.sim.KNoise(0.5))
+        >>> scene.sample(jax.random.key(0), 1, (10, 300)).shape
+        (10, 300, 8)
+    """
+
+    steering: ArrayLike
+    snr_db: ArrayLike
+    noise: Any
+    _: KW_ONLY
+    signal: str = static(default="bpsk")
+    sigma: ArrayLike = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_vectors(steering=self.steering)
+        if not is_traced(self.steering) and not np.any(self.steering):
+            raise ValueError("The steering vector is zero. Pass the signal's direction.")
+        if self.signal not in ("bpsk", "gaussian"):
+            raise ValueError(f'signal must be "bpsk" or "gaussian", not {self.signal!r}.')
+        self._adopt_noise()
+
+    def _snr(self) -> Array:
+        return 10 ** (jnp.asarray(self.snr_db) / 10)
+
+    def _sigma(self) -> Array:
+        return jnp.asarray(self.sigma)
+
+    def _vectors(self) -> Array:
+        unit = unit_columns(jnp.asarray(self.steering))
+        return jnp.stack([0 * unit, like(self.sigma * jnp.sqrt(self._snr()), unit) * unit])
+
+    def _amplitudes(self, key: Array, size: int, dtype: Any) -> Array:
+        if self.signal == "gaussian":
+            return complex_normal(key, (size,), dtype)
+        return jax.random.rademacher(key, (size,), dtype)
+
+
+class ClassificationScene(Scene):
+    """(43): the signal a₀ under H0 and a₁ under H1, in noise.
+
+    Args:
+        a0: `(p,)`.
+        a1: `(p,)`.
+        snr_db: 10·log₁₀(‖a₁ − a₀‖²/σ²), which sets the noise's scale σ.
+        noise: a noise law.
+    """
+
+    a0: ArrayLike
+    a1: ArrayLike
+    snr_db: ArrayLike
+    noise: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_vectors(a0=self.a0, a1=self.a1)
+        if not is_traced((self.a0, self.a1)) and np.array_equal(self.a0, self.a1):
+            raise ValueError("a0 and a1 are identical, so an SNR sets no noise level.")
+        self._adopt_noise()
+
+    def _sigma(self) -> Array:
+        distance = jnp.sqrt(abs2(jnp.subtract(self.a1, self.a0)).sum())
+        return distance * 10 ** (-jnp.asarray(self.snr_db) / 20)
+
+    def _vectors(self) -> Array:
+        return jnp.stack([jnp.asarray(self.a0), jnp.asarray(self.a1)])

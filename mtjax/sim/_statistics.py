@@ -1,0 +1,67 @@
+"""Simulating tests in a scene."""
+
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import Mesh
+
+from mtjax._core.statistic import as_test
+from mtjax._core.transform import check_count
+from mtjax._core.trials import run_trials
+from mtjax._fit.monte_carlo import Trial
+from mtjax.sim._scenes import Scene
+from mtjax.sim._sufficient import sufficient_trial
+
+# Random numbers that a snapshot takes when only the sufficient quantities are drawn.
+_SUFFICIENT_ELEMENTS = 6
+
+
+def statistics(
+    key: Array,
+    test: Any,
+    scene: Scene,
+    hypothesis: int,
+    *,
+    n: int,
+    trials: int,
+    mesh: Mesh | None = None,
+    chunk: int | None = None,
+    whole_snapshots: bool = False,
+) -> Any:
+    """A test's statistic in independent trials, `(trials,)`.
+
+    Trial i depends on the key and on i alone: not on `trials`, `chunk` or `mesh`. Memory does not
+    grow with the trials beyond their results, and a long run shows progress on a terminal.
+
+    Args:
+        key: the random key.
+        test: a `Rule`, a baseline, a training-free test, or a JAX function of one trial `(n, p)`.
+            A list, tuple or dict of them share each draw, and the result has that form.
+        scene: the source of snapshots.
+        hypothesis: 0 or 1.
+        n: snapshots in a trial.
+        trials: how many.
+        mesh: devices to share the trials, on one host or many.
+        chunk: trials in memory at once, on each device.
+        whole_snapshots: always draw every channel. Otherwise a lone radial test in spherical
+            noise draws only the projection and the distance: the same law from other numbers.
+
+    Example:
+        >>> a = mt.sim.ula_steering(8, 1.0)
+        >>> scene = mt.sim.DetectionScene(a, -8.0, mt.sim.GaussianNoise())
+        >>> test = mt.baselines.GQLRT(mt.Detection(a))
+        >>> t0 = mt.sim.statistics(jax.random.key(0), test, scene, 0, n=300, trials=1000)
+        >>> t0.shape, round(float(t0.mean()), 1)
+        ((1000,), 1.0)
+    """
+    n, trials = check_count("n", n), check_count("trials", trials)
+    options: dict[str, Any] = {"mesh": mesh, "chunk": chunk and check_count("chunk", chunk)}
+    tests = jax.tree.map(
+        as_test, test, is_leaf=lambda node: not isinstance(node, list | tuple | dict)
+    )
+    sampler = scene.sampler(hypothesis)
+    shortcut = None if whole_snapshots else sufficient_trial(sampler, tests, n)
+    if shortcut is None:
+        return Trial(sampler, tests, n).run(key, trials, **options)
+    return run_trials(key, shortcut, trials, elements=_SUFFICIENT_ELEMENTS * n, **options)

@@ -1,0 +1,82 @@
+"""Trials that draw only what a radial test sees: Qᴴx and ‖P⊥x‖².
+
+In spherical noise these are σ√τ times q complex normals and σ²τ times a Gamma(p − q) variate,
+which is exact and takes a fraction of the random numbers.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mtjax._core.arrays import abs2, check_channels, like, matmul, real_dtype, unit_columns
+from mtjax._core.distances import Residual
+from mtjax._core.families import Constant
+from mtjax._core.linalg import orthonormal_basis
+from mtjax._core.pytree import Pytree, is_traced, static
+from mtjax._core.radial import Radial
+from mtjax._core.scores import ProjectedScore
+from mtjax._core.statistic import MTTest
+from mtjax._core.weighted import Pairs, weighted_mean
+from mtjax.sim._noise import CompoundNoise
+from mtjax.sim._scenes import Sampler
+from mtjax.sim._variates import complex_normal, whole_gamma
+
+
+@jax.jit
+def spanned_rank(basis: Any, vectors: Array) -> Array:
+    """The rank of `basis` if it spans the rows of `vectors`, else 0."""
+    basis, columns = orthonormal_basis(jnp.asarray(basis)), unit_columns(vectors.T)
+    outside = columns - matmul(basis, matmul(basis.conj().T, columns))
+    tolerance = 256 * max(jnp.finfo(part.dtype).eps for part in (basis, columns))
+    return jnp.where(abs2(outside).sum() < tolerance**2, abs2(basis).sum().round(), 0)
+
+
+class SufficientTrial(Pytree):
+    """One trial's statistic, where `rank` dimensions hold the signal and the score's direction."""
+
+    sampler: Sampler
+    u: Radial | Constant
+    score: Any
+    n: int = static()
+    rank: int = static()
+
+    def __call__(self, key: Array) -> Array:
+        scene, keys = self.sampler.scene, jax.random.split(key, 4)
+        vector = scene._vectors()[self.sampler.hypothesis]
+        dtype, direction = real_dtype(vector), like(self.score._direction(), vector)
+        scale = like(scene._sigma(), vector) * scene.noise._amplitude(keys[0], self.n, dtype)
+        noise = scale * jnp.sqrt(abs2(direction).sum()) * complex_normal(keys[1], (self.n,), dtype)
+        signal = scene._amplitudes(keys[2], self.n, dtype) * matmul(vector, direction.conj())
+        log_weight = jnp.zeros(self.n, dtype)
+        if isinstance(self.u, Radial):
+            across = whole_gamma(keys[3], len(vector) - self.rank, self.n, dtype)
+            log_weight = self.u._at_distance(scale**2 * across)
+        return weighted_mean(Pairs(log_weight, self.score._of_projection(signal + noise)))[0]
+
+
+@jax.jit
+def _seen_vectors(sampler: Sampler, score: Any) -> Array:
+    signals, direction = sampler.scene._vectors(), score._direction()
+    check_channels(signals, len(direction), "The score")
+    return jnp.vstack([signals, direction[None]])
+
+
+def sufficient_trial(sampler: Sampler, test: Any, n: int) -> SufficientTrial | None:
+    """The shortcut, if it is known to be exact for this scene and test."""
+    if not isinstance(test, MTTest) or not isinstance(test.score, ProjectedScore):
+        return None
+    if not isinstance(sampler.scene.noise, CompoundNoise) or is_traced((sampler.scene, test)):
+        return None
+    u = test.u
+    with jax.ensure_compile_time_eval():
+        vectors = _seen_vectors(Sampler(sampler.scene, 0), test.score)
+    if isinstance(u, Constant):
+        return SufficientTrial(sampler, u, test.score, n, 1)
+    if not isinstance(u, Radial) or not isinstance(u.distance, Residual):
+        return None
+    with jax.ensure_compile_time_eval():
+        rank = int(np.asarray(spanned_rank(u.distance.basis, vectors)))
+    return SufficientTrial(sampler, u, test.score, n, rank) if rank else None

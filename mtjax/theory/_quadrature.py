@@ -1,0 +1,115 @@
+"""(39) and (48), by quadrature over the texture and the residual's energy."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mtjax._core.arrays import abs2, check_channels
+from mtjax._core.criteria import Bayes, NeymanPearson
+from mtjax._core.distances import Residual
+from mtjax._core.families import Constant
+from mtjax._core.laws import Normal
+from mtjax._core.pytree import is_traced
+from mtjax._core.radial import Radial
+from mtjax._fit.checks import check_probability
+from mtjax.sim._noise import CompoundNoise, log_gamma_quadrature
+from mtjax.sim._scenes import ClassificationScene, DetectionScene
+from mtjax.sim._sufficient import spanned_rank
+
+
+def _rank(scene: Any, kind: type, u: Any) -> Array:
+    """The dimension that u's distance leaves out; 0 if the formulas do not hold for it."""
+    if not isinstance(scene, kind) or not isinstance(scene.noise, CompoundNoise):  # type: ignore[attr-defined]
+        raise TypeError(f"This formula holds for a {kind.__name__} in a CompoundNoise.")
+    if isinstance(u, Constant):
+        return jnp.ones(())
+    if not isinstance(u, Radial) or not isinstance(u.distance, Residual):
+        raise TypeError("theory needs Constant or a Radial u on a Residual. Simulate any other.")
+    vectors = scene._vectors()  # type: ignore[attr-defined]
+    check_channels(vectors, jnp.shape(u.distance.basis)[0], "The basis")
+    rank = spanned_rank(u.distance.basis, jax.lax.stop_gradient(vectors))
+    if not is_traced(rank) and not 0 < rank < vectors.shape[1]:
+        raise ValueError("u's Residual must span the scene's signals and leave a residual.")
+    return jax.lax.stop_gradient(rank)
+
+
+def _log_moments(scene: Any, u: Radial | Constant, rank: Array) -> tuple[Array, list[Array]]:
+    """The logarithms of h = E[gτ]/E[g], and of E[g²τᵏ]/E[g]² for k = 0, 1, 2."""
+    log_texture, log_mass = (part[:, None] for part in scene.noise.quadrature())
+    log_g = jnp.zeros_like(log_texture)
+    if isinstance(u, Radial):
+        dimensions = scene._vectors().shape[1] - rank
+        log_energy, log_weight = (part[None] for part in log_gamma_quadrature(dimensions))
+        log_distance = log_texture + log_energy + jnp.log(dimensions) + 2 * jnp.log(scene._sigma())
+        highest = jnp.log(jnp.finfo(log_distance.dtype).max) - 1
+        log_g = u._at_distance(jnp.exp(jnp.minimum(log_distance, highest)))
+        log_g, log_mass = jnp.where(log_distance > highest, -jnp.inf, log_g), log_mass + log_weight
+
+    def log_mean(g_power: int, texture_power: int) -> Array:
+        return jax.nn.logsumexp(log_mass + g_power * log_g + texture_power * log_texture)
+
+    mass = log_mean(1, 0) + jnp.where(rank > 0, 0, jnp.nan)
+    return log_mean(1, 1) - mass, [log_mean(2, k) - 2 * mass for k in range(3)]
+
+
+def power(scene: DetectionScene, u: Radial | Constant, alpha: ArrayLike, *, n: int) -> Array:
+    """The asymptotic power (39) of the detector (36): a scalar, differentiable in u.
+
+    It means nothing where Theorem 1 fails, as for a constant u in t noise with ν ≤ 4.
+
+    Args:
+        scene: the detection problem.
+        u: `Constant`, or a `Radial` function on the `Residual` of the steering vector.
+        alpha: the false-alarm rate.
+        n: snapshots in a decision.
+
+    Example:
+        >>> a = mt.sim.ula_steering(8, 1.0)
+        >>> scene = mt.sim.DetectionScene(a, -8.0, mt.sim.ContaminatedNoise(0.25, 10.0))
+        >>> round(float(mt.theory.power(scene, mt.Gaussian(5.0, mt.Residual(a)), 1e-3, n=300)), 3)
+        0.263
+    """
+    if not is_traced(alpha):
+        check_probability("alpha", alpha)
+    return _power(scene, u, _rank(scene, DetectionScene, u), alpha, n)
+
+
+@jax.jit
+def _power(scene: DetectionScene, u: Any, rank: Array, alpha: ArrayLike, n: int) -> Array:
+    log_h, (log_a0, log_a1, log_a2) = _log_moments(scene, u, rank)
+    # Given τ, |aᴴw|² is exponential. All is in units of the root of E[g²τ²]/E[g]².
+    a0, a1 = jnp.exp(log_a0), jnp.exp(log_a1 - log_a2 / 2)
+    h, signal = jnp.exp(log_h - log_a2 / 2), scene._snr() * jnp.exp(-log_a2 / 2)
+    variance0 = 2 - 2 * h * a1 + h**2 * a0
+    variance1 = variance0 + 2 * signal * a1 + (scene.signal == "gaussian") * signal**2 * a0
+    laws = Normal(0.0, jnp.sqrt(variance0 / n)), Normal(signal, jnp.sqrt(variance1 / n))
+    return NeymanPearson(alpha).power(*laws)
+
+
+def error_probability(
+    scene: ClassificationScene, u: Radial | Constant, prior0: ArrayLike, *, n: int
+) -> Array:
+    """The asymptotic error probability (48) of the classifier (47), differentiable in u.
+
+    Args:
+        scene: the classification problem.
+        u: `Constant`, or a `Radial` function on the `Residual` of both signals.
+        prior0: the probability of H0.
+        n: snapshots in a decision.
+    """
+    if not is_traced(prior0):
+        check_probability("prior0", prior0)
+    return _error_probability(scene, u, _rank(scene, ClassificationScene, u), prior0, n)
+
+
+@jax.jit
+def _error_probability(
+    scene: ClassificationScene, u: Any, rank: Array, prior0: ArrayLike, n: int
+) -> Array:
+    log_a1 = _log_moments(scene, u, rank)[1][1]
+    signal = jnp.sqrt(abs2(jnp.subtract(scene.a1, scene.a0)).sum()) / scene._sigma()
+    gap = signal * jnp.sqrt(2.0 * n) * jnp.exp(-log_a1 / 2)
+    return Bayes(prior0).risk(Normal(0.0, 1.0), Normal(gap, 1.0)) + 0 * gap
