@@ -1,6 +1,6 @@
 """The export list. Every name here is kept for good."""
 
-from mtjax import baselines, sim, theory
+from mtjax import baselines, io, plot, sim, theory
 from mtjax._core.criteria import Bayes, NeymanPearson
 from mtjax._core.distances import Mahalanobis, Residual
 from mtjax._core.families import Anisotropic, Constant, Custom
@@ -23,6 +23,7 @@ from mtjax._fit.monte_carlo import MonteCarlo
 from mtjax._fit.objective import objective
 from mtjax._fit.report import FitWarning, Report
 from mtjax._fit.rule import Decision, Rule
+from mtjax.io._rule_file import load, save
 
 __all__ = [
     "Anisotropic",
@@ -62,9 +63,13 @@ __all__ = [
     "check_family",
     "fit",
     "influence",
+    "io",
+    "load",
     "moments",
     "objective",
+    "plot",
     "saddlepoint",
+    "save",
     "sim",
     "statistic",
     "theory",

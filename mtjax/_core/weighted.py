@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mtjax._core.arrays import saturate
@@ -79,16 +80,25 @@ def fluctuations(pairs: Pairs) -> tuple[Array, Array, Array]:
     return mean, scale, terms * (1 / scale[..., None])
 
 
-def normal_law(pairs: Pairs, n: int | Array, *, window: int = 1) -> Normal:
-    """(25) and the root of (26). A `window` above 1 gives Bartlett's long-run variance."""
+def normal_law(pairs: Pairs, n: float | Array) -> Normal:
+    """(25) and the root of (26)."""
     mean, scale, terms = fluctuations(pairs)
-    size = terms.shape[-1]
-    if window > 1:
-        running = jnp.cumsum(terms, -1)
-        sums = running[..., window:] - running[..., :-window]
-        square = (sums**2).mean(-1) * (size / window)
-    else:
-        square = (terms**2).sum(-1)
     # A constant score has no spread, and the root has no gradient there.
-    square = jnp.maximum(square, jnp.finfo(square.dtype).eps)
-    return Normal(mean, scale * jnp.sqrt(square * (size / n)))
+    square = jnp.maximum((terms**2).sum(-1), jnp.finfo(terms.dtype).eps)
+    return Normal(mean, scale * jnp.sqrt(square * (terms.shape[-1] / n)))
+
+
+def long_run_law(pairs: Pairs, n: int) -> Normal:
+    """The mean and long-run deviation of the statistic, from overlapping windows of a series.
+
+    Each window normalises its own weights. Linearising, as (26) does, would credit u with
+    suppressing whole loud stretches, which no decision can do.
+    """
+    size = len(pairs.score)
+    length = max(1, min(n, size // 4))
+    rows = np.arange(0, size - length + 1, max(1, length // 4))[:, None] + np.arange(length)
+    log_weight, score = pairs.log_weight[rows], pairs.score[rows]
+    empty = log_weight.max(-1) == -jnp.inf
+    windows = Pairs(*(jnp.where(empty[:, None], 0, part) for part in (log_weight, score)))
+    values = weighted_mean(windows)[0]
+    return normal_law(Pairs(jnp.where(empty, -jnp.inf, jnp.zeros_like(values)), values), n / length)

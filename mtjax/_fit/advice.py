@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from mtjax._core.weighted import Pairs, effective_size, normal_law, relative_weights
 from mtjax._fit.calibration import Evidence
 from mtjax._fit.diagnostics import is_improper
 from mtjax._fit.models import Model
@@ -14,21 +12,14 @@ from mtjax._fit.task import least_effective_size
 _MOST_ROWS = 2**15
 
 
-@jax.jit(static_argnames="window")
-def _mean_and_error(pairs: Pairs, window: int) -> tuple[Any, ...]:
-    law = normal_law(pairs, len(pairs.score), window=window)
-    return law.mean, law.std, effective_size(relative_weights(pairs.log_weight))
-
-
 def warnings_on(data: list[Evidence], calibration: Any) -> list[str]:
     """Warnings that hold whatever the criterion."""
     found, means, errors = [], [], []
     for part in data:
         size = len(part.pairs.score)
-        window = max(1, min(part.n, size // 4)) if part.dependence.found else 1
-        mean, error, effective = map(float, _mean_and_error(part.pairs, window))
-        means.append(mean)
-        errors.append(error * part.inflation)
+        law, effective = part.normal_law(), size * part.effective_share
+        means.append(float(law.mean))
+        errors.append(float(law.std) * part.mean_error)
         if effective < least_effective_size(size, part.n) / 4:
             found.append(
                 f"The weights collapse: {size} snapshots of {part.name} count as {effective:.0f}, "

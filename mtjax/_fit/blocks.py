@@ -8,8 +8,9 @@ from mtjax._fit.estimates import TableEstimate
 
 # A recording must hold this many windows end to end.
 FEWEST_WINDOWS = 5
-# Independent windows that stay beyond the point where the exponential tail takes over.
-_TAIL_WINDOWS = 10
+# In independent windows: the exponential tail starts where this many remain beyond it, and its
+# scale is the mean excess of at least this many.
+_LAST_QUANTILE, _TAIL_WINDOWS = 4, 10
 
 
 def hop_for(size: int, n: int) -> int:
@@ -42,16 +43,15 @@ def _independent_count(extreme: np.ndarray) -> float:
 def _upper_half(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Thresholds at the positive `DEVIATES`, and the errors of those deviates."""
     count = _independent_count(values > np.quantile(values, 0.85))
-    anchor_rate = min(max(_TAIL_WINDOWS, np.sqrt(count)) / count, 0.25)
-    anchor = np.quantile(values, 1 - anchor_rate)
-    mean_excess = np.maximum(values - anchor, 0).mean() / anchor_rate
+    tail_rate = min(max(_TAIL_WINDOWS, np.sqrt(count)) / count, 0.25)
+    mean_excess = np.maximum(values - np.quantile(values, 1 - tail_rate), 0).mean() / tail_rate
     deviates = DEVIATES[DEVIATES > 0]
     rates = special.ndtr(-deviates)
-    beyond = np.maximum(np.log(anchor_rate / rates), 0)
-    counted = np.maximum(rates, anchor_rate)
+    counted = np.maximum(rates, min(_LAST_QUANTILE / count, tail_rate))
+    beyond = np.log(counted / rates)
     thresholds = np.quantile(values, 1 - counted) + mean_excess * beyond
-    # The count beyond the anchor and the mean excess each add to the variance of the log rate.
-    log_variance = (1 - counted + beyond**2) / (count * counted)
+    # The count at the last quantile and the mean excess each add to the variance of a log rate.
+    log_variance = ((1 - counted) / counted + beyond**2 / tail_rate) / count
     density = np.exp(-(deviates**2) / 2) / np.sqrt(2 * np.pi)
     return thresholds, np.sqrt(log_variance) * rates / density
 

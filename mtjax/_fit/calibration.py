@@ -1,6 +1,6 @@
 """Estimating the law of an MT statistic from the pairs of a recording."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,15 +9,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 from mtjax._core.batch import stream
 from mtjax._core.laws import DEVIATES
 from mtjax._core.saddlepoint import saddlepoint_law
-from mtjax._core.weighted import Pairs, normal_law, weighted_mean
+from mtjax._core.weighted import Pairs, long_run_law, normal_law, weighted_mean
 from mtjax._fit.blocks import FEWEST_WINDOWS, check_windows, hop_for, law_of_windows
 from mtjax._fit.diagnostics import Dependence
 from mtjax._fit.estimates import Estimate, NormalEstimate, TableEstimate
 
-# Below this n the saddlepoint is rough, and a recording holds plenty of windows.
-_SHORTEST_FOR_SADDLEPOINT = 8
+# With fewer effective snapshots in a decision the saddlepoint errs by a quarter or more.
+_FEWEST_FOR_SADDLEPOINT = 8
+_RESAMPLED_SNAPSHOTS, _MOST_RESAMPLED_TRIALS = 2**24, 2**18
 
-_normal_law = jax.jit(normal_law, static_argnames="window")
+_normal_law = jax.jit(normal_law)
+_long_run_law = jax.jit(long_run_law, static_argnames="n")
 
 
 class Evidence(NamedTuple):
@@ -40,13 +42,25 @@ class Evidence(NamedTuple):
         """The standard error of η̂, in standard deviations of the statistic."""
         return self.inflation * (self.n / len(self.pairs.score)) ** 0.5
 
+    @property
+    def effective_share(self) -> float:
+        """The effective sample size of the weights, over their number."""
+        log_weight = np.asarray(self.pairs.log_weight)
+        weight = np.exp(log_weight - log_weight.max())
+        return float(weight.mean() ** 2 / (weight**2).mean())
+
+    def normal_law(self) -> Any:
+        """The normal law of the statistic, with the long-run variance if that is needed."""
+        law = _long_run_law if self.dependence.found else _normal_law
+        return jax.device_get(law(self.pairs, self.n))
+
 
 def _normal(data: Evidence) -> Estimate:
     law = jax.device_get(_normal_law(data.pairs, data.n))
     return NormalEstimate(law.mean, law.std, np.asarray(data.mean_error, law.std.dtype))
 
 
-def _saddlepoint(data: Evidence) -> Estimate:
+def _saddlepoint(data: Evidence) -> TableEstimate:
     law = jax.device_get(saddlepoint_law(data.pairs, data.n))
     return TableEstimate(law.thresholds, law.deviates, law.errors * data.inflation)
 
@@ -60,14 +74,27 @@ def _blocks(data: Evidence) -> Estimate:
 
 @jax.jit
 def _window_means(_: None, windows: jax.Array) -> jax.Array:
-    return weighted_mean(Pairs(windows[..., 0], windows[..., 1]))[0]
+    # A window with no weight at all makes an invalid trial, which raises no alarm.
+    weightless = windows[..., 0].max(-1) == -np.inf
+    means = weighted_mean(Pairs(windows[..., 0], windows[..., 1]))[0]
+    return jax.numpy.where(weightless, -np.inf, means)
+
+
+def _resampled(data: Evidence) -> Estimate:
+    """The law that the saddlepoint approximates, by drawing trials from the pairs."""
+    trials = int(np.clip(_RESAMPLED_SNAPSHOTS // data.n, 2**12, _MOST_RESAMPLED_TRIALS))
+    rows = np.random.default_rng(0).integers(len(data.pairs.score), size=(trials, data.n))
+    windows = np.take(np.stack(data.pairs, 1), rows, 0)
+    law = law_of_windows(np.asarray(stream(_window_means, None, windows)))
+    sampling = _saddlepoint(data)
+    errors = np.hypot(law.errors, np.interp(law.deviates, sampling.deviates, sampling.errors))
+    return law._replace(errors=errors.astype(law.errors.dtype))
 
 
 def _long_run_normal(data: Evidence) -> Estimate:
-    window = max(1, min(data.n, len(data.pairs.score) // 4))
-    law = jax.device_get(_normal_law(data.pairs, data.n, window=window))
+    law = data.normal_law()
     deviates = DEVIATES.astype(law.std.dtype)
-    errors = np.sqrt(data.mean_error**2 + deviates**2 * window / (3 * len(data.pairs.score)))
+    errors = data.mean_error * np.sqrt(1 + deviates**2 / 3)
     return TableEstimate(law.mean + law.std * deviates, deviates, errors)
 
 
@@ -84,6 +111,8 @@ def estimate(method: str, data: Evidence) -> tuple[Estimate, str]:
     if data.dependence.found:
         reason = f"{data.dependence} and the recording is too short for blocks"
         return _long_run_normal(data), f"normal with the long-run variance, because {reason}"
-    if data.n < _SHORTEST_FOR_SADDLEPOINT and has_windows:
-        return _blocks(data), f"blocks, because n = {data.n} is too short for the saddlepoint"
+    effective = data.n * data.effective_share
+    if effective < _FEWEST_FOR_SADDLEPOINT:
+        reason = f"a decision has only {effective:.1f} effective snapshots"
+        return _resampled(data), f"resampling, because {data.dependence} and {reason}"
     return _saddlepoint(data), f"saddlepoint, because {data.dependence}"

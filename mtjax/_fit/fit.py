@@ -26,8 +26,6 @@ from mtjax._fit.rule import Rule, check_goal, set_threshold, unset_rule
 from mtjax._fit.samples import cross_fitted, in_sample, prepare, take
 from mtjax._fit.task import Found, Task
 
-# Many folds keep each fold's score close to the final one; dependence needs long folds.
-_FOLDS, _FOLDS_IF_DEPENDENT = 20, 8
 _NOTHING_KNOWN = Learned()
 
 Search = LineSearch | IterativeSearch
@@ -89,8 +87,7 @@ def fit(
 
     dependences = [diagnostics.pair_dependence(part, n) for part in _checked(pairs)]
     if model._learns():
-        folds = _FOLDS_IF_DEPENDENT if any(d.found for d in dependences) else _FOLDS
-        pairs = cross_fitted(model, found.u, samples, folds)
+        pairs = cross_fitted(model, found.u, samples)
     if found.unseen is not None:
         pairs = [take(part, rows) for part, rows in zip(pairs, found.unseen, strict=True)]
     data = [Evidence(f"x{k}", pairs[k], n, dependences[k], model._learns()) for k in (0, 1)]

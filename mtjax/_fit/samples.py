@@ -14,6 +14,9 @@ from mtjax._core.scores import Score
 from mtjax._core.weighted import Pairs, centred, normalise
 from mtjax._fit.models import Model, Weighted
 
+# Contiguous blocks of a recording. With many, each fold's score is close to the final one.
+_BLOCKS = 32
+
 
 class Sample(NamedTuple):
     """One recording, with whatever stays the same across the family computed once."""
@@ -65,36 +68,39 @@ def in_sample(model: Model, u: MTFunction, samples: Samples) -> tuple[Score, lis
     return score, [sample.pairs(u, score) for sample in samples]
 
 
+def _fold_rows(size: int, folds: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's fold and place in it, and each fold's rows, padded; the last fold is empty."""
+    block = np.arange(size) * min(_BLOCKS, size) // size
+    fold = block % folds
+    members = [np.flatnonzero(fold == k) for k in range(folds)]
+    rows, place = np.zeros((folds + 1, max(map(len, members))), int), np.empty(size, int)
+    for k, indices in enumerate(members):
+        rows[k, : len(indices)], place[indices] = indices, np.arange(len(indices))
+    return fold, place, rows
+
+
 @functools.partial(jax.jit, static_argnames="folds")
-def cross_fitted(model: Model, u: MTFunction, samples: Samples, folds: int) -> list[Pairs]:
-    """Pairs in which each contiguous fold is scored with moments learned from the others."""
+def cross_fitted(
+    model: Model, u: MTFunction, samples: Samples, folds: int = _BLOCKS
+) -> list[Pairs]:
+    """Pairs in which each contiguous block is scored with moments learned without it."""
     classes = [sample.weighted(u) for sample in samples]
     folds = min(folds, *(len(h.x) for h in classes))
-    fold_of = [np.arange(len(h.x)) * folds // len(h.x) for h in classes]
-    lengths = [-(-len(h.x) // folds) for h in classes]
-    starts = [
-        np.minimum(np.searchsorted(ids, np.arange(folds + 1)), len(ids) - length)
-        for ids, length in zip(fold_of, lengths, strict=True)
-    ]
+    fold_of, places, rows = zip(*(_fold_rows(len(h.x), folds) for h in classes), strict=True)
     centres = [centred(normalise(h.log_weight), h.x)[0] for h in classes]
 
-    def without(fold: Array) -> list[Array]:
+    def without(fold: Array, rows0: Array, rows1: Array) -> list[Array]:
         rest = [
             h._replace(log_weight=jnp.where(ids == fold, -jnp.inf, h.log_weight))
             for h, ids in zip(classes, fold_of, strict=True)
         ]
-        parts = [
-            lax.dynamic_slice_in_dim(h.x, jnp.asarray(start)[fold], length)
-            for h, start, length in zip(classes, starts, lengths, strict=True)
-        ]
-        points = jnp.concatenate([centres[0][None], parts[0], centres[1][None], parts[1]])
-        return jnp.split(model._score(u, *rest)(points), [lengths[0] + 1])
+        points = [centres[0][None], classes[0].x[rows0], centres[1][None], classes[1].x[rows1]]
+        return jnp.split(model._score(u, *rest)(jnp.concatenate(points)), [len(rows0) + 1])
 
-    # The extra pass leaves nothing out. Each fold's score is shifted to agree with that one at
+    # The last pass leaves nothing out. Each fold's score is shifted to agree with that one at
     # the class's centre, since an offset between folds would pass for spread.
-    results = lax.map(without, jnp.arange(folds + 1))
-    pairs = []
-    for h, ids, start, scores in zip(classes, fold_of, starts, results, strict=True):
-        aligned = scores[:, 1:] + (scores[-1, 0] - scores[:, :1])
-        pairs.append(Pairs(h.log_weight, aligned[ids, np.arange(len(ids)) - start[ids]]))
-    return pairs
+    results = lax.map(lambda arguments: without(*arguments), (jnp.arange(folds + 1), *rows))
+    return [
+        Pairs(h.log_weight, (scores[:, 1:] + (scores[-1, 0] - scores[:, :1]))[ids, place])
+        for h, ids, place, scores in zip(classes, fold_of, places, results, strict=True)
+    ]

@@ -11,7 +11,7 @@ from mtjax._core.criteria import Criterion
 from mtjax._core.families import MTFunction
 from mtjax._core.laws import Normal
 from mtjax._core.pytree import Pytree, static
-from mtjax._core.weighted import Pairs, effective_size, normal_law, relative_weights
+from mtjax._core.weighted import Pairs, effective_size, long_run_law, normal_law, relative_weights
 from mtjax._fit.models import Model
 from mtjax._fit.samples import Samples
 
@@ -60,8 +60,7 @@ class Task(Pytree):
         laws, collapses = [], []
         for part in pairs:
             size = len(part.score)
-            window = min(self.n, size // 4) if self.dependent else 1
-            laws.append(normal_law(part, self.n, window=window))
+            laws.append((long_run_law if self.dependent else normal_law)(part, self.n))
             effective = effective_size(relative_weights(part.log_weight))
             collapses.append(jnp.log(least_effective_size(size, self.n) / effective))
         gap = jnp.subtract(laws[1].mean, laws[0].mean)

@@ -1,0 +1,123 @@
+"""The realised false-alarm rate over α, through the default `fit`, beside the paper's threshold.
+
+Usage: python benchmarks/false_alarms.py [--sets 40] [independent] [dependent]
+"""
+
+import argparse
+import itertools
+import warnings
+
+import jax
+import numpy as np
+from scipy import signal
+
+import mtjax as mt
+
+STEERING = mt.sim.ula_steering(8, np.pi / 3)
+SIZE, FRESH, SNR_DB = 30_000, 1_200_000, -5.0
+MODELS = {"Detection": mt.Detection(STEERING), "Learned": mt.Learned()}
+NOISES = {
+    "Gaussian": mt.sim.GaussianNoise(),
+    "contaminated": mt.sim.ContaminatedNoise(0.25, 10.0),
+    "t, ν = 3": mt.sim.StudentNoise(3.0),
+    "K, shape 1": mt.sim.KNoise(1.0),
+}
+
+
+def white(rng, size):
+    return rng.standard_normal((size, 16), np.float32).view(np.complex64) * np.float32(0.5**0.5)
+
+
+def autoregress(x, pole):
+    return signal.lfilter([np.sqrt(1 - pole**2)], [1, -pole], x, axis=0)[1000:].astype(x.dtype)
+
+
+def ar_noise(rng, size):
+    return autoregress(white(rng, size + 1000), 0.9)
+
+
+def slow_texture(rng, size):
+    """K noise of shape 2 whose texture lasts about 50 snapshots."""
+    texture = (np.abs(autoregress(white(rng, size + 1000)[:, :2], 0.99)) ** 2).mean(1)
+    return np.sqrt(texture)[:, None] * white(rng, size)
+
+
+def thresholds(x0, x1, model, n, alphas):
+    """The rule, and for each α its default, its 90% confident and the paper's threshold."""
+    rule = mt.fit(x0, x1, mt.NeymanPearson(alphas[0]), n=n, model=model)
+    normal = mt.asymptotics(rule.u, rule.score, x0, n)
+    found = []
+    for criterion in map(mt.NeymanPearson, alphas):
+        rules = (rule.with_criterion(criterion, confidence=level) for level in (None, 0.9))
+        found.append([*(r.threshold for r in rules), criterion.threshold(normal)])
+    return rule, np.array(found)
+
+
+@jax.jit
+def pairs(rule, x):
+    return rule.u.log_weight(x), rule.score(x)
+
+
+def window_statistics(rule, x, rng=None):
+    """On every window of x; with `rng`, of several shuffles of its independent snapshots."""
+    log_weight, score = (np.asarray(part, float) for part in pairs(rule, x))
+    weight = np.exp(log_weight - log_weight.max()) + 1e-300
+    found = []
+    for _ in range(1 if rng is None else 1 + rule.n // 50):
+        order = slice(None) if rng is None else rng.permutation(len(x))
+        if rng is None:
+            sums = [np.convolve(v, np.ones(rule.n), "valid") for v in (weight * score, weight)]
+        else:
+            running = [np.cumsum(v[order]) for v in (weight * score, weight)]
+            sums = [v[rule.n :] - v[: -rule.n] for v in running]
+        found.append(sums[0] / sums[1])
+    return np.concatenate(found)
+
+
+def report(labels, alphas, rates):
+    for alpha, rate in zip(alphas, np.swapaxes(rates, 0, 1), strict=True):
+        ratio = rate / alpha
+        error = ratio[:, 0].std(ddof=1) / np.sqrt(len(ratio))
+        held = np.mean(ratio[:, 1] <= 1)
+        ours, paper = f"{ratio[:, 0].mean():.2f} ± {error:.2f}", f"{ratio[:, 2].mean():.2f}"
+        print("|", " | ".join([*labels, f"{alpha:g}", ours, paper, f"{held:.2f}"]), "|", flush=True)
+
+
+def measure(name, draw, alphas, sets, *, independent):
+    cases = list(itertools.product(MODELS, (20, 300)))
+    rates = {case: [] for case in cases}
+    for seed in range(sets):
+        rng = np.random.default_rng([seed, *name.encode()])
+        x0, x1, fresh = draw(rng, SIZE), draw(rng, SIZE), draw(rng, FRESH)
+        symbols = rng.choice(np.float32([-1, 1]), (SIZE, 1))
+        x1 = x1 + 10 ** (SNR_DB / 20) * symbols * np.asarray(STEERING)
+        for model, n in cases:
+            rule, limits = thresholds(x0, x1, MODELS[model], n, alphas)
+            values = window_statistics(rule, fresh, rng if independent else None)
+            rates[model, n].append(np.vectorize(lambda t, v=values: np.mean(v > t))(limits))
+    for (model, n), found in rates.items():
+        report([name, model, str(n)], alphas, np.array(found))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["independent", "dependent"])
+    parser.add_argument("--sets", type=int, default=40, help="training sets for each row")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", mt.FitWarning)
+    print("| noise | model | n | α | default `fit` | the paper's (41) | `confidence=0.9` held |")
+    print("|---|---|---|---|---|---|---|")
+    for name, noise in NOISES.items() if "independent" in options.parts else ():
+        scene = mt.sim.DetectionScene(STEERING, SNR_DB, noise)
+
+        def draw(rng, size, scene=scene):
+            return np.asarray(scene.sample(jax.random.key(rng.integers(2**31)), 0, size))
+
+        measure(name, draw, (1e-3, 0.05), options.sets, independent=True)
+    if "dependent" in options.parts:
+        for name, draw in (("AR(1), 0.9", ar_noise), ("slow texture", slow_texture)):
+            measure(name, draw, (0.01,), options.sets, independent=False)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,137 @@
+"""The arguments of each command."""
+
+import argparse
+from typing import Any, NoReturn
+
+from mtjax import __version__
+
+FAMILIES = ("gaussian", "student", "spline", "anisotropic", "constant")
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports a mistake in one line."""
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"mtjax: error: {message} (see {self.prog} --help)\n")
+
+
+def count(text: str) -> int:
+    """A whole number, at least 1."""
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"must be a whole number, at least 1, not {text!r}")
+    return int(text)
+
+
+def column(text: str) -> int | str:
+    """A position or a name."""
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def columns(text: str) -> list[int | str]:
+    """Names, positions and ranges such as 0-3, separated by commas."""
+    chosen: list[int | str] = []
+    for part in (part.strip() for part in text.split(",")):
+        first, _, last = part.partition("-")
+        is_range = first.isdecimal() and last.isdecimal()
+        chosen += range(int(first), int(last) + 1) if is_range else [column(part)]
+    return chosen
+
+
+def _command(commands: Any, name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=summary,
+        epilog="examples:\n" + "\n".join(f"  mtjax {name} {line}".rstrip() for line in examples),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading (FILE:NAME picks a variable of a .npz or .mat)"
+    ).add_argument
+    add("--columns", type=columns, help="the channels: names, or positions from 0, as in 0-3,7")
+    add("--channels-as-rows", action="store_true", help="the file has a row for each channel")
+    add("--iq", action="store_true", help="the columns are pairs of I and Q")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', for ambiguous text")
+
+
+def _add_fit(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "fit",
+        "Fit a rule on a recording of each hypothesis, and print its report.",
+        "noise.npy target.npy -n 32 --alpha 0.05 -o rule.npz",
+        "radar.npz:clutter radar.npz:target -n 32 --family student -o rule.npz",
+        "eeg.csv --label class -n 32 --prior0 0.5 -o rule.npz",
+        "h0.mat h1.mat -n 300 --alpha 1e-3 --model detection --steering a.csv -o rule.npz",
+    )
+    add = parser.add_argument
+    add("h0", metavar="H0", help="the recording under H0, or one file with a label column")
+    add("h1", metavar="H1", nargs="?", help="the recording under H1")
+    add("-n", type=count, required=True, help="snapshots in a decision")
+    add("-o", "--output", required=True, metavar="RULE", help="the .npz file to write")
+    add("--label", type=column, metavar="COLUMN", help="the column that tells H0 from H1")
+    add("--h1-label", metavar="VALUE", help="the label of H1 (default: the larger number)")
+    add = parser.add_argument_group(
+        "criterion: Neyman-Pearson, or Bayes with its options"
+    ).add_argument
+    add("--alpha", type=float, help="the false-alarm rate (default: 0.05)")
+    add("--confidence", type=float, help="keep the rate under alpha with this probability")
+    add("--prior0", type=float, help="Bayes: the probability of H0 (default: 0.5)")
+    add("--loss10", type=float, help="Bayes: the loss for a false alarm (default: 1)")
+    add("--loss01", type=float, help="Bayes: the loss for a miss (default: 1)")
+    add = parser.add_argument_group("method (the first choice is the default)").add_argument
+    add("--model", choices=("learned", "detection", "classification"))
+    add("--steering", metavar="FILE", help="the steering vector, for detection")
+    add("--signals", nargs=2, metavar=("A0", "A1"), help="both signals, for classification")
+    add("--widely-linear", action="store_true", help="use an improper signal of fixed phase")
+    add("--family", choices=FAMILIES, default=FAMILIES[0])
+    add("--calibration", choices=("auto", "normal", "saddlepoint", "blocks"), default="auto")
+    _add_reading(parser)
+
+
+def _add_apply(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "apply",
+        "Cut a recording into windows, and write a decision for each.",
+        "rule.npz recording.npy -o decisions.csv",
+        "rule.npz radar.npz:target --hop 8 --format json --plot timeline.png",
+    )
+    add = parser.add_argument
+    add("rule", metavar="RULE", help="a file that `mtjax fit` wrote")
+    add("recording", metavar="RECORDING")
+    add("--hop", type=count, help="snapshots between the starts of windows (default: n)")
+    add("-o", "--output", metavar="FILE", help="where to write (default: standard output)")
+    add("--format", choices=("csv", "json"), help="default: by the output's extension, or csv")
+    add("--plot", metavar="IMAGE", help="draw the timeline to this file")
+    _add_reading(parser)
+
+
+def make_parser() -> Parser:
+    """The parser of the whole command line."""
+    parser = Parser(
+        prog="mtjax",
+        description="Decide between two hypotheses from multichannel data in heavy-tailed noise.",
+        epilog="examples:\n  mtjax demo\n  mtjax fit h0.npy h1.npy -n 32 --alpha 0.05 -o rule.npz"
+        "\n  mtjax apply rule.npz recording.npy -o decisions.csv",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"mtjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _command(commands, "demo", "Fit the paper's detector, and compare it with the GQLRT.", "")
+    _add_fit(commands)
+    _add_apply(commands)
+    add = _command(
+        commands,
+        "reproduce",
+        "Reproduce the paper's figures, each panel as a PNG and a CSV.",
+        "--out figures --quick",
+        "2 S4a --out figures",
+    ).add_argument
+    add("figures", metavar="FIGURE", nargs="*", help="1 to 4, S1 to S5, or a panel (default: all)")
+    add("--out", required=True, metavar="DIR", help="finished panels there are not redone")
+    add("--quick", action="store_true", help="fewer trials and points, for a first look")
+    return parser

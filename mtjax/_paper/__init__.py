@@ -1,0 +1,1 @@
+"""The experiments of section VI and the supplement."""

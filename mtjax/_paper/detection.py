@@ -1,0 +1,159 @@
+"""Section VI-A: detection of a BPSK signal."""
+
+import collections
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import stats
+
+import mtjax as mt
+from mtjax._paper import settings
+from mtjax._paper.settings import WIDTHS, Effort, Point, Row
+
+ALPHA, CHANNELS = 1e-3, 8
+SIZES = np.array([1e-3, 2e-3, 5e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5])
+NOISES = {"Gaussian": mt.sim.GaussianNoise(), "contaminated": mt.sim.ContaminatedNoise(0.25, 10.0)}
+
+_STEERING = np.asarray(mt.sim.ula_steering(CHANNELS, np.pi / 3))
+_MODEL, _CRITERION = mt.Detection(_STEERING), mt.NeymanPearson(ALPHA)
+_SELF_TUNING = {
+    "MT-GQLRT_sub": mt.TrainingFreeDetector(_STEERING),
+    "MT-GQLRT_mod": mt.CFARDetector(_STEERING),
+}
+_UNTRAINED = {
+    "GQLRT": mt.baselines.GQLRT(_MODEL),
+    "ZMNL-GQLRT": mt.baselines.ZMNL(_STEERING),
+    "NSDD-GLRT": mt.baselines.NSDD(_STEERING),
+}
+
+
+def _scene(noise: str, snr_db: float) -> mt.sim.DetectionScene:
+    return mt.sim.DetectionScene(_STEERING, snr_db, NOISES[noise])
+
+
+def _gaussian(width: Any) -> mt.Gaussian:
+    return mt.Gaussian(width, mt.Residual(_STEERING))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _theory(scene: Any, alpha: float, n: int) -> Array:
+    return jax.lax.map(lambda w: mt.theory.power(scene, _gaussian(w), alpha, n=n), WIDTHS)
+
+
+def against_width(noise: str, effort: Effort) -> list[Row]:
+    """(39) and its estimate (40) at −5 dB."""
+    scene = _scene(noise, -5.0)
+    estimate = stats.norm.sf(settings.fit_as_in_paper(scene, _CRITERION, 300, _MODEL).report.path)
+    curves = {"theory (39)": np.asarray(_theory(scene, ALPHA, 300)), "estimate (40)": estimate}
+    return [Row(name, w, v) for name, ys in curves.items() for w, v in zip(WIDTHS, ys, strict=True)]
+
+
+@functools.cache
+def _trained(noise: str, snr_db: float, effort: Effort) -> tuple[dict[str, Any], Any]:
+    """The tests that depend on the SNR but not on N, and the SVM's vote rates."""
+    scene = _scene(noise, snr_db)
+    ours = functools.partial(settings.fit_quietly, *settings.training(scene), _CRITERION, n=300)
+    tests = {
+        "omniscient LRT": mt.baselines.OmniscientLRT(scene),
+        "GGD-QLRT": mt.baselines.GGD.fit(*settings.training(scene), model=_MODEL),
+        "ours: Spline": ours(model=_MODEL, family=mt.Spline).test,
+        "ours: widely linear": ours(model=mt.Detection(_STEERING, widely_linear=True)).test,
+    }
+    return tests, settings.vote_rates(scene, "rbf", effort)
+
+
+@jax.jit
+def _noise_power(w: Array) -> Array:
+    return jax.vmap(_SELF_TUNING["MT-GQLRT_sub"]._noise_power)(w)
+
+
+@jax.jit
+def _self_tuned(x: Array, noise_power: Array) -> dict[str, Array]:
+    return {k: jax.vmap(t._at_noise_power)(x, noise_power)[0] for k, t in _SELF_TUNING.items()}
+
+
+@jax.jit
+def _add_signal(w: Array, symbols: Array, amplitude: float) -> Array:
+    return w + amplitude * symbols[:, : w.shape[1], None] * _STEERING[None, None]
+
+
+def _simulate(noise: str, tests: dict[Point, dict[str, Any]], effort: Effort) -> dict[Any, Any]:
+    """Statistics by (point, test, hypothesis). One draw of the noise serves them all."""
+    found = collections.defaultdict(list)
+    longest = max(point.n for point in tests)
+    for whole, symbols in settings.noise_chunks(NOISES[noise], longest, CHANNELS, effort):
+        for n in sorted({point.n for point in tests}):
+            w = whole[:, :n]
+            # The signal changes neither P⊥x nor, under H0, a test that was not trained on it.
+            power = _noise_power(w)
+            null = _self_tuned(w, power) | {name: test(w) for name, test in _UNTRAINED.items()}
+            for point in (point for point in tests if point.n == n):
+                x = _add_signal(w, symbols, 10 ** (point.snr_db / 20))
+                h0 = null | {name: test(w) for name, test in tests[point].items()}
+                h1 = {name: test(x) for name, test in (_UNTRAINED | tests[point]).items()}
+                for k, values in enumerate((h0, h1 | _self_tuned(x, power))):
+                    for name, value in values.items():
+                        found[point, name, k].append(np.asarray(value))
+    return {key: np.concatenate(parts) for key, parts in found.items()}
+
+
+def _voting_power(q0: float, q1: float, n: int, size: float) -> float:
+    """The power of the count of votes, randomised at its threshold to have exactly this size."""
+    h0, h1 = stats.binom(n, np.clip(q0, 1e-9, 1 - 1e-9)), stats.binom(n, np.clip(q1, 0, 1))
+    count = h0.isf(size)
+    return float(h1.sf(count) + (size - h0.sf(count)) / h0.pmf(count) * h1.pmf(count))
+
+
+@functools.cache
+def powers(noise: str, points: tuple[Point, ...], effort: Effort) -> dict[Point, list[Row]]:
+    """At each point, every test's power at each of `SIZES`, which is the rows' x."""
+    scenes = {point: _scene(noise, point.snr_db) for point in points}
+    rules = {p: settings.fit_as_in_paper(scenes[p], _CRITERION, p.n, _MODEL) for p in points}
+    exact = "MT-GQLRT_opt, exact size"
+    tests = {p: _trained(noise, p.snr_db, effort)[0] | {exact: rules[p].test} for p in points}
+    found = _simulate(noise, tests, effort)
+    results: dict[Point, list[Row]] = {}
+    for point in points:
+        rows = results[point] = []
+        for name in (*_SELF_TUNING, *_UNTRAINED, *tests[point]):
+            rate = mt.sim.roc(found[point, name, 0], found[point, name, 1], sizes=SIZES).power
+            rows += [
+                Row(name, *r) for r in zip(SIZES, rate.value, rate.low, rate.high, strict=True)
+            ]
+        (q0, q1), margin = _trained(noise, point.snr_db, effort)[1], settings.vote_margin(effort)
+        for size in SIZES.tolist():
+            votes = (_voting_power(q0, q1 + shift, point.n, size) for shift in (0, -margin, margin))
+            rows.append(Row("SVM", size, *votes))
+            if point.n == 20:  # supplement F simulates every threshold
+                continue
+            threshold = float(mt.NeymanPearson(size).threshold(rules[point]._h0))
+            alarms, hits = (mt.sim.rate(found[point, exact, k] > threshold) for k in (0, 1))
+            rows.append(Row("MT-GQLRT_opt", size, *vars(hits).values(), float(alarms.value)))
+            rows.append(
+                Row("theory, best ω", size, float(_theory(scenes[point], size, point.n).max()))
+            )
+    return results
+
+
+def against_noise_power(effort: Effort) -> list[Row]:
+    """The size on fresh trials at other noise powers, of thresholds that were set at power 1."""
+    rows = []
+    for noise, law in NOISES.items():
+
+        def simulate(power: float, purpose: str, law: Any = law) -> dict[str, np.ndarray]:
+            chunks = (
+                w * power**0.5
+                for w, _ in settings.noise_chunks(law, 300, CHANNELS, effort, purpose)
+            )
+            parts = [jax.device_get(_self_tuned(w, _noise_power(w))) for w in chunks]
+            return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+
+        thresholds = {k: np.quantile(t, 1 - ALPHA) for k, t in simulate(1.0, "trials").items()}
+        for power in (0.01, 1.0, 1.1, 100.0):
+            for name, values in simulate(power, "fresh").items():
+                rate = mt.sim.rate(values > thresholds[name])
+                rows.append(Row(f"{name}, {noise} noise", power, *vars(rate).values()))
+    return rows

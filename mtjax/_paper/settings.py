@@ -1,0 +1,106 @@
+"""What the paper's experiments have in common."""
+
+import functools
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+import mtjax as mt
+from mtjax._core.progress import progress
+
+WIDTHS = np.linspace(1, 100, 100)
+TRAINING = 30_000
+# The snapshots in memory at once, for the longest trial.
+_CHUNK_SNAPSHOTS = 200_000
+
+
+class Effort(NamedTuple):
+    """How thoroughly to run."""
+
+    trials: int
+    svm_training: int
+    svm_votes: int
+    stride: int  # takes every so many points of a sweep
+
+
+FULL = Effort(100_000, TRAINING, 1_000_000, 1)
+QUICK = Effort(5_000, 3_000, 100_000, 3)
+
+
+class Point(NamedTuple):
+    """A sample size and an SNR in dB."""
+
+    n: int
+    snr_db: float
+
+
+class Row(NamedTuple):
+    """One point of one curve, with its 95% interval where it has one."""
+
+    curve: str
+    x: float
+    value: float
+    low: float = np.nan
+    high: float = np.nan
+    realised_size: float = np.nan
+
+
+def key_for(purpose: str) -> Array:
+    """A fixed key, so that a panel is the same whichever others are run."""
+    return jax.random.key(("training 0", "training 1", "trials", "votes", "fresh").index(purpose))
+
+
+def training(scene: Any) -> tuple[Array, Array]:
+    """Both training sequences. Their noise is the same at every SNR."""
+    return tuple(scene.sample(key_for(f"training {k}"), k, TRAINING) for k in (0, 1))
+
+
+def fit_quietly(*args: Any, **kwargs: Any) -> mt.Rule:
+    """`fit`, without its warnings: the sweeps go down to hopeless SNRs on purpose."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mt.FitWarning)
+        return mt.fit(*args, **kwargs)
+
+
+def fit_as_in_paper(scene: Any, criterion: Any, n: int, model: Any) -> mt.Rule:
+    """MT-GQLRT_opt."""
+    search = mt.LineSearch(WIDTHS)
+    return fit_quietly(
+        *training(scene), criterion, n=n, model=model, search=search, calibration="normal"
+    )
+
+
+def vote_rates(scene: Any, kernel: str, effort: Effort) -> tuple[float, float]:
+    """How often an SVM trained in this scene votes for H1, under H0 and under H1."""
+    x0, x1 = (x[: effort.svm_training] for x in training(scene))
+    machine = mt.baselines.SVM.fit(x0, x1, kernel=kernel)
+    shape = (effort.svm_votes // 1000, 1000)
+    q0, q1 = (float(machine(scene.sample(key_for("votes"), k, shape)).mean()) for k in (0, 1))
+    return q0, q1
+
+
+def vote_margin(effort: Effort) -> float:
+    """A 95% bound on the error of the difference of two vote rates."""
+    return 1.96 * (0.5 / effort.svm_votes) ** 0.5
+
+
+def noise_chunks(
+    noise: Any, n: int, channels: int, effort: Effort, purpose: str = "trials"
+) -> Iterator[tuple[Array, Array]]:
+    """Unit noise `(trials, n, channels)` and BPSK symbols `(trials, n)`, a chunk at a time."""
+    size = max(d for d in range(1, _CHUNK_SNAPSHOTS // n + 1) if effort.trials % d == 0)
+    with progress("Simulating", effort.trials) as show:
+        for first in range(0, effort.trials, size):
+            yield _draw(noise, jax.random.fold_in(key_for(purpose), first), (size, n, channels))
+            show(first + size)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _draw(noise: Any, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    keys = jax.random.split(key, shape[0] + 1)
+    w = jax.vmap(lambda key: noise.sample(key, shape[1:]))(keys[1:])
+    return w, jax.random.rademacher(keys[0], shape[:2], w.real.dtype)

@@ -1,0 +1,45 @@
+"""Refusing files that are damaged or too large, before any memory is spent on them."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator, Sequence
+
+
+class FormatError(ValueError):
+    """A problem that already names its cause and remedy."""
+
+
+def memory_limit() -> int:
+    """Half of the physical memory in bytes, or 8 GiB where the system does not tell."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+    except (AttributeError, ValueError, OSError):
+        return 8 * 2**30
+
+
+def check_size(shape: Sequence[int], itemsize: int) -> None:
+    """Refuse an array that would take more than `memory_limit`."""
+    size = math.prod(map(int, shape)) * itemsize
+    if size > memory_limit():
+        raise FormatError(
+            f"it claims an array of shape {tuple(map(int, shape))}, {size / 2**30:,.1f} GiB, and "
+            f"the limit is half of this machine's memory, {memory_limit() / 2**30:.1f} GiB. If "
+            "that size is right, convert it to .npy, which is memory-mapped."
+        )
+
+
+@contextlib.contextmanager
+def explained(path: object, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises into a ValueError that names the file."""
+    try:
+        yield
+    except (ImportError, FileNotFoundError, PermissionError, IsADirectoryError, Warning):
+        raise
+    except FormatError as error:
+        raise ValueError(f"{path}: {error}") from None
+    except Exception as error:  # each library has its own kinds for a broken file
+        raise ValueError(
+            f"{path}: it is truncated, damaged or not {kind} ({type(error).__name__}: {error}). "
+            "Copy or export it again."
+        ) from error

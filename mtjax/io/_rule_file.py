@@ -1,0 +1,127 @@
+"""Saving and loading rules."""
+
+import json
+import math
+import os
+import warnings
+import zipfile
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from mtjax._fit.rule import Rule
+from mtjax.io._atomic import atomic_write
+from mtjax.io._binary import npz_headers
+from mtjax.io._codec import decode, encode
+from mtjax.io._limits import FormatError, check_size, explained
+
+_FORMAT, _VERSION = "mtjax rule", 1
+
+
+def _probe(rule: Rule) -> np.ndarray:
+    """Trials at many scales, on which the user's code must give what it gave when saved."""
+    shape = (13, min(rule.n, 64), rule.channels)
+    x = (
+        np.random.default_rng(0).standard_normal((2, *shape))
+        * np.logspace(-6, 6, 13)[:, None, None]
+    )
+    return (x[0] + 1j * x[1]).astype(np.complex64) if rule._complex else x[0].astype(np.float32)
+
+
+def save(path: str | os.PathLike[str], rule: Rule) -> None:
+    """Write a rule to one .npz file, atomically and without pickle.
+
+    Your own code, such as the function of a `Custom` family, is recorded by name alone, and
+    `load` must be given it.
+    """
+    if not isinstance(rule, Rule) or np.ndim(rule.threshold):
+        raise TypeError(f"save(path, rule) needs one Rule, but got {type(rule).__name__}.")
+    arrays: dict[str, Any] = {}
+    supplied: list[str] = []
+    description = {"format": _FORMAT, "version": _VERSION, "rule": encode(rule, arrays, supplied)}
+    if supplied:
+        arrays["probe"] = _probe(rule)
+        arrays["probe_statistic"] = np.asarray(rule.test(arrays["probe"]))
+    description["supplied"] = sorted(set(supplied))
+    with atomic_write(path) as file:
+        np.savez_compressed(file, description=json.dumps(description), **arrays)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    fn: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
+) -> Rule:
+    """Read a rule that `save` wrote. It decides exactly as the saved one did.
+
+    Args:
+        path: the file.
+        fn: your own code that the rule uses: the function of a `Custom` family, or your `Radial`
+            subclass. If there are several, a mapping from their names. It is checked against
+            values saved with the rule.
+
+    Raises:
+        ValueError: if the file is damaged or newer than this version, or `fn` is missing or wrong.
+    """
+    with explained(path, "a saved rule"):
+        arrays = _read_arrays(path)
+        description = json.loads(str(arrays.pop("description")))
+        if description["format"] != _FORMAT:
+            raise FormatError("it is not a saved rule. Pass a file that save or `mtjax fit` wrote.")
+        if description["version"] != _VERSION:
+            raise FormatError(
+                f"it has format version {description['version']}, and this mtjax reads up to "
+                f"version {_VERSION}. If a newer mtjax wrote it, upgrade."
+            )
+        code = _user_code(description["supplied"], fn)
+        rule = jax.device_put(decode(description["rule"], arrays, code.__getitem__))
+        if code:
+            _check_user_code(rule, arrays["probe"], arrays["probe_statistic"])
+        _ = rule.report  # the parts must fit together
+        shape = (rule.n, rule.channels)
+        jax.eval_shape(rule, jax.ShapeDtypeStruct(shape, np.complex64 if rule._complex else "f4"))
+    if (
+        any(array.dtype == np.float64 for array in arrays.values())
+        and not jax.config.jax_enable_x64
+    ):
+        warnings.warn(
+            f"{path} was fitted in float64 and is loaded in float32. Enable jax_enable_x64 for "
+            "identical decisions.",
+            stacklevel=2,
+        )
+    return rule
+
+
+def _read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(path) as archive:
+        headers = npz_headers(archive)
+    if "description" not in headers:
+        raise FormatError("it is not a saved rule. Pass a file that save or `mtjax fit` wrote.")
+    check_size([sum(math.prod(shape) * dtype.itemsize for shape, dtype in headers.values())], 1)
+    with np.load(path, allow_pickle=False) as stored:
+        return dict(stored)
+
+
+def _user_code(names: list[str], fn: Any) -> Mapping[str, Any]:
+    code = fn if isinstance(fn, Mapping) else dict.fromkeys(names if len(names) == 1 else (), fn)
+    if any(code.get(name) is None for name in names):
+        example = "..." if len(names) == 1 else "{name: ..., ...}"
+        raise FormatError(
+            f"the rule uses your own function or class ({', '.join(names)}), as a Custom family "
+            f"does, and files hold no code. Supply it in Python: load(path, fn={example})."
+        )
+    return {name: code[name] for name in names}
+
+
+def _check_user_code(rule: Rule, probe: np.ndarray, expected: np.ndarray) -> None:
+    try:
+        found = np.asarray(rule.test(probe))
+    except Exception as error:
+        raise FormatError(
+            f"the code given as fn fails on this rule's parameters: {error}"
+        ) from error
+    # At the extreme scales rounding can pick another snapshot, so one may differ.
+    if (~np.isclose(found, expected, rtol=1e-3, atol=0, equal_nan=True)).sum() > 1:
+        raise FormatError("the code given as fn is not what the rule was saved with. Pass that.")

@@ -1,0 +1,128 @@
+"""Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from mtjax._core.arrays import as_array
+from mtjax._core.criteria import Bayes, Criterion
+from mtjax._core.extras import require
+from mtjax._core.families import MTFunction
+from mtjax._core.radial import Gaussian
+from mtjax._fit.checks import as_training_pair
+from mtjax._fit.line_search import width_range
+from mtjax._fit.models import Learned, Model
+from mtjax._fit.objective import objective
+from mtjax._fit.rule import Decision, Rule
+from mtjax.sim import _rates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["distributions", "profile", "roc", "timeline", "width_curve"]
+
+_NOTHING_KNOWN = Learned()
+
+
+def _axes(ax: "Axes | None", **labels: Any) -> "Axes":
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    ax.set(**labels)
+    ax.grid(True, alpha=0.3)
+    return ax
+
+
+def _with_legend(ax: "Axes") -> "Axes":
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax
+
+
+def width_curve(
+    x0: Any,
+    x1: Any,
+    criterion: Criterion,
+    *,
+    n: int,
+    model: Model = _NOTHING_KNOWN,
+    family: Any = Gaussian,
+    widths: Any = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """The estimated power (27), or Bayes risk (29), against the width.
+
+    The arguments are those of `fit`. `widths`, `(K,)`, are by default log-spaced at the data's
+    scale, and `style` goes to `Axes.plot`.
+    """
+    x0, x1 = as_training_pair(x0, x1)
+    distance = model.distance(x0, x1)
+    if widths is None:
+        widths = np.geomspace(*width_range(distance, (x0, x1))[::2], 60)
+
+    def loss(width: Any) -> Any:
+        return objective(family(width, distance), x0, x1, criterion, n=n, model=model)
+
+    losses = jax.lax.map(loss, as_array(widths))
+    is_bayes = isinstance(criterion, Bayes)
+    ax = _axes(ax, xscale="log", xlabel="width ω", ylabel="Bayes risk" if is_bayes else "power")
+    ax.plot(widths, np.exp(losses) if is_bayes else jax.scipy.special.ndtr(-losses), **style)
+    return _with_legend(ax)
+
+
+def roc(t0: Any, t1: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The ROC curve, with its 95% band, of statistics under H0, `(m₀,)`, and H1, `(m₁,)`."""
+    curve = _rates.roc(t0, t1)
+    ax = _axes(ax, xscale="log", xlabel="false-alarm rate", ylabel="power", ylim=(0, 1.02))
+    (line,) = ax.plot(curve.size, curve.power.value, **style)
+    low, high = curve.power.low, curve.power.high
+    ax.fill_between(curve.size, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    return _with_legend(ax)
+
+
+def profile(u: MTFunction, x: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """u over its peak against the distance of the snapshots x, `(N, p)`.
+
+    The distance is the root of `u.distance(x)`, or ‖x‖ for a family without one. A radial u
+    gives a curve, and any other a dot for each snapshot.
+    """
+    x = as_array(x)
+    x = x.reshape(-1, x.shape[-1])[:5000]
+    squares = u.distance(x) if hasattr(u, "distance") else (abs(x) ** 2).sum(-1)
+    radius, log_weight = np.sqrt(squares), np.asarray(u.log_weight(x))
+    order = np.argsort(radius)[: np.isfinite(radius).sum()]
+    weight = np.exp(log_weight[order] - np.nanmax(log_weight))
+    dots = (
+        {"linestyle": "", "marker": ".", "markersize": 3} if (np.diff(weight) > 1e-3).any() else {}
+    )
+    ax = _axes(ax, xscale="log", xlabel="distance", ylabel="weight, relative to the largest")
+    ax.plot(radius[order], weight, **dots | style)
+    return _with_legend(ax)
+
+
+def distributions(t0: Any, t1: Any, *, threshold: Any = None, ax: "Axes | None" = None) -> "Axes":
+    """Histograms of statistics under H0, `(m₀,)`, and H1, `(m₁,)`, with the threshold."""
+    samples = [np.ravel(t)[np.isfinite(np.ravel(t))] for t in (t0, t1)]
+    ends = np.array([np.quantile(t, [0.001, 0.999]) for t in samples])
+    bins = np.linspace(ends.min(), ends.max(), 61).tolist()
+    ax = _axes(ax, xlabel="statistic", ylabel="density")
+    for k, values in enumerate(samples):
+        ax.hist(values, bins, density=True, alpha=0.55, label=f"H{k}")
+    if threshold is not None:
+        ax.axvline(float(threshold), color="black", linestyle="--", label="threshold")
+    return _with_legend(ax)
+
+
+def timeline(starts: Any, decision: Decision, rule: Rule, *, ax: "Axes | None" = None) -> "Axes":
+    """A rule's statistic on windows that begin at `starts`, `(m,)`, with its alarms."""
+    starts, values = np.asarray(starts), np.asarray(decision.statistic)
+    alarms = np.asarray(decision.reject)
+    ax = _axes(ax, xlabel="first snapshot of the window", ylabel="statistic")
+    ax.plot(starts, values, linewidth=0.8, label="statistic")
+    ax.plot(starts[alarms], values[alarms], ".", color="tab:red", markersize=4, label="H1 decided")
+    ax.axhline(float(rule.threshold), color="black", linestyle="--", linewidth=1, label="threshold")
+    sizes = np.abs(values[np.isfinite(values)])
+    if len(sizes) and sizes.max() > 50 * np.median(sizes) > 0:  # spikes would flatten the rest
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(np.median(sizes))))
+    return _with_legend(ax)
