@@ -149,13 +149,32 @@ def numpy_training_free(x, a, zeta):
     return in_chunks(chunk, x)
 
 
+@numba.extending.intrinsic
+def float_of_bits(_, bits):
+    def build(context, builder, signature, arguments):
+        return builder.bitcast(arguments[0], context.get_value_type(numba.float32))
+
+    return numba.float32(numba.int32), build
+
+
+@numba.njit(fastmath=True, inline="always")
+def vector_exp(value):
+    """exp to 10⁻⁵ for values up to 0, in a form that LLVM vectorises. Numba's own is scalar."""
+    power = max(value * F(1.442695), F(-126))
+    whole = np.floor(power + F(0.5))
+    f = power - whole
+    tail = F(0.2402265) + f * (F(0.0555041) + f * (F(0.0096181) + f * F(0.0013334)))
+    scale = float_of_bits(np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)))
+    return scale * (F(1) + f * (F(0.6931472) + f * tail))
+
+
 @functools.cache
-def numba_kernel(dimensions, linear):
-    """A loop compiled for one number of channels, giving `(widths, trials)`."""
+def numba_kernel(exp, linear):
+    """A loop that gives `(widths, trials)`."""
 
     @numba.njit(parallel=True, fastmath=True)
     def kernel(x, real, imag, rates):
-        trials, n, _ = x.shape
+        trials, n, dimensions = x.shape
         out = np.empty((len(rates), trials), F)
         for t in numba.prange(trials):
             distance, score = np.empty(n, F), np.empty(n, F)
@@ -167,9 +186,9 @@ def numba_kernel(dimensions, linear):
                 along = re * re + im * im
                 distance[i], score[i] = total - along, re if linear else along
             for k in range(len(rates)):
-                top = bottom = F(0)
+                top, bottom, rate = F(0), F(0), rates[k]
                 for i in range(n):
-                    weight = np.exp(rates[k] * distance[i])
+                    weight = exp(rate * distance[i])
                     top, bottom = top + weight * score[i], bottom + weight
                 out[k, t] = top / bottom
         return out
@@ -177,7 +196,7 @@ def numba_kernel(dimensions, linear):
     return kernel
 
 
-def numba_widths(x, a, widths, gain=None):
-    kernel = numba_kernel(2 * len(a), gain is not None)
+def numba_widths(x, a, widths, gain=None, exp=vector_exp):
+    kernel = numba_kernel(exp, gain is not None)
     rates = (-1 / np.square(widths)).astype(F)
     return kernel(as_real(x), as_real(a), as_real(1j * a), rates) * F(gain or 1)

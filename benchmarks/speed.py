@@ -79,6 +79,10 @@ def projected_rivals(host, a, gain=None, targets=(3, 1.2)):
     return {
         "NumPy": (lambda: peers.numpy_statistic(host, a, WIDTH, gain), targets[0]),
         "Numba": (lambda: peers.numba_widths(host, a, [WIDTH], gain)[0], targets[1]),
+        "Numba with `np.exp`": (
+            lambda: peers.numba_widths(host, a, [WIDTH], gain, np.exp)[0],
+            None,
+        ),
     }
 
 
@@ -93,8 +97,9 @@ def general(p):
 
 def batch():
     a, scene, x, host = setting()
-    one_pass = jax.jit(lambda x: (x.real + x.imag).reshape(len(x), -1).sum(-1))
-    compare("one pass over 10⁴×300×8: the limit", lambda: one_pass(x), {})
+    one_pass = jax.jit(lambda x: x.sum(-1))
+    floats = jnp.asarray(peers.as_real(host).reshape(len(x), -1))
+    compare("one pass over 10⁴×300×8: the limit", lambda: one_pass(floats), {})
     compare("`statistic`, (36)", lambda: mt.statistic(*detector(a), x), projected_rivals(host, a))
     options = {"n": N, "search": mt.LineSearch([WIDTH])}
     rule = mt.fit(*training(scene), CRITERION, model=mt.Detection(a), **options)
@@ -114,6 +119,7 @@ def batch():
     rivals = {
         "NumPy": (lambda: peers.numpy_widths(host, a, WIDTHS), 3),
         "Numba": (lambda: peers.numba_widths(host, a, WIDTHS), 1),
+        "Numba with `np.exp`": (lambda: peers.numba_widths(host, a, WIDTHS, exp=np.exp), None),
     }
     compare("100 widths × 10³ trials, by `vmap`", lambda: sweep(WIDTHS, x), rivals)
     zeta = 1 - (0.9 - 0.1 * stats.norm.isf(1e-3) / N**0.5) ** (2 / 7)

@@ -37,9 +37,11 @@ def to_host(x: Any) -> np.ndarray:
 
 def as_array(x: Any) -> Array:
     """`x` as a JAX array of its working dtype."""
-    x = x if isinstance(x, jax.Array) else to_host(x)
-    with np.errstate(over="ignore"):
+    if isinstance(x, jax.Array):
         return jnp.asarray(x, working_dtype(x.dtype))
+    x = to_host(x)
+    with np.errstate(over="ignore"):
+        return jnp.asarray(np.asarray(x, working_dtype(x.dtype)))
 
 
 def check_snapshots(x: Array | np.ndarray) -> None:

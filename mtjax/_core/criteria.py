@@ -1,5 +1,6 @@
 """What makes a test good: power at a given size, or the Bayes risk."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -96,7 +97,9 @@ class Bayes(Pytree):
 
     def _log_risk(self, h0: Law, h1: Law, t: Array) -> Array:
         cost0, cost1 = self._log_costs()
-        return jnp.logaddexp(cost0 + log_tail(h0.deviate(t)), cost1 + log_tail(-h1.deviate(t)))
+        errors = cost0 + log_tail(h0.deviate(t)), cost1 + log_tail(-h1.deviate(t))
+        # Unlike logaddexp, this keeps its gradient accurate when both terms are very negative.
+        return jax.nn.logsumexp(jnp.stack(jnp.broadcast_arrays(*errors)), 0)
 
     def _or_constant(self, t: Array, log_risk: Array) -> Array:
         always1, always0 = self._log_costs()

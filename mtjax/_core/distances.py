@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mtjax._core.arrays import as_array, check_channels, like, matmul, rows, saturate
-from mtjax._core.kernels import energy, project
-from mtjax._core.linalg import orthonormal_basis, whiten
+from mtjax._core.kernels import energy, mapped_energy, project
+from mtjax._core.linalg import orthonormal_basis, reach, whitening
 from mtjax._core.pytree import Pytree
 
 
@@ -77,11 +77,16 @@ class Mahalanobis(Pytree):
     def _origin(self) -> Array:
         return jnp.zeros(np.shape(self.center), jnp.result_type(self.center, self.scatter))
 
-    def residual(self, x: Any) -> Array:
-        """x − c, whitened by the Cholesky factor of S, `(..., p)`."""
+    def _whitening(self, x: Any) -> tuple[Array, Array]:
         x, center = as_array(x), jnp.asarray(self.center)
         check_channels(x, len(center), "The center")
-        return whiten(x, center, jnp.asarray(self.scatter))[0]
+        return whitening(x, center, jnp.asarray(self.scatter))[:2]
+
+    def residual(self, x: Any) -> Array:
+        """x − c, whitened by the Cholesky factor of S, `(..., p)`."""
+        centred, inverse = self._whitening(x)
+        return matmul(centred, inverse.T)
 
     def __call__(self, x: Any) -> Array:
-        return energy(self.residual(x))
+        distance = mapped_energy(*self._whitening(x))
+        return jnp.where(distance > reach(distance) ** 2 / 2, jnp.inf, distance)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mtjax._core.arrays import as_array, clip_parts, like, matmul, real_dtype, rows
+from mtjax._core.arrays import as_array, clip_parts, like, real_dtype, rows
 from mtjax._core.distances import Mahalanobis, Residual
-from mtjax._core.kernels import energy
+from mtjax._core.kernels import energy, mapped_energy
 from mtjax._core.pytree import Pytree, as_leaf, static
 
 
@@ -91,7 +91,7 @@ class Anisotropic(Pytree):
         # A million million widths away the weight is zero, and its square is still finite.
         r = clip_parts(r, lax.stop_gradient(width) * 1e12) * (1 / width)
         r -= rows(like(self.center, r), r)
-        return -energy(r * rows(metric, r) if self.diagonal else matmul(r, metric.T))
+        return -energy(r * rows(metric, r)) if self.diagonal else -mapped_energy(r, metric)
 
     @property
     def params(self) -> dict[str, Any]:

@@ -5,13 +5,14 @@ a narrow matrix product would each read the data again.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mtjax._core.arrays import abs2, rows
+from mtjax._core.arrays import abs2, matmul, rows
 
 # How much larger than the distance its subtracted part may be: ten bits lost at the most.
 _CANCELLATION = 2.0**10
@@ -27,6 +28,15 @@ def row_sums(*terms: Array) -> tuple[Array, ...]:
 @row_sums.defjvp
 def _row_sums_jvp(terms: Sequence[Array], tangents: Sequence[Array]) -> tuple[object, object]:
     return row_sums(*terms), tuple(tangent.sum(-1) for tangent in tangents)
+
+
+def materialise(values: Any) -> Any:
+    """`values`, computed once into memory.
+
+    XLA's CPU backend otherwise fuses a long computation into its use, where it may no longer
+    vectorise. It sees through `optimization_barrier`, but not through a loop.
+    """
+    return lax.fori_loop(0, 2, lambda _, tree: jax.tree.map(lax.neg, tree), values)
 
 
 def _product_terms(x: Array, vector: Array) -> list[Array]:
@@ -49,6 +59,22 @@ def project(x: Array, vector: Array) -> Array:
 def energy(x: Array) -> Array:
     """‖x‖² for each row x."""
     return row_sums(abs2(x))[0]
+
+
+def mapped_energy(x: Array, matrix: Array) -> Array:
+    """‖Mx‖² for each row x.
+
+    In real arithmetic on two-dimensional planes, XLA hands the products and the sum of squares
+    to one vectorised routine. A complex product is several times slower.
+    """
+    flat = x.reshape(-1, x.shape[-1])
+    if jnp.iscomplexobj(x) or jnp.iscomplexobj(matrix):
+        real, imag = matrix.real.T, matrix.imag.T
+        mapped = matmul(flat.real, jnp.hstack([real, imag]))
+        mapped += matmul(flat.imag, jnp.hstack([-imag, real]))
+    else:
+        mapped = matmul(flat, matrix.T)
+    return (mapped * mapped).sum(-1).reshape(x.shape[:-1])
 
 
 def coordinates_and_distance(x: Array, basis: Array, floor: Array) -> tuple[list[Array], Array]:
@@ -75,7 +101,7 @@ def _ordered_bits(bits: Array) -> Array:
 
 @jax.custom_jvp
 def median(x: Array) -> Array:
-    """The median over the last axis of a real array, by bisection on its bits.
+    """The median over the last axis of a real array, found two bits at a time by counting.
 
     Counting is vectorised where XLA's sort is not. A row with a NaN gives NaN.
     """
@@ -84,11 +110,13 @@ def median(x: Array) -> Array:
     keys = _ordered_bits(lax.bitcast_convert_type(x, integer))
 
     def refine(step: Array, lower: Array) -> Array:
-        trial = lower + lax.shift_left(np.ones((), integer), (width - 1 - step).astype(integer))
-        below = row_sums((keys < trial[..., None]).astype(np.int32))[0]
-        return jnp.where(below <= (size - 1) // 2, trial, lower)
+        stride = lax.shift_left(np.ones((), integer), (width - 2 * (step + 1)).astype(integer))
+        below = [(keys < (lower + k * stride)[..., None]).astype(np.int32) for k in (1, 2, 3)]
+        passed = sum((count <= (size - 1) // 2).astype(integer) for count in row_sums(*below))
+        return lower + stride * passed
 
-    lower = lax.fori_loop(0, width, refine, jnp.full_like(keys[..., 0], jnp.iinfo(integer).min))
+    lowest = jnp.full_like(keys[..., 0], jnp.iinfo(integer).min)
+    lower = lax.fori_loop(0, width // 2, refine, lowest)
     lower = lax.bitcast_convert_type(_ordered_bits(lower), x.dtype)
     above = x > lower[..., None]
     upper = jnp.where(above, x, jnp.inf).min(-1)

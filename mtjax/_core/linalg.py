@@ -22,15 +22,18 @@ def orthonormal_basis(basis: Array) -> Array:
     return 1.5 * moved - 0.5 * matmul(moved, matmul(moved.conj().T, moved))
 
 
-def whiten(x: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
-    """L⁻¹(x − mean) and log det(cov), where cov = LLᴴ. NaN unless cov is positive definite."""
+def reach(x: Array) -> float:
+    """The standard deviations past which `whitening` holds a snapshot, to keep its square finite."""
+    return float(jnp.finfo(x.dtype).max) ** 0.5 * 2.0**-20
+
+
+def whitening(x: Array, mean: Array, cov: Array) -> tuple[Array, Array, Array]:
+    """x − mean, L⁻¹ and log det(cov), where cov = LLᴴ. NaN unless cov is positive definite."""
     mean, cov = like(mean, x), like(cov, x)
     scale = lax.stop_gradient(jnp.sqrt(jnp.diagonal(cov).real))
     inverse_scale = 1 / scale[None]
     factor = jnp.linalg.cholesky(cov * inverse_scale * inverse_scale.T)
     inverse = solve_triangular(factor, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
-    # Past this many standard deviations a snapshot is held, so that its square stays finite.
-    reach = float(jnp.finfo(x.dtype).max) ** 0.5 * 2.0**-20
-    centred = clip_parts(x - rows(mean, x), rows(scale * reach, x))
+    centred = clip_parts(x - rows(mean, x), rows(scale * reach(x), x))
     log_det = 2 * jnp.log(jnp.diagonal(factor).real * scale).sum()
-    return matmul(centred, (inverse * inverse_scale).T), log_det
+    return centred, inverse * inverse_scale, log_det

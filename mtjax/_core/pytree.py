@@ -52,12 +52,12 @@ class Pytree:
 
 
 def as_leaf(value: Any) -> Any:
-    """A number, list or array as one inexact leaf."""
+    """A number, list or array as one inexact leaf, which later writes to it cannot change."""
     if isinstance(value, int | float):
         return float(value)
     if not isinstance(value, jax.Array):
         traced = any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(value))
-        value = jax.numpy.asarray(value) if traced else np.asarray(value)
+        value = jax.numpy.asarray(value) if traced else np.array(value)
     return value.astype(float) if value.dtype.kind in "biu" else value
 
 

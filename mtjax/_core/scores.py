@@ -17,8 +17,8 @@ from mtjax._core.arrays import (
     saturate,
     unit_columns,
 )
-from mtjax._core.kernels import energy, project
-from mtjax._core.linalg import whiten
+from mtjax._core.kernels import mapped_energy, project
+from mtjax._core.linalg import whitening
 from mtjax._core.pytree import Pytree, as_leaf
 from mtjax._core.weighted import Moments
 
@@ -64,10 +64,9 @@ class GaussianScore(Pytree):
     def __call__(self, x: Any) -> Array:
         x = as_array(x)
         check_channels(x, len(self.moments0.mean), "The score")
-        white0, log_det0 = whiten(x, *self.moments0)
-        white1, log_det1 = whiten(x, *self.moments1)
-        ratio = energy(white0) - energy(white1) + (log_det0 - log_det1)
-        return ratio if jnp.iscomplexobj(white0) or jnp.iscomplexobj(white1) else ratio / 2
+        h0, h1 = whitening(x, *self.moments0), whitening(x, *self.moments1)
+        ratio = mapped_energy(*h0[:2]) - mapped_energy(*h1[:2]) + (h0[2] - h1[2])
+        return ratio if any(map(jnp.iscomplexobj, h0 + h1)) else ratio / 2
 
 
 class WidelyLinearScore(Pytree):

@@ -13,7 +13,7 @@ from mtjax._core.pytree import Pytree, as_tree
 from mtjax._core.radial import Radial
 from mtjax._core.scores import Score
 from mtjax._core.sharding import over_trials
-from mtjax._core.tuned import Result, plain, tuned
+from mtjax._core.tuned import Result, is_tunable, plain, tuned
 
 
 class Test(Pytree):
@@ -45,14 +45,9 @@ class Test(Pytree):
         return stream(_statistic, self, x)
 
 
-def evaluate(test: Test, x: Array) -> Result:
-    """The statistic and the effective sample size of each trial, on whatever devices hold x."""
-    return over_trials(type(test)._batch, test, x)
-
-
 @jax.jit
 def _statistic(test: Test, x: Array) -> Array:
-    return evaluate(test, x)[0]
+    return over_trials(type(test)._batch, test, x)[0]
 
 
 class MTTest(Test):
@@ -66,12 +61,7 @@ class MTTest(Test):
         return self._batch(x)[0]
 
     def _batch(self, x: Array) -> Result:
-        # A plain function may close over traced values, which custom rules cannot see.
-        if isinstance(self.u, Radial) and all(
-            isinstance(part, Pytree) for part in (self.u.distance, self.score)
-        ):
-            return tuned(self.u, self.score, x)
-        return plain(self.u, self.score, x)
+        return (tuned if is_tunable(self.u, self.score) else plain)(self.u, self.score, x)
 
 
 class FunctionTest(Test):

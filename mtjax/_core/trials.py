@@ -15,7 +15,7 @@ from mtjax._core.batch import ACCELERATOR_CHUNK, by_platform, map_ranges
 from mtjax._core.progress import progress
 from mtjax._core.pytree import is_traced
 
-_CPU_CHUNK = 2**18
+_CPU_CHUNK = 2**17
 # Array elements drawn in one call to the device: about a second of work on a CPU.
 _CALL = 2**27
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,9 @@ from mtjax._core.kernels import coordinates_and_distance
 from mtjax._core.radial import Radial
 from mtjax._core.scores import ProjectedScore, Score
 from mtjax._core.transform import pairs_of
-from mtjax._core.weighted import Pairs, weighted_mean
+from mtjax._core.weighted import Pairs, normal_law, weighted_mean
+from mtjax._core.laws import Normal
+from mtjax._core.pytree import Pytree
 
 # The one-pass kernel keeps no copy of the snapshots, so its chunks can be larger.
 _ONE_PASS_CHUNK = 2**21
@@ -113,20 +115,33 @@ def _vmap_rule(size: int, batched: list[Any], u: Radial, score: Score, x: Array)
     return jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), result), (True, True)
 
 
-@jax.custom_jvp
-def tuned(u: Radial, score: Score, x: Array) -> Result:
-    """The same values as `plain`, and its derivatives."""
-    return _batchable(u, score, x)
+def _with_derivatives_of(simple: Callable[..., Any], fast: Callable[..., Any]) -> Any:
+    """`fast`, differentiated as `simple`, which gives the same values."""
+
+    def jvp(primals: Any, tangents: Any) -> Any:
+        leaves, tree = jax.tree.flatten(primals)
+        tangents = enumerate(jax.tree.leaves(tangents))
+        moving = {i: t for i, t in tangents if type(t) is not SymbolicZero}
+
+        def of_moving(values: dict[int, Array]) -> Any:
+            return simple(*tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+
+    function = jax.custom_jvp(lambda *arguments: fast(*arguments))
+    function.defjvp(jvp, symbolic_zeros=True)
+    return function
 
 
-def _tuned_jvp(primals: Any, tangents: Any) -> Any:
-    leaves, tree = jax.tree.flatten(primals)
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
-
-    def of_moving(values: dict[int, Array]) -> Result:
-        return plain(*tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+def _radial_law(u: Radial, distances: Array, scores: Array, n: Array) -> Normal:
+    return normal_law(Pairs(u._at_distance(distances), scores), n)
 
 
-tuned.defjvp(_tuned_jvp, symbolic_zeros=True)
+def is_tunable(u: MTFunction, score: Score) -> TypeGuard[Radial]:
+    """Whether these paths apply. A plain function may close over values that they cannot see."""
+    return isinstance(u, Radial) and isinstance(u.distance, Pytree) and isinstance(score, Pytree)
+
+
+tuned = _with_derivatives_of(plain, _batchable)
+# Over many widths, one at a time stays in the cache, and memory does not grow with them.
+radial_law = _with_derivatives_of(_radial_law, jax.custom_batching.sequential_vmap(_radial_law))

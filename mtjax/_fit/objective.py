@@ -9,6 +9,7 @@ from mtjax._core.criteria import Criterion
 from mtjax._core.families import MTFunction
 from mtjax._core.sharding import auto_sharded
 from mtjax._core.transform import pairs_of, snapshots
+from mtjax._core.tuned import is_tunable, radial_law
 from mtjax._core.weighted import normal_law
 from mtjax._fit.models import Model
 
@@ -54,4 +55,6 @@ def _objective(
     u: MTFunction, x0: Array, x1: Array, criterion: Criterion, n: int, model: Model
 ) -> Array:
     score = model.score(u, x0, x1)
+    if is_tunable(u, score):
+        return criterion.loss(*(radial_law(u, u.distance(x), score(x), n) for x in (x0, x1)))
     return criterion.loss(*(normal_law(pairs_of(u, score, x), n) for x in (x0, x1)))

@@ -12,8 +12,8 @@ from mtjax._core.arrays import to_host
 from mtjax._core.batch import stream
 from mtjax._core.criteria import Bayes, Criterion
 from mtjax._core.pytree import Pytree, is_traced, static
-from mtjax._core.sharding import auto_sharded
-from mtjax._core.statistic import Test, evaluate
+from mtjax._core.sharding import over_trials
+from mtjax._core.statistic import Test
 from mtjax._fit.checks import check_criterion, check_probability
 from mtjax._fit.estimates import Estimate
 from mtjax._fit.report import FitWarning, Report, make_report, tabulate, unpack_log
@@ -151,13 +151,11 @@ def _describe(node: Any) -> str:
 
 @jax.jit
 def _decide(rule: Rule, x: Array) -> Decision:
-    x = x.astype(jnp.result_type(x, 1j)) if rule._complex else x
-    statistic, ess = evaluate(rule.test, x)
-    return _judge(rule, statistic, ess)
+    return over_trials(_decide_locally, rule, x)
 
 
-@auto_sharded
-def _judge(rule: Rule, statistic: Array, ess: Array) -> Decision:
+def _decide_locally(rule: Rule, x: Array) -> Decision:
+    statistic, ess = rule.test._batch(x.astype(jnp.result_type(x, 1j)) if rule._complex else x)
     valid, reject = ~jnp.isnan(statistic), statistic > rule.threshold
     pvalue = rule._null.pvalue(statistic).astype(statistic.dtype)
     if not isinstance(rule.criterion, Bayes):

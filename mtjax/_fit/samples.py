@@ -11,11 +11,13 @@ from jax import Array, lax
 from mtjax._core.families import MTFunction
 from mtjax._core.radial import Radial
 from mtjax._core.scores import Score
-from mtjax._core.weighted import Pairs, centred, normalise
+from mtjax._core.weighted import Pairs, weighted_mean
+from mtjax._fit.checks import thin
 from mtjax._fit.models import Model, Weighted
 
 # Contiguous blocks of a recording. With many, each fold's score is close to the final one.
 _BLOCKS = 32
+_ANCHORS = 256
 
 
 class Sample(NamedTuple):
@@ -87,20 +89,24 @@ def cross_fitted(
     classes = [sample.weighted(u) for sample in samples]
     folds = min(folds, *(len(h.x) for h in classes))
     fold_of, places, rows = zip(*(_fold_rows(len(h.x), folds) for h in classes), strict=True)
-    centres = [centred(normalise(h.log_weight), h.x)[0] for h in classes]
+    anchors = [thin(np.arange(len(h.x)), _ANCHORS) for h in classes]
 
     def without(fold: Array, rows0: Array, rows1: Array) -> list[Array]:
         rest = [
             h._replace(log_weight=jnp.where(ids == fold, -jnp.inf, h.log_weight))
             for h, ids in zip(classes, fold_of, strict=True)
         ]
-        points = [centres[0][None], classes[0].x[rows0], centres[1][None], classes[1].x[rows1]]
-        return jnp.split(model._score(u, *rest)(jnp.concatenate(points)), [len(rows0) + 1])
+        picked = jnp.append(rows0, anchors[0]), jnp.append(rows1, anchors[1])
+        points = jnp.concatenate([classes[0].x[picked[0]], classes[1].x[picked[1]]])
+        return jnp.split(model._score(u, *rest)(points), [len(picked[0])])
 
-    # The last pass leaves nothing out. Each fold's score is shifted to agree with that one at
-    # the class's centre, since an offset between folds would pass for spread.
+    # The last pass leaves nothing out. Each fold's score is shifted to agree with that one on
+    # average over the class, since an offset between folds would pass for spread.
     results = lax.map(lambda arguments: without(*arguments), (jnp.arange(folds + 1), *rows))
-    return [
-        Pairs(h.log_weight, (scores[:, 1:] + (scores[-1, 0] - scores[:, :1]))[ids, place])
-        for h, ids, place, scores in zip(classes, fold_of, places, results, strict=True)
-    ]
+    pairs = []
+    for k, (h, scores) in enumerate(zip(classes, results, strict=True)):
+        at_anchors = scores[:, -len(anchors[k]) :]
+        log_weight = jnp.maximum(h.log_weight[anchors[k]], jnp.finfo(scores.dtype).min)[None]
+        shifts, _ = weighted_mean(Pairs(log_weight, at_anchors[-1:] - at_anchors))
+        pairs.append(Pairs(h.log_weight, (scores + shifts[:, None])[fold_of[k], places[k]]))
+    return pairs

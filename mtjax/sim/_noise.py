@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from mtjax._core.arrays import like
 from mtjax._core.pytree import Pytree, is_traced
-from mtjax.sim._variates import complex_normal, log_gamma
+from mtjax.sim._variates import complex_normal, log_gamma, uniform
 
 
 def check_range(name: str, value: Any, low: float, high: float) -> None:
@@ -50,7 +50,8 @@ class CompoundNoise(Pytree):
     def _amplitude(self, key: Array, size: int, dtype: Any) -> Array:
         # Capped far beyond where a square overflows, so that a snapshot itself stays finite.
         cap = 0.75 * math.log(jnp.finfo(dtype).max)
-        return jnp.exp(jnp.minimum(self.log_texture(key, size).astype(dtype) / 2, cap))
+        log_amplitude = jnp.minimum(self.log_texture(key, size).astype(dtype) / 2, cap)
+        return jnp.exp(log_amplitude)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Complex noise of this shape, whose last axis is the channels."""
@@ -107,7 +108,7 @@ class ContaminatedNoise(CompoundNoise):
 
     def log_texture(self, key: Array, size: int) -> Array:
         """0 or log δ²."""
-        return jnp.where(jax.random.uniform(key, (size,)) < self.eps, 2 * jnp.log(self.delta), 0)
+        return jnp.where(uniform(key, size) < self.eps, 2 * jnp.log(self.delta), 0)
 
     def quadrature(self) -> tuple[Array, Array]:
         """Two nodes, which are exact."""

@@ -15,7 +15,7 @@ from mtjax._core.arrays import abs2, like, real_dtype, unit_columns
 from mtjax._core.pytree import Pytree, is_traced, static
 from mtjax._core.scores import check_vectors
 from mtjax.sim._noise import CompoundNoise
-from mtjax.sim._variates import complex_normal
+from mtjax.sim._variates import complex_normal, uniform
 
 
 def ula_steering(channels: int, angle: ArrayLike, *, spacing: float = 0.5) -> Array:
@@ -90,7 +90,10 @@ class Sampler(Pytree):
                 raise ValueError(f"noise.sample(key, {full}) gave the shape {noise.shape}.")
         amplitudes = scene._amplitudes(keys[1], math.prod(shape), dtype)
         signal = (amplitudes[:, None] * vector[None]).reshape(full)
-        return signal + like(scene._sigma(), vector) * noise
+        sigma = like(scene._sigma(), vector)
+        if jnp.iscomplexobj(noise):  # a complex product would take six operations, not two
+            return signal + jax.lax.complex(sigma * noise.real, sigma * noise.imag)
+        return signal + sigma * noise
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -143,7 +146,7 @@ class DetectionScene(Scene):
     def _amplitudes(self, key: Array, size: int, dtype: Any) -> Array:
         if self.signal == "gaussian":
             return complex_normal(key, (size,), dtype)
-        return jax.random.rademacher(key, (size,), dtype)
+        return jnp.where(uniform(key, size) < 0.5, -1, 1).astype(dtype)
 
 
 class ClassificationScene(Scene):

@@ -13,8 +13,8 @@ from mtjax._fit.monte_carlo import Trial
 from mtjax.sim._scenes import Scene
 from mtjax.sim._sufficient import sufficient_trial
 
-# Random numbers that a snapshot takes when only the sufficient quantities are drawn.
-_SUFFICIENT_ELEMENTS = 6
+# The sufficient quantities of a snapshot take the memory of this many channels.
+_SUFFICIENT_ELEMENTS = 2
 
 
 def statistics(

@@ -22,7 +22,7 @@ from mtjax._core.statistic import MTTest
 from mtjax._core.weighted import Pairs, weighted_mean
 from mtjax.sim._noise import CompoundNoise
 from mtjax.sim._scenes import Sampler
-from mtjax.sim._variates import complex_normal, whole_gamma
+from mtjax.sim._variates import complex_normal, gamma_of_normal, normal
 
 
 @jax.jit
@@ -52,7 +52,7 @@ class SufficientTrial(Pytree):
         signal = scene._amplitudes(keys[2], self.n, dtype) * matmul(vector, direction.conj())
         log_weight = jnp.zeros(self.n, dtype)
         if isinstance(self.u, Radial):
-            across = whole_gamma(keys[3], len(vector) - self.rank, self.n, dtype)
+            across = gamma_of_normal(normal(keys[3], self.n, dtype), len(vector) - self.rank)
             log_weight = self.u._at_distance(scale**2 * across)
         return weighted_mean(Pairs(log_weight, self.score._of_projection(signal + noise)))[0]
 
@@ -79,4 +79,4 @@ def sufficient_trial(sampler: Sampler, test: Any, n: int) -> SufficientTrial | N
         return None
     with jax.ensure_compile_time_eval():
         rank = int(np.asarray(spanned_rank(u.distance.basis, vectors)))
-    return SufficientTrial(sampler, u, test.score, n, rank) if rank else None
+    return SufficientTrial(sampler, u, test.score, n, rank) if 0 < rank < vectors.shape[1] else None

@@ -1,21 +1,51 @@
 """Random variates in the forms that XLA draws fastest: flat, and without a loop an element."""
 
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy import special
 
-# A product of this many uniforms underflows float32 with probability 10⁻²⁰.
-_LONGEST_PRODUCT = 16
+from mtjax._core.kernels import materialise
+
+
+def _philox(key: Array) -> Array:
+    """A Philox key that follows from any key. Its rounds fuse into one loop on a CPU."""
+    words = jax.random.key_data(key)
+    words = words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    return jax.random.wrap_key_data(words, impl="philox4x32")
+
+
+def uniform(key: Array, size: int, dtype: Any = float) -> Array:
+    """Uniform on [0, 1), `(size,)`."""
+    return materialise(jax.random.uniform(_philox(key), (size,), dtype))
+
+
+def normal(key: Array, size: int, dtype: Any) -> Array:
+    """N(0, 1), `(size,)`."""
+    return materialise(jax.random.normal(_philox(key), (size,), dtype))
+
+
+def _cos_and_sin(angle: Array) -> tuple[Array, Array]:
+    """For |angle| ≤ π, to rounding, by series that vectorise where XLA's own functions do not."""
+    half, terms = angle / 2, 7 if angle.dtype == np.float32 else 12
+    cos = sin = jnp.ones_like(half)
+    for k in range(2 * terms - 2, 0, -2):
+        cos, sin = 1 - cos * half**2 * (1 / (k * (k - 1))), 1 - sin * half**2 * (1 / (k * (k + 1)))
+    return 1 - 2 * (sin * half) ** 2, 2 * sin * half * cos
 
 
 def complex_normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """CN(0, 1), for a real `dtype` of the precision wanted."""
+    """CN(0, 1) by Box and Muller's method, for a real `dtype` of the precision wanted."""
     size = math.prod(shape)
-    parts = jax.random.normal(key, (2 * size,), dtype) * 0.5**0.5
-    return lax.complex(parts[:size], parts[size:]).reshape(shape)
+    draws = uniform(key, 2 * size, dtype)
+    radius = jnp.sqrt(-jnp.log(1 - draws[:size]))
+    cos, sin = _cos_and_sin(2 * math.pi * (draws[size:] - 0.5))
+    return lax.complex(*materialise((radius * cos, radius * sin))).reshape(shape)
 
 
 def log_gamma(key: Array, shape: Array, size: int) -> Array:
@@ -29,25 +59,39 @@ def log_gamma(key: Array, shape: Array, size: int) -> Array:
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         attempt, values, accepted = state
         keys = jax.random.split(jax.random.fold_in(key, attempt))
-        x = jax.random.normal(keys[0], (size,), d.dtype)
+        x = normal(keys[0], size, d.dtype)
         log_v = 3 * jnp.log1p(x * lax.rsqrt(9 * d))
         bound = x**2 / 2 + d * (log_v - jnp.expm1(log_v))
-        good = jnp.log(jax.random.uniform(keys[1], (size,), d.dtype)) < bound
+        good = jnp.log(uniform(keys[1], size, d.dtype)) < bound
         return attempt + 1, jnp.where(accepted, values, log_v), accepted | good
 
     # Each round accepts 95% or more; the cap only ends the loop for a shape that is NaN.
     start = (jnp.ones((), int), jnp.zeros(size, d.dtype), jnp.zeros(size, bool))
     _, log_v, _ = lax.while_loop(lambda state: ~state[2].all() & (state[0] < 32), propose, start)
-    uniform = jax.random.uniform(jax.random.fold_in(key, 0), (size,), d.dtype)
-    return jnp.log(d) + log_v + jnp.log1p(-uniform) / shape
+    boost = jnp.log1p(-uniform(jax.random.fold_in(key, 0), size, d.dtype)) / shape
+    return jnp.log(d) + log_v + boost
 
 
-def whole_gamma(key: Array, shape: int, size: int, dtype: Any) -> Array:
-    """Gamma variates of a whole shape, `(size,)`: the energy of that many CN(0, 1) channels."""
-    if shape > _LONGEST_PRODUCT:
-        return jnp.exp(log_gamma(key, jnp.asarray(shape, dtype), size))
-    uniforms = 1 - jax.random.uniform(key, (shape * size,), dtype)
-    product = jnp.ones(size, dtype)
-    for k in range(shape):
-        product *= uniforms[k * size : (k + 1) * size]
-    return -jnp.log(product)
+@functools.cache
+def _log_quantile_series(shape: int, single: bool) -> np.polynomial.Chebyshev:
+    """log F⁻¹(Φ(z)) for Gamma(shape), to rounding, over all z that a draw can give."""
+
+    def log_quantile(z: np.ndarray) -> np.ndarray:
+        tail = special.ndtr(-np.abs(z))
+        return np.log(
+            np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
+        )
+
+    degree, reach = (24, 5.5) if single else (72, 8.5)
+    series = np.polynomial.Chebyshev.interpolate(log_quantile, degree, (-reach, reach))
+    return series.trim(1e-7 if single else 1e-15)
+
+
+def gamma_of_normal(z: Array, shape: int) -> Array:
+    """Gamma(shape) variates from standard normal ones: the energy of `shape` CN(0, 1) channels."""
+    series = _log_quantile_series(shape, z.dtype == np.float32)
+    t, (constant, *others) = z / float(series.domain[1]), series.coef.tolist()
+    near = far = jnp.zeros_like(t)
+    for coefficient in reversed(others):  # Clenshaw's recurrence
+        near, far = coefficient + 2 * t * near - far, near
+    return jnp.exp(constant + t * near - far)

@@ -1,0 +1,146 @@
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mtjax as mt
+from mtjax._cli import apply
+from mtjax._cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    monkeypatch.chdir(tmp_path)
+    x0, x1 = rng.normal(size=(1000, 3)), rng.normal(0.5, 1.5, (1000, 3))
+    np.save("h0.npy", x0)
+    np.save("h1.npy", x1)
+    np.savetxt("a.csv", np.ones(3))
+    np.savetxt("zero.csv", np.zeros(3))
+    table = pd.DataFrame(np.vstack([x0, x1]), columns=list("abc"))
+    table.assign(eyes=np.repeat(["open", "shut"], 1000)).to_csv("both.csv", index=False)
+    return x0, x1
+
+
+def run(line):
+    return main(line.split())
+
+
+@pytest.mark.parametrize(
+    ("line", "criterion", "options"),
+    [
+        ("h0.npy h1.npy --alpha 0.1 --confidence 0.8", mt.NeymanPearson(0.1), {"confidence": 0.8}),
+        ("both.csv --label eyes --h1-label shut --prior0 0.7", mt.Bayes(0.7), {}),
+        (
+            "h0.npy h1.npy --steering a.csv",
+            mt.NeymanPearson(0.05),
+            {"model": mt.Detection(np.ones(3))},
+        ),
+        (
+            "h0.npy h1.npy --signals zero.csv a.csv --loss10 2 --family constant",
+            mt.Bayes(loss10=2),
+            {"model": mt.Classification(np.zeros(3), np.ones(3)), "family": mt.Constant},
+        ),
+    ],
+)
+def test_fit_gives_the_librarys_rule(files, capsys, line, criterion, options):
+    assert run(f"fit {line} -n 10 -o rule.npz") == 0
+    expected = mt.fit(*files, criterion, n=10, **options)
+    assert str(expected) in capsys.readouterr().out
+    assert mt.load("rule.npz").threshold == expected.threshold
+
+
+def test_apply_writes_each_window(files, capsys, monkeypatch):
+    rule, x = mt.fit(*files, mt.NeymanPearson(0.05), n=10), np.vstack(files)[900:1105]
+    x[0, 0] = np.nan
+    mt.save("rule.npz", rule)
+    np.save("x.npy", x)
+    monkeypatch.setattr(apply, "_MOST_BLOCK_WINDOWS", 20)
+    with pytest.warns(RuntimeWarning):
+        expected = rule(np.stack([x[i : i + 10] for i in range(0, 196, 4)]))
+    assert run("apply rule.npz x.npy --hop 4 --plot t.png") == 0
+    printed = capsys.readouterr()
+    assert "49 windows" in printed.err
+    assert "1 not valid" in printed.err
+    assert "remainder of 3" in printed.err
+    assert run("apply rule.npz x.npy --hop 4 -o out.json") == 0
+    with open("out.json") as file, open("t.png", "rb") as image:
+        records = json.load(file, parse_constant=pytest.fail)
+        assert image.read(4) == b"\x89PNG"
+    for table in (pd.read_csv(io.StringIO(printed.out)), pd.DataFrame(records)):
+        assert table.start.tolist() == list(range(0, 196, 4))
+        for name, values in vars(expected).items():
+            np.testing.assert_allclose(table[name].astype(float), values, 1e-4, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit h0.npy absent.npy -n 10 -o out", "no file absent.npy"),
+        ("fit h0.npy h1.npy -n 10 --alpha 2 -o out", "alpha"),
+        ("fit h0.npy h1.npy -n 10 --alpha 0.1 --prior0 0.5 -o out", "Drop one"),
+        ("fit h0.npy h1.npy -n 10 --model detection -o out", "--steering"),
+        ("fit h0.npy h1.npy -n 10 --channels-as-rows -o out", "transposed"),
+        ("fit h0.npy -n 10 -o out", "--label"),
+        ("fit both.csv --label eyes -n 10 -o out", "--h1-label: 'open', 'shut'"),
+        ("fit h0.npy h1.npy -n 10 -o h0.npy", "overwritten"),
+        ("fit h0.npy h1.npy -n 10 -o nowhere/out", "folder"),
+        ("apply h0.npy h1.npy -o out", "not a saved rule"),
+        ("reproduce 9 --out out", "no figure"),
+    ],
+)
+def test_an_error_is_one_line_and_harms_nothing(files, tmp_path, capsys, line, message):
+    (tmp_path / "out").write_text("old")
+    assert run(line) == 1
+    (error,) = capsys.readouterr().err.splitlines()
+    assert message in error
+    assert (tmp_path / "out").read_text() == "old"
+
+
+@pytest.mark.parametrize("command", ["", "demo", "fit", "apply", "reproduce"])
+def test_help_has_examples_and_does_not_import_jax(command):
+    line = [sys.executable, "-X", "importtime", "-m", "mtjax", *command.split(), "--help"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    assert "examples:" in done.stdout
+    assert "numpy" not in done.stderr
+
+
+def test_the_demo(capsys):
+    assert run("demo") == 0
+    ours, plain = (line.split()[1:] for line in capsys.readouterr().out.splitlines()[-2:])
+    assert float(ours[0]) > 0.75
+    assert float(ours[1]) < 0.003
+    assert float(plain[0]) < 0.01
+
+
+def test_the_measured_files(measured, tmp_path, capsys):
+    radar, eeg = measured / "ipix30.npz", measured / "eeg-eye-state.csv"
+    data, table = np.load(radar), np.loadtxt(eeg, delimiter=",", skiprows=1)
+    cases = [
+        (
+            [f"{radar}:clutter", f"{radar}:target"],
+            (data["clutter"], data["target"]),
+            f"{radar}:target",
+            data["target"],
+        ),
+        (
+            [str(eeg), "--label", "class"],
+            [table[table[:, 14] == k, :14] for k in (0, 1)],
+            str(eeg),
+            table[:, :14],
+        ),
+    ]
+    for inputs, training, name, x in cases:
+        path, out = str(tmp_path / "rule.npz"), str(tmp_path / "out.csv")
+        assert main(["fit", *inputs, "-n", "32", "--alpha", "0.05", "-o", path]) == 0
+        assert main(["apply", path, name, "-o", out]) == 0
+        rule = mt.fit(*training, mt.NeymanPearson(0.05), n=32)
+        expected = rule(x[: len(x) // 32 * 32].reshape(-1, 32, x.shape[1]))
+        np.testing.assert_allclose(pd.read_csv(out).statistic, expected.statistic, 1e-4, 1e-5)
+        np.testing.assert_array_equal(pd.read_csv(out).reject, expected.reject)

@@ -1,0 +1,193 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import reference as ref
+
+import mtjax as mt
+
+A, NP = ref.STEERING, mt.NeymanPearson(1e-3)
+DETECTION, CLASSIFICATION = mt.Detection(A), mt.Classification(ref.A0, ref.A1)
+pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+
+
+@functools.cache
+def t_noise_data():
+    rng = np.random.default_rng(0)
+    return [a + 10 * ref.student(rng, 0.2, 30_000, 10) for a in (ref.A0, ref.A1)]
+
+
+def efficiency(u):
+    """E[g]²/E[g²·τ] on fresh noise; its standard error is about 0.003."""
+    rng = np.random.default_rng(1)
+    texture = 0.2 / rng.chisquare(0.2, 400_000)
+    g = np.exp(
+        np.asarray(
+            u.log_weight(10 * np.sqrt(texture)[:, None] * ref.normal(rng, 400_000, 10)), float
+        )
+    )
+    return g.mean() ** 2 / (g**2 * texture).mean()
+
+
+def power(rule, scene, size=1e-3, trials=100_000):
+    t0, t1 = (
+        mt.sim.statistics(jax.random.key(k), rule, scene, k, n=rule.n, trials=trials)
+        for k in (0, 1)
+    )
+    return np.mean(t1 > np.quantile(t0, 1 - size))
+
+
+@pytest.mark.parametrize(
+    ("family", "search"),
+    [
+        (mt.Spline, None),
+        (mt.Student, mt.GradientAscent(optax.lbfgs())),
+        (mt.Student, mt.GradientAscent(batch_size=5000, restarts=3)),
+        (mt.Student, mt.GreedySearch()),
+    ],
+    ids=["Spline", "L-BFGS", "minibatches", "greedy"],
+)
+def test_tuned_families_beat_the_gaussian_in_t_noise(family, search):
+    rule = mt.fit(
+        *t_noise_data(), mt.Bayes(0.6), n=300, model=CLASSIFICATION, family=family, search=search
+    )
+    assert 0.86 <= efficiency(rule.u) <= 0.92
+    assert rule.report.converged
+    assert len(rule.report.path) > 1
+
+
+def test_a_second_fit_compiles_nothing(compilations):
+    def fit(rate, scale):
+        x, search = [scale * part for part in t_noise_data()], mt.GradientAscent(optax.adam(rate))
+        model = mt.Classification(scale * ref.A0, scale * ref.A1)
+        mt.fit(*x, mt.Bayes(0.5 * scale), n=300, model=model, family=mt.Spline, search=search)
+
+    fit(0.05, 1.0)
+    compilations.clear()
+    fit(0.05, 1.2)
+    assert not compilations
+    fit(0.01, 1.2)
+    assert compilations
+
+
+def test_gradient_ascent_reaches_the_line_searchs_optimum(rng):
+    x, scene = (
+        ref.detection_data(rng, -8.0),
+        mt.sim.DetectionScene(A, -8.0, mt.sim.ContaminatedNoise(0.25, 10)),
+    )
+
+    def log_u(log_width, x):
+        return -mt.Residual(A)(x) * jnp.exp(-2 * log_width)
+
+    widths = [
+        mt.fit(*x, NP, n=300, model=DETECTION, search=mt.GradientAscent()).u.width,
+        jnp.exp(mt.fit(*x, NP, n=300, model=DETECTION, family=mt.Custom(log_u, 0.5)).u.params),
+    ]
+    for width in widths:
+        assert mt.theory.power(scene, mt.Gaussian(width, mt.Residual(A)), 1e-3, n=300) > 0.24
+
+
+@pytest.mark.parametrize("search", [None, mt.GreedySearch(steps=20)], ids=["gradient", "greedy"])
+def test_complex_parameters_in_a_nested_tree(rng, search):
+    def log_u(params, x):
+        return -(jnp.abs(x[..., 1] - params["centre"][0]) ** 2)
+
+    def draw(level):
+        bad = rng.random(4000) < 0.5
+        tell = np.where(bad, 0, 1 + 2j) + 0.1 * ref.normal(rng, 4000)
+        return np.stack([level + np.where(bad, 10, 1) * ref.normal(rng, 4000), tell], 1)
+
+    u, model = mt.Custom(log_u, {"centre": [0.5 + 0.5j]}), mt.Classification([0, 0], [1, 0])
+    centre = mt.fit(
+        draw(0), draw(1), mt.Bayes(), n=50, model=model, family=u, search=search
+    ).u.params["centre"][0]
+    assert abs(centre) ** 2 - abs(centre - (1 + 2j)) ** 2 > 3
+
+
+def test_a_step_that_blows_up_is_survived(rng):
+    x, search = ref.detection_data(rng, -5.0, 2000), mt.GradientAscent(optax.sgd(1e6), steps=60)
+    rule = mt.fit(*x, NP, n=100, model=DETECTION, family=mt.Student, search=search)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(rule.u))
+    assert rule.report.power_interval[1] > 0.1
+
+
+@pytest.mark.parametrize("snr_db", [-5.0, -100.0], ids=["weak", "identical"])
+def test_200_samples_promise_no_more_than_fresh_data_gives(snr_db):
+    promised, given, alarms = [], [], []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        rule = mt.fit(
+            *ref.detection_data(rng, snr_db, 200), mt.NeymanPearson(0.05), n=50, family=mt.Spline
+        )
+        fresh = ref.contaminated(rng, 500, 50, 8)
+        promised.append(rule.report.power)
+        given.append(rule(fresh + ref.bpsk(rng, snr_db, 500, 50)).reject.mean())
+        alarms.append(rule(fresh).reject.mean())
+    excess = np.subtract(promised, given)
+    assert excess.mean() < 2 * excess.std() / np.sqrt(8) + 0.01
+    assert np.mean(alarms) < 0.05 + 3 * np.std(alarms) / np.sqrt(8)
+
+
+def test_anisotropic_gains_when_outliers_sit_in_one_channel(rng):
+    def noise(rng, *shape):
+        x = ref.normal(rng, *shape)
+        x[..., 0] += 4 * (rng.random(shape[:-1]) < 0.3) * ref.normal(rng, *shape[:-1])
+        return x
+
+    a = np.array([3, 1, 1, 1, 1, 1, 1, 1]) / 4
+    x0, x1, fresh = (
+        noise(rng, 10_000, 8),
+        noise(rng, 10_000, 8) + ref.bpsk(rng, -3, 10_000, a=a),
+        noise(rng, 100_000, 8),
+    )
+    spreads = []
+    for family in (mt.Gaussian, functools.partial(mt.Anisotropic, diagonal=True), mt.Anisotropic):
+        u = mt.fit(x0, x1, NP, n=100, model=mt.Detection(a), family=family).u
+        spreads.append(
+            ref.asymptotics(np.asarray(u.log_weight(fresh), float), np.abs(fresh @ a) ** 2, 1)[1]
+        )
+    assert max(spreads[1:]) < 0.9 * spreads[0]
+
+
+@pytest.mark.parametrize("family", [mt.Gaussian, mt.Student, mt.Spline])
+def test_tuning_costs_nothing_in_gaussian_noise(rng, family):
+    rule = mt.fit(
+        *ref.detection_data(rng, -8.0, noise=ref.normal), NP, n=300, model=DETECTION, family=family
+    )
+    scene = mt.sim.DetectionScene(A, -8.0, mt.sim.GaussianNoise())
+    assert mt.theory.power(scene, rule.u, 1e-3, n=300) > 0.38181 - 0.02
+
+
+def test_widely_linear_detection_at_any_fixed_phase(rng):
+    a = np.exp(0.9j) * A
+    x0, x1 = (
+        ref.contaminated(rng, 30_000, 8),
+        ref.contaminated(rng, 30_000, 8) + ref.bpsk(rng, -8, 30_000, a=a),
+    )
+    rule = mt.fit(x0, x1, NP, n=300, model=mt.Detection(A, widely_linear=True))
+    assert power(rule, mt.sim.DetectionScene(a, -8.0, mt.sim.ContaminatedNoise(0.25, 10))) >= 0.45
+    assert "widely" not in " ".join(rule.report.notes)
+
+
+@pytest.mark.parametrize("model", [DETECTION, mt.Learned()], ids=["Detection", "Learned"])
+def test_the_report_notes_improper_data_only(rng, model):
+    x0, x1 = ref.detection_data(rng, -5.0)
+    assert "widely_linear=True" in str(mt.fit(x0, x1, NP, n=300, model=model))
+    proper = ref.contaminated(rng, 30_000, 8) + ref.normal(rng, 30_000, 1) * A
+    assert "widely_linear" not in str(mt.fit(x0, proper, NP, n=300, model=model))
+
+
+def test_widely_linear_learned_sees_what_the_proper_model_cannot(rng):
+    def improper(*shape):
+        z = ref.normal(rng, *shape)
+        return np.sqrt(1.7) * z.real + 1j * np.sqrt(0.3) * z.imag
+
+    x, fresh = (ref.normal(rng, 3000, 2), improper(3000, 2)), improper(300, 30, 2)
+    for widely_linear, low, high in ((True, 0.95, 1), (False, 0, 0.4)):
+        rule = mt.fit(
+            *x, mt.NeymanPearson(0.01), n=30, model=mt.Learned(widely_linear=widely_linear)
+        )
+        assert low <= rule(fresh).reject.mean() <= high

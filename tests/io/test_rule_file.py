@@ -1,0 +1,128 @@
+import collections
+import json
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+
+import mtjax as mt
+
+pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+A, NP, HERE = ref.STEERING, mt.NeymanPearson(0.05), Path(__file__).parent
+X0, X1 = ref.detection_data(np.random.default_rng(0), 3.0, 400)
+TRIALS = X1.reshape(40, 10, 8)
+SCENE = mt.sim.DetectionScene(A, 3.0, mt.sim.ContaminatedNoise(0.25, 10))
+SIMULATED = mt.MonteCarlo(SCENE.sampler(0), trials=500)
+WIDTHS = mt.LineSearch([4.0, 5.0])
+Params = collections.namedtuple("Params", "scale")
+
+
+def formula(params, x):
+    return -jnp.abs(x).sum(-1) * jnp.exp(params["nested"][0].scale)
+
+
+class Cauchy(mt.Radial):
+    def profile(self, z):
+        return -jnp.log1p(z)
+
+
+def fit(criterion=NP, **options):
+    return mt.fit(X0, X1, criterion, n=10, **{"model": mt.Detection(A), "search": WIDTHS} | options)
+
+
+def known(u):
+    return (0 * A, np.eye(8)), (A, 2 * np.eye(8))
+
+
+RULES = {
+    "Constant, normal": lambda: fit(family=mt.Constant, calibration="normal"),
+    "Student, blocks": lambda: fit(family=mt.Student, calibration="blocks", confidence=0.9),
+    "Spline, simulated": lambda: fit(family=mt.Spline, calibration=SIMULATED),
+    "Anisotropic, Bayes": lambda: fit(mt.Bayes(0.3), family=mt.Anisotropic),
+    "Learned": lambda: fit(model=mt.Learned(), calibration="saddlepoint"),
+    "widely linear Learned": lambda: fit(model=mt.Learned(widely_linear=True)),
+    "widely linear Detection": lambda: fit(model=mt.Detection(A, widely_linear=True)),
+    "Classification": lambda: fit(model=mt.Classification(0 * A, A)),
+    "KnownMoments": lambda: fit(model=mt.KnownMoments(known)),
+    "CFAR": lambda: mt.calibrate(mt.CFARDetector(A), NP, n=10, h0=SIMULATED),
+    "LRT": lambda: mt.calibrate(mt.baselines.OmniscientLRT(SCENE), NP, n=10, h0=SIMULATED),
+}
+
+
+def assert_same(loaded, rule):
+    for name, value in vars(rule(TRIALS)).items():
+        np.testing.assert_array_equal(getattr(loaded(TRIALS), name), value)
+    assert str(loaded) == str(rule)
+
+
+@pytest.mark.parametrize("make", RULES.values(), ids=RULES)
+def test_a_loaded_rule_is_identical(tmp_path, make):
+    rule = make()
+    mt.save(tmp_path / "rule", rule)
+    assert_same(mt.load(tmp_path / "rule"), rule)
+
+
+@pytest.mark.parametrize("code", [formula, Cauchy])
+def test_the_users_code_is_supplied_and_checked(tmp_path, code):
+    custom = {"family": mt.Custom(formula, {"nested": [Params(-2.0)]}), "search": None}
+    rule, path = fit(**custom if code is formula else {"family": Cauchy}), tmp_path / "rule.npz"
+    mt.save(path, rule)
+    assert_same(mt.load(path, fn=code), rule)
+    with pytest.raises(ValueError, match=f"{code.__name__}.*fn="):
+        mt.load(path)
+    with pytest.raises(ValueError, match="not what the rule was saved with"):
+        mt.load(path, fn=(lambda p, x: 2 * formula(p, x)) if code is formula else mt.Gaussian)
+
+
+@pytest.mark.parametrize("name", ["detection", "learned"])
+def test_version_1_files_load_for_good(name):
+    rule, recorded = (
+        mt.load(HERE / f"version1_{name}.npz"),
+        np.load(HERE / "version1_decisions.npz"),
+    )
+    out = rule(recorded["x"])
+    np.testing.assert_allclose(out.statistic, recorded[f"{name}_statistic"], 1e-4, 1e-5)
+    np.testing.assert_allclose(out.pvalue, recorded[f"{name}_pvalue"], 1e-2)
+    assert rule.with_criterion(mt.NeymanPearson(0.2)).report.size == pytest.approx(0.2, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.update(version=2), "version 2.*upgrade"),
+        (lambda d: d["rule"].update(type="os.system"), "damaged"),
+        (lambda d: d["rule"]["fields"].pop("threshold"), "damaged"),
+        (lambda d: d["rule"]["fields"].update(channels=3), "damaged"),
+    ],
+)
+def test_a_newer_or_altered_description(tmp_path, change, message):
+    arrays = dict(np.load(HERE / "version1_detection.npz"))
+    description = json.loads(str(arrays["description"]))
+    change(description)
+    np.savez(tmp_path / "rule.npz", **arrays | {"description": json.dumps(description)})
+    with pytest.raises(ValueError, match=message):
+        mt.load(tmp_path / "rule.npz")
+
+
+def test_a_damaged_or_foreign_file(tmp_path):
+    whole = (HERE / "version1_detection.npz").read_bytes()
+    for content in (b"", whole[:-50], whole[:200] + bytes(20) + whole[220:]):
+        (tmp_path / "rule.npz").write_bytes(content)
+        with pytest.raises(ValueError, match="damaged"):
+            mt.load(tmp_path / "rule.npz")
+    with pytest.raises(ValueError, match="not a saved rule"):
+        mt.load(HERE / "version1_decisions.npz")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(file, **_):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    (tmp_path / "rule.npz").write_text("old")
+    monkeypatch.setattr(np, "savez_compressed", fail)
+    with pytest.raises(OSError, match="disk full"):
+        mt.save(tmp_path / "rule.npz", mt.load(HERE / "version1_detection.npz"))
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

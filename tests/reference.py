@@ -1,0 +1,76 @@
+"""The formulas and the paper's scenes in float64 NumPy. Nothing here uses mtjax."""
+
+import numpy as np
+from scipy import signal, special
+
+STEERING = np.exp(-1j * np.pi * np.sin(np.pi / 3) * np.arange(8)) / np.sqrt(8)
+A0, A1 = (s * np.exp(-1j * np.pi * np.arange(10) / 10) for s in (5, 5.25))
+
+
+def normal(rng, *shape, kind=complex):
+    if kind is float:
+        return rng.standard_normal(shape)
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def contaminated(rng, *shape):
+    return normal(rng, *shape) * np.where(rng.random((*shape[:-1], 1)) < 0.25, 10, 1)
+
+
+def student(rng, dof, *shape):
+    return normal(rng, *shape) * np.sqrt(dof / rng.chisquare(dof, (*shape[:-1], 1)))
+
+
+def autoregressive(rng, size, channels, pole=0.9):
+    x = normal(rng, size + 200, channels)
+    return signal.lfilter([np.sqrt(1 - pole**2)], [1, -pole], x, axis=0)[200:]
+
+
+def bpsk(rng, snr_db, *shape, a=STEERING):
+    return 10 ** (snr_db / 20) * rng.choice([-1, 1], (*shape, 1)) * a
+
+
+def detection_data(rng, snr_db=-5.0, size=30_000, noise=contaminated):
+    return noise(rng, size, 8), noise(rng, size, 8) + bpsk(rng, snr_db, size)
+
+
+def residual(x, basis):
+    basis = np.reshape(basis, (x.shape[-1], -1))
+    return (np.abs(x - x @ (basis @ np.linalg.pinv(basis, 1e-6)).T) ** 2).sum(-1)
+
+
+def mahalanobis(x, centre, scatter):
+    return np.einsum(
+        "...p,pq,...q->...", (x - centre).conj(), np.linalg.inv(scatter), x - centre
+    ).real
+
+
+def statistic(log_weight, score):
+    return (special.softmax(log_weight, -1) * score).sum(-1)
+
+
+def detector(x, width, a=STEERING):
+    return statistic(-residual(x, a) / width**2, np.abs(x @ a.conj()) ** 2)
+
+
+def asymptotics(log_weight, score, n):
+    weight = special.softmax(log_weight)
+    mean = weight @ score
+    return mean, np.sqrt(len(score) / n * (weight**2 @ (score - mean) ** 2))
+
+
+def covariance(rng, p, kind=complex):
+    root = normal(rng, p, 2 * p, kind=kind)
+    return root @ root.conj().T / p
+
+
+def assert_rate(events, expected, sigmas=4, slack=0.0):
+    """Within so many binomial standard errors, and any `slack` for a known approximation."""
+    error = np.sqrt(expected * (1 - expected) / np.size(events))
+    assert abs(np.mean(events) - expected) <= sigmas * error + slack, np.mean(events)
+
+
+def split_in_time(x, blocks, n=32):
+    parts = np.array_split(x, blocks)
+    windows = [part[: len(part) // n * n].reshape(-1, n, x.shape[1]) for part in parts[1::2]]
+    return np.concatenate(parts[::2]), np.concatenate(windows)

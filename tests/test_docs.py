@@ -1,0 +1,44 @@
+"""The examples in the README, the docs, the docstrings and the notebooks all run."""
+
+import doctest
+import importlib
+import re
+from pathlib import Path
+
+import jax
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+import mtjax as mt
+
+ROOT = Path(__file__).parents[1]
+
+
+def having(marker, *patterns):
+    paths = [path for pattern in patterns for path in sorted(ROOT.glob(pattern))]
+    return [str(path.relative_to(ROOT)) for path in paths if marker in path.read_text("utf-8")]
+
+
+@pytest.mark.parametrize("name", having(">>>", "mtjax/**/*.py"))
+def test_docstring_examples(name):
+    module = importlib.import_module(".".join(Path(name).with_suffix("").parts))
+    result = doctest.testmod(module, globs={"mt": mt, "jax": jax, "jnp": jax.numpy, "np": np})
+    assert result.attempted
+    assert not result.failed
+
+
+@pytest.mark.parametrize("name", having("```python\n", "README.md", "docs/*.md"))
+def test_page_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / name).read_text("utf-8"), re.DOTALL)
+    with jax.numpy_rank_promotion("allow"):
+        exec(compile("\n".join(blocks), name, "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("name", having("", "notebooks/*.ipynb"))
+def test_notebooks_run_and_hold_their_plots(name):
+    notebook = nbformat.read(ROOT / name, 4)
+    assert "image/png" in (ROOT / name).read_text("utf-8")
+    nbclient.NotebookClient(notebook, timeout=240).execute()

@@ -1,0 +1,91 @@
+"""The main programs are lowered for accelerators, which needs none, and inspected."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import reference as ref
+
+import mtjax as mt
+from mtjax._fit import descent
+from mtjax._fit.samples import prepare
+from mtjax._fit.steppers import OptaxStepper
+from mtjax._fit.task import Task
+
+A = ref.STEERING.astype(np.complex64)
+X = ref.normal(np.random.default_rng(0), 500, 8).astype(np.complex64)
+BATCH = jax.ShapeDtypeStruct((10_000, 300, 8), jnp.complex64)
+NP, KEY = mt.NeymanPearson(0.05), jax.random.key(0)
+U = mt.Spline(3.0, mt.Mahalanobis(0 * A, np.eye(8, dtype=np.complex64)))
+
+
+def statistic():
+    u = mt.Gaussian(5.0, mt.Residual(np.stack([A, 2 * A], 1)))
+    return mt.statistic, (u, mt.LinearScore(A, 2 * A), BATCH)
+
+
+def decision():
+    return lambda rule, x: rule(x).pvalue, (mt.fit(X, 2 * X, NP, n=300), BATCH)
+
+
+def gradient():
+    return jax.grad(lambda u, x: mt.objective(u, x, 2 * x, mt.Bayes(), n=30, model=mt.Learned())), (
+        U,
+        X,
+    )
+
+
+def optimiser():
+    stepper, samples = OptaxStepper(optax.adam(0.05)), (prepare(mt.Learned(), U, X),) * 2
+    walkers = descent.start(stepper, jax.tree.map(lambda v: v[None], U.params), KEY, jnp.zeros(1))
+
+    def loop(task, walkers):
+        return descent.advance(stepper, task, samples, U, walkers, 0, 400)[1]
+
+    return loop, (Task(mt.Learned(), NP, samples, 30), walkers)
+
+
+def simulator():
+    scene = mt.sim.DetectionScene(A, 0.0, mt.sim.StudentNoise(3))
+
+    def run(key):
+        tests = (mt.baselines.GQLRT(mt.Detection(A)), mt.CFARDetector(A))
+        return [mt.sim.statistics(key, test, scene, 1, n=300, trials=10_000) for test in tests]
+
+    return run, (KEY,)
+
+
+def lowered(program, platform):
+    function, arguments = program()
+
+    def flat(*leaves):
+        return jax.tree.leaves(function(*jax.tree.structure(arguments).unflatten(leaves)))
+
+    return jax.export.export(jax.jit(flat), platforms=[platform])(
+        *jax.tree.leaves(arguments)
+    ).mlir_module()
+
+
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("program", [statistic, decision, gradient, optimiser, simulator])
+def test_no_float64_no_callback_and_full_precision(program, platform):
+    text = "\n".join(
+        line.partition(" loc(")[0]
+        for line in lowered(program, platform).splitlines()
+        if line[:4] != "#loc"
+    )
+    assert not re.search(r"[<x]f64>", text)
+    assert "callback" not in text
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_an_accelerator_gets_the_batch_whole():
+    whole = "tensor<10000x300xf32>"
+    assert whole in lowered(statistic, "cuda")
+    assert whole not in lowered(statistic, "cpu")
