@@ -93,7 +93,7 @@ def profile(u: MTFunction, x: Any, *, ax: "Axes | None" = None, **style: Any) ->
     radius, log_weight = np.sqrt(squares), np.asarray(u.log_weight(x))
     order = np.argsort(radius)[: np.isfinite(radius).sum()]
     weight = np.exp(log_weight[order] - np.nanmax(log_weight))
-    dots = (
+    dots: dict[str, Any] = (
         {"linestyle": "", "marker": ".", "markersize": 3} if (np.diff(weight) > 1e-3).any() else {}
     )
     ax = _axes(ax, xscale="log", xlabel="distance", ylabel="weight, relative to the largest")

@@ -116,7 +116,8 @@ def run(options: Namespace) -> None:
     with atomic_write(options.output, "w") if options.output else stdout as file:
         for index, block in enumerate(_decide(rule, x, hop)):
             (_write_json if as_json else _write_csv)(file, block, index == 0)
-            alarms, invalid = alarms + block[1].reject.sum(), invalid + (~block[1].valid).sum()
+            alarms += int(block[1].reject.sum())
+            invalid += int((~block[1].valid).sum())
             if figure:
                 plotted.append(_peaks(block, 1 + steps // _MOST_PLOTTED))
         file.write("\n]\n" * as_json)

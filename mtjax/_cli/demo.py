@@ -17,7 +17,7 @@ def run(options: Namespace) -> None:
     scene = mt.sim.DetectionScene(a, _SNR_DB, mt.sim.ContaminatedNoise(0.25, 10.0))
     x0, x1 = (scene.sample(keys[k], k, (30_000,)) for k in (0, 1))
     print(
-        f"A BPSK signal at {_SNR_DB:g} dB on 8 sensors. A quarter of the noise is 10 times louder.\n"
+        f"A BPSK signal at {_SNR_DB:g} dB on 8 sensors. A quarter of the noise is 10× louder.\n"
         f"Each decision takes {_N} snapshots, at a false-alarm rate of {_ALPHA:g}.\n"
     )
     criterion, model = mt.NeymanPearson(_ALPHA), mt.Detection(a)

@@ -25,7 +25,7 @@ def working_dtype(dtype: Any) -> np.dtype:
 def to_host(x: Any) -> np.ndarray:
     """Anything array-like as a NumPy array, with masked or missing entries as NaN."""
     if isinstance(x, np.ma.MaskedArray):
-        return x.astype(working_dtype(x.dtype)).filled(np.nan)
+        return np.ma.filled(x.astype(working_dtype(x.dtype)), np.nan)
     x = np.asarray(x)
     if x.dtype == object:
         try:

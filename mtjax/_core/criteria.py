@@ -75,7 +75,7 @@ class Bayes(Pytree):
         """The threshold of least risk; (30) for normal laws. ±∞ if a constant decision wins."""
         if isinstance(h0, Normal) and isinstance(h1, Normal):
             standard0, standard1, unit = _standardise(h0, h1)
-            return h0.mean + unit * self._normal_threshold(standard0, standard1)
+            return unit * self._normal_threshold(standard0, standard1) + h0.mean
         best = self._grid_threshold(h0, h1)
         return self._or_constant(best, self._log_risk(h0, h1, best))
 

@@ -52,7 +52,7 @@ def _influence(u: MTFunction, x: Array, y: Array, score: Score | None) -> Influe
     log_mass = jax.nn.logsumexp(log_weight) - jnp.log(len(x))
     weight = jax.nn.softmax(log_weight)
     mean, cov = weighted_moments(weight, x)
-    average = None if score is None else (weight * jnp.where(weight > 0, score(x), 0)).sum()
+    average = 0.0 if score is None else (weight * jnp.where(weight > 0, score(x), 0)).sum()
 
     def at(point: Array) -> Influence:
         ratio = jnp.exp(u.log_weight(point) - log_mass)

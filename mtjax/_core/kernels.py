@@ -26,7 +26,7 @@ def row_sums(*terms: Array) -> tuple[Array, ...]:
 
 
 @row_sums.defjvp
-def _row_sums_jvp(terms: Sequence[Array], tangents: Sequence[Array]) -> tuple[object, object]:
+def _row_sums_jvp(terms: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
     return row_sums(*terms), tuple(tangent.sum(-1) for tangent in tangents)
 
 

@@ -93,9 +93,9 @@ class Tabulated(Pytree):
         errors: the standard error of each deviate, which the finite training set causes.
     """
 
-    thresholds: Array
-    deviates: Array
-    errors: Array
+    thresholds: Array | np.ndarray
+    deviates: Array | np.ndarray
+    errors: Array | np.ndarray
 
     def deviate(self, t: ArrayLike) -> Array:
         """Q⁻¹(P(T > t))."""

@@ -23,7 +23,7 @@ def orthonormal_basis(basis: Array) -> Array:
 
 
 def reach(x: Array) -> float:
-    """The standard deviations past which `whitening` holds a snapshot, to keep its square finite."""
+    """The standard deviations at which `whitening` clips, to keep a square finite."""
     return float(jnp.finfo(x.dtype).max) ** 0.5 * 2.0**-20
 
 

@@ -24,11 +24,11 @@ class Pytree:
         fixed = [f.name for f in fields if f.metadata.get("static")]
         children = [f.name for f in fields if f.name not in fixed]
 
-        def flatten(node: Self) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
             keyed = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in children]
             return keyed, tuple(getattr(node, name) for name in fixed)
 
-        def unflatten(statics: tuple[Any, ...], values: Iterable[Any]) -> Self:
+        def unflatten(statics: tuple[Any, ...], values: Iterable[Any]) -> Pytree:
             return cls._assemble(dict(zip(fixed + children, (*statics, *values), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -64,7 +64,7 @@ class Radial(Pytree):
     @property
     def params(self) -> dict[str, Array]:
         """The logarithm of each field but the distance, by name."""
-        tunable = (field.name for field in fields(self) if not field.metadata.get("static"))  # type: ignore[arg-type]
+        tunable = (field.name for field in fields(self) if not field.metadata.get("static"))
         return {name: jnp.log(getattr(self, name)) for name in tunable if name != "distance"}
 
     def with_params(self, params: dict[str, Array]) -> Self:

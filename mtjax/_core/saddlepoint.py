@@ -41,7 +41,7 @@ def _tilt(y: Array, s: Array) -> _Tilt:
 def _solve(y: Array, s: Array, n: Array) -> tuple[Array, Array]:
     """The positive root of K′ by Newton's method in a bracket, and whether it was found."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         s, low, high, _, count = state
         tilt = _tilt(y, s)
         found = n * tilt.mean**2 < 1e-6 * tilt.variance

@@ -10,7 +10,6 @@ from mtjax._core.arrays import real_dtype
 from mtjax._core.batch import map_chunks, stream
 from mtjax._core.families import MTFunction
 from mtjax._core.pytree import Pytree, as_tree
-from mtjax._core.radial import Radial
 from mtjax._core.scores import Score
 from mtjax._core.sharding import over_trials
 from mtjax._core.tuned import Result, is_tunable, plain, tuned

@@ -14,12 +14,12 @@ from mtjax._core.batch import Load, map_chunks
 from mtjax._core.distances import Residual
 from mtjax._core.families import MTFunction
 from mtjax._core.kernels import coordinates_and_distance
+from mtjax._core.laws import Normal
+from mtjax._core.pytree import Pytree
 from mtjax._core.radial import Radial
 from mtjax._core.scores import ProjectedScore, Score
 from mtjax._core.transform import pairs_of
 from mtjax._core.weighted import Pairs, normal_law, weighted_mean
-from mtjax._core.laws import Normal
-from mtjax._core.pytree import Pytree
 
 # The one-pass kernel keeps no copy of the snapshots, so its chunks can be larger.
 _ONE_PASS_CHUNK = 2**21
@@ -64,7 +64,8 @@ def _shared_distances(finish: Finish, distance: Any, score: Score, width: Array,
     def one_pass(load: Load, rank: int) -> Result:
         parts, d = coordinates_and_distance(load(), basis[:, :rank], like(width, x) ** 2)
         # Where the parts overflow the weight is zero, so their product does no harm.
-        return finish(d, score._of_projection(sum(mixing[k] * parts[k] for k in range(rank))))
+        projection = functools.reduce(jnp.add, (mixing[k] * parts[k] for k in range(rank)))
+        return finish(d, score._of_projection(projection))
 
     def chunk(load: Load) -> Result:
         attempts = [functools.partial(one_pass, load, k + 1) for k in range(basis.shape[1])]
@@ -124,7 +125,9 @@ def _with_derivatives_of(simple: Callable[..., Any], fast: Callable[..., Any]) -
         moving = {i: t for i, t in tangents if type(t) is not SymbolicZero}
 
         def of_moving(values: dict[int, Array]) -> Any:
-            return simple(*tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            return simple(
+                *jax.tree.unflatten(tree, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+            )
 
         return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 

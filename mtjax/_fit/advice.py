@@ -25,7 +25,7 @@ def warnings_on(data: list[Evidence], calibration: Any) -> list[str]:
                 f"The weights collapse: {size} snapshots of {part.name} count as {effective:.0f}, "
                 "so the predicted rates are unreliable. Use a wider u, or the default search."
             )
-    if not means[1] - means[0] > 2.5 * np.hypot(*errors):
+    if not means[1] - means[0] > 2.5 * np.hypot(errors[0], errors[1]):
         found.append(
             "The training data cannot tell the hypotheses apart: they look identical to this "
             "test, or H1 scores lower. Check that x0 and x1 differ and are in this order, try "

@@ -69,4 +69,4 @@ def law_of_windows(values: np.ndarray) -> TableEstimate:
     largest = np.finfo(values.dtype).max / 4
     thresholds = np.clip(np.concatenate([-low[::-1], high]), -largest, largest)
     table = (thresholds, DEVIATES, np.concatenate([low_errors[::-1], high_errors]))
-    return TableEstimate(*(column.astype(values.dtype) for column in table))  # type: ignore[arg-type]
+    return TableEstimate(*(column.astype(values.dtype) for column in table))

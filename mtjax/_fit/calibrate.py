@@ -53,7 +53,7 @@ def _estimate(test: Test, name: str, source: Any, n: int, key: Array) -> tuple[E
         simulated, how = source._estimate(test, n, key)
         log = {"calibration": how, "amount": source.trials, "unit": "trials"}
         return simulated, log, source._snapshot(n)
-    if callable(source) or hasattr(source, "sample") and not hasattr(source, "shape"):
+    if callable(source) or (hasattr(source, "sample") and not hasattr(source, "shape")):
         raise TypeError(f"To simulate {name}, pass MonteCarlo(sampler), such as scene.sampler(0).")
     x = as_recording(name, source)
     law, how = _from_recording(test, name, x, n, key)

@@ -62,7 +62,7 @@ def start(stepper: Stepper, starts: Any, key: Array, jitter: Array) -> Walker:
             leaf + amount / leaf.size**0.5 * jax.random.normal(part, leaf.shape, leaf.dtype)
             for leaf, part in zip(leaves, jax.random.split(key, len(leaves)), strict=True)
         ]
-        params = tree.unflatten(moved)
+        params = jax.tree.unflatten(tree, moved)
         unknown = jnp.full_like(amount, jnp.inf)
         return Walker(params, stepper.init(params), params, unknown, jnp.ones_like(amount))
 

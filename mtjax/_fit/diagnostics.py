@@ -109,5 +109,7 @@ def _params(u: MTFunction) -> Any:
 @jax.jit
 def _nudged_log_weight(u: MTFunction, nudges: list[Any], x: Any) -> Any:
     leaves, tree = jax.tree.flatten(u.params)
-    params = tree.unflatten([leaf + nudge for leaf, nudge in zip(leaves, nudges, strict=True)])
+    params = jax.tree.unflatten(
+        tree, [leaf + nudge for leaf, nudge in zip(leaves, nudges, strict=True)]
+    )
     return u.with_params(params).log_weight(x)

@@ -35,6 +35,13 @@ def _part(task: Task, roles: str) -> Samples:
     return first, second
 
 
+def _finite_start(found: Found) -> MTFunction:
+    """The line search's choice, or its widest finite width if it chose a constant u."""
+    u: Any = found.u
+    widest = max(width for width in found.widths or () if width < np.inf)
+    return with_width(u, np.asarray(np.minimum(u.width, widest)))
+
+
 def _improves(task: Task, old: Summary, new: Summary) -> bool:
     """Whether jackknife replicates show `new` to be better by more than their noise."""
     if not np.isfinite(np.stack(old)).all() or old.collapse.mean() > max(new.collapse.mean(), 0.2):
@@ -71,27 +78,22 @@ class IterativeSearch(Pytree):
                 f"Too few samples to tune {type(u).__name__} on held-out data: {min(sizes)}, where "
                 f"{_FEWEST_SNAPSHOTS} a class are needed. Use family=Gaussian with LineSearch."
             )
-        starts, held_out = [u], _part(task, "V")
+        train, held_out = _part(task, "T"), _part(task, "V")
+        fallback, starts = u, [u]
         if has_width(u):
-            found, task_so_far = best_width(task._replace(samples=_part(task, "TV")), u)
-            starts = [found.u, u] if given else [found.u]
-            task = task_so_far._replace(samples=_part(task, "T"))
-        else:
-            task = task._replace(samples=_part(task, "T"))
-        before = jax.device_get(descent.jackknife(task, held_out, starts[0]))
+            found, task = best_width(task._replace(samples=_part(task, "TV")), u)
+            fallback, starts = found.u, [_finite_start(found), u][: 1 + given]
+        task = task._replace(samples=train)
+        before = jax.device_get(descent.jackknife(task, held_out, fallback))
         if not has_width(u):
             task = task.adapted(Summary(*(part[admissible(before)] for part in before)))
-        elif np.isinf(found.u.width):  # type: ignore[attr-defined]
-            widest = max(width for width in found.widths or () if width < np.inf)
-            starts.insert(0, with_width(u, np.asarray(widest, task.samples[0].x.real.dtype)))
-            starts.pop(1)
 
         resolution = float(np.ptp(np.stack(losses(task, before)), axis=0).mean()) / 10
         params, path, converged = self._walk(task, held_out, starts, key, resolution)
-        tuned = jax.jit(type(u).with_params)(starts[0], params)
+        tuned = _with_params(starts[0], params)
         text = f"{type(self).__name__}, {len(path)} steps"
         if not _improves(task, before, jax.device_get(descent.jackknife(task, held_out, tuned))):
-            tuned = found.u if has_width(u) else u
+            tuned = fallback
             text += "; held-out data showed no gain, so the start was kept"
         unseen = (_rows(sizes[0], "C"), _rows(sizes[1], "C"))
         return Found(tuned, text, path, converged=converged, unseen=unseen)
@@ -133,6 +135,11 @@ class IterativeSearch(Pytree):
 @jax.jit
 def _params(u: MTFunction) -> Any:
     return u.params
+
+
+@jax.jit
+def _with_params(u: MTFunction, params: Any) -> MTFunction:
+    return u.with_params(params)
 
 
 class GradientAscent(IterativeSearch):

@@ -92,7 +92,7 @@ def best_width(task: Task, u: Any) -> tuple[Found, Task]:
         # narrowest width that is as good as the best is the safest.
         loss = np.where(admissible(summaries) & np.isfinite(loss), loss, np.inf)
         best = int(np.argmin(loss))
-        return min(np.flatnonzero(loss <= limit[best]), default=best)
+        return min(np.flatnonzero(loss <= limit[best]).tolist(), default=best)
 
     coarse = judge(summaries)
     index = choose(summaries, *coarse)

@@ -13,7 +13,7 @@ from mtjax._core.pytree import Pytree, as_tree, static
 from mtjax._core.statistic import Test
 from mtjax._core.transform import check_count
 from mtjax._core.trials import run_trials
-from mtjax._fit.estimates import SimulatedEstimate
+from mtjax._fit.estimates import Estimate, SimulatedEstimate
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
 
@@ -71,7 +71,7 @@ class MonteCarlo(Pytree):
     def _snapshot(self, n: int) -> jax.ShapeDtypeStruct:
         return jax.eval_shape(_draw, Trial(self.sampler, None, n), jax.random.key(0))
 
-    def _estimate(self, test: Test, n: int, key: Array) -> tuple[SimulatedEstimate, str]:
+    def _estimate(self, test: Test, n: int, key: Array) -> tuple[Estimate, str]:
         values = np.sort(Trial(self.sampler, test, n).run(key, self.trials))
         if np.isnan(values[-1]):
             raise ValueError(

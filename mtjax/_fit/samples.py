@@ -42,7 +42,7 @@ Samples = tuple[Sample, Sample]
 
 
 @jax.jit
-def _cache(distance: Any, score: Any, x: Array) -> tuple[Any, Any]:
+def _cache(distance: Any, score: Any, x: Array) -> tuple[Any, ...]:
     return tuple(None if f is None else f(x) for f in (distance, score))
 
 

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 Loss = Callable[[Any], Array]
 
 
-def _fingerprint(value: Any, depth: int = 0) -> Hashable:
+def _fingerprint(value: Any, depth: int = 0) -> Any:
     """Equal for optax optimisers built from the same settings; otherwise by identity."""
     if isinstance(value, tuple | list):
         return type(value), *(_fingerprint(part, depth) for part in value)
@@ -88,7 +88,9 @@ def _as_real_vector(params: Any) -> tuple[Array, Callable[[Array], Any]]:
     vector, unravel = ravel_pytree(parts)
 
     def restore(vector: Array) -> Any:
-        return tree.unflatten([lax.complex(*v) if len(v) == 2 else v[0] for v in unravel(vector)])
+        return jax.tree.unflatten(
+            tree, [lax.complex(*v) if len(v) == 2 else v[0] for v in unravel(vector)]
+        )
 
     return vector, restore
 

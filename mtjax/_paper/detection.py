@@ -131,7 +131,8 @@ def powers(noise: str, points: tuple[Point, ...], effort: Effort) -> dict[Point,
                 continue
             threshold = float(mt.NeymanPearson(size).threshold(rules[point]._h0))
             alarms, hits = (mt.sim.rate(found[point, exact, k] > threshold) for k in (0, 1))
-            rows.append(Row("MT-GQLRT_opt", size, *vars(hits).values(), float(alarms.value)))
+            row = Row("MT-GQLRT_opt", size, *vars(hits).values())
+            rows.append(row._replace(realised_size=float(alarms.value)))
             rows.append(
                 Row("theory, best ω", size, float(_theory(scenes[point], size, point.n).max()))
             )
@@ -149,7 +150,7 @@ def against_noise_power(effort: Effort) -> list[Row]:
                 for w, _ in settings.noise_chunks(law, 300, CHANNELS, effort, purpose)
             )
             parts = [jax.device_get(_self_tuned(w, _noise_power(w))) for w in chunks]
-            return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+            return jax.tree.map(lambda *blocks: np.concatenate(blocks), *parts)
 
         thresholds = {k: np.quantile(t, 1 - ALPHA) for k, t in simulate(1.0, "trials").items()}
         for power in (0.01, 1.0, 1.1, 100.0):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -56,7 +57,7 @@ class SVM(Test):
         def train(setting: float, chosen: np.ndarray) -> "SVM":
             trainer = _train_rbf if kernel == "rbf" else _train_linear
             parts = trainer(y[chosen] - center, labels[chosen], setting)
-            return cls(*(None if v is None else jnp.asarray(v) for v in (center, *parts)))
+            return jax.tree.map(jnp.asarray, cls(jnp.asarray(center), *parts))
 
         def separation(setting: float) -> float:
             machine = train(setting, ~held)

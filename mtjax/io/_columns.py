@@ -46,7 +46,7 @@ def channel_columns(table: Table, others: Sequence[int]) -> list[int]:
         k
         for k in candidates
         if _NOT_A_CHANNEL.fullmatch(table.names[k])
-        or (table.has_header and k == 0 and not table.names[0])
+        or (any(table.names) and k == 0 and not table.names[0])
         or _is_text(table.columns[k])
     ]
     if len(dropped) == len(candidates):
@@ -71,7 +71,7 @@ def warn_of_counters(x: np.ndarray, places: Sequence[int]) -> None:
     clock = (steps > 0).all(0) & ((np.ptp(steps, axis=0) <= 0.1 * steps.max(0)) | (len(head) > 20))
     label = np.array([1 < len(np.unique(c)) <= min(4, len(c) // 2) for c in head.T])
     label &= (head == head.round()).all(0)
-    suspects = np.flatnonzero(clock | label)
+    suspects = np.flatnonzero(clock | label).tolist()
     if 0 < len(suspects) < x.shape[1]:
         listing = ", ".join(f"column {places[k] + 1}" for k in suspects)
         warnings.warn(

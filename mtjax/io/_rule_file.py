@@ -82,9 +82,8 @@ def load(
         _ = rule.report  # the parts must fit together
         shape = (rule.n, rule.channels)
         jax.eval_shape(rule, jax.ShapeDtypeStruct(shape, np.complex64 if rule._complex else "f4"))
-    if (
-        any(array.dtype == np.float64 for array in arrays.values())
-        and not jax.config.jax_enable_x64
+    if any(array.dtype == np.float64 for array in arrays.values()) and not jax.config.read(
+        "jax_enable_x64"
     ):
         warnings.warn(
             f"{path} was fitted in float64 and is loaded in float32. Enable jax_enable_x64 for "

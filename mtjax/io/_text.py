@@ -21,6 +21,8 @@ _MARKS = {
 }
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.])\s+([-+])\s+(?=[-+]?[\d.,]+(?:[eE][-+]?\d+)?\*?[ijIJ])")
 _DETACHED_IMAGINARY = re.compile(r"[-+][\d.,]+(?:[eE][-+]?\d+)?[ijIJ]")
+# A spreadsheet's #N/A or ##### is a cell, not a comment.
+_COMMENT = re.compile(r"\s*(#(?![A-Z]|##+\s*([,;\t]|$))|%)")
 # Python's strings take about this many bytes for each byte of the file.
 _BYTES_PER_BYTE = 16
 
@@ -35,7 +37,6 @@ class Table:
     columns: list[tuple[str, ...]]
     lines: list[int]
     decimal: str
-    has_header: bool
 
     def numbers(self, index: int) -> np.ndarray:
         """One column as numbers."""
@@ -152,12 +153,12 @@ def _check_rows(rows: list[Row], width: int, delimiter: str) -> None:
 
 def _decimal(rows: list[Row], delimiter: str, names: list[str]) -> str:
     line, cells = rows[0]
-    if delimiter == "," and len(cells) == 2 and not all(names):
-        if all(re.fullmatch(r"-?\d+,\d+", ",".join(row)) for _, row in rows):
-            raise FormatError(
-                f"row {line}, column 1: {','.join(cells)!r} is ambiguous: two whole numbers, or "
-                "one with a decimal comma. Say which with decimal='.' or decimal=','."
-            )
+    unnamed_pair = delimiter == "," and len(cells) == 2 and not all(names)
+    if unnamed_pair and all(re.fullmatch(r"-?\d+,\d+", ",".join(row)) for _, row in rows):
+        raise FormatError(
+            f"row {line}, column 1: {','.join(cells)!r} is ambiguous: two whole numbers, or "
+            "one with a decimal comma. Say which with decimal='.' or decimal=','."
+        )
     sample = rows[:: max(1, len(rows) // 200)]
     marks = decimal_marks(cell for _, row in sample for cell in row)
     if len(marks) > 1 and delimiter != ";":
@@ -171,62 +172,64 @@ def _decimal(rows: list[Row], delimiter: str, names: list[str]) -> str:
     return marks[0]
 
 
-def read_table(path: Path, decimal: str | None) -> Table:
-    """The cells of a text file, below its title and header."""
-    check_size([path.stat().st_size], _BYTES_PER_BYTE)
-    text = _decode(path.read_bytes()).lstrip("\ufeff").rstrip("\x1a")
-    numbered = list(enumerate(re.split(r"\r*\n|\r", text), 1))
-    comments = {
-        number: line for number, line in numbered if re.match(r"\s*(#(?![A-Z/]+[!?A])|%)", line)
-    }
-    lines = [(n, line) for n, line in numbered if line.strip(' \t;,|"') and n not in comments]
-    if not lines:
-        raise FormatError("it holds no row of numbers. Check that it is the right file.")
-    sample = [line for _, line in lines[len(lines) // 2 :][-50:]]
-    delimiter = _delimiter(sample, decimal)
-    rows = [(number, _split(line, delimiter)) for number, line in lines]
-    width = collections.Counter(len(cells) for _, cells in rows[len(rows) // 2 :]).most_common(1)[
-        0
-    ][0]
-    start = _data_start(rows, sum(map(bool, rows[-1][1])) or width)
-    above, rows = rows[:start], rows[start:]
-    width = collections.Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
-    _check_rows(rows, width, delimiter)
-
-    above += [
-        (n, _split(line.lstrip("#% "), delimiter)) for n, line in comments.items() if n < rows[0][0]
-    ]
-    headers = [
-        c for _, c in above if len(c) >= width and 2 * sum(map(bool, c)) > min(width, 2 * width - 1)
-    ]
-    headers = [cells for cells in headers if not any(cells[width:])]
-    names = (
-        max(headers, key=lambda cells: sum(map(bool, cells)))[:width] if headers else [""] * width
-    )
-    _check_gaps(rows, dict(numbered), comments, width)
-    columns = list(zip(*(cells[:width] for _, cells in rows), strict=True))
-    kept = [
-        k
-        for k in range(width)
-        if names[k] or any(columns[k]) or any(map(any, columns[:k])) and any(map(any, columns[k:]))
-    ]
-    return Table(
-        names=[names[k] for k in kept],
-        columns=[columns[k] for k in kept],
-        lines=[number for number, _ in rows],
-        decimal=decimal or _decimal(rows, delimiter, names),
-        has_header=bool(headers),
-    )
+def _commonest_width(rows: list[Row]) -> int:
+    return collections.Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
 
 
-def _check_gaps(
-    rows: list[Row], lines: dict[int, str], comments: dict[int, str], width: int
-) -> None:
+def _names(above: list[Row], width: int) -> list[str]:
+    """The fullest row above the data that fits its columns. A title fills only one cell."""
+    fitting = [
+        cells[:width] for _, cells in above if len(cells) >= width and not any(cells[width:])
+    ]
+    fullest = max(fitting, key=lambda cells: sum(map(bool, cells)), default=[])
+    filled = sum(map(bool, fullest))
+    is_header = 2 * filled > width or (filled == width - 1 > 0 and not fullest[0])
+    return fullest if is_header else [""] * width
+
+
+def _check_gaps(rows: list[Row], blanks: dict[int, str], width: int) -> None:
     """A row of empty cells among the data may be a lost snapshot, so it is never passed over."""
-    present = {number for number, _ in rows} | comments.keys()
-    for number in range(rows[0][0], rows[-1][0]):
-        if number not in present and (width == 1 or lines[number].strip(" ")):
+    for number, line in blanks.items():
+        if rows[0][0] < number < rows[-1][0] and (width == 1 or line.strip(" ")):
             raise FormatError(
                 f"row {number}, column 1: the cell is empty, and so is the rest of the row. "
                 "Fill the row in, or delete it."
             )
+
+
+def read_table(path: Path, decimal: str | None) -> Table:
+    """The cells of a text file, below its title and header."""
+    check_size([path.stat().st_size], _BYTES_PER_BYTE)
+    text = _decode(path.read_bytes()).lstrip("\ufeff").rstrip("\x1a")
+    blanks: dict[int, str] = {}
+    comments: dict[int, str] = {}
+    lines: dict[int, str] = {}
+    for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
+        kind = comments if _COMMENT.match(line) else lines if line.strip(' \t;,|"') else blanks
+        kind[number] = line
+    if not lines:
+        raise FormatError("it holds no row of numbers. Check that it is the right file.")
+
+    delimiter = _delimiter(list(lines.values())[len(lines) // 2 :][-50:], decimal)
+    rows = [(number, _split(line, delimiter)) for number, line in lines.items()]
+    start = _data_start(
+        rows, max(sum(map(bool, cells)) for _, cells in rows[-2:][len(rows) == 2 :])
+    )
+    above, rows = rows[:start], rows[start:]
+    width = _commonest_width(rows)
+    _check_rows(rows, width, delimiter)
+    _check_gaps(rows, blanks, width)
+
+    above += [
+        (n, _split(c.lstrip("#% "), delimiter)) for n, c in comments.items() if n < rows[0][0]
+    ]
+    names = _names(above, width)
+    columns = list(zip(*(cells[:width] for _, cells in rows), strict=True))
+    used = [k for k in range(width) if names[k] or any(columns[k])]
+    kept = slice(used[0], used[-1] + 1)  # spreadsheets leave empty margins
+    return Table(
+        names=names[kept],
+        columns=columns[kept],
+        lines=[number for number, _ in rows],
+        decimal=decimal or _decimal(rows, delimiter, names),
+    )

@@ -83,7 +83,7 @@ def test_whatever_numpy_writes_comes_back(x, delimiter):
         ("1.5,2\n3,1\n4,", "row 3, column 2"),
         ("NaN,NaN\n3.5,1\n4,5", "row 1, column 1"),
         ("1.5,2\n#N/A,1\n4,5", "row 2, column 1"),
-        ("1.5,2\n#NAME,1\n4,5", "row 2, column 1"),
+        ("1.5,2\n#DIV/0!,1\n4,5", "row 2, column 1"),
         ("1.5,2\n3,1e999\n4,5", "row 2, column 2"),
         ("1.5,2\n3,1_000\n4,5", "row 2, column 2"),
         ("1.5,nan\n3,nan\n4,nan", "row 1, column 2"),
