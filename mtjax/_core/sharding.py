@@ -6,7 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import Array
-from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -34,6 +34,17 @@ def auto_sharded(function: Callable[P, R]) -> Callable[P, R]:
             return jax.sharding.auto_axes(bound, out_sharding=PartitionSpec())(*args)
 
     return wrapped
+
+
+def on_automatic_axes(x: Array) -> Array:
+    """The same shards on a mesh with automatic axes, where an eager `grad` needs no `set_mesh`."""
+    sharding = None if isinstance(x, jax.core.Tracer) else x.sharding
+    if not isinstance(sharding, NamedSharding) or not jax.sharding.get_abstract_mesh().empty:
+        return x
+    mesh: Any = sharding.mesh
+    automatic = NamedSharding(Mesh(mesh.devices, mesh.axis_names), sharding.spec)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(x, automatic)
 
 
 def over_trials(function: Callable[[Any, Array], R], shared: Any, x: Array) -> R:

@@ -7,7 +7,7 @@ from jax import Array
 
 from mtjax._core.criteria import Criterion
 from mtjax._core.families import MTFunction
-from mtjax._core.sharding import auto_sharded
+from mtjax._core.sharding import auto_sharded, on_automatic_axes
 from mtjax._core.transform import pairs_of, snapshots
 from mtjax._core.tuned import is_tunable, radial_law
 from mtjax._core.weighted import normal_law
@@ -40,7 +40,7 @@ def objective(
         >>> bool(jax.grad(loss)(1.0) < 0 < jax.grad(loss)(20.0))
         True
     """
-    x0, x1 = snapshots(x0), snapshots(x1)
+    x0, x1 = (on_automatic_axes(snapshots(x)) for x in (x0, x1))
     if x0.ndim != 2 or x1.ndim != 2 or x0.shape[1] != x1.shape[1]:
         raise ValueError(
             f"Expected two recordings of the same channels, (N, p), but got {x0.shape} and "

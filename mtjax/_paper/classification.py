@@ -58,6 +58,7 @@ def _trained(noise: str, snr_db: float, effort: Effort) -> tuple[dict[str, Any],
         "omniscient LRT": mt.baselines.OmniscientLRT(scene),
         "GGD-QLRT": mt.baselines.GGD.fit(*settings.training(scene), model=_MODEL),
         "MT-GQLRT_sub": mt.TrainingFreeClassifier(_A0, _A1, prior0=PRIOR0, widths=WIDTHS),
+        "ours: Gaussian, guarded": ours(model=_MODEL).test,
         "ours: Spline": ours(model=_MODEL, family=mt.Spline).test,
         "ours: Student": ours(model=_MODEL, family=mt.Student).test,
     }

@@ -153,7 +153,7 @@ def against_noise_power(effort: Effort) -> list[Row]:
             return jax.tree.map(lambda *blocks: np.concatenate(blocks), *parts)
 
         thresholds = {k: np.quantile(t, 1 - ALPHA) for k, t in simulate(1.0, "trials").items()}
-        for power in (0.01, 1.0, 1.1, 100.0):
+        for power in (0.01, 0.1, 1.0, 10.0, 100.0):
             for name, values in simulate(power, "fresh").items():
                 rate = mt.sim.rate(values > thresholds[name])
                 rows.append(Row(f"{name}, {noise} noise", power, *vars(rate).values()))

@@ -28,6 +28,7 @@ _STYLES = {
     "Tukey-GQLRT_opt": ("tab:green", "^", "-"),
     "GGD-QLRT": ("tab:purple", "+", "-"),
     "SVM": ("tab:brown", "d", "-"),
+    "ours: Gaussian, guarded": ("navy", ".", "--"),
     "ours: Spline": ("tab:orange", "*", "--"),
     "ours: Student": ("tab:red", "P", "--"),
     "ours: widely linear": ("tab:red", "P", "--"),
@@ -74,6 +75,7 @@ def draw(path: Path, panel: Panel, rows: list[Row]) -> None:
         ax.set_xscale("log")
     if panel.y_label == panels.REALISED:
         ax.set_yscale("symlog", linthresh=1e-4)
+        ax.set_ylim(-1e-5, 2)
     elif panel.y_label == panels.ERROR:
         ax.set_yscale("log")
         for place in (ax.yaxis.set_major_formatter, ax.yaxis.set_minor_formatter):

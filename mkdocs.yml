@@ -1,0 +1,26 @@
+site_name: mtjax
+nav:
+  - index.md
+  - method.md
+  - choosing.md
+  - families.md
+  - calibration.md
+  - corrections.md
+  - results.md
+  - performance.md
+  - files.md
+  - architecture.md
+  - reference.md
+theme:
+  name: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            inherited_members: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
