@@ -26,7 +26,14 @@ def signature(function):
 
 
 def public_lines():
-    made_by_us = (mt.Rule, mt.Report, mt.Decision, mt.FitWarning, mt.baselines.GGD, mt.baselines.SVM)
+    made_by_us = (
+        mt.Rule,
+        mt.Report,
+        mt.Decision,
+        mt.FitWarning,
+        mt.baselines.GGD,
+        mt.baselines.SVM,
+    )
     for name, value in exported():
         yield name + ("" if value in made_by_us else signature(value))
         if inspect.isclass(value) and not issubclass(value, Warning | tuple):

@@ -62,6 +62,16 @@ def check_channels(x: Array, expected: int, owner: str) -> None:
         )
 
 
+def one_per_snapshot(name: str, values: Array, x: Array) -> Array:
+    """`values`, if they are one real number for each row of x."""
+    if values.shape != x.shape[:-1] or values.dtype.kind == "c":
+        raise ValueError(
+            f"{name} must give one real number for each snapshot, {x.shape[:-1]}, but gave "
+            f"{values.dtype}{list(values.shape)}. Reduce over axis=-1 alone, and take .real."
+        )
+    return values
+
+
 def real_dtype(x: Any) -> np.dtype:
     """The real dtype of the same precision as `x`."""
     return jnp.finfo(x.dtype).dtype

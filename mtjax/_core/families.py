@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mtjax._core.arrays import as_array, clip_parts, like, real_dtype, rows
+from mtjax._core.arrays import as_array, clip_parts, like, one_per_snapshot, real_dtype, rows
 from mtjax._core.distances import Mahalanobis, Residual
 from mtjax._core.kernels import energy, mapped_energy
 from mtjax._core.pytree import Pytree, as_leaf, static
@@ -117,7 +117,8 @@ class Custom(Pytree):
     Args:
         fn: `fn(params, x)` gives log u, `(..., p)` → `(...)`. Define it once: each new function
             object compiles anew.
-        params: any pytree of unconstrained real or complex numbers, best of order one.
+        params: any pytree of unconstrained real or complex numbers, best of order one. All
+            of them are tuned, so let fn close over whatever is fixed, such as an index.
 
     Example:
         >>> def log_u(log_width, x):
@@ -139,11 +140,7 @@ class Custom(Pytree):
         x = as_array(x)
         params = jax.tree.map(lambda leaf: like(leaf, x), self.params)
         probe = jnp.asarray(self.fn(*lax.stop_gradient((params, x))))
-        if probe.shape != x.shape[:-1] or jnp.iscomplexobj(probe):
-            raise ValueError(
-                f"fn must give one real log weight for each snapshot, {x.shape[:-1]}, but gave "
-                f"{probe.dtype}{list(probe.shape)}. Reduce over axis=-1 alone, and take .real."
-            )
+        one_per_snapshot("fn", probe, x)
         probe = lax.stop_gradient(probe.astype(real_dtype(x)))
         if not probe.size:
             return probe

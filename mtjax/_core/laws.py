@@ -81,7 +81,8 @@ class Normal(Pytree):
 
     def isf(self, probability: ArrayLike) -> Array:
         """The threshold that T exceeds with this probability, (41)."""
-        return inverse_tail(probability) * self.std + self.mean
+        deviate = inverse_tail(probability).astype(jnp.result_type(self.mean, self.std))
+        return deviate * self.std + self.mean
 
 
 class Tabulated(Pytree):
@@ -108,4 +109,4 @@ class Tabulated(Pytree):
     def isf(self, probability: ArrayLike) -> Array:
         """The threshold that T exceeds with this probability."""
         table = map(jnp.asarray, (self.deviates, self.thresholds))
-        return interpolate(inverse_tail(probability), *table)
+        return interpolate(inverse_tail(probability).astype(self.deviates.dtype), *table)

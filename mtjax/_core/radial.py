@@ -34,6 +34,15 @@ class Radial(Pytree):
     width: ArrayLike
     distance: Callable[[Array], Array]
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # The tuned paths cache the distance and call `profile`, so they would pass these by.
+        if {"log_weight", "with_params"} & vars(cls).keys():
+            raise TypeError(
+                f"{cls.__name__} may define profile, but not log_weight or with_params. "
+                "For a u that is more than a profile of a fixed distance, use Custom."
+            )
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not callable(self.distance):
@@ -103,7 +112,7 @@ class Student(Radial):
 
 _KNOT_RANGE = 3.5
 # Close to the Gaussian profile where that has weight, so that a line search starts it well.
-_GAUSSIAN_SLOPES = tuple(np.minimum(np.exp(np.arange(-3.0, 5.0)), 4.0))
+_GAUSSIAN_SLOPES = (0.05, 0.135, 0.37, 1.0, 2.7, 4.0, 4.0, 4.0)
 
 
 class Spline(Radial):

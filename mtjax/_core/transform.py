@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from mtjax._core.arrays import as_array, check_snapshots
+from mtjax._core.arrays import as_array, check_snapshots, one_per_snapshot
 from mtjax._core.families import MTFunction
 from mtjax._core.laws import Normal
 from mtjax._core.pytree import as_tree
@@ -32,14 +32,8 @@ def check_count(name: str, value: Any) -> int:
 
 def pairs_of(u: MTFunction, score: Score, x: Array) -> Pairs:
     """log u and ψ at each row of x."""
-    pairs = Pairs(u.log_weight(x), score(x))
-    for name, values in zip(("u.log_weight", "The score"), pairs, strict=True):
-        if values.shape != x.shape[:-1] or values.dtype.kind == "c":
-            raise ValueError(
-                f"{name} must give one real number for each snapshot, {x.shape[:-1]}, but gave "
-                f"{values.dtype}{list(values.shape)}. Reduce over axis=-1 alone."
-            )
-    return pairs
+    log_weight = one_per_snapshot("u.log_weight", u.log_weight(x), x)
+    return Pairs(log_weight, one_per_snapshot("The score", score(x), x))
 
 
 def weights(u: MTFunction, x: Any) -> Array:
@@ -55,7 +49,7 @@ def weights(u: MTFunction, x: Any) -> Array:
 @jax.jit
 @auto_sharded
 def _weights(u: MTFunction, x: Array) -> Array:
-    return normalise(u.log_weight(x))
+    return normalise(one_per_snapshot("u.log_weight", u.log_weight(x), x))
 
 
 def moments(u: MTFunction, x: Any) -> Moments:

@@ -42,9 +42,10 @@ def _batches(samples: Samples, step: Any, most: int) -> Samples:
 def _guarded_loss(task: Task, u: MTFunction, train: Samples, test: Samples) -> Array:
     score = fit_score(task.model, u, train)
     summary = task.summarise([sample.pairs(u, score) for sample in test])
-    loss = task.loss(summary)
+    loss = task.loss(summary).astype(summary.gap.dtype)
     unit = lax.stop_gradient(jnp.maximum(jnp.abs(loss), 1))
-    return loss + _COLLAPSE_PENALTY * unit * jnp.maximum(summary.collapse, 0) ** 2
+    penalty = _COLLAPSE_PENALTY * unit * jnp.maximum(summary.collapse, 0) ** 2
+    return loss + penalty.astype(loss.dtype)
 
 
 def _held_out_loss(task: Task, held_out: Samples, u: MTFunction, most: int) -> Array:

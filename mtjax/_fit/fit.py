@@ -160,13 +160,19 @@ def _start(family: Any, given: bool, model: Model, recordings: Any) -> MTFunctio
     distance = getattr(family, "distance", None) if given else model._distance(*recordings)
     if isinstance(distance, Residual):
         check_residual(distance)
-    if given:
-        return family
-    try:
-        u = family(1.0, distance)
-    except TypeError as error:
-        raise TypeError(f"family(width, distance) failed: {error} Pass an instance.") from error
-    return with_width(u, width_range(distance, recordings)[1]) if has_width(u) else u
+    u = family
+    if not given:
+        width = width_range(distance, recordings)[1]
+        try:
+            u = family(width, distance)
+        except TypeError as error:
+            raise TypeError(f"family(width, distance) failed: {error} Pass an instance.") from error
+    if jax.tree_util.all_leaves([u]):
+        raise TypeError(
+            f"{type(u).__name__} is not a pytree. Use Custom, subclass Radial, or register it "
+            "with jax.tree_util.register_dataclass."
+        )
+    return u
 
 
 def _search(

@@ -1,5 +1,6 @@
 """Choosing the width from a grid."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mtjax._core.arrays import one_per_snapshot
 from mtjax._core.families import MTFunction
-from mtjax._core.pytree import Pytree
+from mtjax._core.pytree import Pytree, as_tree
 from mtjax._fit.checks import thin
 from mtjax._fit.samples import cross_fitted, in_sample
 from mtjax._fit.task import Found, Summary, Task, losses
@@ -21,17 +23,21 @@ _FOLDS = 4
 
 def with_width(u: Any, width: Any) -> MTFunction:
     """u with another width."""
-    return u._replace(width=width)
+    replace = getattr(type(u), "_replace", dataclasses.replace)
+    return replace(u, width=width)
 
 
 def has_width(u: MTFunction) -> bool:
-    """Whether u is a function of a distance over a width."""
-    return isinstance(u, Pytree) and {"width", "distance"} <= vars(u).keys()
+    """Whether u is a record with the fields `width` and `distance`."""
+    names = getattr(u, "_fields", None) or getattr(u, "__dataclass_fields__", ())
+    return "width" in names and "distance" in names
 
 
 def width_range(distance: Any, recordings: Any) -> tuple[float, float, float]:
     """A width too narrow for both classes, a moderate one, and one too wide to matter."""
-    both = [np.asarray(_distances(distance, thin(np.asarray(x), 2048))) for x in recordings]
+    both = [
+        np.asarray(_distances(as_tree(distance), thin(np.asarray(x), 2048))) for x in recordings
+    ]
     both = [d[d > 0].astype(float) for d in both]
     if not all(len(d) and np.median(d) < np.inf for d in both):
         raise ValueError(
@@ -46,7 +52,7 @@ def width_range(distance: Any, recordings: Any) -> tuple[float, float, float]:
 
 @jax.jit
 def _distances(distance: Any, x: Array) -> Array:
-    return distance(x)
+    return one_per_snapshot("The distance", distance(x), x)
 
 
 @functools.partial(jax.jit, static_argnames="held_out")
@@ -128,7 +134,7 @@ class LineSearch(Pytree):
     def _run(self, task: Task, u: MTFunction, key: Array, *, given: bool) -> Found:
         if not has_width(u):
             raise ValueError(
-                f"LineSearch tunes a width, and {type(u).__name__} has none. "
+                f"LineSearch needs the fields width and distance, which {type(u).__name__} lacks. "
                 "Use GradientAscent or GreedySearch."
             )
         if self.widths is None:

@@ -242,4 +242,10 @@ class KnownMoments(Model):
     fn: Callable[[Any], tuple[Moments, Moments]] = static()
 
     def _score(self, u: MTFunction, h0: Weighted, h1: Weighted) -> Score:
-        return GaussianScore(*self.fn(u))
+        both = self.fn(u)
+        if not isinstance(both, tuple | list) or [isinstance(m, tuple | list) for m in both] != [
+            True,
+            True,
+        ]:
+            raise ValueError("fn(u) must give (Moments(mean0, cov0), Moments(mean1, cov1)).")
+        return GaussianScore(*both)

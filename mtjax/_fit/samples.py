@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mtjax._core.arrays import one_per_snapshot
 from mtjax._core.families import MTFunction
 from mtjax._core.radial import Radial
 from mtjax._core.scores import Score
@@ -43,7 +44,8 @@ Samples = tuple[Sample, Sample]
 
 @jax.jit
 def _cache(distance: Any, score: Any, x: Array) -> tuple[Any, ...]:
-    return tuple(None if f is None else f(x) for f in (distance, score))
+    distances = None if distance is None else one_per_snapshot("The distance", distance(x), x)
+    return distances, None if score is None else score(x)
 
 
 def prepare(model: Model, u: MTFunction, x: np.ndarray) -> Sample:

@@ -37,15 +37,17 @@ def _field_names(cls: Any) -> list[str]:
     )
 
 
-def encode(node: Any, arrays: dict[str, np.ndarray], supplied: list[str]) -> Any:
-    """The description of `node`. Its arrays, and the names of the user's code, are collected."""
+def encode(node: Any, arrays: dict[str, np.ndarray], supplied: dict[str, Any]) -> Any:
+    """The description of `node`. Its arrays and the user's code are collected by name."""
 
     def each(values: Any) -> list[Any]:
         return [encode(value, arrays, supplied) for value in values]
 
     def name_of(code: Any) -> str:
-        supplied.append(getattr(code, "__name__", type(code).__name__))
-        return supplied[-1]
+        name = getattr(code, "__name__", type(code).__name__)
+        while supplied.setdefault(name, code) is not code:  # two lambdas, say
+            name += "_"
+        return name
 
     if isinstance(node, jax.Array | np.ndarray | np.generic):
         arrays[f"a{len(arrays)}"] = np.asarray(node)
@@ -65,7 +67,11 @@ def encode(node: Any, arrays: dict[str, np.ndarray], supplied: list[str]) -> Any
             names = [name.lstrip("_") for name in names]
             kind = {"type": cls.__name__}
         else:
-            kind = {"record": cls.__name__} if isinstance(node, tuple) else {"class": name_of(cls)}
+            # A named tuple with no members of its own can be rebuilt without its class.
+            bare = isinstance(node, tuple) and all(
+                name[0] == "_" or name in (*names, "count", "index") for name in dir(cls)
+            )
+            kind = {"record": cls.__name__} if bare else {"class": name_of(cls)}
         return kind | {"fields": dict(zip(names, values, strict=True))}
     if callable(node) and jax.tree_util.all_leaves([node]):
         return {"function": name_of(node), "wrapped": False}
@@ -102,5 +108,6 @@ def decode(node: Any, arrays: Any, supply: Callable[[str], Any]) -> Any:
     if issubclass(cls, tuple):
         return cls(*values)
     built = object.__new__(cls)
-    vars(built).update(zip(names, values, strict=True))
+    for name, value in zip(names, values, strict=True):
+        object.__setattr__(built, name, value)
     return built

@@ -21,13 +21,15 @@ _FORMAT, _VERSION = "mtjax rule", 1
 
 
 def _probe(rule: Rule) -> np.ndarray:
-    """Trials at many scales, on which the user's code must give what it gave when saved."""
-    shape = (13, min(rule.n, 64), rule.channels)
-    x = (
-        np.random.default_rng(0).standard_normal((2, *shape))
-        * np.logspace(-6, 6, 13)[:, None, None]
-    )
+    """Trials at every scale that `fit` accepts in float32."""
+    scales = np.logspace(-16, 16, 33)[:, None, None]
+    x = np.random.default_rng(0).standard_normal((2, 33, min(rule.n, 16), rule.channels)) * scales
     return (x[0] + 1j * x[1]).astype(np.complex64) if rule._complex else x[0].astype(np.float32)
+
+
+def _response(rule: Rule, probe: np.ndarray) -> np.ndarray:
+    """What the user's code must give again when the rule is loaded: log u, or the statistic."""
+    return np.asarray((rule.u.log_weight if hasattr(rule.test, "u") else rule.test)(probe))
 
 
 def save(path: str | os.PathLike[str], rule: Rule) -> None:
@@ -39,12 +41,12 @@ def save(path: str | os.PathLike[str], rule: Rule) -> None:
     if not isinstance(rule, Rule) or np.ndim(rule.threshold):
         raise TypeError(f"save(path, rule) needs one Rule, but got {type(rule).__name__}.")
     arrays: dict[str, Any] = {}
-    supplied: list[str] = []
+    supplied: dict[str, Any] = {}
     description = {"format": _FORMAT, "version": _VERSION, "rule": encode(rule, arrays, supplied)}
     if supplied:
         arrays["probe"] = _probe(rule)
-        arrays["probe_statistic"] = np.asarray(rule.test(arrays["probe"]))
-    description["supplied"] = sorted(set(supplied))
+        arrays["response"] = _response(rule, arrays["probe"])
+    description["supplied"] = sorted(supplied)
     with atomic_write(path) as file:
         np.savez_compressed(file, description=json.dumps(description), **arrays)
 
@@ -78,7 +80,7 @@ def load(
         code = _user_code(description["supplied"], fn)
         rule = jax.device_put(decode(description["rule"], arrays, code.__getitem__))
         if code:
-            _check_user_code(rule, arrays["probe"], arrays["probe_statistic"])
+            _check_user_code(rule, arrays["probe"], arrays["response"])
         _ = rule.report  # the parts must fit together
         shape = (rule.n, rule.channels)
         jax.eval_shape(rule, jax.ShapeDtypeStruct(shape, np.complex64 if rule._complex else "f4"))
@@ -116,11 +118,11 @@ def _user_code(names: list[str], fn: Any) -> Mapping[str, Any]:
 
 def _check_user_code(rule: Rule, probe: np.ndarray, expected: np.ndarray) -> None:
     try:
-        found = np.asarray(rule.test(probe))
+        found = _response(rule, probe)
     except Exception as error:
         raise FormatError(
             f"the code given as fn fails on this rule's parameters: {error}"
         ) from error
-    # At the extreme scales rounding can pick another snapshot, so one may differ.
-    if (~np.isclose(found, expected, rtol=1e-3, atol=0, equal_nan=True)).sum() > 1:
+    # Where a formula overflows, platforms may differ on just how.
+    if (~np.isclose(found, expected, rtol=1e-3, atol=0, equal_nan=True)).mean() > 0.04:
         raise FormatError("the code given as fn is not what the rule was saved with. Pass that.")

@@ -1,15 +1,17 @@
 """Simulating tests in a scene."""
 
+import warnings
 from typing import Any
 
 import jax
 from jax import Array
 from jax.sharding import Mesh
 
-from mtjax._core.statistic import as_test
+from mtjax._core.statistic import Test, as_test
 from mtjax._core.transform import check_count
 from mtjax._core.trials import run_trials
 from mtjax._fit.monte_carlo import Trial
+from mtjax._fit.rule import Rule
 from mtjax.sim._scenes import Scene
 from mtjax.sim._sufficient import sufficient_trial
 
@@ -57,8 +59,20 @@ def statistics(
     """
     n, trials = check_count("n", n), check_count("trials", trials)
     options: dict[str, Any] = {"mesh": mesh, "chunk": chunk and check_count("chunk", chunk)}
+
+    def unwrap(test: Any) -> Test:
+        if isinstance(test, Rule) and test.n != n:
+            warnings.warn(
+                f"The rule's threshold is for n = {test.n}, and does not hold for n = {n}. "
+                "To simulate its statistic alone, pass rule.test.",
+                stacklevel=2,
+            )
+        if isinstance(test, Rule):
+            test._check(jax.eval_shape(lambda key: scene.sample(key, 0, test.n), key))
+        return as_test(test)
+
     tests = jax.tree.map(
-        as_test, test, is_leaf=lambda node: not isinstance(node, list | tuple | dict)
+        unwrap, test, is_leaf=lambda node: not isinstance(node, list | tuple | dict)
     )
     sampler = scene.sampler(hypothesis)
     shortcut = None if whole_snapshots else sufficient_trial(sampler, tests, n)

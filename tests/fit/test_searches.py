@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -191,3 +192,45 @@ def test_widely_linear_learned_sees_what_the_proper_model_cannot(rng):
             *x, mt.NeymanPearson(0.01), n=30, model=mt.Learned(widely_linear=widely_linear)
         )
         assert low <= rule(fresh).reject.mean() <= high
+
+
+def test_float32_data_stays_float32_when_x64_is_on(x64, rng):
+    x = [part.astype(np.complex64) for part in ref.detection_data(rng, 0.0, 500)]
+    rule = mt.fit(*x, NP, n=20, model=DETECTION, family=mt.Student)
+    assert rule(x[0][:20]).pvalue.dtype == rule.threshold.dtype == np.float32
+    assert mt.objective(rule.u, *x, NP, n=20, model=DETECTION).dtype == np.float32
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OwnGaussian:
+    width: float
+    distance: mt.Residual
+
+    def log_weight(self, x):
+        return -self.distance(x) / self.width**2
+
+    @property
+    def params(self):
+        return jnp.log(self.width)
+
+    def with_params(self, params):
+        return dataclasses.replace(self, width=jnp.exp(params))
+
+
+def test_a_family_of_the_users_own_is_built_at_the_datas_scale(rng):
+    x = [1e6 * part for part in ref.detection_data(rng, 0.0, 500)]
+    own, ours = (
+        mt.fit(*x, NP, n=20, model=DETECTION, family=f) for f in (OwnGaussian, mt.Gaussian)
+    )
+    assert own.u.width == ours.u.width
+
+
+def test_a_family_that_cannot_work_is_refused(rng):
+    with pytest.raises(TypeError, match="use Custom"):
+        type("Override", (mt.Radial,), {"log_weight": None})
+    x = ref.detection_data(rng, 0.0, 500)
+    with pytest.raises(TypeError, match="not a pytree"):
+        mt.fit(*x, NP, n=20, family=type("Plain", (), {"log_weight": None})())
+    with pytest.raises(ValueError, match="one real number"):
+        mt.fit(*x, NP, n=20, family=mt.Gaussian(1.0, jnp.abs))

@@ -182,3 +182,10 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
 def test_bad_settings_are_refused(call):
     with pytest.raises(ValueError, match="must"):
         call()
+
+
+def test_a_rule_warns_of_another_n():
+    h0 = mt.MonteCarlo(SCENE.sampler(0), trials=1001)
+    rule = mt.calibrate(DETECTOR, mt.NeymanPearson(0.1), n=20, h0=h0)
+    with pytest.warns(UserWarning, match="n = 20.*n = 10"):
+        mt.sim.statistics(KEY, rule, SCENE, 0, n=10, trials=5)
