@@ -1,6 +1,6 @@
 """The realised false-alarm rate over α, through the default `fit`, beside the paper's threshold.
 
-Usage: python benchmarks/false_alarms.py [--sets 40] [independent] [dependent]
+Usage: python benchmarks/false_alarms.py [--sets 20] [independent] [dependent]
 """
 
 import argparse
@@ -102,7 +102,7 @@ def measure(name, draw, alphas, sets, *, independent):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["independent", "dependent"])
-    parser.add_argument("--sets", type=int, default=40, help="training sets for each row")
+    parser.add_argument("--sets", type=int, default=20, help="training sets for each row")
     options = parser.parse_args()
     warnings.simplefilter("ignore", mt.FitWarning)
     print("| noise | model | n | α | default `fit` | the paper's (41) | `confidence=0.9` held |")

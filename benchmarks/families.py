@@ -27,9 +27,7 @@ class FaultyChannels:
     def sample(self, key, shape):
         keys = jax.random.split(key)
         faulty = jax.random.bernoulli(keys[0], 0.3, (*shape[:-1], 1)) & (jnp.arange(shape[-1]) < 2)
-        return jnp.where(faulty, self.gain, 1) * jax.random.normal(keys[1], shape, jnp.complex64)
-
-    gain = 2.5
+        return jnp.where(faulty, 2.5, 1) * jax.random.normal(keys[1], shape, jnp.complex64)
 
 
 def fit(scene, seed, criterion, **options):
@@ -46,15 +44,13 @@ def efficiency(u, sigma):
     return g.mean() ** 2 / (g**2 * texture).mean()
 
 
-def power(test, scene):
-    """At the simulated threshold of exact size. All tests see the same draws."""
+def powers(tests, scene):
+    """At the simulated threshold of exact size. All the tests see the same draws."""
     t0, t1 = (
-        mt.sim.statistics(
-            jax.random.key(100 + k), test, scene, k, n=N, trials=m, whole_snapshots=True
-        )
-        for k, m in enumerate((100_000, 20_000))
+        mt.sim.statistics(jax.random.key(100 + k), tests, scene, k, n=N, trials=trials)
+        for k, trials in enumerate((100_000, 20_000))
     )
-    return mt.sim.roc(t0, t1, sizes=ALPHA).power.value
+    return jax.tree.map(lambda t0, t1: mt.sim.roc(t0, t1, sizes=ALPHA).power.value, t0, t1)
 
 
 def row(task, name, values):
@@ -62,14 +58,15 @@ def row(task, name, values):
     print(f"| {task} | {name} | {np.mean(values):.3f}{lowest} |", flush=True)
 
 
-def detection(task, scenes, candidates, rival):
-    for name, options in candidates.items():
-        options = {"model": mt.Detection(A)} | options
-        rules = [
-            fit(scene, k, mt.NeymanPearson(ALPHA), **options) for k, scene in enumerate(scenes)
-        ]
-        row(task, name, [power(rule, scene) for rule, scene in zip(rules, scenes, strict=True)])
-    row(task, type(rival).__name__, [power(rival, scenes[0])])
+def compare_families(task, scene, families):
+    criterion, model = mt.NeymanPearson(ALPHA), mt.Detection(A)
+    tests = {
+        name: [fit(scene, k, criterion, model=model, family=family) for k in range(SETS)]
+        for name, family in families.items()
+    } | {"GQLRT": [mt.baselines.GQLRT(model)]}
+    found = powers(tests, scene)
+    for name in tests:
+        row(task, name, found[name])
 
 
 def main():
@@ -88,21 +85,25 @@ def main():
 
     noise = mt.sim.ContaminatedNoise(0.25, 10.0)
     scenes = [mt.sim.DetectionScene(np.exp(0.7j * k) * A, -8.0, noise) for k in range(SETS)]
-    candidates = {"Gaussian": {}, "widely linear": {"model": mt.Detection(A, widely_linear=True)}}
-    detection("contaminated, power", scenes, candidates, mt.baselines.OmniscientLRT(scenes[0]))
+    task, criterion = "contaminated, −8 dB, power", mt.NeymanPearson(ALPHA)
+    for name in ("Gaussian", "widely linear"):
+        model = mt.Detection(A, widely_linear=name != "Gaussian")
+        row(
+            task, name, [powers(fit(s, k, criterion, model=model), s) for k, s in enumerate(scenes)]
+        )
+    row(task, "omniscient LRT", [powers(mt.baselines.OmniscientLRT(scenes[0]), scenes[0])])
 
-    gqlrt = mt.baselines.GQLRT(mt.Detection(A))
-    families = {"Gaussian": mt.Gaussian, "Anisotropic": mt.Anisotropic, "diagonal": DIAGONAL}
-    scenes = [mt.sim.DetectionScene(A, -6.0, FaultyChannels())] * SETS
-    detection(
-        "two bad channels, power", scenes, {k: {"family": f} for k, f in families.items()}, gqlrt
-    )
+    families = {
+        "Gaussian": mt.Gaussian,
+        "Anisotropic": mt.Anisotropic,
+        "the same, diagonal": DIAGONAL,
+    }
+    scene = mt.sim.DetectionScene(A, -6.0, FaultyChannels())
+    compare_families("two bad channels, −6 dB, power", scene, families)
 
     families |= {"Student": mt.Student, "Spline": mt.Spline}
-    scenes = [mt.sim.DetectionScene(A, -8.0, mt.sim.GaussianNoise())] * SETS
-    detection(
-        "Gaussian noise, power", scenes, {k: {"family": f} for k, f in families.items()}, gqlrt
-    )
+    scene = mt.sim.DetectionScene(A, -8.0, mt.sim.GaussianNoise())
+    compare_families("Gaussian noise, −8 dB, power", scene, families)
 
 
 if __name__ == "__main__":

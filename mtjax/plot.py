@@ -9,7 +9,7 @@ from mtjax._core.arrays import as_array
 from mtjax._core.criteria import Bayes, Criterion
 from mtjax._core.extras import require
 from mtjax._core.families import MTFunction
-from mtjax._core.radial import Gaussian
+from mtjax._core.radial import Gaussian, Radial
 from mtjax._fit.checks import as_training_pair
 from mtjax._fit.line_search import width_range
 from mtjax._fit.models import Learned, Model
@@ -90,14 +90,16 @@ def profile(u: MTFunction, x: Any, *, ax: "Axes | None" = None, **style: Any) ->
     x = as_array(x)
     x = x.reshape(-1, x.shape[-1])[:5000]
     squares = u.distance(x) if hasattr(u, "distance") else (abs(x) ** 2).sum(-1)
-    radius, log_weight = np.sqrt(squares), np.asarray(u.log_weight(x))
-    order = np.argsort(radius)[: np.isfinite(radius).sum()]
-    weight = np.exp(log_weight[order] - np.nanmax(log_weight))
-    dots: dict[str, Any] = (
-        {"linestyle": "", "marker": ".", "markersize": 3} if (np.diff(weight) > 1e-3).any() else {}
-    )
+    squares = np.asarray(squares)
+    shown = (squares > 0) & np.isfinite(squares)
+    if isinstance(u, Radial):
+        squares = np.geomspace(squares[shown].min(), squares[shown].max(), 2000)
+        log_weight = np.asarray(u._at_distance(as_array(squares)))
+    else:
+        squares, log_weight = squares[shown], np.asarray(u.log_weight(x))[shown]
+        style = {"linestyle": "", "marker": ".", "markersize": 3} | style
     ax = _axes(ax, xscale="log", xlabel="distance", ylabel="weight, relative to the largest")
-    ax.plot(radius[order], weight, **dots | style)
+    ax.plot(np.sqrt(squares), np.exp(log_weight - np.nanmax(log_weight)), **style)
     return _with_legend(ax)
 
 

@@ -21,12 +21,17 @@ def _mesh_of(tree: Any) -> AbstractMesh | None:
     return None
 
 
+def _unfoldable(x: Any) -> Any:
+    """Keeps XLA from evaluating data that a `jit` has closed over, slowly, while it compiles."""
+    return jax.lax.optimization_barrier(x) if jax.numpy.ndim(x) > 1 else x
+
+
 def auto_sharded(function: Callable[P, R]) -> Callable[P, R]:
     """Leave the partitioning of `function` to the compiler, on explicit meshes too."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        mesh = _mesh_of(args)
+        mesh, args = _mesh_of(args), jax.tree.map(_unfoldable, args)
         if mesh is None or AxisType.Explicit not in mesh.axis_types:
             return function(*args, **kwargs)
         with jax.sharding.use_abstract_mesh(mesh):
@@ -49,7 +54,7 @@ def on_automatic_axes(x: Array) -> Array:
 
 def over_trials(function: Callable[[Any, Array], R], shared: Any, x: Array) -> R:
     """`function(shared, x)`, with each device of x's mesh looping over its own trials."""
-    mesh = _mesh_of(x)
+    mesh, x = _mesh_of(x), _unfoldable(x)
     if mesh is None:
         return function(shared, x)
     if x.ndim < 3 or len(x) % mesh.size:
