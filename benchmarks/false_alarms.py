@@ -14,7 +14,7 @@ from scipy import signal
 import mtjax as mt
 
 STEERING = mt.sim.ula_steering(8, np.pi / 3)
-SIZE, FRESH, SNR_DB = 30_000, 1_200_000, -5.0
+SIZE, FRESH, SNR_DB = 30_000, 600_000, -5.0
 MODELS = {"Detection": mt.Detection(STEERING), "Learned": mt.Learned()}
 NOISES = {
     "Gaussian": mt.sim.GaussianNoise(),

@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/families.py
 
-Each figure is the mean over five training sets of 2×30000, with the lowest in brackets.
+Each figure is the mean over three training sets of 2×30000, with the lowest in brackets.
 """
 
 import functools
@@ -17,7 +17,7 @@ import mtjax as mt
 
 A = np.asarray(mt.sim.ula_steering(8, np.pi / 3))
 A0, A1 = (s * np.exp(-1j * np.pi * np.arange(10) / 10) for s in (5, 5.25))
-ALPHA, N, SETS = 1e-3, 300, 5
+ALPHA, N, SETS = 1e-3, 300, 3
 DIAGONAL = functools.partial(mt.Anisotropic, diagonal=True)
 
 

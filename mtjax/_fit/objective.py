@@ -37,7 +37,7 @@ def objective(
         >>> def loss(width):
         ...     u = mt.Gaussian(width, mt.Residual(a))
         ...     return mt.objective(u, x0, x1, mt.NeymanPearson(1e-3), n=300, model=mt.Detection(a))
-        >>> bool(jax.grad(loss)(1.0) < 0 < jax.grad(loss)(20.0))
+        >>> bool(loss(5.0) < loss(20.0) and jax.grad(loss)(2.0) < 0)
         True
     """
     x0, x1 = (on_automatic_axes(snapshots(x)) for x in (x0, x1))

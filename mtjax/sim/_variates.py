@@ -13,21 +13,22 @@ from scipy import special
 from mtjax._core.kernels import materialise
 
 
-def _philox(key: Array) -> Array:
-    """A Philox key that follows from any key. Its rounds fuse into one loop on a CPU."""
-    words = jax.random.key_data(key)
-    words = words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-    return jax.random.wrap_key_data(words, impl="philox4x32")
+def _fused(key: Array) -> Array:
+    """A Threefry-4×32 key that follows from any key. Its rounds fuse into one loop on a CPU.
+
+    Philox is as fast, but JAX 0.10 cannot partition its multiplication over devices.
+    """
+    return jax.random.wrap_key_data(jnp.resize(jax.random.key_data(key), 4), impl="threefry4x32")
 
 
 def uniform(key: Array, size: int, dtype: Any = float) -> Array:
     """Uniform on [0, 1), `(size,)`."""
-    return materialise(jax.random.uniform(_philox(key), (size,), dtype))
+    return materialise(jax.random.uniform(_fused(key), (size,), dtype))
 
 
 def normal(key: Array, size: int, dtype: Any) -> Array:
     """N(0, 1), `(size,)`."""
-    return materialise(jax.random.normal(_philox(key), (size,), dtype))
+    return materialise(jax.random.normal(_fused(key), (size,), dtype))
 
 
 def _cos_and_sin(angle: Array) -> tuple[Array, Array]:

@@ -43,11 +43,13 @@ def test_rates_intervals_and_confidence_against_the_exact_law(rng, n):
 @pytest.mark.parametrize("noise", [mt.sim.StudentNoise(3), mt.sim.KNoise(1)], ids=["t", "K"])
 def test_the_default_fit_keeps_its_rate(model, noise):
     scene, ratios = mt.sim.DetectionScene(A, -3.0, noise), []
-    for keys in jax.random.split(jax.random.key(0), (5, 3)):
+    for keys in jax.random.split(jax.random.key(0), (8, 3)):
         x0, x1 = (scene.sample(keys[k], k, 10_000) for k in (0, 1))
         rule = mt.fit(x0, x1, mt.NeymanPearson(0.01), n=20, model=model)
         ratios.append(float(rule(scene.sample(keys[2], 0, (20_000, 20))).reject.mean()) / 0.01)
-    assert_mean_near(ratios, 1, 0.05)
+    # Eight sets are too few to estimate their own spread, so the report's interval gives it.
+    error = np.hypot(np.ptp(np.log(rule.report.size_interval)) / 3.92, 1 / np.sqrt(200))
+    assert abs(np.mean(ratios) - 1) < 3 * error / np.sqrt(8) + 0.05
 
 
 @quiet

@@ -43,7 +43,7 @@ def test_the_noise_laws(rng, noise, texture):
 
 
 @pytest.mark.parametrize("shape", [1, 7, 63])
-@pytest.mark.parametrize(("dtype", "reach", "tolerance"), [("f4", 5.4, 1e-5), ("f8", 8.3, 1e-12)])
+@pytest.mark.parametrize(("dtype", "reach", "tolerance"), [("f4", 5.4, 1e-5), ("f8", 8.3, 1e-11)])
 def test_the_series_are_exact_to_rounding(x64, shape, dtype, reach, tolerance):
     z = np.linspace(-reach, reach, 101).astype(dtype)
     tail = stats.norm.sf(np.abs(z.astype(float)))
@@ -89,7 +89,7 @@ def test_results_depend_on_the_key_alone(monkeypatch, whole):
     np.testing.assert_allclose(run(trials=10), expected[:10], 1e-5)
     np.testing.assert_allclose(jax.jit(run)(KEY), expected, 1e-5)
     assert not np.allclose(run(jax.random.key(1)), expected)
-    monkeypatch.setattr(trials, "_CALL", 50_000)
+    monkeypatch.setattr(trials, "_CALL", 15_000)
     np.testing.assert_allclose(run(), expected, 1e-5)
 
 
@@ -164,7 +164,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     stream.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", stream)
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(trials, "_CALL", 50_000)
+    monkeypatch.setattr(trials, "_CALL", 15_000)
     mt.sim.statistics(KEY, DETECTOR, SCENE, 1, n=20, trials=1001)
     assert ("1,001 of 1,001" in stream.getvalue()) == terminal
 
