@@ -83,6 +83,13 @@ def _fold_rows(size: int, folds: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return fold, place, rows
 
 
+def _winsorised(values: Array) -> Array:
+    """Each row held near its median, so that one outlier cannot shift a whole fold."""
+    centre = jnp.median(values, -1, keepdims=True)
+    reach = 50 * jnp.median(jnp.abs(values - centre), -1, keepdims=True)
+    return jnp.clip(values, centre - reach, centre + reach)
+
+
 @functools.partial(jax.jit, static_argnames="folds")
 def cross_fitted(
     model: Model, u: MTFunction, samples: Samples, folds: int = _BLOCKS
@@ -109,6 +116,6 @@ def cross_fitted(
     for k, (h, scores) in enumerate(zip(classes, results, strict=True)):
         at_anchors = scores[:, -len(anchors[k]) :]
         log_weight = jnp.maximum(h.log_weight[anchors[k]], jnp.finfo(scores.dtype).min)[None]
-        shifts, _ = weighted_mean(Pairs(log_weight, at_anchors[-1:] - at_anchors))
+        shifts, _ = weighted_mean(Pairs(log_weight, _winsorised(at_anchors[-1:] - at_anchors)))
         pairs.append(Pairs(h.log_weight, (scores + shifts[:, None])[fold_of[k], places[k]]))
     return pairs

@@ -18,7 +18,7 @@ def _fused(key: Array) -> Array:
 
     Philox is as fast, but JAX 0.10 cannot partition its multiplication over devices.
     """
-    return jax.random.wrap_key_data(jnp.resize(jax.random.key_data(key), 4), impl="threefry4x32")
+    return jax.random.wrap_key_data(jnp.resize(jax.random.key_data(key), (4,)), impl="threefry4x32")
 
 
 def uniform(key: Array, size: int, dtype: Any = float) -> Array:

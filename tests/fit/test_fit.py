@@ -241,3 +241,12 @@ def test_measured_eeg(measured):
         ref.split_in_time(table[table[:, -1] == k, :-1], 40) for k in (0, 1)
     )
     assert auc(mt.fit(x0, x1, LOOSE, n=32), test0, test1) >= 0.80
+
+
+@pytest.mark.parametrize("hypothesis", [0, 1])
+def test_one_outlier_among_the_folds_anchors_does_not_decide_the_search(rng, hypothesis):
+    x = ref.detection_data(rng, -3.0, 2000, ref.normal)
+    x[hypothesis][0] *= 1000  # the first row is always an anchor
+    rule = mt.fit(*x, LOOSE, n=20)
+    assert rule.u.width < 100
+    assert rule(ref.normal(rng, 500, 20, 8)).reject.mean() < 0.12
