@@ -10,6 +10,7 @@ import subprocess
 import sys
 import textwrap
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -267,6 +268,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (batch, tuning, simulation, cliffs, scaling)}
     if not parts.keys() >= set(sys.argv[1:]):
         sys.exit(__doc__)
+    warnings.simplefilter("ignore", mt.FitWarning)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
     print("| job | ours, ms | compiling, s | speed against the peers |\n|---|---|---|---|")
     for chosen in sys.argv[1:] or parts:
