@@ -2,8 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from scipy import special
 
 from mtjax._core.laws import DEVIATES, Law, Normal, log_tail, tail
 from mtjax._core.pytree import Pytree
@@ -96,10 +98,11 @@ class Bayes(Pytree):
         return jnp.where(constant, jnp.where(threshold > 0, always0, always1), log_risk)
 
     def _log_risk(self, h0: Law, h1: Law, t: Array) -> Array:
-        cost0, cost1 = self._log_costs()
-        errors = cost0 + log_tail(h0.deviate(t)), cost1 + log_tail(-h1.deviate(t))
+        deviates = jnp.stack(jnp.broadcast_arrays(h0.deviate(t), -h1.deviate(t)), -1)
+        costs = jnp.stack(jnp.broadcast_arrays(*self._log_costs()), -1)
+        terms = jnp.add(*jnp.broadcast_arrays(costs, log_tail(deviates)))
         # Unlike logaddexp, this keeps its gradient accurate when both terms are very negative.
-        return jax.nn.logsumexp(jnp.stack(jnp.broadcast_arrays(*errors)), 0)
+        return jax.nn.logsumexp(terms, -1)
 
     def _or_constant(self, t: Array, log_risk: Array) -> Array:
         always1, always0 = self._log_costs()
@@ -119,10 +122,10 @@ class Bayes(Pytree):
         return self._or_constant(t, jnp.where(absent, jnp.inf, self._log_risk(h0, h1, t)))
 
     def _grid_threshold(self, h0: Law, h1: Law) -> Array:
-        levels = tail(jnp.linspace(-5, DEVIATES[-1], 1024))
-        quantiles = jnp.concatenate([h0.isf(levels), h1.isf(1 - levels), h1.isf(levels)])
-        between = jnp.linspace(h0.isf(0.5), h1.isf(0.5), 1024)
-        grid = jnp.sort(jnp.concatenate([quantiles, between]))
+        levels = special.ndtr(-np.append(0, np.linspace(-5, DEVIATES[-1], 1024)))
+        quantiles0, quantiles1 = h0.isf(levels), h1.isf(np.append(levels, 1 - levels))
+        between = jnp.linspace(quantiles0[0], quantiles1[0], 1024)
+        grid = jnp.sort(jnp.concatenate([quantiles0, quantiles1, between]))
         log_risk = self._log_risk(h0, h1, grid)
         log_risk = jnp.where(jnp.isfinite(grid), log_risk, jnp.inf)
         # Simulated laws can leave a stretch of equal risk; its middle is the safest.

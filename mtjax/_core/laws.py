@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import log_ndtr, ndtr, ndtri
+from jax.scipy.special import erfc, ndtr, ndtri
 from jax.typing import ArrayLike
 
 from mtjax._core.pytree import Pytree
@@ -31,13 +31,13 @@ def log_tail(z: Array) -> Array:
     v = 1 / big**2
     series = v * (-1 + v * (3 + v * (-15 + v * (105 + v * (-945 + v * 10395)))))
     asymptote = -(big**2) / 2 - jnp.log(big * float(np.sqrt(2 * np.pi))) + jnp.log1p(series)
-    near = log_ndtr(-jnp.where(far, 0, jnp.maximum(z, -10)))
+    near = jnp.log(erfc(jnp.where(far, 0, z) * 0.5**0.5) / 2)
     return jnp.where(far, asymptote, near)
 
 
 def interpolate(x: Array, xs: Array, ys: Array) -> Array:
     """The broken line through increasing `xs`, with its end segments extended."""
-    right = jnp.clip(jnp.searchsorted(xs, x, method="scan_unrolled"), 1, len(xs) - 1)
+    right = jnp.clip(jnp.searchsorted(xs, x, method="scan"), 1, len(xs) - 1)
     x0, x1, y0, y1 = xs[right - 1], xs[right], ys[right - 1], ys[right]
     # A segment of no length is a step, taken just past its point.
     step = jnp.where(x > x0, 1e3, 0 * x)
