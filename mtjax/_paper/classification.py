@@ -1,7 +1,7 @@
 """Section VI-B: classification of two known signals."""
 
-import collections
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -22,6 +22,11 @@ _MODEL, _CRITERION = mt.Classification(_A0, _A1), mt.Bayes(PRIOR0)
 _GAP = float(np.linalg.norm(_A1 - _A0) ** 2)
 # For every other test, H1 only adds ‖a₁ − a₀‖² to the statistic's value under H0.
 _NONLINEAR = ("omniscient LRT", "GGD-QLRT")
+_OURS = {
+    "Gaussian, guarded": {},
+    "Spline": {"family": mt.Spline},
+    "Student": {"family": mt.Student},
+}
 
 
 def _scene(noise: str, snr_db: float) -> mt.sim.ClassificationScene:
@@ -45,23 +50,14 @@ def against_width(noise: str, effort: Effort) -> list[Row]:
     """(48) and its estimate (49) at −18 dB."""
     scene = _scene(noise, -18.0)
     estimate = np.exp(settings.fit_as_in_paper(scene, _CRITERION, 300, _MODEL).report.path)
-    curves = {"theory (48)": np.asarray(_theory(scene, 300)), "estimate (49)": estimate}
-    return [Row(name, w, v) for name, ys in curves.items() for w, v in zip(WIDTHS, ys, strict=True)]
+    return settings.width_rows({"theory (48)": _theory(scene, 300), "estimate (49)": estimate})
 
 
 @functools.cache
 def _trained(noise: str, snr_db: float, effort: Effort) -> tuple[dict[str, Any], Any]:
-    """The tests that depend on the SNR but not on N, and the SVM's vote rates."""
     scene = _scene(noise, snr_db)
-    ours = functools.partial(settings.fit_quietly, *settings.training(scene), _CRITERION, n=300)
-    tests = {
-        "omniscient LRT": mt.baselines.OmniscientLRT(scene),
-        "GGD-QLRT": mt.baselines.GGD.fit(*settings.training(scene), model=_MODEL),
-        "MT-GQLRT_sub": mt.TrainingFreeClassifier(_A0, _A1, prior0=PRIOR0, widths=WIDTHS),
-        "ours: Gaussian, guarded": ours(model=_MODEL).test,
-        "ours: Spline": ours(model=_MODEL, family=mt.Spline).test,
-        "ours: Student": ours(model=_MODEL, family=mt.Student).test,
-    }
+    tests = settings.trained_tests(scene, _CRITERION, _MODEL, _OURS)
+    tests["MT-GQLRT_sub"] = mt.TrainingFreeClassifier(_A0, _A1, prior0=PRIOR0, widths=WIDTHS)
     return tests, settings.vote_rates(scene, "linear", effort)
 
 
@@ -82,23 +78,18 @@ def _snapshots(w: Array, sigma: float, signal: Array) -> Array:
     return signal[None, None] + sigma * w
 
 
-def _simulate(noise: str, tests: dict[Point, dict[str, Any]], effort: Effort) -> dict[Any, Any]:
-    """Statistics by (point, test, hypothesis). One draw of the noise serves them all."""
-    found = collections.defaultdict(list)
-    longest = max(point.n for point in tests)
-    for whole, _ in settings.noise_chunks(NOISES[noise], longest, CHANNELS, effort):
-        for n in sorted({point.n for point in tests}):
-            w = whole[:, :n]
-            unit = {name: np.asarray(test(w), float) for name, test in _equivariant(noise).items()}
-            for point in (point for point in tests if point.n == n):
-                sigma = _sigma(point.snr_db)
-                x0, x1 = _snapshots(w, sigma, _A0), _snapshots(w, sigma, _A1)
-                h0 = {name: np.asarray(test(x0), float) for name, test in tests[point].items()}
-                for name, value in (h0 | {k: sigma * v for k, v in unit.items()}).items():
-                    found[point, name, 0].append(value)
-                    other = tests[point][name](x1) if name in _NONLINEAR else value + _GAP
-                    found[point, name, 1].append(np.asarray(other))
-    return {key: np.concatenate(parts) for key, parts in found.items()}
+def _statistics(
+    noise: str, tests: dict[Point, dict[str, Any]], w: Array, _: Array
+) -> Iterator[Any]:
+    """Statistics by (point, test, hypothesis), at the points whose N is that of the noise."""
+    unit = {name: np.asarray(test(w), float) for name, test in _equivariant(noise).items()}
+    for point in (point for point in tests if point.n == w.shape[1]):
+        sigma = _sigma(point.snr_db)
+        x0, x1 = _snapshots(w, sigma, _A0), _snapshots(w, sigma, _A1)
+        h0 = {name: np.asarray(test(x0), float) for name, test in tests[point].items()}
+        for name, value in (h0 | {k: sigma * v for k, v in unit.items()}).items():
+            yield (point, name, 0), value
+            yield (point, name, 1), tests[point][name](x1) if name in _NONLINEAR else value + _GAP
 
 
 def _best_threshold(t0: np.ndarray, t1: np.ndarray) -> float:
@@ -130,7 +121,8 @@ def errors(noise: str, points: tuple[Point, ...], effort: Effort) -> dict[Point,
     rules = {p: settings.fit_as_in_paper(scenes[p], _CRITERION, p.n, _MODEL) for p in points}
     optimal = "MT-GQLRT_opt"
     tests = {p: _trained(noise, p.snr_db, effort)[0] | {optimal: rules[p].test} for p in points}
-    found = _simulate(noise, tests, effort)
+    statistics, sizes = functools.partial(_statistics, noise, tests), {p.n for p in points}
+    found = settings.simulate(NOISES[noise], CHANNELS, sizes, effort, statistics)
     results: dict[Point, list[Row]] = {}
     for point in points:
         rows = results[point] = []

@@ -1,7 +1,7 @@
 """Section VI-A: detection of a BPSK signal."""
 
-import collections
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -28,6 +28,10 @@ _UNTRAINED = {
     "ZMNL-GQLRT": mt.baselines.ZMNL(_STEERING),
     "NSDD-GLRT": mt.baselines.NSDD(_STEERING),
 }
+_OURS = {
+    "Spline": {"family": mt.Spline},
+    "widely linear": {"model": mt.Detection(_STEERING, widely_linear=True)},
+}
 
 
 def _scene(noise: str, snr_db: float) -> mt.sim.DetectionScene:
@@ -47,21 +51,14 @@ def against_width(noise: str, effort: Effort) -> list[Row]:
     """(39) and its estimate (40) at −5 dB."""
     scene = _scene(noise, -5.0)
     estimate = stats.norm.sf(settings.fit_as_in_paper(scene, _CRITERION, 300, _MODEL).report.path)
-    curves = {"theory (39)": np.asarray(_theory(scene, ALPHA, 300)), "estimate (40)": estimate}
-    return [Row(name, w, v) for name, ys in curves.items() for w, v in zip(WIDTHS, ys, strict=True)]
+    theory = _theory(scene, ALPHA, 300)
+    return settings.width_rows({"theory (39)": theory, "estimate (40)": estimate})
 
 
 @functools.cache
 def _trained(noise: str, snr_db: float, effort: Effort) -> tuple[dict[str, Any], Any]:
-    """The tests that depend on the SNR but not on N, and the SVM's vote rates."""
     scene = _scene(noise, snr_db)
-    ours = functools.partial(settings.fit_quietly, *settings.training(scene), _CRITERION, n=300)
-    tests = {
-        "omniscient LRT": mt.baselines.OmniscientLRT(scene),
-        "GGD-QLRT": mt.baselines.GGD.fit(*settings.training(scene), model=_MODEL),
-        "ours: Spline": ours(model=_MODEL, family=mt.Spline).test,
-        "ours: widely linear": ours(model=mt.Detection(_STEERING, widely_linear=True)).test,
-    }
+    tests = settings.trained_tests(scene, _CRITERION, _MODEL, _OURS)
     return tests, settings.vote_rates(scene, "rbf", effort)
 
 
@@ -77,27 +74,20 @@ def _self_tuned(x: Array, noise_power: Array) -> dict[str, Array]:
 
 @jax.jit
 def _add_signal(w: Array, symbols: Array, amplitude: float) -> Array:
-    return w + amplitude * symbols[:, : w.shape[1], None] * _STEERING[None, None]
+    return w + amplitude * symbols[..., None] * _STEERING[None, None]
 
 
-def _simulate(noise: str, tests: dict[Point, dict[str, Any]], effort: Effort) -> dict[Any, Any]:
-    """Statistics by (point, test, hypothesis). One draw of the noise serves them all."""
-    found = collections.defaultdict(list)
-    longest = max(point.n for point in tests)
-    for whole, symbols in settings.noise_chunks(NOISES[noise], longest, CHANNELS, effort):
-        for n in sorted({point.n for point in tests}):
-            w = whole[:, :n]
-            # The signal changes neither P⊥x nor, under H0, a test that was not trained on it.
-            power = _noise_power(w)
-            null = _self_tuned(w, power) | {name: test(w) for name, test in _UNTRAINED.items()}
-            for point in (point for point in tests if point.n == n):
-                x = _add_signal(w, symbols, 10 ** (point.snr_db / 20))
-                h0 = null | {name: test(w) for name, test in tests[point].items()}
-                h1 = {name: test(x) for name, test in (_UNTRAINED | tests[point]).items()}
-                for k, values in enumerate((h0, h1 | _self_tuned(x, power))):
-                    for name, value in values.items():
-                        found[point, name, k].append(np.asarray(value))
-    return {key: np.concatenate(parts) for key, parts in found.items()}
+def _statistics(tests: dict[Point, dict[str, Any]], w: Array, symbols: Array) -> Iterator[Any]:
+    """Statistics by (point, test, hypothesis), at the points whose N is that of the noise."""
+    # The signal changes neither P⊥x nor, under H0, a test that was not trained on it.
+    power = _noise_power(w)
+    null = _self_tuned(w, power) | {name: test(w) for name, test in _UNTRAINED.items()}
+    for point in (point for point in tests if point.n == w.shape[1]):
+        x = _add_signal(w, symbols, 10 ** (point.snr_db / 20))
+        h0 = null | {name: test(w) for name, test in tests[point].items()}
+        h1 = {name: test(x) for name, test in (_UNTRAINED | tests[point]).items()}
+        for k, values in enumerate((h0, h1 | _self_tuned(x, power))):
+            yield from (((point, name, k), value) for name, value in values.items())
 
 
 def _voting_power(q0: float, q1: float, n: int, size: float) -> float:
@@ -114,7 +104,8 @@ def powers(noise: str, points: tuple[Point, ...], effort: Effort) -> dict[Point,
     rules = {p: settings.fit_as_in_paper(scenes[p], _CRITERION, p.n, _MODEL) for p in points}
     exact = "MT-GQLRT_opt, exact size"
     tests = {p: _trained(noise, p.snr_db, effort)[0] | {exact: rules[p].test} for p in points}
-    found = _simulate(noise, tests, effort)
+    statistics, sizes = functools.partial(_statistics, tests), {point.n for point in points}
+    found = settings.simulate(NOISES[noise], CHANNELS, sizes, effort, statistics)
     results: dict[Point, list[Row]] = {}
     for point in points:
         rows = results[point] = []

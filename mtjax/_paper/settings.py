@@ -1,8 +1,9 @@
 """What the paper's experiments have in common."""
 
+import collections
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -59,19 +60,36 @@ def training(scene: Any) -> tuple[Array, Array]:
     return tuple(scene.sample(key_for(f"training {k}"), k, TRAINING) for k in (0, 1))
 
 
-def fit_quietly(*args: Any, **kwargs: Any) -> mt.Rule:
+def _fit_quietly(scene: Any, criterion: Any, **options: Any) -> mt.Rule:
     """`fit`, without its warnings: the sweeps go down to hopeless SNRs on purpose."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mt.FitWarning)
-        return mt.fit(*args, **kwargs)
+        return mt.fit(*training(scene), criterion, **options)
 
 
 def fit_as_in_paper(scene: Any, criterion: Any, n: int, model: Any) -> mt.Rule:
     """MT-GQLRT_opt."""
     search = mt.LineSearch(WIDTHS)
-    return fit_quietly(
-        *training(scene), criterion, n=n, model=model, search=search, calibration="normal"
-    )
+    return _fit_quietly(scene, criterion, n=n, model=model, search=search, calibration="normal")
+
+
+def trained_tests(scene: Any, criterion: Any, model: Any, ours: dict[str, Any]) -> dict[str, Any]:
+    """The tests that depend on the SNR but not on N. `ours` names sets of options for `fit`."""
+    tests: dict[str, Any] = {
+        "omniscient LRT": mt.baselines.OmniscientLRT(scene),
+        "GGD-QLRT": mt.baselines.GGD.fit(*training(scene), model=model),
+    }
+    # Only the statistic is used, so the cheapest calibration will do.
+    common = {"n": 300, "model": model, "calibration": "normal"}
+    for name, options in ours.items():
+        tests[f"ours: {name}"] = _fit_quietly(scene, criterion, **common | options).test
+    return tests
+
+
+def width_rows(curves: dict[str, Any]) -> list[Row]:
+    """Rows from curves that have a value for each of `WIDTHS`."""
+    points = {name: zip(WIDTHS, np.asarray(curve), strict=True) for name, curve in curves.items()}
+    return [Row(name, *point) for name in curves for point in points[name]]
 
 
 def vote_rates(scene: Any, kernel: str, effort: Effort) -> tuple[float, float]:
@@ -97,6 +115,18 @@ def noise_chunks(
         for first in range(0, effort.trials, size):
             yield _draw(noise, jax.random.fold_in(key_for(purpose), first), (size, n, channels))
             show(first + size)
+
+
+def simulate(
+    noise: Any, channels: int, sizes: set[int], effort: Effort, statistics: Callable[..., Any]
+) -> dict[Any, np.ndarray]:
+    """Join the named values that `statistics(noise, symbols)` yields. One draw serves every N."""
+    found = collections.defaultdict(list)
+    for w, symbols in noise_chunks(noise, max(sizes), channels, effort):
+        for n in sorted(sizes):
+            for name, values in statistics(w[:, :n], symbols[:, :n]):
+                found[name].append(np.array(values))
+    return {name: np.concatenate(parts) for name, parts in found.items()}
 
 
 @functools.partial(jax.jit, static_argnums=2)
