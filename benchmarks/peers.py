@@ -4,6 +4,7 @@ import functools
 
 import numba
 import numpy as np
+from scipy import special
 
 F = np.float32
 CACHED = 2**16  # snapshot elements in a chunk, which keeps NumPy's temporaries in the cache
@@ -145,6 +146,31 @@ def numpy_training_free(x, a, zeta):
         power = F(1.4826022**2 / (len(a) - 1)) * np.einsum("tk,tk->t", spread, spread)
         distance, score = numpy_pairs(part, a, None)
         return numpy_mean(distance / power[:, None], score, (zeta**-0.5 - 1) ** 0.5)
+
+    return in_chunks(chunk, x)
+
+
+def numpy_training_free_classifier(x, a, gain, widths):
+    """(66) to (69) for parallel signals along the unit vector a, and equal priors."""
+    n, p = x.shape[1:]
+    rates = -1 / np.square(widths)[:, None]
+
+    def chunk(part):
+        distance, score = numpy_pairs(part, a, gain)
+        distance -= distance.min(1, keepdims=True)
+        weight = rates * distance[:, None]
+        np.exp(np.maximum(weight, F(-60), out=weight), out=weight)
+        flat = as_real(part)
+        squares = np.einsum("tnp,tnp->tn", flat, flat)
+        sums = weight @ np.dstack([np.ones_like(score), score, squares, flat])
+        means = sums[..., 1:] / sums[..., :1]
+        trace = np.maximum(means[..., 1] - np.square(means[..., 2:]).sum(-1), 0) / widths**2
+        share = (trace - p + np.sqrt((trace - p) ** 2 + 4 * trace, dtype=float)) / 2
+        best = gain / widths * np.sqrt(n / (2 * np.maximum(share, 1e-12)))
+        ours = best * (np.sqrt(1 + 2 * share) / (1 + share)) ** (p - 1)
+        short = special.log_ndtr(-best) - special.log_ndtr(-ours) < np.log(0.9)
+        index = (short * np.arange(1, len(widths) + 1)).max(1).clip(max=len(widths) - 1)
+        return means[np.arange(len(part)), index, 0]
 
     return in_chunks(chunk, x)
 

@@ -44,6 +44,11 @@ def close(ours, theirs):
     np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=2e-3 * np.std(theirs))
 
 
+def mostly_close(ours, theirs):
+    """Rounding can move a trial to the next width of a grid."""
+    assert np.isclose(ours, theirs, atol=2e-3 * np.std(theirs)).mean() > 0.99
+
+
 def same_law(ours, theirs):
     assert stats.ks_2samp(ours, theirs).pvalue > 1e-4
 
@@ -125,7 +130,10 @@ def batch():
     compare("100 widths × 10³ trials, by `vmap`", lambda: sweep(WIDTHS, x), rivals)
     zeta = 1 - (0.9 - 0.1 * stats.norm.isf(1e-3) / N**0.5) ** (2 / 7)
     rivals = {"NumPy": (lambda: peers.numpy_training_free(host, a, zeta), 1)}
-    compare("MT-GQLRT_sub, 10³ trials", lambda: mt.TrainingFreeDetector(a)(x), rivals)
+    compare("MT-GQLRT_sub detector, 10³ trials", lambda: mt.TrainingFreeDetector(a)(x), rivals)
+    classifier = mt.TrainingFreeClassifier(5 * a, 5.5 * a, widths=WIDTHS)
+    rivals = {"NumPy": (lambda: peers.numpy_training_free_classifier(host, a, 0.5, WIDTHS), 1)}
+    compare("MT-GQLRT_sub classifier, 10³ trials", lambda: classifier(x), rivals, mostly_close)
     rivals = {"NumPy": (lambda: peers.numpy_median(host, a), 1)}
     compare("Median-GQLRT, 10³ trials", lambda: mt.baselines.Median(0 * a, a)(x), rivals)
 

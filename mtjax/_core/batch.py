@@ -15,7 +15,9 @@ from mtjax._core.pytree import is_traced
 # Array elements in one chunk: what stays in a CPU's cache, and what fills an accelerator.
 CPU_CHUNK = 2**19
 ACCELERATOR_CHUNK = 2**26
-_CPU_TRANSFER = 2**21
+_CPU_TRANSFER = 2**20
+# The CPU backend reads a host array in place if it starts on such a boundary.
+_ALIGNMENT = 64
 
 Load = Callable[[], Array]
 
@@ -63,6 +65,12 @@ def map_chunks(function: Callable[[Load], Any], x: Array, cpu_chunk: int = CPU_C
     return jax.tree.map(lambda result: result.reshape(leading + result.shape[1:]), results)
 
 
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
 def stream(function: Callable[[Any, Array], Any], shared: Any, x: Any) -> Any:
     """`function(shared, x)`, with a large host array sent to the device a block at a time."""
     x = x if isinstance(x, jax.Array) else to_host(x)
@@ -70,28 +78,31 @@ def stream(function: Callable[[Any, Array], Any], shared: Any, x: Any) -> Any:
     block = _CPU_TRANSFER if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
     if isinstance(x, jax.Array) or x.ndim == 2 or x.size <= 2 * block or is_traced(shared):
         return function(shared, as_array(x))
-    leading, total = x.shape[:-2], math.prod(x.shape[:-2])
-    size = min(total, max(1, block // math.prod(x.shape[-2:])))
-    x = x.reshape(total, *x.shape[-2:]) if x.flags.c_contiguous else x
+    leading, total, trial = x.shape[:-2], math.prod(x.shape[:-2]), x.shape[-2:]
+    size = min(total, max(1, block // math.prod(trial)))
+    trials = x.reshape(total, *trial) if x.flags.c_contiguous else x
     shared = jax.device_put(shared)
-    parts: list[Any] = []
-    for start in range(0, total, size):
-        first = min(start, total - size)
-        if x.ndim == 3:
-            trials = x[first : first + size]
-        else:
-            trials = x[np.unravel_index(np.arange(first, first + size), leading)]
+    # One buffer is filled while the other is read.
+    buffers: list[Any] = [_aligned((size, *trial), working_dtype(x.dtype)) for _ in range(2)]
+
+    def launch(index: int) -> tuple[slice, Any]:
+        first = min(index * size, total - size)
+        place, buffer = slice(first, first + size), buffers[index % 2]
+        picked = place if trials.ndim == 3 else np.unravel_index(np.r_[place], leading)
         with np.errstate(over="ignore"):
-            trials = np.asarray(trials, working_dtype(x.dtype))
-        parts.append(function(shared, trials))  # type: ignore[arg-type]
-        if is_traced(parts[0]):  # an enclosing jit captures the whole array anyway
-            return function(shared, as_array(x).reshape(leading + x.shape[-2:]))
-        if len(parts) > 1:  # waiting for the block before last bounds the queue of copies
-            parts[-2] = jax.device_get(parts[-2])
+            buffer[...] = trials[picked]
+        return place, function(shared, buffer)
 
-    def join(*blocks: Any) -> Array:
-        last = np.asarray(blocks[-1])[start - first :]
-        joined = np.concatenate([*blocks[:-1], last])
-        return jnp.asarray(joined.reshape(leading + joined.shape[1:]))
-
-    return jax.tree.map(join, *parts)
+    running = launch(0)
+    if is_traced(running[1]):  # an enclosing jit captures the whole array anyway
+        return function(shared, as_array(x))
+    results = jax.tree.map(lambda r: np.empty((total, *r.shape[1:]), r.dtype), running[1])
+    for index in range(1, -(-total // size) + 1):
+        place, finished = running
+        if index * size < total:
+            running = launch(index)
+        for whole, part in zip(*map(jax.tree.leaves, (results, finished)), strict=True):
+            whole[place] = part
+    return jax.tree.map(
+        lambda whole: jnp.asarray(whole.reshape(leading + whole.shape[1:])), results
+    )

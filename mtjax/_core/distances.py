@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from mtjax._core.arrays import as_array, check_channels, like, matmul, rows, saturate
 from mtjax._core.kernels import energy, mapped_energy, project
-from mtjax._core.linalg import orthonormal_basis, reach, whitening
+from mtjax._core.linalg import centre, orthonormal_basis, unclipped, whitening
 from mtjax._core.pytree import Pytree
 
 
@@ -80,7 +80,8 @@ class Mahalanobis(Pytree):
     def _whitening(self, x: Any) -> tuple[Array, Array]:
         x, center = as_array(x), jnp.asarray(self.center)
         check_channels(x, len(center), "The center")
-        return whitening(x, center, jnp.asarray(self.scatter))[:2]
+        scatter = like(self.scatter, x)
+        return centre(x, center, scatter), whitening(scatter)[0]
 
     def residual(self, x: Any) -> Array:
         """x − c, whitened by the Cholesky factor of S, `(..., p)`."""
@@ -88,5 +89,4 @@ class Mahalanobis(Pytree):
         return matmul(centred, inverse.T)
 
     def __call__(self, x: Any) -> Array:
-        distance = mapped_energy(*self._whitening(x))
-        return jnp.where(distance > reach(distance) ** 2 / 2, jnp.inf, distance)
+        return unclipped(mapped_energy(*self._whitening(x)))

@@ -1,10 +1,11 @@
-"""The tuned loops over channels. Each has a plain form that the tests hold it to.
+"""The tuned loops. Each has a plain form that the tests hold it to.
 
 XLA fuses a reduction of several operands into one pass over its input, where separate sums or
 a narrow matrix product would each read the data again.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,18 +17,38 @@ from mtjax._core.arrays import abs2, matmul, rows
 
 # How much larger than the distance its subtracted part may be: ten bits lost at the most.
 _CANCELLATION = 2.0**10
+# The longest sum that LLVM unrolls, and so vectorises across its neighbours.
+_UNROLLED = 10
+
+
+def _sums(terms: Sequence[Array], axis: int) -> tuple[Array, ...]:
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
 
 
 @jax.custom_jvp
 def row_sums(*terms: Array) -> tuple[Array, ...]:
     """Sum each real array over its last axis, in one pass."""
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (terms[0].ndim - 1,))
+    return _sums(terms, terms[0].ndim - 1)
 
 
 @row_sums.defjvp
 def _row_sums_jvp(terms: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
     return row_sums(*terms), tuple(tangent.sum(-1) for tangent in tangents)
+
+
+def fold(values: Array, fill: float) -> Array:
+    """Trials `(T, N)` as a few long rows, padded with `fill`, for `folded_sums`."""
+    padded = jnp.pad(values, ((0, 0), (0, -values.shape[1] % _UNROLLED)), constant_values=fill)
+    return padded.T.reshape(_UNROLLED, -1)
+
+
+def folded_sums(trials: int, *terms: Array) -> tuple[Array, ...]:
+    """Each trial's sums, `(T,)`, of elementwise functions of folded arrays.
+
+    An exponential that is fused into a sum along a trial stays scalar. Down the rows it does not.
+    """
+    return tuple(part.reshape(-1, trials).sum(0) for part in _sums(terms, 0))
 
 
 def materialise(values: Any) -> Any:
@@ -61,20 +82,37 @@ def energy(x: Array) -> Array:
     return row_sums(abs2(x))[0]
 
 
-def mapped_energy(x: Array, matrix: Array) -> Array:
-    """‖Mx‖² for each row x.
-
-    In real arithmetic on two-dimensional planes, XLA hands the products and the sum of squares
-    to one vectorised routine. A complex product is several times slower.
-    """
+def _real_terms(x: Array, matrix: Array) -> list[tuple[Array, Array]]:
+    """Real two-dimensional factors whose products add up to (Re Mx, Im Mx) for each row x."""
     flat = x.reshape(-1, x.shape[-1])
     if jnp.iscomplexobj(x) or jnp.iscomplexobj(matrix):
         real, imag = matrix.real.T, matrix.imag.T
-        mapped = matmul(flat.real, jnp.hstack([real, imag]))
-        mapped += matmul(flat.imag, jnp.hstack([-imag, real]))
-    else:
-        mapped = matmul(flat, matrix.T)
-    return (mapped * mapped).sum(-1).reshape(x.shape[:-1])
+        return [(flat.real, jnp.hstack([real, imag])), (flat.imag, jnp.hstack([-imag, real]))]
+    return [(flat, matrix.T)]
+
+
+def mapped_energy(x: Array, matrix: Array, term: Callable[[Array], Array] = jnp.square) -> Array:
+    """‖Mx‖² for each row x, or the sum of another `term` of (Re Mx, Im Mx).
+
+    In real arithmetic on two-dimensional planes, XLA hands the products and the sum to one
+    vectorised routine. A complex product is several times slower.
+    """
+    mapped = functools.reduce(jnp.add, (matmul(*pair) for pair in _real_terms(x, matrix)))
+    return term(mapped).sum(-1).reshape(x.shape[:-1])
+
+
+def two_forms(
+    x: Array, matrices: Sequence[Array], terms: Sequence[Callable[[Array], Array]]
+) -> list[Array]:
+    """`mapped_energy` for two matrices. With few channels, one fused loop beats their products."""
+    if x.shape[-1] > _UNROLLED:
+        return [mapped_energy(x, *pair) for pair in zip(matrices, terms, strict=True)]
+    products = [
+        functools.reduce(jnp.add, (a[:, :, None] * b[None] for a, b in _real_terms(x, matrix)))
+        for matrix in matrices
+    ]
+    mapped = zip(terms, _sums(products, 1), strict=True)
+    return [part.reshape(x.shape[:-1]) for part in row_sums(*(term(y) for term, y in mapped))]
 
 
 def coordinates_and_distance(x: Array, basis: Array, floor: Array) -> tuple[list[Array], Array]:

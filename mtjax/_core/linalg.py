@@ -22,18 +22,26 @@ def orthonormal_basis(basis: Array) -> Array:
     return 1.5 * moved - 0.5 * matmul(moved, matmul(moved.conj().T, moved))
 
 
-def reach(x: Array) -> float:
-    """The standard deviations at which `whitening` clips, to keep a square finite."""
+def _reach(x: Array) -> float:
+    """The standard deviations at which `centre` clips, to keep a square finite."""
     return float(jnp.finfo(x.dtype).max) ** 0.5 * 2.0**-20
 
 
-def whitening(x: Array, mean: Array, cov: Array) -> tuple[Array, Array, Array]:
-    """x − mean, L⁻¹ and log det(cov), where cov = LLᴴ. NaN unless cov is positive definite."""
-    mean, cov = like(mean, x), like(cov, x)
+def centre(x: Array, mean: Array, cov: Array) -> Array:
+    """x − mean, clipped so that it can be whitened and squared."""
+    scale = lax.stop_gradient(jnp.sqrt(jnp.diagonal(like(cov, x)).real))
+    return clip_parts(x - rows(like(mean, x), x), rows(scale * _reach(x), x))
+
+
+def unclipped(distance: Array) -> Array:
+    """A whitened squared norm, or ∞ where `centre` may have clipped the snapshot."""
+    return jnp.where(distance > _reach(distance) ** 2 / 2, jnp.inf, distance)
+
+
+def whitening(cov: Array) -> tuple[Array, Array]:
+    """L⁻¹ and log det(cov), where cov = LLᴴ. NaN unless cov is positive definite."""
     scale = lax.stop_gradient(jnp.sqrt(jnp.diagonal(cov).real))
     inverse_scale = 1 / scale[None]
     factor = jnp.linalg.cholesky(cov * inverse_scale * inverse_scale.T)
     inverse = solve_triangular(factor, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
-    centred = clip_parts(x - rows(mean, x), rows(scale * reach(x), x))
-    log_det = 2 * jnp.log(jnp.diagonal(factor).real * scale).sum()
-    return centred, inverse * inverse_scale, log_det
+    return inverse * inverse_scale, 2 * jnp.log(jnp.diagonal(factor).real * scale).sum()

@@ -18,7 +18,7 @@ from mtjax._core.arrays import (
     unit_columns,
 )
 from mtjax._core.kernels import mapped_energy, project
-from mtjax._core.linalg import whitening
+from mtjax._core.linalg import centre, whitening
 from mtjax._core.pytree import Pytree, as_leaf
 from mtjax._core.weighted import Moments
 
@@ -61,12 +61,17 @@ class GaussianScore(Pytree):
                 )
         check_vectors(mean0=self.moments0.mean, mean1=self.moments1.mean)
 
+    def _share(self, x: Array) -> float:
+        """A real density has half the exponent and half the log-determinant."""
+        check_channels(x, len(self.moments0.mean), "The score")
+        return 1.0 if any(map(jnp.iscomplexobj, (x, *self.moments0, *self.moments1))) else 0.5
+
     def __call__(self, x: Any) -> Array:
         x = as_array(x)
-        check_channels(x, len(self.moments0.mean), "The score")
-        h0, h1 = whitening(x, *self.moments0), whitening(x, *self.moments1)
-        ratio = mapped_energy(*h0[:2]) - mapped_energy(*h1[:2]) + (h0[2] - h1[2])
-        return ratio if any(map(jnp.iscomplexobj, h0 + h1)) else ratio / 2
+        share, both = self._share(x), (self.moments0, self.moments1)
+        inverses, log_dets = zip(*(whitening(like(m.cov, x)) for m in both), strict=True)
+        h0, h1 = (mapped_energy(centre(x, *m), w) for m, w in zip(both, inverses, strict=True))
+        return share * (h0 - h1 + (log_dets[0] - log_dets[1]))
 
 
 class WidelyLinearScore(Pytree):

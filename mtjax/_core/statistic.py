@@ -12,7 +12,8 @@ from mtjax._core.families import MTFunction
 from mtjax._core.pytree import Pytree, as_tree
 from mtjax._core.scores import Score
 from mtjax._core.sharding import over_trials
-from mtjax._core.tuned import Result, is_tunable, plain, tuned
+from mtjax._core.tuned import is_tunable, plain, tuned
+from mtjax._core.weighted import Result
 
 
 class Test(Pytree):

@@ -16,8 +16,7 @@ from mtjax._core.radial import Gaussian
 from mtjax._core.robust_scale import real_channels, total_variance
 from mtjax._core.scores import EnergyScore, LinearScore, check_vectors
 from mtjax._core.statistic import Test
-from mtjax._core.tuned import Result
-from mtjax._core.weighted import Pairs, normalise, weighted_mean
+from mtjax._core.weighted import Pairs, Result, is_negligible, weighted_mean
 
 
 class _SelfTuning(Test):
@@ -126,15 +125,17 @@ class TrainingFreeClassifier(_SelfTuning):
         else:
             widths = like(self.widths, x)
 
-        def log_weight(width: Array) -> Array:
-            return Gaussian(width, residual)._at_distance(distance)
+        def log_weight(width: Array, at: Array = distance) -> Array:
+            return Gaussian(width, residual)._at_distance(at)
 
         # Traces of the MT-covariances. An outlier too large to square has no weight at any width.
         centred = saturate(x) - rows(x[jnp.argmin(distance)], x)
         squares = energy(centred)
-        columns = jnp.vstack([squares[None], real_channels(centred)]).T
+        columns = jnp.vstack([jnp.ones_like(squares), squares, real_channels(centred)]).T / size
         columns = jnp.where((squares == jnp.inf)[:, None], 0, columns)
-        means = matmul(normalise(jax.vmap(log_weight)(widths)), columns)
+        shifted = jax.vmap(lambda w: log_weight(w) - log_weight(w, distance.min()))(widths)
+        sums = matmul(jnp.where(is_negligible(shifted), 0, jnp.exp(shifted)), columns)
+        means = sums[:, 1:] / sums[:, :1]
         trace = jnp.maximum(means[:, 0] - (means[:, 1:] ** 2).sum(1), 0) / widths**2
 
         # (69) for σ²/ω², in a form that does not cancel, then (66) and (67).

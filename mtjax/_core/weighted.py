@@ -9,6 +9,9 @@ from jax import Array, lax
 from mtjax._core.arrays import saturate
 from mtjax._core.laws import Normal
 
+# A statistic and its effective sample size.
+Result = tuple[Array, Array]
+
 
 class Moments(NamedTuple):
     """An MT-mean, `(..., p)`, and an MT-covariance, `(..., p, p)`."""
@@ -24,12 +27,15 @@ class Pairs(NamedTuple):
     score: Array
 
 
+def is_negligible(shifted: Array) -> Array:
+    """Far below rounding a log weight counts as −∞, which bounds its products in the gradient."""
+    return shifted < 4 * jnp.log(jnp.finfo(shifted.dtype).eps)
+
+
 def relative_weights(log_weight: Array) -> Array:
     """u over its largest value along the last axis."""
     shifted = log_weight - lax.stop_gradient(log_weight.max(-1, keepdims=True))
-    # Far below rounding a weight counts as zero, which bounds its products in the gradient.
-    negligible = shifted < 4 * jnp.log(jnp.finfo(shifted.dtype).eps)
-    return jnp.where(negligible, 0, jnp.exp(shifted))
+    return jnp.where(is_negligible(shifted), 0, jnp.exp(shifted))
 
 
 def normalise(log_weight: Array) -> Array:
@@ -43,7 +49,7 @@ def effective_size(weight: Array) -> Array:
     return weight.sum(-1) ** 2 / (weight**2).sum(-1)
 
 
-def weighted_mean(pairs: Pairs) -> tuple[Array, Array]:
+def weighted_mean(pairs: Pairs) -> Result:
     """Σ φ̂·ψ over the last axis, and the effective sample size."""
     weight = relative_weights(pairs.log_weight)
     total = (weight * jnp.where(weight == 0, 0, pairs.score)).sum(-1)

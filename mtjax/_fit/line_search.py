@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jax.typing import ArrayLike
 from mtjax._core.arrays import one_per_snapshot
 from mtjax._core.families import MTFunction
 from mtjax._core.pytree import Pytree, as_tree
+from mtjax._core.radial import Gaussian
+from mtjax._core.widths import laws
 from mtjax._fit.checks import thin
 from mtjax._fit.samples import cross_fitted, in_sample
 from mtjax._fit.task import Found, Summary, Task, losses
@@ -58,6 +60,11 @@ def _distances(distance: Any, x: Array) -> Array:
 @functools.partial(jax.jit, static_argnames="held_out")
 def sweep(task: Task, u: MTFunction, widths: Array, *, held_out: bool) -> Summary:
     """The summary at each width, with learned scores judged out of sample if `held_out`."""
+    if type(u) is Gaussian and task.samples[0].scores is not None and not task.dependent:
+        members, samples = u._replace(width=widths), cast(Any, task.samples)
+        return task.summary_of(
+            [laws(members, s.distances, s.scores, task.n) for s in samples], samples
+        )
 
     def at(width: Array) -> Summary:
         member = with_width(u, width)

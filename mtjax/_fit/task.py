@@ -1,5 +1,6 @@
 """What the searches minimise: the criterion's loss, guarded against flattery by the sample."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -57,14 +58,16 @@ class Task(Pytree):
 
     def summarise(self, pairs: list[Pairs]) -> Summary:
         """The summary of both hypotheses' pairs."""
-        laws, collapses = [], []
-        for part in pairs:
-            size = len(part.score)
-            laws.append((long_run_law if self.dependent else normal_law)(part, self.n))
-            effective = effective_size(relative_weights(part.log_weight))
-            collapses.append(jnp.log(least_effective_size(size, self.n) / effective))
-        gap = jnp.subtract(laws[1].mean, laws[0].mean)
-        return Summary(gap, laws[0].std, laws[1].std, jnp.maximum(*collapses))
+        law = long_run_law if self.dependent else normal_law
+        sizes = [effective_size(relative_weights(part.log_weight)) for part in pairs]
+        return self.summary_of([(law(pairs[k], self.n), sizes[k]) for k in (0, 1)], pairs)
+
+    def summary_of(self, estimates: Sequence[tuple[Normal, Array]], data: Any) -> Summary:
+        """The summary of each hypothesis's law and effective size, estimated on `data`."""
+        (h0, size0), (h1, size1) = estimates
+        least = [least_effective_size(len(part[0]), self.n) for part in data]
+        collapse = jnp.log(jnp.maximum(least[0] / size0, least[1] / size1))
+        return Summary(jnp.subtract(h1.mean, h0.mean), h0.std, h1.std, collapse)
 
     def loss(self, summary: Summary, *, discount: float = 0.0) -> Array:
         """The criterion's loss, with the separation cut by the share `discount`."""

@@ -9,6 +9,7 @@ from hypothesis.extra.numpy import arrays
 
 import mtjax as mt
 from mtjax._core import kernels
+from mtjax._core.widths import laws
 
 A = ref.STEERING
 SCORE = mt.EnergyScore(A)
@@ -86,6 +87,60 @@ def test_the_objective_over_widths_in_value_and_gradient(rng):
     values, slopes = np.transpose([jax.value_and_grad(loss)(width) for width in widths])
     np.testing.assert_allclose(jax.vmap(loss)(widths), values, 1e-5)
     np.testing.assert_allclose(jax.grad(lambda w: jax.vmap(loss)(w).sum())(widths), slopes, 1e-3)
+
+
+@pytest.mark.parametrize("family", [mt.Gaussian, mt.Student])
+def test_many_widths_with_overflowing_and_missing_snapshots(rng, family):
+    x, widths = ref.contaminated(rng, 3, 47, 8), np.array([0.05, 3.0, np.inf])
+    x[1, 5], x[2, 7, 0] = 1e30, np.nan
+    z = ref.residual(x, A)[None] / widths[:, None, None] ** 2
+    log_weight = -z if family is mt.Gaussian else -np.log1p(z)
+    log_weight[:, 1, 5] = -np.inf
+    expected = ref.statistic(log_weight, np.abs(x @ A.conj()) ** 2)
+    found = jax.vmap(lambda w: mt.statistic(family(w, mt.Residual(A)), SCORE, x))(widths)
+    np.testing.assert_allclose(found, expected, 1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1.0, 1e14])
+def test_the_laws_at_many_widths_in_any_units(rng, unit):
+    d, grid = ref.residual(ref.contaminated(rng, 30_003, 8), A), np.geomspace(1, 1e3, 41)
+    score = 300 + rng.standard_normal(len(d))
+    d[3], score[3] = np.inf, 1e9
+    arrays = [jnp.asarray(v) for v in (grid * unit, d * unit**2, score * unit**2)]
+    law, size = laws(mt.Gaussian(arrays[0], mt.Residual(A)), *arrays[1:], 300)
+    expected = np.transpose([ref.asymptotics(-d / w**2, score, 300) for w in grid])
+    np.testing.assert_allclose(np.stack([law.mean, law.std]), expected * unit**2, 2e-4)
+    weights = np.exp(-d / grid[:, None] ** 2)
+    np.testing.assert_allclose(size, weights.sum(1) ** 2 / (weights**2).sum(1), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("p", "data", "moments"), [(3, complex, complex), (12, complex, float), (12, float, float)]
+)
+def test_the_general_statistic_with_an_offset_and_unequal_channels(rng, p, data, moments):
+    units = np.geomspace(1e-3, 1e3, p)
+    means = [units * (100 + ref.normal(rng, p, kind=moments)) for _ in range(3)]
+    covs = [s * ref.covariance(rng, p, moments) * np.outer(units, units) for s in (1, 1, 30)]
+    x = units * (100 + 2 * ref.normal(rng, 4, 50, p, kind=data))
+    d, h0, h1 = (ref.mahalanobis(x, *pair) for pair in zip(means, covs, strict=True))
+    score = h0 - h1 + np.linalg.slogdet(covs[1])[1] - np.linalg.slogdet(covs[2])[1]
+    x[0, 0, 0], x[3, 1, 1], d[0, 0], d[3, 1] = np.inf, np.nan, np.inf, np.nan
+    expected = ref.statistic(-d / 36, score / (1 if data is complex else 2))
+    u = mt.Gaussian(6.0, mt.Mahalanobis(means[0], covs[0]))
+    found = mt.statistic(u, mt.GaussianScore((means[1], covs[1]), (means[2], covs[2])), x)
+    np.testing.assert_allclose(found, expected, 2e-4)
+
+
+def test_a_batch_agrees_with_its_snapshots_when_the_channels_are_nearly_dependent(rng):
+    """A threshold comes from the snapshots' scores, so a bias in the batch would shift its size."""
+    mixing = np.linalg.qr(ref.normal(rng, 3, 3))[0] * [1, 0.1, 0.005]
+    cov, x = mixing @ mixing.conj().T, ref.normal(rng, 4, 50, 3) @ mixing.T
+    origin = np.zeros(3, complex)
+    u = mt.Gaussian(6.0, mt.Mahalanobis(origin, cov))
+    for gain, tolerance in ((1.0, 0), (1.01, 3e-5)):
+        score = mt.GaussianScore((origin, cov), (origin, gain * cov))
+        expected = (mt.weights(u, x) * jax.jit(lambda s, x: s(x))(score, x)).sum(-1)
+        np.testing.assert_allclose(mt.statistic(u, score, x), expected, 0, tolerance)
 
 
 def test_working_memory_does_not_grow_with_the_trials():
