@@ -2,6 +2,7 @@ import inspect
 import re
 import subprocess
 import sys
+import typing
 from pathlib import Path
 
 import mtjax as mt
@@ -25,22 +26,29 @@ def signature(function):
     return re.sub(r"<class '.*?(\w+)'>", r"\1", text)
 
 
+# Users get these from functions and never build them, so they may gain fields.
+RESULTS = (mt.Rule, mt.Report, mt.Decision, mt.sim.Rate, mt.sim.Roc)
+NEVER_BUILT = (*RESULTS, mt.FitWarning, mt.baselines.GGD, mt.baselines.SVM)
+RETURNED = {
+    f"{function.__name__}()": typing.get_type_hints(function)["return"]
+    for function in (mt.check_family, mt.influence, mt.saddlepoint)
+}
+
+
+def members(name, cls):
+    for member in sorted({*dir(cls), *getattr(cls, "__dataclass_fields__", ())}):
+        if member == "__call__" or not member.startswith("_"):
+            part = getattr(cls, member, None)
+            yield f"{name}.{member}{signature(part) if inspect.isroutine(part) else ''}"
+
+
 def public_lines():
-    made_by_us = (
-        mt.Rule,
-        mt.Report,
-        mt.Decision,
-        mt.FitWarning,
-        mt.baselines.GGD,
-        mt.baselines.SVM,
-    )
     for name, value in exported():
-        yield name + ("" if value in made_by_us else signature(value))
+        yield name + ("" if value in NEVER_BUILT else signature(value))
         if inspect.isclass(value) and not issubclass(value, Warning | tuple):
-            members = {*dir(value), *getattr(value, "__dataclass_fields__", ())}
-            for member in sorted(m for m in members if not m.startswith("_")):
-                part = getattr(value, member, None)
-                yield f"{name}.{member}{signature(part) if inspect.isroutine(part) else ''}"
+            yield from members(name, value)
+    for name, cls in RETURNED.items():
+        yield from members(f"mtjax.{name}", cls)
 
 
 def test_the_public_names_and_signatures_are_pinned():

@@ -4,6 +4,8 @@ import time
 from argparse import Namespace
 from pathlib import Path
 
+import jax
+
 from mtjax._core.extras import require
 from mtjax._paper import output, panels, settings
 
@@ -17,6 +19,8 @@ def run(options: Namespace) -> None:
     effort, folder = settings.QUICK if options.quick else settings.FULL, Path(options.out)
     folder.mkdir(parents=True, exist_ok=True)
     for done, panel in enumerate(chosen, 1):
+        if done > 1 and panel.problem != chosen[done - 2].problem:
+            jax.clear_caches()  # the other problem's programs hold about a gigabyte
         table, image = (folder / f"fig{panel.name}.{kind}" for kind in ("csv", "png"))
         started = time.monotonic()
         finished = output.read_rows(table)[1] >= effort.trials

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from mtjax._core.arrays import as_array, check_channels, like, matmul, rows, saturate
 from mtjax._core.kernels import energy, mapped_energy, project
-from mtjax._core.linalg import centre, orthonormal_basis, unclipped, whitening
+from mtjax._core.linalg import clipped_offset, orthonormal_basis, unclipped, whitening
 from mtjax._core.pytree import Pytree
 
 
@@ -81,7 +81,7 @@ class Mahalanobis(Pytree):
         x, center = as_array(x), jnp.asarray(self.center)
         check_channels(x, len(center), "The center")
         scatter = like(self.scatter, x)
-        return centre(x, center, scatter), whitening(scatter)[0]
+        return clipped_offset(x, center, scatter), whitening(scatter)[0]
 
     def residual(self, x: Any) -> Array:
         """x − c, whitened by the Cholesky factor of S, `(..., p)`."""

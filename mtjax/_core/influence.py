@@ -15,13 +15,7 @@ from mtjax._core.weighted import weighted_moments
 
 
 class Influence(Pytree):
-    """The rate at which an outlier moves each estimate.
-
-    Attributes:
-        mean: of the MT-mean, `(..., p)`.
-        cov: of the MT-covariance, `(..., p, p)`.
-        statistic: of the statistic, `(...)`, or None without a score.
-    """
+    """The rate at which an outlier moves each estimate."""
 
     mean: Array
     cov: Array
@@ -33,6 +27,10 @@ def influence(u: MTFunction, x: Any, y: Any, *, score: Score | None = None) -> I
 
     Each is the derivative at ε = 0 of an estimate under (1 − ε)·P + ε·δ_y, where P is the
     distribution of the rows of x, `(N, p)`.
+
+    Returns:
+        A record of the influence on the MT-`mean`, `(..., p)`, on the MT-`cov`, `(..., p, p)`, and
+        on the `statistic`, `(...)`, which is None without a score.
 
     Example:
         >>> x = jnp.array([[1.0], [3.0]])

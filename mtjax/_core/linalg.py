@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from mtjax._core.arrays import clip_parts, like, matmul, rows, unit_columns
+from mtjax._core.arrays import abs2, clip_parts, like, matmul, rows, unit_columns
 
 
 def orthonormal_basis(basis: Array) -> Array:
@@ -22,19 +22,27 @@ def orthonormal_basis(basis: Array) -> Array:
     return 1.5 * moved - 0.5 * matmul(moved, matmul(moved.conj().T, moved))
 
 
+def rank_if_spanning(orthonormal: Array, columns: Array) -> Array:
+    """The rank of an `orthonormal_basis` if it spans the columns to rounding, else 0."""
+    columns = unit_columns(columns)
+    outside = columns - matmul(orthonormal, matmul(orthonormal.conj().T, columns))
+    tolerance = 256 * max(jnp.finfo(part.dtype).eps for part in (orthonormal, columns))
+    return jnp.where(abs2(outside).sum() < tolerance**2, abs2(orthonormal).sum().round(), 0)
+
+
 def _reach(x: Array) -> float:
-    """The standard deviations at which `centre` clips, to keep a square finite."""
+    """The standard deviations at which `clipped_offset` clips, to keep a square finite."""
     return float(jnp.finfo(x.dtype).max) ** 0.5 * 2.0**-20
 
 
-def centre(x: Array, mean: Array, cov: Array) -> Array:
+def clipped_offset(x: Array, mean: Array, cov: Array) -> Array:
     """x − mean, clipped so that it can be whitened and squared."""
     scale = lax.stop_gradient(jnp.sqrt(jnp.diagonal(like(cov, x)).real))
     return clip_parts(x - rows(like(mean, x), x), rows(scale * _reach(x), x))
 
 
 def unclipped(distance: Array) -> Array:
-    """A whitened squared norm, or ∞ where `centre` may have clipped the snapshot."""
+    """A whitened squared norm, or ∞ where `clipped_offset` may have clipped the snapshot."""
     return jnp.where(distance > _reach(distance) ** 2 / 2, jnp.inf, distance)
 
 

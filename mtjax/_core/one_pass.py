@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtjax._core.arrays import abs2, check_channels, like, matmul, unit_columns
+from mtjax._core.arrays import check_channels, like, matmul
 from mtjax._core.batch import Load, map_chunks
 from mtjax._core.distances import Mahalanobis, Residual
 from mtjax._core.kernels import coordinates_and_distance, two_forms
-from mtjax._core.linalg import centre, unclipped, whitening
+from mtjax._core.linalg import clipped_offset, rank_if_spanning, unclipped, whitening
 from mtjax._core.scores import GaussianScore, ProjectedScore, Score, real_parts
 from mtjax._core.weighted import Result
 
@@ -35,22 +35,14 @@ def map_pairs(finish: Finish, distance: Any, score: Score, width: Array, x: Arra
     return map_chunks(lambda load: finish(distance(load()), score(load())), x)
 
 
-def _subspace_form(distance: Residual, score: ProjectedScore, x: Array) -> tuple[Array, ...]:
-    """The orthonormal basis Q, vᴴQ for the score's direction v, and Q's rank: 0 if v is outside."""
-    basis, direction = distance._orthonormal(x), like(score._direction(), x)
-    check_channels(x, len(direction), "The score")
-    unit = unit_columns(direction)
-    outside = unit - matmul(basis, matmul(unit, basis.conj()))
-    inside = abs2(outside).sum() < (256 * jnp.finfo(x.dtype).eps) ** 2
-    rank = (abs2(basis).sum(0) > 0.5).sum()
-    return basis, matmul(direction.conj(), basis), jnp.where(inside, rank, 0)
-
-
 def _subspace(
     finish: Finish, distance: Residual, score: ProjectedScore, width: Array, x: Array
 ) -> Result:
     """(36) and (47). A chunk in which the kernel reports a lost digit is redone explicitly."""
-    basis, mixing, rank = _subspace_form(distance, score, x)
+    basis, direction = distance._orthonormal(x), like(score._direction(), x)
+    check_channels(x, len(direction), "The score")
+    rank = rank_if_spanning(basis, direction[:, None]).astype(int)
+    mixing = matmul(direction.conj(), basis)
 
     def attempt(load: Load, rank: int) -> Result:
         parts, d = coordinates_and_distance(load(), basis[:, :rank], like(width, x) ** 2)
@@ -97,7 +89,7 @@ def _quadratic(finish: Finish, distance: Mahalanobis, score: GaussianScore, x: A
         return (h0 - h1) * (h0 + h1)
 
     def chunk(load: Load) -> Result:
-        centred = centre(load(), center, scatter)
+        centred = clipped_offset(load(), center, scatter)
         d, ratio = two_forms(centred, (white, rotated), (jnp.square, log_ratio))
         return finish(unclipped(d), share * (ratio + (log_dets[1] - log_dets[2])))
 

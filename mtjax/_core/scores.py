@@ -18,7 +18,7 @@ from mtjax._core.arrays import (
     unit_columns,
 )
 from mtjax._core.kernels import mapped_energy, project
-from mtjax._core.linalg import centre, whitening
+from mtjax._core.linalg import clipped_offset, whitening
 from mtjax._core.pytree import Pytree, as_leaf
 from mtjax._core.weighted import Moments
 
@@ -70,7 +70,7 @@ class GaussianScore(Pytree):
         x = as_array(x)
         share, both = self._share(x), (self.moments0, self.moments1)
         inverses, log_dets = zip(*(whitening(like(m.cov, x)) for m in both), strict=True)
-        h0, h1 = (mapped_energy(centre(x, *m), w) for m, w in zip(both, inverses, strict=True))
+        h0, h1 = (mapped_energy(clipped_offset(x, *both[k]), inverses[k]) for k in (0, 1))
         return share * (h0 - h1 + (log_dets[0] - log_dets[1]))
 
 

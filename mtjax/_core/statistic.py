@@ -19,17 +19,17 @@ from mtjax._core.weighted import Result
 class Test(Pytree):
     """A statistic of a whole trial: `(..., N, p)` → `(...)`, large under H1.
 
-    A subclass writes `trial`, and inherits compiled evaluation of batches in bounded memory.
+    A subclass writes `_trial`, and inherits compiled evaluation of batches in bounded memory.
     """
 
     __test__ = False  # tells pytest that this is no test case
 
-    def trial(self, x: Array) -> Array:
+    def _trial(self, x: Array) -> Array:
         """The statistic of one trial, `(N, p)`."""
-        raise NotImplementedError(f"{type(self).__name__} must define trial(self, x).")
+        raise NotImplementedError
 
     def _trial_with_size(self, x: Array) -> Result:
-        value = jnp.asarray(self.trial(x))
+        value = jnp.asarray(self._trial(x))
         if value.shape or jnp.iscomplexobj(value):
             raise ValueError(
                 "A test must give one real number for a trial (N, p), but gave "
@@ -56,10 +56,6 @@ class MTTest(Test):
     u: MTFunction
     score: Score
 
-    def trial(self, x: Array) -> Array:
-        """The statistic of one trial, `(N, p)`."""
-        return self._batch(x)[0]
-
     def _batch(self, x: Array) -> Result:
         return (tuned if is_tunable(self.u, self.score) else plain)(self.u, self.score, x)
 
@@ -69,8 +65,7 @@ class FunctionTest(Test):
 
     fn: Any
 
-    def trial(self, x: Array) -> Array:
-        """The function's value."""
+    def _trial(self, x: Array) -> Array:
         return self.fn(x)
 
 

@@ -19,13 +19,7 @@ from mtjax._core.statistic import Test
 from mtjax._core.weighted import Pairs, Result, is_negligible, weighted_mean
 
 
-class _SelfTuning(Test):
-    def trial(self, x: Array) -> Array:
-        """The statistic of one trial, `(N, p)`."""
-        return self._trial_with_size(x)[0]
-
-
-class TrainingFreeDetector(_SelfTuning):
+class TrainingFreeDetector(Test):
     """MT-GQLRT_sub: (36) with the width (65), from the trial's MAD. `(..., N, p)` → `(...)`.
 
     `calibrate` makes a rule of it.
@@ -85,7 +79,7 @@ class CFARDetector(TrainingFreeDetector):
         return along / weighted_mean(pairs._replace(score=distance))[0], size
 
 
-class TrainingFreeClassifier(_SelfTuning):
+class TrainingFreeClassifier(Test):
     """MT-GQLRT_sub: (47) with the width from (66)–(69). `(..., N, p)` → `(...)`.
 
     It takes the narrowest width from which on the ratio (67) stays at `ratio` or above.

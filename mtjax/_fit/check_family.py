@@ -16,15 +16,7 @@ from mtjax._fit.robust import median
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FamilyCheck:
-    """What `check_family` found.
-
-    Attributes:
-        finite: log u is finite on the data, and below +∞ and not NaN at zero and at overflow.
-        differentiable: its gradient in `params` is finite at all of those.
-        batchable: it gives the same on one snapshot, on a batch, and under `jit` and `vmap`.
-        robust: u and u·‖y‖² stay bounded in the directions of the data: condition (15).
-        problems: a sentence on each failure.
-    """
+    """What `check_family` found."""
 
     finite: bool
     differentiable: bool
@@ -98,7 +90,13 @@ def check_family(u: MTFunction, x: Any) -> FamilyCheck:
     a `Residual`, which like the paper's (42) ignores outliers exactly along the signal.
 
     Returns:
-        A result that is true if every check passed.
+        A record that is true if every check passed, with these fields.
+
+        - `finite`: log u is finite on the data, and neither +∞ nor NaN at zero and at overflow.
+        - `differentiable`: its gradient in `params` is finite at all of those.
+        - `batchable`: it gives the same on one snapshot, on a batch, and under `jit` and `vmap`.
+        - `robust`: u and u·‖y‖² stay bounded in the directions of the data: condition (15).
+        - `problems`: a sentence on each failure.
 
     Example:
         >>> x = jax.random.normal(jax.random.key(0), (100, 3))

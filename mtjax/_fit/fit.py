@@ -17,13 +17,14 @@ from mtjax._core.weighted import Pairs
 from mtjax._fit import advice, diagnostics
 from mtjax._fit.calibration import METHODS, Evidence, estimate
 from mtjax._fit.checks import as_training_pair, check_residual
+from mtjax._fit.cross_fit import BLOCKS, scored
 from mtjax._fit.iterative import GradientAscent, IterativeSearch
 from mtjax._fit.line_search import LineSearch, has_width, width_range, with_width
 from mtjax._fit.models import Learned, Model
 from mtjax._fit.monte_carlo import MonteCarlo
 from mtjax._fit.report import pack_log
 from mtjax._fit.rule import Rule, check_goal, set_threshold, unset_rule
-from mtjax._fit.samples import cross_fitted, in_sample, prepare, take
+from mtjax._fit.samples import prepare, take
 from mtjax._fit.task import Found, Task
 
 _NOTHING_KNOWN = Learned()
@@ -82,12 +83,12 @@ def fit(
     u = _start(family, given, model, recordings)
     samples = (prepare(model, u, recordings[0]), prepare(model, u, recordings[1]))
     found = _search(search, Task(model, criterion, samples, n), u, key, given, recordings)
-    score, pairs = in_sample(model, found.u, samples)
+    score, pairs = scored(model, found.u, samples)
     test = MTTest(found.u, score)
 
     dependences = [diagnostics.pair_dependence(part, n) for part in _checked(pairs)]
     if model._learns():
-        pairs = cross_fitted(model, found.u, samples)
+        pairs = scored(model, found.u, samples, folds=BLOCKS)[1]
     if found.unseen is not None:
         pairs = [take(part, rows) for part, rows in zip(pairs, found.unseen, strict=True)]
     data = [Evidence(f"x{k}", pairs[k], n, dependences[k], model._learns()) for k in (0, 1)]
@@ -187,7 +188,7 @@ def _search(
         pilot = u
         if given and has_width(u):
             pilot = with_width(u, width_range(u.distance, recordings)[1])  # type: ignore[attr-defined]
-        pairs = _checked(in_sample(task.model, pilot, task.samples)[1])
+        pairs = _checked(scored(task.model, pilot, task.samples)[1])
         signals = None if task.model._fixed_score() is None else task.model._signals()
         task = task._replace(
             dependent=any(diagnostics.pair_dependence(part, task.n).found for part in pairs),

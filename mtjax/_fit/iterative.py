@@ -23,6 +23,9 @@ from mtjax._fit.task import Found, Summary, Task, losses
 _ROLES = "TCVTCTCVTC"
 _FEWEST_SNAPSHOTS = 50
 _JITTER = 0.5
+# Leaving the best width must gain this share of the separation. Smaller gains come from widening
+# u up to the nearest outlier in training, which costs more at a small α than they bring.
+_LEAST_GAIN = 0.015
 
 
 def _rows(size: int, roles: str) -> np.ndarray:
@@ -42,15 +45,20 @@ def _finite_start(found: Found) -> MTFunction:
     return with_width(u, np.asarray(np.minimum(u.width, widest)))
 
 
-def _improves(task: Task, old: Summary, new: Summary) -> bool:
-    """Whether jackknife replicates show `new` to be better by more than their noise."""
+def _improves(task: Task, old: Summary, new: Summary, least: float) -> bool:
+    """Whether jackknife replicates show `new` to be better by more than their noise and `least`."""
     if not np.isfinite(np.stack(old)).all() or old.collapse.mean() > max(new.collapse.mean(), 0.2):
         return True
 
+    def loss(task: Task, summary: Summary) -> np.ndarray:
+        return np.asarray(losses(task, summary)[0])
+
     def margin(task: Task, errors: float) -> float:
-        gains = np.subtract(*(np.asarray(losses(task, summary)[0]) for summary in (old, new)))
+        gains = loss(task, old) - loss(task, new)
         return float(gains.mean() - errors * gains.std() * np.sqrt(len(gains) - 1))
 
+    if loss(task._replace(gain=task.gain * (1 - least)), new).mean() > loss(task, old).mean():
+        return False
     # Holding the gap fixed trusts the model, so the data gets a veto.
     return margin(task, 1.0) > 0 and margin(task._replace(gap=float("nan")), -3.0) > 0
 
@@ -92,9 +100,10 @@ class IterativeSearch(Pytree):
         params, path, converged = self._walk(task, held_out, starts, key, resolution)
         tuned = _with_params(starts[0], params)
         text = f"{type(self).__name__}, {len(path)} steps"
-        if not _improves(task, before, jax.device_get(descent.jackknife(task, held_out, tuned))):
+        after = jax.device_get(descent.jackknife(task, held_out, tuned))
+        if not _improves(task, before, after, _LEAST_GAIN if has_width(u) else 0.0):
             tuned = fallback
-            text += "; held-out data showed no gain, so the start was kept"
+            text += "; held-out data showed too little gain, so the start was kept"
         unseen = (_rows(sizes[0], "C"), _rows(sizes[1], "C"))
         return Found(tuned, text, path, converged=converged, unseen=unseen)
 
@@ -147,7 +156,7 @@ class GradientAscent(IterativeSearch):
 
     It trains on 40% of each recording, keeps the iterate that is best on another 20%, and leaves
     the rest for calibration. It starts from the best width, if the family has one, and returns to
-    that start unless held-out data shows a gain.
+    that start unless held-out data shows a clear gain.
 
     Args:
         optimizer: any optax optimiser, `optax.lbfgs()` too. By default `optax.adam(0.05)`.

@@ -1,8 +1,7 @@
 """Choosing the width from a grid."""
 
 import dataclasses
-import functools
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mtjax._core.arrays import one_per_snapshot
 from mtjax._core.families import MTFunction
 from mtjax._core.pytree import Pytree, as_tree
 from mtjax._core.radial import Gaussian
 from mtjax._core.widths import laws
 from mtjax._fit.checks import thin
-from mtjax._fit.samples import cross_fitted, in_sample
+from mtjax._fit.cross_fit import scored
+from mtjax._fit.samples import at_each_row
 from mtjax._fit.task import Found, Summary, Task, losses
 
 _GRID = 20
@@ -37,9 +36,8 @@ def has_width(u: MTFunction) -> bool:
 
 def width_range(distance: Any, recordings: Any) -> tuple[float, float, float]:
     """A width too narrow for both classes, a moderate one, and one too wide to matter."""
-    both = [
-        np.asarray(_distances(as_tree(distance), thin(np.asarray(x), 2048))) for x in recordings
-    ]
+    whole = (at_each_row("The distance", as_tree(distance), x) for x in recordings)
+    both = [thin(np.asarray(d), 2048) for d in whole]
     both = [d[d > 0].astype(float) for d in both]
     if not all(len(d) and np.median(d) < np.inf for d in both):
         raise ValueError(
@@ -52,25 +50,29 @@ def width_range(distance: Any, recordings: Any) -> tuple[float, float, float]:
     return float(narrow), float(1.5 * typical), float(16 * typical)
 
 
+def _sweep(task: Task, u: MTFunction, widths: np.ndarray, *, folds: int) -> Summary:
+    """The summary at each width, on the host, with learned scores judged on so many folds."""
+    if not task.model._learns():
+        return jax.device_get(_compiled_sweep(task, u, widths))
+    members = (with_width(u, np.asarray(width)) for width in widths)
+    pairs = (scored(task.model, member, task.samples, folds=folds)[1] for member in members)
+    summaries = [jax.device_get(_summarise(task, part)) for part in pairs]
+    return Summary(*np.transpose(summaries))
+
+
+_summarise = jax.jit(Task.summarise)
+
+
 @jax.jit
-def _distances(distance: Any, x: Array) -> Array:
-    return one_per_snapshot("The distance", distance(x), x)
-
-
-@functools.partial(jax.jit, static_argnames="held_out")
-def sweep(task: Task, u: MTFunction, widths: Array, *, held_out: bool) -> Summary:
-    """The summary at each width, with learned scores judged out of sample if `held_out`."""
-    if type(u) is Gaussian and task.samples[0].scores is not None and not task.dependent:
-        members, samples = u._replace(width=widths), cast(Any, task.samples)
-        return task.summary_of(
-            [laws(members, s.distances, s.scores, task.n) for s in samples], samples
-        )
+def _compiled_sweep(task: Task, u: MTFunction, widths: Array) -> Summary:
+    samples: Any = task.samples
+    if type(u) is Gaussian and samples[0].scores is not None and not task.dependent:
+        members = u._replace(width=widths)
+        estimates = [laws(members, part.distances, part.scores, task.n) for part in samples]
+        return task.summary_of(estimates, samples)
 
     def at(width: Array) -> Summary:
-        member = with_width(u, width)
-        if held_out and task.model._learns():
-            return task.summarise(cross_fitted(task.model, member, task.samples, _FOLDS))
-        return task.summarise(in_sample(task.model, member, task.samples)[1])
+        return task.summarise(scored(task.model, with_width(u, width), samples)[1])
 
     return lax.map(at, widths)
 
@@ -93,7 +95,7 @@ def best_width(task: Task, u: Any) -> tuple[Found, Task]:
     narrow, _, wide = width_range(u.distance, [sample.x for sample in task.samples])
     dtype = jnp.finfo(task.samples[0].x.dtype).dtype
     widths = np.append(np.geomspace(narrow, wide, _GRID - 1), np.inf).astype(dtype)
-    summaries = jax.device_get(sweep(task, u, widths, held_out=True))
+    summaries = _sweep(task, u, widths, folds=_FOLDS)
     allowed = admissible(summaries)
     adapted = task.adapted(Summary(*(part[allowed] for part in summaries)))
 
@@ -112,7 +114,7 @@ def best_width(task: Task, u: Any) -> tuple[Found, Task]:
     step = widths[1] / widths[0]
     centre = min(widths[index], widths[-2] * step**2)
     finer = (centre * step ** np.linspace(-1.05, 1.05, _GRID)).astype(dtype)
-    extra = jax.device_get(sweep(task, u, finer, held_out=True))
+    extra = _sweep(task, u, finer, folds=_FOLDS)
     order = np.argsort(np.append(widths, finer))
     widths, judged = np.append(widths, finer)[order], np.hstack([coarse, judge(extra)])[:, order]
     summaries = Summary(*(np.append(a, b)[order] for a, b in zip(summaries, extra, strict=True)))
@@ -149,7 +151,7 @@ class LineSearch(Pytree):
         widths = np.atleast_1d(np.asarray(self.widths, jnp.finfo(task.samples[0].x.dtype).dtype))
         if widths.ndim != 1 or not len(widths) or not (widths > 0).all():
             raise ValueError(f"widths must be a list of positive numbers, but is {self.widths}.")
-        summaries = jax.device_get(sweep(task, u, widths, held_out=False))
+        summaries = _sweep(task, u, widths, folds=0)
         admissible(summaries)
         loss = np.asarray(losses(task, summaries)[0])
         chosen = with_width(u, np.asarray(widths[np.nanargmin(loss)]))

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mtjax._core.arrays import like
 from mtjax._core.distances import Mahalanobis, Residual
 from mtjax._core.families import MTFunction
 from mtjax._core.pytree import Pytree, static
@@ -24,19 +22,10 @@ from mtjax._core.scores import (
     real_parts,
 )
 from mtjax._core.transform import snapshots
-from mtjax._core.weighted import Moments, effective_size, normalise, weighted_moments
+from mtjax._core.weighted import Moments
 from mtjax._fit.checks import as_training_pair
 from mtjax._fit.robust import median, pooled_location
-
-# The least shrinkage: enough to factor the covariance of duplicated channels in float32.
-_RIDGE = 1e-5
-
-
-class Weighted(NamedTuple):
-    """Snapshots, `(N, p)`, with the log of their weights."""
-
-    x: Array
-    log_weight: Array
+from mtjax._fit.shrinkage import Weighted, shrunk_score
 
 
 class Model(Pytree):
@@ -89,40 +78,6 @@ class Model(Pytree):
             )
         if not np.isfinite(signals).all():
             raise ValueError(f"{name} was given NaN or infinite values. Pass finite vectors.")
-
-
-def _diagonal_target(cov: Array) -> tuple[Array, Array]:
-    """The diagonal of `cov`, and variances to stand in for its constant channels."""
-    variances = jnp.diagonal(cov).real
-    largest = lax.stop_gradient(variances.max())
-    stand_in = jnp.where(variances > 0, 0, jnp.where(largest > 0, largest, 1))
-    return jnp.diag(variances).astype(cov.dtype), jnp.diag(stand_in).astype(cov.dtype)
-
-
-def shrunk_score(h0: Weighted, h1: Weighted, shrinkage: Any, *, centre: bool) -> GaussianScore:
-    """The score (19) on both classes' MT-moments, with regularised covariances."""
-    weights = [normalise(h.log_weight) for h in (h0, h1)]
-    both = [weighted_moments(w, h.x) for w, h in zip(weights, (h0, h1), strict=True)]
-    if not centre:
-        both = [Moments(0 * mean, cov + jnp.outer(mean, mean.conj())) for mean, cov in both]
-    sizes = [effective_size(w) for w in weights]
-    total, channels = sizes[0] + sizes[1], h0.x.shape[-1]
-    pooled = sizes[0] / total * both[0].cov + sizes[1] / total * both[1].cov
-    diagonal, stand_in = _diagonal_target(pooled)
-
-    def blend(cov: Array, target: Array, share: Any) -> Array:
-        return (1 - share) * cov + share * target
-
-    def regularise(cov: Array, size: Array) -> Array:
-        if shrinkage is not None:
-            return blend(cov, diagonal, like(shrinkage, cov)) + stand_in
-        target = blend(pooled, diagonal, (channels / (channels + total)) ** 2)
-        return (
-            blend(cov, target, (channels / (channels + size)) ** 2) + _RIDGE * diagonal + stand_in
-        )
-
-    shrunk = [Moments(m.mean, regularise(m.cov, s)) for m, s in zip(both, sizes, strict=True)]
-    return GaussianScore(*shrunk)
 
 
 class Learned(Model):

@@ -17,6 +17,7 @@ ALPHA, CHANNELS = 1e-3, 8
 SIZES = np.array([1e-3, 2e-3, 5e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5])
 NOISES = {"Gaussian": mt.sim.GaussianNoise(), "contaminated": mt.sim.ContaminatedNoise(0.25, 10.0)}
 
+_NOISE_POWERS = (0.01, 0.1, 1.0, 10.0, 100.0)
 _STEERING = np.asarray(mt.sim.ula_steering(CHANNELS, np.pi / 3))
 _MODEL, _CRITERION = mt.Detection(_STEERING), mt.NeymanPearson(ALPHA)
 _SELF_TUNING = {
@@ -130,22 +131,20 @@ def powers(noise: str, points: tuple[Point, ...], effort: Effort) -> dict[Point,
     return results
 
 
+def _at_noise_powers(powers: tuple[float, ...], w: Array, _: Array) -> Iterator[Any]:
+    for power in powers:
+        x = w * power**0.5
+        yield from (((name, power), t) for name, t in _self_tuned(x, _noise_power(x)).items())
+
+
 def against_noise_power(effort: Effort) -> list[Row]:
     """The size on fresh trials at other noise powers, of thresholds that were set at power 1."""
     rows = []
     for noise, law in NOISES.items():
-
-        def simulate(power: float, purpose: str, law: Any = law) -> dict[str, np.ndarray]:
-            chunks = (
-                w * power**0.5
-                for w, _ in settings.noise_chunks(law, 300, CHANNELS, effort, purpose)
-            )
-            parts = [jax.device_get(_self_tuned(w, _noise_power(w))) for w in chunks]
-            return jax.tree.map(lambda *blocks: np.concatenate(blocks), *parts)
-
-        thresholds = {k: np.quantile(t, 1 - ALPHA) for k, t in simulate(1.0, "trials").items()}
-        for power in (0.01, 0.1, 1.0, 10.0, 100.0):
-            for name, values in simulate(power, "fresh").items():
-                rate = mt.sim.rate(values > thresholds[name])
-                rows.append(Row(f"{name}, {noise} noise", power, *vars(rate).values()))
+        simulate = functools.partial(settings.simulate, law, CHANNELS, {300}, effort)
+        null = simulate(functools.partial(_at_noise_powers, (1.0,)))
+        fresh = simulate(functools.partial(_at_noise_powers, _NOISE_POWERS), "fresh")
+        for (name, power), values in fresh.items():
+            rate = mt.sim.rate(values > np.quantile(null[name, 1.0], 1 - ALPHA))
+            rows.append(Row(f"{name}, {noise} noise", power, *vars(rate).values()))
     return rows

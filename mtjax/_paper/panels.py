@@ -27,6 +27,11 @@ class Panel(NamedTuple):
     y_label: str
     rows: Callable[[Effort], list[Row]]
 
+    @property
+    def problem(self) -> str:
+        """Detection or classification. Panels of one problem share their compiled programs."""
+        return self.title.partition(",")[0]
+
 
 def _sweep(run: Any, noise: str, points: Sequence[Point], hide: str, effort: Effort) -> list[Row]:
     """Rows against whichever of N and the SNR varies, at the paper's α."""
@@ -79,10 +84,10 @@ def _all() -> Iterator[Panel]:
         yield from _detection(noise, 300, [f"{k + 1}{c}" for c in "bcd"], "MT-GQLRT_mod")
         yield from _detection(noise, 300, [f"S{k + 3}{c}" for c in "abc"], "MT-GQLRT_sub")
         yield from _detection(noise, 20, [f"S1{c}" for c in ("ab", "cd")[k]], "MT-GQLRT_mod")
+    title = "Detection, thresholds set at noise power 1"
+    yield Panel("S5", title, NOISE_POWER, REALISED, detection.against_noise_power)
     for k, noise in enumerate(classification.NOISES):
         yield from _classification(noise, k + 3, f"S2{'ab'[k]}")
-    title = "Thresholds for α = 0.001, set at noise power 1"
-    yield Panel("S5", title, NOISE_POWER, REALISED, detection.against_noise_power)
 
 
 def select(figures: Sequence[str]) -> list[Panel]:

@@ -106,8 +106,8 @@ def vote_margin(effort: Effort) -> float:
     return 1.96 * (0.5 / effort.svm_votes) ** 0.5
 
 
-def noise_chunks(
-    noise: Any, n: int, channels: int, effort: Effort, purpose: str = "trials"
+def _noise_chunks(
+    noise: Any, n: int, channels: int, effort: Effort, purpose: str
 ) -> Iterator[tuple[Array, Array]]:
     """Unit noise `(trials, n, channels)` and BPSK symbols `(trials, n)`, a chunk at a time."""
     size = max(d for d in range(1, _CHUNK_SNAPSHOTS // n + 1) if effort.trials % d == 0)
@@ -118,15 +118,21 @@ def noise_chunks(
 
 
 def simulate(
-    noise: Any, channels: int, sizes: set[int], effort: Effort, statistics: Callable[..., Any]
+    noise: Any,
+    channels: int,
+    sizes: set[int],
+    effort: Effort,
+    statistics: Callable[..., Any],
+    purpose: str = "trials",
 ) -> dict[Any, np.ndarray]:
     """Join the named values that `statistics(noise, symbols)` yields. One draw serves every N."""
-    found = collections.defaultdict(list)
-    for w, symbols in noise_chunks(noise, max(sizes), channels, effort):
+    # Results that were kept in small pieces would fragment the heap by gigabytes.
+    found: dict[Any, np.ndarray] = collections.defaultdict(lambda: np.empty(effort.trials))
+    for k, (w, symbols) in enumerate(_noise_chunks(noise, max(sizes), channels, effort, purpose)):
         for n in sorted(sizes):
             for name, values in statistics(w[:, :n], symbols[:, :n]):
-                found[name].append(np.array(values))
-    return {name: np.concatenate(parts) for name, parts in found.items()}
+                found[name][k * len(w) : (k + 1) * len(w)] = values
+    return dict(found)
 
 
 @functools.partial(jax.jit, static_argnums=2)

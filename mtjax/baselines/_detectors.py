@@ -51,8 +51,7 @@ class ZMNL(Test):
     knee: ArrayLike = 1.5
     tail: ArrayLike = 1.0
 
-    def trial(self, x: Array) -> Array:
-        """The statistic of one trial, `(N, p)`."""
+    def _trial(self, x: Array) -> Array:
         knee, tail, power = (
             like(self.knee, x),
             like(self.tail, x),
@@ -75,8 +74,7 @@ class NSDD(Test):
 
     steering: ArrayLike
 
-    def trial(self, x: Array) -> Array:
-        """The statistic of one trial, `(N, p)`."""
+    def _trial(self, x: Array) -> Array:
         # Only directions count, so each snapshot is scaled to where its square cannot overflow.
         x = saturate(x)
         peak = jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)).max(-1, keepdims=True)

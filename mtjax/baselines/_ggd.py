@@ -52,14 +52,13 @@ class GGD(Test):
         shape: of each hypothesis, `(2,)`.
         log_scale: `(2,)`.
         gain: `(2,)`.
-        log_constant: of each density, up to a common term, `(2,)`.
     """
 
     model: Detection | Classification
     shape: Array
     log_scale: Array
     gain: Array
-    log_constant: Array
+    _log_constant: Array  # of each density, up to a common term
 
     @classmethod
     def fit(cls, x0: Any, x1: Any, *, model: Detection | Classification) -> "GGD":
@@ -81,8 +80,7 @@ class GGD(Test):
             fits.append(_maximum_likelihood((np.abs(x) ** 2).sum(1), along, x.shape[1], half))
         return cls(model, *jnp.asarray(np.transpose(fits)))
 
-    def trial(self, x: Array) -> Array:
-        """The statistic of one trial, `(N, p)`."""
+    def _trial(self, x: Array) -> Array:
         if isinstance(self.model, Classification):
             signals = (self.model.a0, self.model.a1)
             powers = [energy(saturate(x) - rows(like(a, x), x)) for a in signals]
@@ -94,4 +92,4 @@ class GGD(Test):
             finite_above(jnp.exp(shape[k] * (jnp.log(finite_above(powers[k])) - log_scale[k])))
             for k in (0, 1)
         )
-        return (h0 - h1).mean() + jnp.diff(like(self.log_constant, x))[0]
+        return (h0 - h1).mean() + jnp.diff(like(self._log_constant, x))[0]

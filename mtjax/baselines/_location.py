@@ -39,8 +39,7 @@ class Median(Test):
     def _location(self, channels: Array, p: int) -> Array:
         return median(channels)
 
-    def trial(self, x: Array) -> Array:
-        """The statistic of one trial, `(N, p)`."""
+    def _trial(self, x: Array) -> Array:
         direction = like(jnp.subtract(self.a1, self.a0), x)
         check_channels(x, len(direction), type(self).__name__)
         direction = direction.astype(x.dtype) if jnp.iscomplexobj(x) else direction.real

@@ -25,8 +25,7 @@ class OmniscientLRT(Test):
         if not isinstance(getattr(self.scene, "noise", None), CompoundNoise):
             raise TypeError("OmniscientLRT needs a scene whose noise is a CompoundNoise.")
 
-    def trial(self, x: Array) -> Array:
-        """The statistic of one trial, `(N, p)`."""
+    def _trial(self, x: Array) -> Array:
         scene, p = self.scene, x.shape[-1]
         unit = 1 / like(scene._sigma(), x)
         x = saturate(x * unit)

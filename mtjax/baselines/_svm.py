@@ -22,20 +22,13 @@ class SVM(Test):
 
     For independent snapshots N times the statistic is binomial, and its rate is the statistic
     of one long recording.
-
-    Attributes:
-        center: subtracted from the real and imaginary parts, `(d,)`.
-        scale: what they are then divided by.
-        landmarks: the centres of the kernels exp(−‖y − c‖²), `(m, d)`, or None if linear.
-        coefficients: `(m,)` or `(d,)`.
-        intercept: a scalar.
     """
 
-    center: Array
-    scale: Array
-    landmarks: Array | None
-    coefficients: Array
-    intercept: Array
+    _center: Array  # subtracted from the real and imaginary parts
+    _scale: Array  # what they are then divided by
+    _landmarks: Array | None  # the centres of the kernels exp(−‖y − c‖²), or None if linear
+    _coefficients: Array
+    _intercept: Array
 
     @classmethod
     def fit(cls, x0: Any, x1: Any, *, kernel: str = "rbf") -> "SVM":
@@ -68,17 +61,16 @@ class SVM(Test):
         return train(max(settings, key=separation), np.ones(len(y), bool))
 
     def _share(self, y: Array) -> Array:
-        check_channels(y, len(self.center), "The SVM, counting real and imaginary parts,")
-        y = clip_parts((y - rows(like(self.center, y), y)) / like(self.scale, y), 1e15)
-        if self.landmarks is not None:
-            marks = like(self.landmarks, y)
+        check_channels(y, len(self._center), "The SVM, counting real and imaginary parts,")
+        y = clip_parts((y - rows(like(self._center, y), y)) / like(self._scale, y), 1e15)
+        if self._landmarks is not None:
+            marks = like(self._landmarks, y)
             squares = (y**2).sum(1)[:, None] + (marks**2).sum(1)[None]
             y = jnp.exp(2 * matmul(y, marks.T) - squares)
-        margin = matmul(y, like(self.coefficients, y)) + like(self.intercept, y)
+        margin = matmul(y, like(self._coefficients, y)) + like(self._intercept, y)
         return jnp.where(jnp.isnan(margin), jnp.nan, (margin > 0).astype(y.dtype)).mean()
 
-    def trial(self, x: Array) -> Array:
-        """The statistic of one trial, `(N, p)`."""
+    def _trial(self, x: Array) -> Array:
         return self._share(real_channels(x).T)
 
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtjax._core.arrays import abs2, check_channels, like, matmul, real_dtype, unit_columns
+from mtjax._core.arrays import abs2, check_channels, like, matmul, real_dtype
 from mtjax._core.distances import Residual
 from mtjax._core.families import Constant
-from mtjax._core.linalg import orthonormal_basis
+from mtjax._core.linalg import orthonormal_basis, rank_if_spanning
 from mtjax._core.pytree import Pytree, is_traced, static
 from mtjax._core.radial import Radial
 from mtjax._core.scores import ProjectedScore
@@ -28,10 +28,7 @@ from mtjax.sim._variates import complex_normal, gamma_of_normal, normal
 @jax.jit
 def spanned_rank(basis: Any, vectors: Array) -> Array:
     """The rank of `basis` if it spans the rows of `vectors`, else 0."""
-    basis, columns = orthonormal_basis(jnp.asarray(basis)), unit_columns(vectors.T)
-    outside = columns - matmul(basis, matmul(basis.conj().T, columns))
-    tolerance = 256 * max(jnp.finfo(part.dtype).eps for part in (basis, columns))
-    return jnp.where(abs2(outside).sum() < tolerance**2, abs2(basis).sum().round(), 0)
+    return rank_if_spanning(orthonormal_basis(jnp.asarray(basis)), vectors.T)
 
 
 class SufficientTrial(Pytree):

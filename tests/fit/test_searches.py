@@ -162,6 +162,14 @@ def test_tuning_costs_nothing_in_gaussian_noise(rng, family):
     assert mt.theory.power(scene, rule.u, 1e-3, n=300) > 0.38181 - 0.02
 
 
+def test_a_spline_does_not_open_up_to_outliers_that_training_lacks():
+    """In this training set it could gain 0.8% that way, and lose a quarter of its power."""
+    scene = mt.sim.DetectionScene(A, -8.0, mt.sim.ContaminatedNoise(0.25, 10))
+    x = [scene.sample(jax.random.key(k), k, 30_000) for k in (0, 1)]
+    rule = mt.fit(*x, NP, n=300, model=DETECTION, family=mt.Spline)
+    assert power(rule, scene) == pytest.approx(0.21, abs=0.03)  # ±0.009 from the threshold
+
+
 def test_widely_linear_detection_at_any_fixed_phase(rng):
     a = np.exp(0.9j) * A
     x0, x1 = (
