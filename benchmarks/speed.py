@@ -238,11 +238,13 @@ def scaling():
         )
     simulate = "mt.sim.statistics(jax.random.key(0), rule, scene, 0, n=300, trials={}).sum().item()"
     for power in (6, 7):
-        in_new_process(f"the same, then 10^{power} simulated trials", simulate.format(10**power))
+        in_new_process(
+            f"as for Detection, then 10^{power} simulated trials", simulate.format(10**power)
+        )
     stream = "rule(np.broadcast_to(x0[:300], ({}, 300, 8))).reject.sum().item()"
     for power in (4, 5):
         in_new_process(
-            f"the same, then `rule(x)` on 10^{power} host trials", stream.format(10**power)
+            f"as for Detection, then `rule(x)` on 10^{power} host trials", stream.format(10**power)
         )
 
     def decide(test=None, trials=1000, n=N, p=8, widths=None):

@@ -102,8 +102,14 @@ def parameter_count(u: MTFunction) -> int:
     return sum(leaf.size * (1 + (leaf.dtype.kind == "c")) for leaf in jax.tree.leaves(_params(u)))
 
 
+@jax.jit
+def params_of(u: MTFunction) -> Any:
+    """`u.params`, in one compiled call."""
+    return u.params
+
+
 def _params(u: MTFunction) -> Any:
-    return jax.eval_shape(lambda u: u.params, u)
+    return jax.eval_shape(params_of, u)
 
 
 @jax.jit

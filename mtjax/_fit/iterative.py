@@ -14,6 +14,7 @@ from mtjax._core.progress import progress
 from mtjax._core.pytree import Pytree, static
 from mtjax._core.transform import check_count
 from mtjax._fit import descent
+from mtjax._fit.diagnostics import params_of
 from mtjax._fit.line_search import admissible, best_width, has_width, with_width
 from mtjax._fit.samples import Samples, take
 from mtjax._fit.steppers import CoordinateStepper, OptaxStepper, Stepper
@@ -118,7 +119,7 @@ class IterativeSearch(Pytree):
             stacked = np.stack([leaves[i % len(leaves)] for i in range(count)])
             return stacked.astype(np.result_type(dtype, 1j) if np.iscomplexobj(stacked) else dtype)
 
-        stacked = jax.tree.map(stack, *jax.device_get([_params(u) for u in starts]))
+        stacked = jax.tree.map(stack, *jax.device_get([params_of(u) for u in starts]))
         jitter = np.where(np.arange(count) < len(starts), 0, _JITTER).astype(dtype)
         walkers = descent.start(stepper, stacked, key, jitter)
         paths, converged = np.empty((count, 0)), False
@@ -139,11 +140,6 @@ class IterativeSearch(Pytree):
             paths[winner].tolist(),
             converged and bool(np.isfinite(paths[winner, 1:]).any()),
         )
-
-
-@jax.jit
-def _params(u: MTFunction) -> Any:
-    return u.params
 
 
 @jax.jit
