@@ -68,7 +68,7 @@ def laws(u: Gaussian, distances: Array, scores: Array, n: Array | int) -> tuple[
         # Depending on the first pass stops XLA from storing its weights, which is slower.
         weight, score = data._replace(nearest=data.nearest + 0 * mass).weigh(width)
         terms = weight * (score - mean) * (1 / scale)
-        spread = folded_sums(1, terms**2, terms)[0][0]
+        spread = folded_sums(1, terms**2, terms)[0][0]  # XLA would not fuse a lone sum
         std = jnp.maximum(scale * (size / mass * jnp.sqrt(spread * (size / n))), least)
         return Normal(mean * size, std), mass**2 / square
 

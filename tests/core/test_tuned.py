@@ -91,7 +91,7 @@ def test_the_objective_over_widths_in_value_and_gradient(rng):
 
 @pytest.mark.parametrize("family", [mt.Gaussian, mt.Student])
 def test_many_widths_with_overflowing_and_missing_snapshots(rng, family):
-    x, widths = ref.contaminated(rng, 3, 47, 8), np.array([0.05, 3.0, np.inf])
+    x, widths = ref.contaminated(rng, 3, 47, 8), np.array([1e-6, 3.0, np.inf])
     x[1, 5], x[2, 7, 0] = 1e30, np.nan
     z = ref.residual(x, A)[None] / widths[:, None, None] ** 2
     log_weight = -z if family is mt.Gaussian else -np.log1p(z)
