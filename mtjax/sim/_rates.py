@@ -16,6 +16,10 @@ class Rate(Pytree):
     low: np.ndarray
     high: np.ndarray
 
+    def __repr__(self) -> str:
+        shown = (np.array2string(np.asarray(part), precision=5) for part in vars(self).values())
+        return "Rate(value={}, low={}, high={})".format(*shown)
+
 
 class Roc(Pytree):
     """A receiver operating characteristic.
@@ -46,9 +50,8 @@ def rate(events: Any, *, confidence: float = 0.95) -> Rate:
     """How often `events`, booleans `(..., trials)`, are true.
 
     Example:
-        >>> found = mt.sim.rate(np.arange(1000) < 10)
-        >>> [round(float(value), 4) for value in (found.value, found.low, found.high)]
-        [0.01, 0.0048, 0.0183]
+        >>> mt.sim.rate(np.arange(1000) < 10)
+        Rate(value=0.01, low=0.00481, high=0.01831)
     """
     events = np.asarray(events)
     if events.dtype != bool or not events.ndim or not events.size:
@@ -68,7 +71,8 @@ def roc(t0: Any, t1: Any, *, sizes: Any = None, confidence: float = 0.95) -> Roc
     t0, t1 = np.sort(np.ravel(t0)), np.sort(np.ravel(t1))
     if not len(t0) or not len(t1) or np.isnan(t0[-1]) or np.isnan(t1[-1]):
         raise ValueError("The statistics are empty or hold NaN. Keep only the valid trials.")
-    sizes = np.geomspace(min(10 / len(t0), 0.1), 1, 50) if sizes is None else np.asarray(sizes)
+    least = max(min(10 / len(t0), 0.1), 1 / len(t0))
+    sizes = np.geomspace(least, 1, 50) if sizes is None else np.asarray(sizes)
     if not ((sizes * len(t0) >= 1 - 1e-9) & (sizes <= 1)).all():
         raise ValueError(f"{len(t0)} trials under H0 resolve sizes from {1 / len(t0):.2g} to 1.")
     alarms = np.floor(sizes * len(t0) + 1e-9).astype(int)

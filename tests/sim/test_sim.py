@@ -158,6 +158,11 @@ def test_rates_and_roc_curves(rng):
         assert power == np.mean(t1 > threshold)
 
 
+def test_the_default_sizes_suit_a_handful_of_trials():
+    curve = mt.sim.roc([1, 2, 3, 4], [3.5, 5])
+    assert (curve.size[0], curve.threshold[0], curve.power.value[0]) == (0.25, 3, 1)
+
+
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     stream = io.StringIO()

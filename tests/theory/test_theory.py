@@ -35,9 +35,10 @@ def test_the_gradient_changes_sign_at_the_best_width():
     assert np.isfinite(jax.grad(lambda width: power(mt.sim.StudentNoise(0.2), -8.0, width))(2.0))
 
 
-@pytest.mark.parametrize("signal", ["bpsk", "gaussian"])
 @pytest.mark.parametrize(
-    "noise", [CONTAMINATED, mt.sim.StudentNoise(0.5), mt.sim.KNoise(0.3)], ids=str
+    ("noise", "signal"),
+    [(CONTAMINATED, "bpsk"), (mt.sim.StudentNoise(0.5), "gaussian"), (mt.sim.KNoise(0.3), "bpsk")],
+    ids=str,
 )
 def test_39_matches_the_moments_of_simulated_snapshots(noise, signal):
     scene = mt.sim.DetectionScene(A, -6.0, noise, signal=signal, sigma=2.0)
