@@ -119,14 +119,15 @@ def test_gradients_match_finite_differences(x64, rng, criterion, make_model):
     other, tilt = ref.normal(rng, 2, 8)
 
     @jax.jit
+    @jax.value_and_grad
     def loss(theta):
         a = A + theta[1] * tilt
         u = mt.Gaussian(theta[0], mt.Residual(jnp.stack([a, other], 1)))
         return mt.objective(u, x0, x1 + 0.3 * A, criterion, n=30, model=make_model(a))
 
     theta = np.array([4.0, 0.1])
-    expected = [(loss(theta + h) - loss(theta - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
-    np.testing.assert_allclose(jax.grad(loss)(theta), expected, 1e-5, 1e-7)
+    expected = [(loss(theta + h)[0] - loss(theta - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(loss(theta)[1], expected, 1e-5, 1e-7)
 
 
 def test_influence_matches_a_small_contamination(x64, rng):
