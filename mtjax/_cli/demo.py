@@ -1,5 +1,6 @@
 """`mtjax demo`: the paper's detection example."""
 
+import warnings
 from argparse import Namespace
 
 import jax
@@ -21,10 +22,10 @@ def run(options: Namespace) -> None:
         f"Each decision takes {_N} snapshots, at a false-alarm rate of {_ALPHA:g}.\n"
     )
     criterion, model = mt.NeymanPearson(_ALPHA), mt.Detection(a)
-    rules = {
-        name: mt.fit(x0, x1, criterion, n=_N, model=model, family=family)
-        for name, family in (("MT-GQLRT", mt.Gaussian), ("GQLRT", mt.Constant))
-    }
+    rules = {"MT-GQLRT": mt.fit(x0, x1, criterion, n=_N, model=model)}
+    # That the GQLRT cannot tell the hypotheses apart is what the table is to show.
+    with warnings.catch_warnings(action="ignore", category=mt.FitWarning):
+        rules["GQLRT"] = mt.fit(x0, x1, criterion, n=_N, model=model, family=mt.Constant)
     print(f"{rules['MT-GQLRT']}\n\nOn {_TRIALS:,} fresh trials of each hypothesis:")
     print(f"  {'':10}{'detections':>12}{'false alarms':>14}")
     for name, rule in rules.items():

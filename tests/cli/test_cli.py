@@ -2,6 +2,7 @@ import io
 import json
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -112,7 +113,8 @@ def test_help_has_examples_and_does_not_import_jax(command):
 
 
 def test_the_demo(capsys):
-    assert run("demo") == 0
+    with warnings.catch_warnings(action="error", category=mt.FitWarning):
+        assert run("demo") == 0
     ours, plain = (line.split()[1:] for line in capsys.readouterr().out.splitlines()[-2:])
     assert float(ours[0]) > 0.75
     assert float(ours[1]) < 0.003
