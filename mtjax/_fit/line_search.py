@@ -36,8 +36,11 @@ def has_width(u: MTFunction) -> bool:
 
 def width_range(distance: Any, recordings: Any) -> tuple[float, float, float]:
     """A width too narrow for both classes, a moderate one, and one too wide to matter."""
-    whole = (at_each_row("The distance", as_tree(distance), x) for x in recordings)
-    both = [thin(np.asarray(d), 2048) for d in whole]
+    return _range_of([at_each_row("The distance", as_tree(distance), x) for x in recordings])
+
+
+def _range_of(distances: list[Any]) -> tuple[float, float, float]:
+    both = [thin(np.asarray(d), 2048) for d in distances]
     both = [d[d > 0].astype(float) for d in both]
     if not all(len(d) and np.median(d) < np.inf for d in both):
         raise ValueError(
@@ -92,7 +95,10 @@ def admissible(summaries: Summary) -> np.ndarray:
 
 def best_width(task: Task, u: Any) -> tuple[Found, Task]:
     """The default search, and the task as it adapted it."""
-    narrow, _, wide = width_range(u.distance, [sample.x for sample in task.samples])
+    if task.samples[0].distances is None:
+        narrow, _, wide = width_range(u.distance, [sample.x for sample in task.samples])
+    else:
+        narrow, _, wide = _range_of([sample.distances for sample in task.samples])
     dtype = jnp.finfo(task.samples[0].x.dtype).dtype
     widths = np.append(np.geomspace(narrow, wide, _GRID - 1), np.inf).astype(dtype)
     summaries = _sweep(task, u, widths, folds=_FOLDS)

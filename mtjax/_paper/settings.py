@@ -88,8 +88,11 @@ def trained_tests(scene: Any, criterion: Any, model: Any, ours: dict[str, Any]) 
 
 def width_rows(curves: dict[str, Any]) -> list[Row]:
     """Rows from curves that have a value for each of `WIDTHS`."""
-    points = {name: zip(WIDTHS, np.asarray(curve), strict=True) for name, curve in curves.items()}
-    return [Row(name, *point) for name in curves for point in points[name]]
+    return [
+        Row(name, width, value)
+        for name, curve in curves.items()
+        for width, value in zip(WIDTHS, np.asarray(curve), strict=True)
+    ]
 
 
 def vote_rates(scene: Any, kernel: str, effort: Effort) -> tuple[float, float]:
