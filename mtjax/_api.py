@@ -1,29 +1,33 @@
 """The export list. Every name here is kept for good."""
 
 from mtjax import baselines, io, plot, sim, theory
-from mtjax._core.criteria import Bayes, NeymanPearson
-from mtjax._core.distances import Mahalanobis, Residual
-from mtjax._core.families import Anisotropic, Constant, Custom
-from mtjax._core.influence import influence
-from mtjax._core.laws import Normal
-from mtjax._core.radial import Gaussian, Radial, Spline, Student
-from mtjax._core.saddlepoint import saddlepoint
-from mtjax._core.scores import EnergyScore, GaussianScore, LinearScore
-from mtjax._core.statistic import statistic
-from mtjax._core.training_free import CFARDetector, TrainingFreeClassifier, TrainingFreeDetector
-from mtjax._core.transform import asymptotics, moments, weights
-from mtjax._core.weighted import Moments
-from mtjax._fit.calibrate import calibrate
-from mtjax._fit.check_family import check_family
-from mtjax._fit.fit import fit
-from mtjax._fit.iterative import GradientAscent, GreedySearch
-from mtjax._fit.line_search import LineSearch
-from mtjax._fit.models import Classification, Detection, KnownMoments, Learned
-from mtjax._fit.monte_carlo import MonteCarlo
-from mtjax._fit.objective import objective
-from mtjax._fit.report import FitWarning, Report
-from mtjax._fit.rule import Decision, Rule
-from mtjax.io._rule_file import load, save
+from mtjax._calibration.monte_carlo import MonteCarlo
+from mtjax._method.check_family import check_family
+from mtjax._method.criteria import Bayes, NeymanPearson
+from mtjax._method.distances import Mahalanobis, Residual
+from mtjax._method.families import Anisotropic, Constant, Custom
+from mtjax._method.influence import influence
+from mtjax._method.laws import Normal
+from mtjax._method.radial import Gaussian, Radial, Spline, Student
+from mtjax._method.saddlepoint import saddlepoint
+from mtjax._method.scores import EnergyScore, GaussianScore, LinearScore
+from mtjax._method.transform import asymptotics, moments, weights
+from mtjax._method.weighted import Moments
+from mtjax._models.base import Classification, Detection, KnownMoments, Learned
+from mtjax._rules.calibrate import calibrate
+from mtjax._rules.fit import fit
+from mtjax._rules.objective import objective
+from mtjax._rules.report import FitWarning, Report
+from mtjax._rules.rule import Decision, Rule
+from mtjax._search.iterative import GradientAscent, GreedySearch
+from mtjax._search.line_search import LineSearch
+from mtjax._statistics.statistic import statistic
+from mtjax._statistics.training_free import (
+    CFARDetector,
+    TrainingFreeClassifier,
+    TrainingFreeDetector,
+)
+from mtjax.io._rules.rule_file import load, save
 
 __all__ = [
     "Anisotropic",

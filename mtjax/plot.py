@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from mtjax._core.arrays import as_array
-from mtjax._core.criteria import Bayes, Criterion
-from mtjax._core.extras import require
-from mtjax._core.families import MTFunction
-from mtjax._core.radial import Gaussian, Radial
-from mtjax._fit.checks import as_training_pair
-from mtjax._fit.line_search import width_range
-from mtjax._fit.models import Learned, Model
-from mtjax._fit.objective import objective
-from mtjax._fit.rule import Decision, Rule
+from mtjax._base.arrays import as_array
+from mtjax._base.extras import require
+from mtjax._base.recordings import as_training_pair
+from mtjax._method.criteria import Bayes, Criterion
+from mtjax._method.families import MTFunction
+from mtjax._method.radial import Gaussian, Radial
+from mtjax._models.base import Learned, Model
+from mtjax._rules.objective import objective
+from mtjax._rules.rule import Decision, Rule
+from mtjax._search.line_search import width_range
 from mtjax.sim import _rates
 
 if TYPE_CHECKING:

@@ -10,10 +10,10 @@ import pytest
 import reference as ref
 
 import mtjax as mt
-from mtjax._fit import descent
-from mtjax._fit.samples import prepare
-from mtjax._fit.steppers import OptaxStepper
-from mtjax._fit.task import Task
+from mtjax._search import descent
+from mtjax._search.guarded_loss import Task
+from mtjax._search.samples import prepare
+from mtjax._search.steppers import OptaxStepper
 
 A = ref.STEERING.astype(np.complex64)
 X = ref.normal(np.random.default_rng(0), 500, 8).astype(np.complex64)

@@ -16,9 +16,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 import mtjax as mt
+from mtjax._base.extras import require
+from mtjax._base.progress import progress
 from mtjax._cli.inputs import check_output, read_recording
-from mtjax._core.extras import require
-from mtjax._core.progress import progress
 from mtjax.io._atomic import atomic_write
 
 _FIELDS = ("start", "statistic", "pvalue", "reject", "ess", "valid")

@@ -8,7 +8,7 @@ import numpy as np
 
 import mtjax as mt
 from mtjax._cli.inputs import check_output, read_recording, split_name
-from mtjax.io._numbers import parse
+from mtjax.io._recordings.numbers import parse
 
 
 def _criterion(options: Namespace) -> mt.NeymanPearson | mt.Bayes:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mtjax.io._atomic import check_destination
-from mtjax.io._read import read_labelled
+from mtjax.io._recordings.read import read_labelled
 
 
 def split_name(name: str) -> tuple[str, str | None]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 import mtjax as mt
-from mtjax._core.progress import progress
+from mtjax._base.progress import progress
 
 WIDTHS = np.linspace(1, 100, 100)
 TRAINING = 30_000

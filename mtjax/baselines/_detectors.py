@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mtjax._core.arrays import finite_above, like, saturate
-from mtjax._core.distances import Residual
-from mtjax._core.families import Constant
-from mtjax._core.kernels import energy, median
-from mtjax._core.scores import EnergyScore
-from mtjax._core.statistic import MTTest, Test
-from mtjax._fit.models import Classification, Detection
+from mtjax._base.arrays import finite_above, like, saturate
+from mtjax._base.kernels import energy, median
+from mtjax._method.distances import Residual
+from mtjax._method.families import Constant
+from mtjax._method.scores import EnergyScore
+from mtjax._models.base import Classification, Detection
+from mtjax._statistics.statistic import MTTest, Test
 
 
 class GQLRT(MTTest):

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from mtjax._core.arrays import finite_above, like, rows, saturate
-from mtjax._core.distances import Residual
-from mtjax._core.kernels import energy
-from mtjax._core.scores import EnergyScore
-from mtjax._core.statistic import Test
-from mtjax._fit.checks import as_training_pair
-from mtjax._fit.models import Classification, Detection
+from mtjax._base.arrays import finite_above, like, rows, saturate
+from mtjax._base.kernels import energy
+from mtjax._base.recordings import as_training_pair
+from mtjax._method.distances import Residual
+from mtjax._method.scores import EnergyScore
+from mtjax._models.base import Classification, Detection
+from mtjax._statistics.statistic import Test
 
 
 def _maximum_likelihood(across: np.ndarray, along: Any, channels: int, half: float) -> list[float]:

@@ -10,13 +10,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy import special
 
-from mtjax._core.arrays import check_channels, clip_parts, like
-from mtjax._core.kernels import median
-from mtjax._core.robust_scale import real_channels, total_variance
-from mtjax._core.scores import check_vectors
-from mtjax._core.statistic import Test
-from mtjax._fit.checks import as_training_pair, check_probability
-from mtjax._fit.models import Classification
+from mtjax._base.arrays import check_channels, check_vectors, clip_parts, like
+from mtjax._base.kernels import median
+from mtjax._base.options import check_probability
+from mtjax._base.recordings import as_training_pair
+from mtjax._method.robust_scale import real_channels, total_variance
+from mtjax._models.base import Classification
+from mtjax._statistics.statistic import Test
 
 _MOST_ITERATIONS = 100
 

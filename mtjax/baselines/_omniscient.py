@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mtjax._core.arrays import abs2, finite_above, like, rows, saturate
-from mtjax._core.distances import Residual
-from mtjax._core.kernels import energy
-from mtjax._core.scores import EnergyScore
-from mtjax._core.statistic import Test
+from mtjax._base.arrays import abs2, finite_above, like, rows, saturate
+from mtjax._base.kernels import energy
+from mtjax._method.distances import Residual
+from mtjax._method.scores import EnergyScore
+from mtjax._statistics.statistic import Test
 from mtjax.sim._noise import CompoundNoise
 from mtjax.sim._scenes import ClassificationScene, DetectionScene
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtjax._core.arrays import check_channels, clip_parts, like, matmul, rows
-from mtjax._core.extras import require
-from mtjax._core.robust_scale import real_channels
-from mtjax._core.statistic import Test
-from mtjax._fit.checks import as_training_pair
+from mtjax._base.arrays import check_channels, clip_parts, like, matmul, rows
+from mtjax._base.extras import require
+from mtjax._base.recordings import as_training_pair
+from mtjax._method.robust_scale import real_channels
+from mtjax._statistics.statistic import Test
 
 _LANDMARKS = 128
 _REACH = 1e6

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mtjax._core.arrays import like
-from mtjax._core.pytree import Pytree, is_traced
+from mtjax._base.arrays import like
+from mtjax._base.pytree import Pytree, is_traced
 from mtjax.sim._variates import complex_normal, log_gamma, uniform
 
 

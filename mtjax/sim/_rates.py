@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mtjax._core.pytree import Pytree
-from mtjax._fit.checks import check_probability
+from mtjax._base.options import check_probability
+from mtjax._base.pytree import Pytree
 
 
 class Rate(Pytree):

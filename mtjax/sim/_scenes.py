@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mtjax._core.arrays import abs2, like, real_dtype, unit_columns
-from mtjax._core.pytree import Pytree, is_traced, static
-from mtjax._core.scores import check_vectors
+from mtjax._base.arrays import abs2, check_vectors, like, real_dtype, unit_columns
+from mtjax._base.pytree import Pytree, is_traced, static
 from mtjax.sim._noise import CompoundNoise
 from mtjax.sim._variates import complex_normal, uniform
 

@@ -7,11 +7,11 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
-from mtjax._core.statistic import Test, as_test
-from mtjax._core.transform import check_count
-from mtjax._core.trials import run_trials
-from mtjax._fit.monte_carlo import Trial
-from mtjax._fit.rule import Rule
+from mtjax._base.options import check_count
+from mtjax._base.trials import run_trials
+from mtjax._calibration.monte_carlo import Trial
+from mtjax._rules.rule import Rule
+from mtjax._statistics.statistic import Test, as_test
 from mtjax.sim._scenes import Scene
 from mtjax.sim._sufficient import sufficient_trial
 

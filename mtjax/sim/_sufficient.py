@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtjax._core.arrays import abs2, check_channels, like, matmul, real_dtype
-from mtjax._core.distances import Residual
-from mtjax._core.families import Constant
-from mtjax._core.linalg import orthonormal_basis, rank_if_spanning
-from mtjax._core.pytree import Pytree, is_traced, static
-from mtjax._core.radial import Radial
-from mtjax._core.scores import ProjectedScore
-from mtjax._core.statistic import MTTest
-from mtjax._core.weighted import Pairs, weighted_mean
+from mtjax._base.arrays import abs2, check_channels, like, matmul, real_dtype
+from mtjax._base.linalg import orthonormal_basis, rank_if_spanning
+from mtjax._base.pytree import Pytree, is_traced, static
+from mtjax._method.distances import Residual
+from mtjax._method.families import Constant
+from mtjax._method.radial import Radial
+from mtjax._method.scores import ProjectedScore
+from mtjax._method.weighted import Pairs, weighted_mean
+from mtjax._statistics.statistic import MTTest
 from mtjax.sim._noise import CompoundNoise
 from mtjax.sim._scenes import Sampler
 from mtjax.sim._variates import complex_normal, gamma_of_normal, normal

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from mtjax._core.kernels import materialise
+from mtjax._base.kernels import materialise
 
 
 def _fused(key: Array) -> Array:

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mtjax._core.arrays import abs2, check_channels
-from mtjax._core.criteria import Bayes, NeymanPearson
-from mtjax._core.distances import Residual
-from mtjax._core.families import Constant
-from mtjax._core.laws import Normal
-from mtjax._core.pytree import is_traced
-from mtjax._core.radial import Radial
-from mtjax._fit.checks import check_probability
+from mtjax._base.arrays import abs2, check_channels
+from mtjax._base.options import check_probability
+from mtjax._base.pytree import is_traced
+from mtjax._method.criteria import Bayes, NeymanPearson
+from mtjax._method.distances import Residual
+from mtjax._method.families import Constant
+from mtjax._method.laws import Normal
+from mtjax._method.radial import Radial
 from mtjax.sim._noise import CompoundNoise, log_gamma_quadrature
 from mtjax.sim._scenes import ClassificationScene, DetectionScene
 from mtjax.sim._sufficient import spanned_rank

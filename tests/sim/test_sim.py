@@ -9,8 +9,8 @@ from scipy import stats
 from sklearn.metrics import roc_auc_score
 
 import mtjax as mt
-from mtjax._core import progress, trials
-from mtjax._core.statistic import MTTest
+from mtjax._base import progress, trials
+from mtjax._statistics.statistic import MTTest
 from mtjax.sim import _variates
 
 A, KEY = ref.STEERING, jax.random.key(0)

@@ -1,0 +1,1 @@
+"""Arrays, pytrees, chunks and devices. No statistics."""

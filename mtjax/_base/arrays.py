@@ -1,0 +1,136 @@
+"""Dtypes, shapes and the elementary operations that must not overflow."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    """The dtype that input is computed in: its own, with integers and halves widened."""
+    if jnp.issubdtype(dtype, jnp.inexact):
+        dtype = np.float32 if np.dtype(dtype).itemsize < 4 else np.dtype(dtype).newbyteorder("=")
+    elif np.dtype(dtype).kind in "biu":
+        dtype = np.float64
+    else:
+        raise ValueError(
+            f"Snapshots must be numbers, but their dtype is {dtype}. "
+            "Drop label or text columns, and give every row the same length."
+        )
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+
+
+def to_host(x: Any) -> np.ndarray:
+    """Anything array-like as a NumPy array, with masked or missing entries as NaN."""
+    if isinstance(x, np.ma.MaskedArray):
+        return np.ma.filled(x.astype(working_dtype(x.dtype)), np.nan)
+    x = np.asarray(x)
+    if x.dtype == object:
+        try:
+            return np.array(x.tolist())
+        except ValueError:
+            return x
+    return x
+
+
+def as_array(x: Any) -> Array:
+    """`x` as a JAX array of its working dtype."""
+    if isinstance(x, jax.Array):
+        return jnp.asarray(x, working_dtype(x.dtype))
+    x = to_host(x)
+    with np.errstate(over="ignore"):
+        return jnp.asarray(np.asarray(x, working_dtype(x.dtype)))
+
+
+def check_snapshots(x: Array | np.ndarray) -> None:
+    """Refuse an array that is not `(..., N, p)` with at least one snapshot and channel."""
+    if x.ndim < 2 or 0 in x.shape[-2:]:
+        raise ValueError(
+            f"Expected snapshots as rows, of shape (..., N, p), but got {x.shape}. "
+            "For one channel, pass x[..., None]."
+        )
+
+
+def check_channels(x: Array, expected: int, owner: str) -> None:
+    """Refuse snapshots whose length differs from what `owner` was built for."""
+    if x.shape[-1:] != (expected,):
+        raise ValueError(
+            f"{owner} has {expected} channels, but the snapshots have shape {x.shape}. "
+            f"Pass snapshots as rows, (..., {expected})."
+        )
+
+
+def one_per_snapshot(name: str, values: Array, x: Array) -> Array:
+    """`values`, if they are one real number for each row of x."""
+    if values.shape != x.shape[:-1] or values.dtype.kind == "c":
+        raise ValueError(
+            f"{name} must give one real number for each snapshot, {x.shape[:-1]}, but gave "
+            f"{values.dtype}{list(values.shape)}. Reduce over axis=-1 alone, and take .real."
+        )
+    return values
+
+
+def real_dtype(x: Any) -> np.dtype:
+    """The real dtype of the same precision as `x`."""
+    return jnp.finfo(x.dtype).dtype
+
+
+def like(value: Any, x: Array) -> Array:
+    """`value` in the precision of `x`; it stays real or complex."""
+    dtype = real_dtype(x)
+    return jnp.asarray(value, np.result_type(dtype, 1j) if jnp.iscomplexobj(value) else dtype)
+
+
+def rows(vector: Array, x: Array) -> Array:
+    """`vector` with the rank of `x`, to be broadcast over its rows."""
+    return lax.expand_dims(vector, range(x.ndim - vector.ndim))
+
+
+def abs2(z: Array) -> Array:
+    """|z|², with a gradient at zero."""
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` for a matrix or vector `b`, in full precision on every platform."""
+    return jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST)
+
+
+def clip_parts(z: Array, limit: Any) -> Array:
+    """Clip the real and imaginary parts to ±limit. NaN stays NaN."""
+    if jnp.iscomplexobj(z):
+        return lax.complex(clip_parts(z.real, limit), clip_parts(z.imag, limit))
+    return jnp.where(z > limit, limit, jnp.where(z < -limit, -limit, z))
+
+
+def saturate(x: Array) -> Array:
+    """Clip `x` so that sums over its channels stay finite, and ∞ − ∞ cannot arise."""
+    return clip_parts(x, float(jnp.finfo(x.dtype).max) * 2.0**-20)
+
+
+def finite_above(value: Array) -> Array:
+    """Replace +∞ by the largest float, so that a zero weight or cotangent gives zero."""
+    largest = jnp.finfo(value.dtype).max
+    return jnp.where(value > largest, largest, value)
+
+
+def unit_columns(a: Array) -> Array:
+    """Scale each column to norm 1, in any units. A zero column stays zero."""
+    peak = lax.stop_gradient(jnp.abs(a).max(0, keepdims=True))
+    a = a * (1 / jnp.where(peak > 0, peak, 1))
+    return a * lax.rsqrt(jnp.where(peak > 0, abs2(a).sum(0, keepdims=True), 1))
+
+
+def check_vectors(**vectors: Any) -> None:
+    """Refuse anything but vectors of one length."""
+    shapes = {name: np.shape(vector) for name, vector in vectors.items()}
+    if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
+        given = " and ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(f"Expected one entry for each channel, shape (p,), but {given}.")
+
+
+def real_parts(x: Array) -> Array:
+    """(Re x, Im x) along the last axis."""
+    return jnp.concatenate([x.real, x.imag], -1)

@@ -1,0 +1,108 @@
+"""Evaluating many trials in bounded memory."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mtjax._base.arrays import as_array, check_snapshots, to_host, working_dtype
+from mtjax._base.pytree import is_traced
+
+# Array elements in one chunk: what stays in a CPU's cache, and what fills an accelerator.
+CPU_CHUNK = 2**19
+ACCELERATOR_CHUNK = 2**26
+_CPU_TRANSFER = 2**20
+# The CPU backend reads a host array in place if it starts on such a boundary.
+_ALIGNMENT = 64
+
+Load = Callable[[], Array]
+
+
+def by_platform(run: Callable[[int], Any], total: int, cpu_chunk: int = CPU_CHUNK) -> Any:
+    """`run(chunk elements)`, with the chunk chosen when the program is lowered."""
+    if total <= cpu_chunk:
+        return run(cpu_chunk)
+    return lax.platform_dependent(
+        cpu=lambda: run(cpu_chunk), default=lambda: run(ACCELERATOR_CHUNK)
+    )
+
+
+def map_ranges(function: Callable[[Any, int], Any], total: int, most: int) -> Any:
+    """Join `function(start, size)` over equal ranges that cover `total` items."""
+    if total <= most:
+        return function(0, total)
+    count = -(-total // most)
+    size = -(-total // count)
+    # The last range overlaps its neighbour, so that nothing is padded or compiled twice.
+    starts = np.minimum(np.arange(count) * size, total - size)
+    fresh = total - (count - 1) * size
+
+    def join(parts: Array) -> Array:
+        return jnp.concatenate([parts[:-1].reshape(-1, *parts.shape[2:]), parts[-1, -fresh:]])
+
+    return jax.tree.map(join, lax.map(lambda start: function(start, size), starts))
+
+
+def map_chunks(function: Callable[[Load], Any], x: Array, cpu_chunk: int = CPU_CHUNK) -> Any:
+    """Apply `function` to chunks `(trials, N, p)` of x, and give its results x's leading shape.
+
+    The function gets a loader and not the chunk, so that the slice fuses into each use.
+    """
+    leading, per_trial = x.shape[:-2], math.prod(x.shape[-2:])
+    trials = x.reshape(math.prod(leading), *x.shape[-2:])
+
+    def chunk(start: Any, size: int) -> Any:
+        return function(lambda: lax.dynamic_slice_in_dim(trials, start, size))
+
+    def run(elements: int) -> Any:
+        return map_ranges(chunk, len(trials), max(1, elements // per_trial))
+
+    results = by_platform(run, x.size, cpu_chunk)
+    return jax.tree.map(lambda result: result.reshape(leading + result.shape[1:]), results)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def stream(function: Callable[[Any, Array], Any], shared: Any, x: Any) -> Any:
+    """`function(shared, x)`, with a large host array sent to the device a block at a time."""
+    x = x if isinstance(x, jax.Array) else to_host(x)
+    check_snapshots(x)
+    block = _CPU_TRANSFER if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
+    if isinstance(x, jax.Array) or x.ndim == 2 or x.size <= 2 * block or is_traced(shared):
+        return function(shared, as_array(x))
+    leading, total, trial = x.shape[:-2], math.prod(x.shape[:-2]), x.shape[-2:]
+    size = min(total, max(1, block // math.prod(trial)))
+    trials = x.reshape(total, *trial) if x.flags.c_contiguous else x
+    shared = jax.device_put(shared)
+    # One buffer is filled while the other is read.
+    buffers: list[Any] = [_aligned((size, *trial), working_dtype(x.dtype)) for _ in range(2)]
+
+    def launch(index: int) -> tuple[slice, Any]:
+        first = min(index * size, total - size)
+        place, buffer = slice(first, first + size), buffers[index % 2]
+        picked = place if trials.ndim == 3 else np.unravel_index(np.r_[place], leading)
+        with np.errstate(over="ignore"):
+            buffer[...] = trials[picked]
+        return place, function(shared, buffer)
+
+    running = launch(0)
+    if is_traced(running[1]):  # an enclosing jit captures the whole array anyway
+        return function(shared, as_array(x))
+    results = jax.tree.map(lambda r: np.empty((total, *r.shape[1:]), r.dtype), running[1])
+    for index in range(1, -(-total // size) + 1):
+        place, finished = running
+        if index * size < total:
+            running = launch(index)
+        for whole, part in zip(*map(jax.tree.leaves, (results, finished)), strict=True):
+            whole[place] = part
+    return jax.tree.map(
+        lambda whole: jnp.asarray(whole.reshape(leading + whole.shape[1:])), results
+    )

@@ -1,0 +1,168 @@
+"""The tuned loops. Each has a plain form that the tests hold it to.
+
+XLA fuses a reduction of several operands into one pass over its input, where separate sums or
+a narrow matrix product would each read the data again.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mtjax._base.arrays import abs2, matmul, rows
+
+# How much larger than the distance its subtracted part may be: ten bits lost at the most.
+_CANCELLATION = 2.0**10
+# The longest sum that LLVM unrolls, and so vectorises across its neighbours.
+_UNROLLED = 10
+
+
+def _sums(terms: Sequence[Array], axis: int) -> tuple[Array, ...]:
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
+
+
+@jax.custom_jvp
+def row_sums(*terms: Array) -> tuple[Array, ...]:
+    """Sum each real array over its last axis, in one pass."""
+    return _sums(terms, terms[0].ndim - 1)
+
+
+@row_sums.defjvp
+def _row_sums_jvp(terms: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
+    return row_sums(*terms), tuple(tangent.sum(-1) for tangent in tangents)
+
+
+def fold(values: Array, fill: float) -> Array:
+    """Trials `(T, N)` as a few long rows, padded with `fill`, for `folded_sums`."""
+    padded = jnp.pad(values, ((0, 0), (0, -values.shape[1] % _UNROLLED)), constant_values=fill)
+    return padded.T.reshape(_UNROLLED, -1)
+
+
+def folded_sums(trials: int, *terms: Array) -> tuple[Array, ...]:
+    """Each trial's sums, `(T,)`, of elementwise functions of folded arrays.
+
+    An exponential that is fused into a sum along a trial stays scalar. Down the rows it does not.
+    """
+    return tuple(part.reshape(-1, trials).sum(0) for part in _sums(terms, 0))
+
+
+def materialise(values: Any) -> Any:
+    """`values`, computed once into memory.
+
+    XLA's CPU backend otherwise fuses a long computation into its use, where it may no longer
+    vectorise. It sees through `optimization_barrier`, but not through a loop.
+    """
+    return lax.fori_loop(0, 2, lambda _, tree: jax.tree.map(lax.neg, tree), values)
+
+
+def _product_terms(x: Array, vector: Array) -> list[Array]:
+    """The real, and if there is one the imaginary, part of conj(vector)·x."""
+    v = rows(vector, x)
+    if jnp.iscomplexobj(x) or jnp.iscomplexobj(v):
+        return [x.real * v.real + x.imag * v.imag, x.imag * v.real - x.real * v.imag]
+    return [x * v]
+
+
+def _join(parts: Sequence[Array]) -> Array:
+    return lax.complex(*parts) if len(parts) == 2 else parts[0]
+
+
+def project(x: Array, vector: Array) -> Array:
+    """vᴴx for each row x."""
+    return _join(row_sums(*_product_terms(x, vector)))
+
+
+def energy(x: Array) -> Array:
+    """‖x‖² for each row x."""
+    return row_sums(abs2(x))[0]
+
+
+def _real_terms(x: Array, matrix: Array) -> list[tuple[Array, Array]]:
+    """Real two-dimensional factors whose products add up to (Re Mx, Im Mx) for each row x."""
+    flat = x.reshape(-1, x.shape[-1])
+    if jnp.iscomplexobj(x) or jnp.iscomplexobj(matrix):
+        real, imag = matrix.real.T, matrix.imag.T
+        return [(flat.real, jnp.hstack([real, imag])), (flat.imag, jnp.hstack([-imag, real]))]
+    return [(flat, matrix.T)]
+
+
+def mapped_energy(x: Array, matrix: Array, term: Callable[[Array], Array] = jnp.square) -> Array:
+    """‖Mx‖² for each row x, or the sum of another `term` of (Re Mx, Im Mx).
+
+    In real arithmetic on two-dimensional planes, XLA hands the products and the sum to one
+    vectorised routine. A complex product is several times slower.
+    """
+    mapped = functools.reduce(jnp.add, (matmul(*pair) for pair in _real_terms(x, matrix)))
+    return term(mapped).sum(-1).reshape(x.shape[:-1])
+
+
+def two_forms(
+    x: Array, matrices: Sequence[Array], terms: Sequence[Callable[[Array], Array]]
+) -> list[Array]:
+    """`mapped_energy` for two matrices. With few channels, one fused loop beats their products."""
+    if x.shape[-1] > _UNROLLED:
+        return [mapped_energy(x, *pair) for pair in zip(matrices, terms, strict=True)]
+    products = [
+        functools.reduce(jnp.add, (a[:, :, None] * b[None] for a, b in _real_terms(x, matrix)))
+        for matrix in matrices
+    ]
+    mapped = zip(terms, _sums(products, 1), strict=True)
+    return [part.reshape(x.shape[:-1]) for part in row_sums(*(term(y) for term, y in mapped))]
+
+
+def coordinates_and_distance(x: Array, basis: Array, floor: Array) -> tuple[list[Array], Array]:
+    """Qᴴx and ‖x‖² − ‖Qᴴx‖² for the orthonormal columns Q, reading x once.
+
+    The difference is NaN where rounding has spoilt it, judged against the larger of itself and
+    `floor`, so that the caller can fall back on the explicit residual.
+    """
+    terms = [_product_terms(x, column) for column in basis.T]
+    total, *sums = row_sums(abs2(x), *(term for parts in terms for term in parts))
+    step = len(terms[0])
+    coordinates = [_join(sums[i : i + step]) for i in range(0, len(sums), step)]
+    along = sum(part**2 for part in sums)
+    distance = total - along
+    accurate = along <= _CANCELLATION * jnp.maximum(distance, floor)
+    distance = jnp.where(accurate, jnp.maximum(distance, 0), jnp.nan)
+    return coordinates, jnp.where(total == jnp.inf, jnp.inf, distance)
+
+
+def _ordered_bits(bits: Array) -> Array:
+    """Map a float's bits to an integer of the same order. It is its own inverse."""
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+@jax.custom_jvp
+def median(x: Array) -> Array:
+    """The median over the last axis of a real array, found two bits at a time by counting.
+
+    Counting is vectorised where XLA's sort is not. A row with a NaN gives NaN.
+    """
+    size, width = x.shape[-1], 8 * x.dtype.itemsize
+    integer = np.dtype(f"int{width}")
+    keys = _ordered_bits(lax.bitcast_convert_type(x, integer))
+
+    def refine(step: Array, lower: Array) -> Array:
+        stride = lax.shift_left(np.ones((), integer), (width - 2 * (step + 1)).astype(integer))
+        below = [(keys < (lower + k * stride)[..., None]).astype(np.int32) for k in (1, 2, 3)]
+        passed = sum((count <= (size - 1) // 2).astype(integer) for count in row_sums(*below))
+        return lower + stride * passed
+
+    lowest = jnp.full_like(keys[..., 0], jnp.iinfo(integer).min)
+    lower = lax.fori_loop(0, width // 2, refine, lowest)
+    lower = lax.bitcast_convert_type(_ordered_bits(lower), x.dtype)
+    above = x > lower[..., None]
+    upper = jnp.where(above, x, jnp.inf).min(-1)
+    count, missing = row_sums(above.astype(np.int32), jnp.isnan(x).astype(np.int32))
+    middle = jnp.where(2 * count == size, lower / 2 + upper / 2, lower)
+    return jnp.where(missing > 0, jnp.nan, middle)
+
+
+@median.defjvp
+def _median_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    return jax.jvp(lambda x: jnp.median(x, -1), primals, tangents)

@@ -1,0 +1,55 @@
+"""Orthonormal bases and whitening, for matrices in any units."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from mtjax._base.arrays import abs2, clip_parts, like, matmul, rows, unit_columns
+
+
+def orthonormal_basis(basis: Array) -> Array:
+    """Orthonormal columns with the span of `basis`, then zero columns past its rank."""
+    columns = unit_columns(basis[:, None] if basis.ndim == 1 else basis)
+    if columns.shape[1] == 1:
+        return columns
+    fixed = lax.stop_gradient(columns)
+    left, values, right = jnp.linalg.svd(fixed, full_matrices=False)
+    kept = (values > 16 * jnp.finfo(values.dtype).eps * values[0])[None]
+    # The SVD has no derivative at repeated values, so the span is moved by hand: to first
+    # order in `columns - fixed`, which is zero, then orthonormalised by a Newton step.
+    inverse = right.conj().T / jnp.where(kept, values[None], 1)
+    moved = jnp.where(kept, left + matmul(columns - fixed, inverse), 0)
+    return 1.5 * moved - 0.5 * matmul(moved, matmul(moved.conj().T, moved))
+
+
+def rank_if_spanning(orthonormal: Array, columns: Array) -> Array:
+    """The rank of an `orthonormal_basis` if it spans the columns to rounding, else 0."""
+    columns = unit_columns(columns)
+    outside = columns - matmul(orthonormal, matmul(orthonormal.conj().T, columns))
+    tolerance = 256 * max(jnp.finfo(part.dtype).eps for part in (orthonormal, columns))
+    return jnp.where(abs2(outside).sum() < tolerance**2, abs2(orthonormal).sum().round(), 0)
+
+
+def _reach(x: Array) -> float:
+    """The standard deviations at which `clipped_offset` clips, to keep a square finite."""
+    return float(jnp.finfo(x.dtype).max) ** 0.5 * 2.0**-20
+
+
+def clipped_offset(x: Array, mean: Array, cov: Array) -> Array:
+    """x − mean, clipped so that it can be whitened and squared."""
+    scale = lax.stop_gradient(jnp.sqrt(jnp.diagonal(like(cov, x)).real))
+    return clip_parts(x - rows(like(mean, x), x), rows(scale * _reach(x), x))
+
+
+def unclipped(distance: Array) -> Array:
+    """A whitened squared norm, or ∞ where `clipped_offset` may have clipped the snapshot."""
+    return jnp.where(distance > _reach(distance) ** 2 / 2, jnp.inf, distance)
+
+
+def whitening(cov: Array) -> tuple[Array, Array]:
+    """L⁻¹ and log det(cov), where cov = LLᴴ. NaN unless cov is positive definite."""
+    scale = lax.stop_gradient(jnp.sqrt(jnp.diagonal(cov).real))
+    inverse_scale = 1 / scale[None]
+    factor = jnp.linalg.cholesky(cov * inverse_scale * inverse_scale.T)
+    inverse = solve_triangular(factor, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
+    return inverse * inverse_scale, 2 * jnp.log(jnp.diagonal(factor).real * scale).sum()

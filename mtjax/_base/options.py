@@ -1,0 +1,19 @@
+"""Eager checks of numeric options."""
+
+from typing import Any
+
+import numpy as np
+
+
+def check_probability(name: str, value: Any) -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if np.ndim(value) or not 0 < value < 1:
+        raise ValueError(f"{name} must be one number strictly between 0 and 1, but is {value}.")
+
+
+def check_count(name: str, value: Any) -> int:
+    """`value` as an int, which must be at least 1."""
+    whole = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" and value % 1 == 0
+    if not whole or value < 1:
+        raise ValueError(f"{name} must be a whole number, at least 1, but is {value!r}.")
+    return int(value)

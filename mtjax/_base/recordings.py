@@ -1,0 +1,105 @@
+"""Recordings on the host, and the eager checks of their values."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mtjax._base.arrays import to_host, working_dtype
+from mtjax._base.pytree import is_traced
+
+_FEWEST_SNAPSHOTS = 4
+
+
+def as_recording(name: str, x: Any) -> np.ndarray:
+    """One recording as a finite NumPy array `(N, p)` of its working dtype."""
+    if is_traced(x):
+        raise TypeError(
+            f"{name} is traced, but fitting looks at values and cannot run under jit, vmap or "
+            "grad. Use objective, asymptotics and saddlepoint there."
+        )
+    given = to_host(x)
+    try:
+        dtype = working_dtype(given.dtype)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    given = given[:, None] if given.ndim == 1 else given
+    if given.ndim != 2 or not given.shape[1]:
+        raise ValueError(
+            f"{name} must be one recording with snapshots as rows, (N, p), but has shape "
+            f"{given.shape}. Join several with x.reshape(-1, p)."
+        )
+    with np.errstate(over="ignore"):
+        recording = np.ascontiguousarray(given, dtype)
+    if not np.isfinite(recording.view(recording.real.dtype)).all():
+        bad = np.argwhere(~np.isfinite(recording))
+        value = given[tuple(bad[0])]
+        kind = "a NaN" if np.isnan(value) else "an infinite value"
+        kind = f"a value too large for {dtype}" if np.isfinite(value) else kind
+        raise ValueError(
+            f"{name} has {kind} in row {bad[0, 0]}, column {bad[0, 1]} (counting from 0), and "
+            f"{len(bad)} non-finite values in all. Drop or repair those rows."
+        )
+    return recording
+
+
+def check_length(name: str, x: np.ndarray) -> None:
+    """Refuse a recording with no more snapshots than channels."""
+    size, channels = x.shape
+    needed = max(channels + 1, _FEWEST_SNAPSHOTS)
+    if size < needed:
+        hint = f" It looks transposed: snapshots are rows, so pass {name}.T." * (channels > size)
+        raise ValueError(
+            f"{name} has too few samples: {size} snapshots of {channels} channels, where at "
+            f"least {needed} are needed.{hint}"
+        )
+
+
+def as_training_pair(x0: Any, x1: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Both recordings, checked against each other and in one dtype."""
+    x0, x1 = as_recording("x0", x0), as_recording("x1", x1)
+    if x0.shape[1] != x1.shape[1]:
+        wide = [name for name, x in (("x0", x0), ("x1", x1)) if len(x) < x.shape[1]]
+        raise ValueError(
+            f"x0 has {x0.shape[1]} channels and x1 has {x1.shape[1]} (shapes {x0.shape} and "
+            f"{x1.shape}); they must be the same channels."
+            + "".join(f" {name} looks transposed: pass {name}.T." for name in wide)
+        )
+    check_length("x0", x0)
+    check_length("x1", x1)
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(x0, x1))
+    x0, x1 = x0.astype(dtype, copy=False), x1.astype(dtype, copy=False)
+    _check_units(np.concatenate([thin(x0, 128), thin(x1, 128)]))
+    return x0, x1
+
+
+def thin(x: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` rows, evenly spread."""
+    return x if len(x) <= most else x[np.linspace(0, len(x) - 1, most).astype(int)]
+
+
+def _check_units(x: np.ndarray) -> None:
+    """Squares of typical values must fit the dtype with room to spare."""
+    limit = float(np.finfo(x.dtype).max) ** 0.42
+    for size in (np.abs(column[column != 0]) for column in x.T):
+        if len(size) and not 1 / limit < np.median(size) < limit:
+            raise ValueError(
+                f"The data's typical size, {np.median(size):.1e}, is outside what {x.dtype} can "
+                f"square ({1 / limit:.0e} to {limit:.0e}). Rescale it, or enable jax_enable_x64."
+            )
+
+
+def column_medians(x: np.ndarray) -> np.ndarray:
+    """The median of each column's real and imaginary parts."""
+    return (
+        column_medians(x.real) + 1j * column_medians(x.imag)
+        if np.iscomplexobj(x)
+        else np.median(x, 0)
+    )
+
+
+def channel_scales(centred: np.ndarray) -> np.ndarray:
+    """Each channel's median magnitude, ignoring zeros. A constant channel gets the largest."""
+    sizes = [np.abs(column[column != 0]) for column in centred.T]
+    scales = np.array([np.median(size) if len(size) else 0 for size in sizes])
+    return np.where(scales > 0, scales, scales.max() or 1)

@@ -1,0 +1,90 @@
+"""The Monte Carlo engine: trial i depends on the key and on i alone."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from mtjax._base.batch import ACCELERATOR_CHUNK, by_platform, map_ranges
+from mtjax._base.progress import progress
+from mtjax._base.pytree import is_traced
+
+_CPU_CHUNK = 2**17
+# Array elements drawn in one call to the device: about a second of work on a CPU.
+_CALL = 2**27
+
+
+@functools.partial(jax.jit, static_argnames=("count", "elements", "chunk", "mesh"))
+def _run_range(
+    trial: Callable[[Array], Any],
+    key: Array,
+    first: Any,
+    *,
+    count: int,
+    elements: int,
+    chunk: int | None,
+    mesh: Mesh | None,
+) -> Any:
+    def local(trial: Callable[[Array], Any], key: Array, first: Any) -> Any:
+        if mesh is not None:
+            first += jax.lax.axis_index(mesh.axis_names) * count
+
+        def some(start: Any, size: int) -> Any:
+            indices = first + start + jnp.arange(size)
+            return jax.vmap(lambda index: trial(jax.random.fold_in(key, index)))(indices)
+
+        def run(most: int) -> Any:
+            return map_ranges(some, count, chunk or max(1, most // elements))
+
+        return by_platform(run, count * elements, _CPU_CHUNK)
+
+    if mesh is None:
+        return local(trial, key, first)
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    parts = jax.shard_map(local, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
+    # The results are small, and every process should see all of them.
+    return jax.device_put(parts(trial, key, first), NamedSharding(mesh, whole))
+
+
+def run_trials(
+    key: Array,
+    trial: Callable[[Array], Any],
+    trials: int,
+    *,
+    elements: int,
+    chunk: int | None = None,
+    mesh: Mesh | None = None,
+) -> Any:
+    """Stack `trial(fold_in(key, i))` for i below `trials`.
+
+    Args:
+        key: the random key.
+        trial: a callable pytree from a key to a pytree of results.
+        trials: how many.
+        elements: the size of what one trial draws, which sets the chunk.
+        chunk: trials held in memory at once, in place of that.
+        mesh: devices to share the trials.
+    """
+    devices = 1 if mesh is None else mesh.size
+    if mesh is not None:
+        mesh = Mesh(mesh.devices, mesh.axis_names)  # with automatic axes, whatever it had
+    per_call = _CALL if jax.default_backend() == "cpu" else 64 * ACCELERATOR_CHUNK
+    traced = is_traced((key, trial))
+    calls = 1 if traced else min(trials, math.ceil(trials * elements / (devices * per_call)))
+    count = math.ceil(trials / (calls * devices))
+    run = functools.partial(_run_range, count=count, elements=elements, chunk=chunk, mesh=mesh)
+    if calls == 1:
+        return jax.tree.map(lambda part: part[:trials], run(trial, key, 0))
+    parts = []
+    with progress("Simulating", trials) as show:
+        for first in range(0, trials, count * devices):
+            parts.append(jax.block_until_ready(run(trial, key, first)))
+            show(first + count * devices)
+    join = jnp.concatenate if is_traced(parts) else np.concatenate
+    return jax.tree.map(lambda *blocks: jnp.asarray(join(blocks)[:trials]), *parts)

@@ -1,0 +1,1 @@
+"""The law of a statistic, from data or by simulation."""

@@ -1,0 +1,72 @@
+"""The law of a statistic from its values on sliding windows of a recording."""
+
+import numpy as np
+from scipy import special
+
+from mtjax._calibration.estimates import TableEstimate
+from mtjax._method.laws import DEVIATES
+
+# A recording must hold this many windows end to end.
+FEWEST_WINDOWS = 5
+# In independent windows: the exponential tail starts where this many remain beyond it, and its
+# scale is the mean excess of at least this many.
+_LAST_QUANTILE, _TAIL_WINDOWS = 4, 10
+
+
+def hop_for(size: int, n: int) -> int:
+    """A hop that loses next to nothing against sliding by one, and bounds the work."""
+    return max(1, n // 32, (size - n) // 2**17)
+
+
+def check_windows(name: str, size: int, n: int) -> None:
+    """Refuse a recording that is too short to cut into windows."""
+    if size < FEWEST_WINDOWS * n:
+        raise ValueError(
+            f"Calibrating on blocks needs {FEWEST_WINDOWS} windows of n = {n}, or "
+            f"{FEWEST_WINDOWS * n} snapshots, but {name} has {size} to spare. "
+            "Record more, or choose a smaller n."
+        )
+
+
+def _independent_count(extreme: np.ndarray) -> float:
+    """How many independent draws a series of indicators is worth, by Geyer's rule."""
+    centred = extreme - extreme.mean()
+    if not centred.any():
+        return float(FEWEST_WINDOWS)
+    spectrum = np.abs(np.fft.rfft(centred, 2 * len(centred))) ** 2
+    covariance = np.fft.irfft(spectrum)[: len(centred) // 2 * 2]
+    pairs = (covariance[::2] + covariance[1::2]) / covariance[0]
+    positive = pairs[: np.argmax(np.append(pairs, 0) <= 0)]
+    return max(len(centred) / max(2 * positive.sum() - 1, 1), FEWEST_WINDOWS)
+
+
+def _upper_half(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Thresholds at the positive `DEVIATES`, and the errors of those deviates."""
+    count = _independent_count(values > np.quantile(values, 0.85))
+    tail_rate = min(max(_TAIL_WINDOWS, np.sqrt(count)) / count, 0.25)
+    mean_excess = np.maximum(values - np.quantile(values, 1 - tail_rate), 0).mean() / tail_rate
+    deviates = DEVIATES[DEVIATES > 0]
+    rates = special.ndtr(-deviates)
+    counted = np.maximum(rates, min(_LAST_QUANTILE / count, tail_rate))
+    beyond = np.log(counted / rates)
+    thresholds = np.quantile(values, 1 - counted) + mean_excess * beyond
+    # The count at the last quantile and the mean excess each add to the variance of a log rate.
+    log_variance = ((1 - counted) / counted + beyond**2 / tail_rate) / count
+    density = np.exp(-(deviates**2) / 2) / np.sqrt(2 * np.pi)
+    return thresholds, np.sqrt(log_variance) * rates / density
+
+
+def law_of_windows(values: np.ndarray) -> TableEstimate:
+    """Quantiles of statistics in time order, continued by an exponential tail at each end."""
+    finite = values[np.isfinite(values)]
+    if np.isnan(values).any() or len(finite) < len(values) / 2:
+        raise ValueError(
+            "The statistic is not finite on some windows of the recording. Remove the stretches "
+            "where it overflows or is undefined."
+        )
+    held = np.clip(values, finite.min(), finite.max()).astype(float)
+    (low, low_errors), (high, high_errors) = _upper_half(-held), _upper_half(held)
+    largest = np.finfo(values.dtype).max / 4
+    thresholds = np.clip(np.concatenate([-low[::-1], high]), -largest, largest)
+    table = (thresholds, DEVIATES, np.concatenate([low_errors[::-1], high_errors]))
+    return TableEstimate(*(column.astype(values.dtype) for column in table))

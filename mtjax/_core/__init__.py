@@ -1,1 +1,0 @@
-"""Pure functions and pytrees. They check shapes and dtypes, never values."""

@@ -1,1 +1,0 @@
-"""From training data to a rule. The eager checks of values live here."""

@@ -1,0 +1,1 @@
+"""Fast forms, each equal to a plain one in `_method`."""

@@ -1,0 +1,81 @@
+"""The Gaussian MT-function at many widths, on distances and scores that are computed once.
+
+No weight is stored: the exponential fuses into the sums. That takes a profile short enough to
+unroll, and one whose largest weight is known to be the nearest snapshot's.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtjax._base.batch import by_platform, map_ranges
+from mtjax._base.kernels import fold, folded_sums
+from mtjax._method.laws import Normal
+from mtjax._method.radial import Gaussian
+from mtjax._method.weighted import Result, is_negligible
+
+_CPU_WEIGHTS = 2**20
+
+
+class _Folded(NamedTuple):
+    """Trials in the layout of `kernels.fold`."""
+
+    u: Gaussian
+    distances: Array
+    scores: Array
+    nearest: Array
+
+    def weigh(self, width: Array) -> tuple[Array, Array]:
+        """The weights, of which each trial's largest is 1, and the scores that have any."""
+        u = self.u._replace(width=width)
+        shifted = u._at_distance(self.distances) - u._at_distance(self.nearest)
+        weightless = is_negligible(shifted)
+        return jnp.where(weightless, 0, jnp.exp(shifted)), jnp.where(weightless, 0, self.scores)
+
+
+def _folded(u: Gaussian, distances: Array, scores: Array) -> _Folded:
+    folded = fold(distances, jnp.inf)
+    nearest = jnp.tile(distances.min(-1), folded.shape[1] // len(distances))[None]
+    return _Folded(u, folded, fold(scores, 0), nearest)
+
+
+def means(u: Gaussian, distances: Array, scores: Array) -> Result:
+    """`weighted_mean` of trials `(T, N)` at each of u's widths: `(T, K)` each."""
+    data = _folded(u, distances, scores)
+
+    def at(width: Array) -> Result:
+        weight, score = data.weigh(width)
+        total, mass, square = folded_sums(len(distances), weight * score, weight, weight**2)
+        return total / mass, mass**2 / square
+
+    return jax.tree.map(jnp.transpose, lax.map(at, jnp.asarray(u.width)))
+
+
+def laws(u: Gaussian, distances: Array, scores: Array, n: Array | int) -> tuple[Normal, Array]:
+    """`normal_law` of a recording `(N,)`, and its effective size, at each of u's widths `(K,)`."""
+    size, widths = len(scores), jnp.asarray(u.width)
+    # Divided by their number, the scores have sums that cannot overflow.
+    data = _folded(u, distances[None], scores[None] / size)
+    least = jnp.finfo(scores.dtype).tiny * 2**10
+
+    def at(width: Array) -> tuple[Normal, Array]:
+        weight, score = data.weigh(width)
+        sums = folded_sums(1, weight * score, weight * jnp.abs(score), weight, weight**2)
+        total, scale, mass, square = (part[0] for part in sums)
+        mean, scale = total / mass, jnp.maximum(scale, least)
+        # Depending on the first pass stops XLA from storing its weights, which is slower.
+        weight, score = data._replace(nearest=data.nearest + 0 * mass).weigh(width)
+        terms = weight * (score - mean) * (1 / scale)
+        spread = folded_sums(1, terms**2, terms)[0][0]  # XLA would not fuse a lone sum
+        std = jnp.maximum(scale * (size / mass * jnp.sqrt(spread * (size / n))), least)
+        return Normal(mean * size, std), mass**2 / square
+
+    def some(start: Array, count: int) -> tuple[Normal, Array]:
+        return jax.vmap(at)(lax.dynamic_slice_in_dim(widths, start, count))
+
+    def run(elements: int) -> tuple[Normal, Array]:
+        return map_ranges(some, len(widths), max(1, elements // size))
+
+    return by_platform(run, size * len(widths), _CPU_WEIGHTS)

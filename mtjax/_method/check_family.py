@@ -1,0 +1,119 @@
+"""A check for whoever designs an MT-function family."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from mtjax._base.recordings import as_recording, column_medians, thin
+from mtjax._method.families import MTFunction
+from mtjax._method.transform import moments
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FamilyCheck:
+    """What `check_family` found."""
+
+    finite: bool
+    differentiable: bool
+    batchable: bool
+    robust: bool
+    problems: tuple[str, ...]
+
+    def __bool__(self) -> bool:
+        return not self.problems
+
+
+@jax.jit
+def _log_weight(u: MTFunction, x: Any) -> jax.Array:
+    return u.log_weight(x)
+
+
+def _with_extremes(x: np.ndarray) -> np.ndarray:
+    huge = x[0] / (np.abs(x[0]).max() or 1) * (np.finfo(x.dtype).max ** 0.75)
+    return np.vstack([x, np.zeros_like(x[0]), huge])
+
+
+def _finite(u: MTFunction, x: np.ndarray) -> bool:
+    values = np.asarray(_log_weight(u, _with_extremes(x)))
+    return bool(np.isfinite(values[:-2]).mean() > 0.5 and (values < np.inf).all())
+
+
+def _differentiable(u: MTFunction, x: np.ndarray) -> bool:
+    def total(params: Any, x: jax.Array) -> jax.Array:
+        return moments(u.with_params(params), x).mean.real.sum()
+
+    slopes = jax.jit(jax.grad(total))(u.params, _with_extremes(x))
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
+
+
+def _batchable(u: MTFunction, x: np.ndarray) -> bool:
+    rows = x[np.arange(6) % len(x)]
+    alone = np.stack([_log_weight(u, row) for row in rows])
+    rebuilt = jax.jit(lambda u, x: u.with_params(u.params).log_weight(x))(u, rows.reshape(2, 3, -1))
+    others = [np.reshape(rebuilt, 6), jax.vmap(_log_weight, (None, 0))(u, rows)]
+    return alone.shape == (6,) and all(np.allclose(alone, v, 1e-3, 1e-4) for v in others)
+
+
+def _robust(u: MTFunction, x: np.ndarray) -> bool:
+    steps = x - column_medians(x)
+    norms = np.linalg.norm(steps.astype(complex), axis=1)
+    directions = (steps[norms > 0] / norms[norms > 0, None] * np.median(norms)).astype(x.dtype)
+    radii = np.array([1e4, 1e6, 1e-4, 1e-6])
+    values = [np.asarray(_log_weight(u, float(r) * directions)) for r in radii]
+    with np.errstate(invalid="ignore"):
+        outward = values[1] - values[0] + 2 * np.log(radii[1] / radii[0])
+        inward = values[3] - values[2]
+    return not (outward > 0.1).any() and not (inward > 0.1).any() and not np.isnan(values).any()
+
+
+_CHECKS: dict[str, tuple[Callable[[MTFunction, np.ndarray], bool], str]] = {
+    "finite": (_finite, "log u is NaN or +inf on the data, at zero, or at a huge snapshot."),
+    "differentiable": (
+        _differentiable,
+        "The gradient is not finite. Avoid norm(x)**2, sqrt and log at zero.",
+    ),
+    "batchable": (
+        _batchable,
+        "log u changes with the batch, or through with_params(params). Reduce over axis=-1 alone.",
+    ),
+    "robust": (
+        _robust,
+        "u does not meet condition (15): it must be bounded, and fall at least as 1/‖y‖².",
+    ),
+}
+
+
+def check_family(u: MTFunction, x: Any) -> FamilyCheck:
+    """Try an MT-function on typical snapshots x, `(N, p)`, and on hostile ones made from them.
+
+    The check is numerical, and runs u under `jit`. It probes (15) along the data's own
+    directions, so it passes a u on a `Residual`, which like the paper's (42) ignores outliers
+    exactly along the signal.
+
+    Returns:
+        A record that is true if every check passed, with these fields.
+
+        - `finite`: log u is finite on the data, and neither +∞ nor NaN at zero and at overflow.
+        - `differentiable`: its gradient in `params` is finite at all of those.
+        - `batchable`: it gives the same on one snapshot, on a batch, and under `vmap`.
+        - `robust`: u and u·‖y‖² stay bounded in the directions of the data: condition (15).
+        - `problems`: a sentence on each failure.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (100, 3))
+        >>> mt.check_family(mt.Student(1.0, mt.Residual([1.0, 0.0, 0.0]), tail=0.5), x).robust
+        False
+    """
+    x = thin(as_recording("x", x), 256)
+    results, problems = {}, []
+    for name, (check, advice) in _CHECKS.items():
+        try:
+            results[name] = check(u, x)
+        except (TypeError, ValueError, IndexError) as error:
+            results[name], advice = False, f"The {name} check raised: {str(error).splitlines()[0]}"
+        if not results[name]:
+            problems.append(advice)
+    return FamilyCheck(**results, problems=tuple(problems))

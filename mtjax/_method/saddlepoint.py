@@ -1,0 +1,139 @@
+"""The saddlepoint approximation to the law of the statistic."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtjax._base.pytree import as_tree
+from mtjax._base.sharding import auto_sharded
+from mtjax._method.families import MTFunction
+from mtjax._method.laws import DEVIATES, Tabulated
+from mtjax._method.scores import Score
+from mtjax._method.transform import pairs_of, snapshots
+from mtjax._method.weighted import Pairs, fluctuations, normalise
+
+_STEP = float(DEVIATES[1] - DEVIATES[0])
+_MOST_ITERATIONS = 60
+
+
+class _Tilt(NamedTuple):
+    """The sample reweighted by exp(s·y)."""
+
+    cgf: Array  # K(s)
+    mean: Array  # K′(s)
+    variance: Array  # K″(s)
+    probabilities: Array
+
+
+def _tilt(y: Array, s: Array) -> _Tilt:
+    exponent = s * y
+    shift = jnp.maximum(exponent.max() - 20, 0)
+    # expm1 keeps K accurate near zero, where n·K is all that counts.
+    excess = jnp.expm1(exponent - shift)
+    mean_excess = excess.mean()
+    q = (excess + 1) / (len(y) * (1 + mean_excess))
+    mean = (q * y).sum()
+    return _Tilt(shift + jnp.log1p(mean_excess), mean, (q * (y - mean) ** 2).sum(), q)
+
+
+def _solve(y: Array, s: Array, n: Array) -> tuple[Array, Array]:
+    """The positive root of K′ by Newton's method in a bracket, and whether it was found."""
+
+    def step(state: Any) -> Any:
+        s, low, high, _, count = state
+        tilt = _tilt(y, s)
+        found = n * tilt.mean**2 < 1e-6 * tilt.variance
+        low, high = jnp.where(tilt.mean < 0, s, low), jnp.where(tilt.mean < 0, high, s)
+        newton = s - tilt.mean / tilt.variance
+        inside = (newton > low) & (newton < jnp.minimum(high, 4 * s))
+        proposal = jnp.where(inside, newton, jnp.minimum((low + high) / 2, 4 * s))
+        return jnp.where(found, s, proposal), low, high, found, count + 1
+
+    start = (s, jnp.zeros_like(s), jnp.full_like(s, jnp.inf), s < 0, jnp.zeros((), int))
+    s, _, _, found, _ = lax.while_loop(lambda c: ~c[3] & (c[4] < _MOST_ITERATIONS), step, start)
+    return s, found
+
+
+def _upper_half(terms: Array, weight: Array, n: Array) -> tuple[Array, Array, Array]:
+    """Thresholds above the mean, about `_STEP` deviates apart, with deviates and their errors.
+
+    With y = terms − t·weight, T > t exactly when n draws of y have a positive sum.
+    """
+    size = len(terms)
+    ceiling = jnp.where(weight > 0, terms / jnp.where(weight > 0, weight, 1), -jnp.inf).max()
+
+    def advance(state: tuple[Array, ...], stride: Array) -> tuple[Any, Any]:
+        t, s, w, z, error, spacing, alive = state
+        next_t = jnp.minimum(t + stride * spacing, (t + ceiling) / 2)
+        y = terms - next_t * weight
+        guess = jnp.where(s > 0, s * (1 + stride / jnp.maximum(w, stride)), next_t)
+        s, found = _solve(y, jnp.where(alive, guess, -1), n)
+        tilt = _tilt(y, s)
+        w = jnp.sqrt(-2 * n * tilt.cgf)
+        next_z = w + jnp.log(s * jnp.sqrt(n * tilt.variance) / w) / w
+        # By the delta method: log P ≈ n·K, and K is the log of a sample mean.
+        spread = jnp.sqrt(jnp.maximum((tilt.probabilities**2).sum() - 1 / size, 0))
+        next_error = jnp.maximum(n * spread / w, jnp.sqrt(n / size))
+        next_spacing = w / (n * s * (tilt.probabilities * weight).sum())
+        alive &= found & jnp.isfinite(next_z + next_error + next_spacing) & (next_t > t)
+        # Past the reach of the sample, the table goes on straight and ever less certain.
+        t = jnp.where(alive, next_t, t + stride * spacing)
+        z = jnp.where(alive, next_z, z + stride)
+        error = jnp.where(alive, next_error, error + stride / 2)
+        spacing = jnp.where(alive, jnp.minimum(next_spacing, 8 * spacing), spacing)
+        return (t, s, w, z, error, spacing, alive), (t, z, error)
+
+    zero = jnp.zeros((), terms.dtype)
+    strides = jnp.full(len(DEVIATES) // 2, _STEP, terms.dtype).at[0].set(_STEP / 2)
+    start = (zero, zero, zero, zero, jnp.sqrt(n / size), lax.rsqrt(n), jnp.ones((), bool))
+    return lax.scan(advance, start, strides)[1]
+
+
+@jax.jit
+def saddlepoint_law(pairs: Pairs, n: Any) -> Tabulated:
+    """The law of the statistic on n independent draws from these pairs, `(N,)` each."""
+    pairs = lax.stop_gradient(pairs)
+    mean, scale, terms = fluctuations(pairs)
+    size = len(terms)
+    rms = jnp.maximum(jnp.sqrt((terms**2).mean()), jnp.finfo(terms.dtype).eps)
+    weight, n = normalise(pairs.log_weight) * size, jnp.asarray(n, terms.dtype)
+    signs = jnp.array([-1, 1], terms.dtype)
+    t, z, error = lax.map(lambda sign: _upper_half(sign * terms / rms, weight, n), signs)
+
+    def unfold(halves: Array, sign: int) -> Array:
+        return jnp.concatenate([sign * halves[0, ::-1], halves[1]])
+
+    # A few dominant snapshots can make the approximation dip. The smaller deviate is kept.
+    ramp = 1e-3 * jnp.asarray(DEVIATES, terms.dtype)
+    deviates = lax.cummin(unfold(z, -1) - ramp, reverse=True) + ramp
+    return Tabulated(mean + unfold(t, -1) * (scale * rms * size), deviates, unfold(error, 1))
+
+
+def saddlepoint(u: MTFunction, score: Score, x: Any, n: int) -> Tabulated:
+    """The law of the statistic on `n` independent snapshots like the rows of x, `(N, p)`.
+
+    It replaces `asymptotics` where the tails matter. T > t exactly when Σ u·(ψ − t) > 0, and
+    that sum's tail comes from Barndorff-Nielsen's formula on the empirical cumulant generating
+    function. It works under `jit` and `vmap`, and has no gradient.
+
+    Returns:
+        A law with `sf(t)` and `isf(probability)`, which the criteria accept.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (50_000, 2), jnp.complex64)
+        >>> law = mt.saddlepoint(mt.Constant(), mt.EnergyScore([1.0, 0.0]), x, n=20)
+        >>> round(float(law.isf(1e-3)), 1)  # exactly 1.835; the normal law gives 1.69
+        1.8
+    """
+    x = snapshots(x)
+    if x.ndim != 2:
+        raise ValueError(f"Expected one recording, (N, p), but got {x.shape}. Use jax.vmap.")
+    return _saddlepoint(u, as_tree(score), x, n)
+
+
+@jax.jit
+@auto_sharded
+def _saddlepoint(u: MTFunction, score: Score, x: Array, n: int) -> Tabulated:
+    return saddlepoint_law(pairs_of(u, score, x), n)

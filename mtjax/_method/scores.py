@@ -1,0 +1,142 @@
+"""Scores ψ: what each snapshot says for H1."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mtjax._base.arrays import (
+    abs2,
+    as_array,
+    check_channels,
+    check_vectors,
+    finite_above,
+    like,
+    real_parts,
+    saturate,
+    unit_columns,
+)
+from mtjax._base.kernels import mapped_energy, project
+from mtjax._base.linalg import clipped_offset, whitening
+from mtjax._base.pytree import Pytree, as_leaf
+from mtjax._method.weighted import Moments
+
+Score = Callable[[Array], Array]
+
+
+class GaussianScore(Pytree):
+    """The log ratio (19) of two Gaussian densities: `(..., p)` → `(...)`.
+
+    The densities are proper complex if the snapshots or the moments are complex, else real.
+
+    Args:
+        moments0: the mean `(p,)` and positive definite covariance `(p, p)` under H0.
+        moments1: the same under H1.
+    """
+
+    moments0: Moments
+    moments1: Moments
+
+    def __post_init__(self) -> None:
+        for name, (mean, cov) in list(vars(self).items()):
+            mean, cov = vars(self)[name] = Moments(as_leaf(mean), as_leaf(cov))
+            if np.ndim(mean) != 1 or np.shape(cov) != np.shape(mean) * 2:
+                raise ValueError(
+                    f"{name} needs a mean (p,) and a covariance (p, p), "
+                    f"but has {np.shape(mean)} and {np.shape(cov)}."
+                )
+        check_vectors(mean0=self.moments0.mean, mean1=self.moments1.mean)
+
+    def _share(self, x: Array) -> float:
+        """A real density has half the exponent and half the log-determinant."""
+        check_channels(x, len(self.moments0.mean), "The score")
+        return 1.0 if any(map(jnp.iscomplexobj, (x, *self.moments0, *self.moments1))) else 0.5
+
+    def __call__(self, x: Any) -> Array:
+        x = as_array(x)
+        share, both = self._share(x), (self.moments0, self.moments1)
+        inverses, log_dets = zip(*(whitening(like(m.cov, x)) for m in both), strict=True)
+        h0, h1 = (mapped_energy(clipped_offset(x, *both[k]), inverses[k]) for k in (0, 1))
+        return share * (h0 - h1 + (log_dets[0] - log_dets[1]))
+
+
+class WidelyLinearScore(Pytree):
+    """A real Gaussian score of (Re x, Im x): `(..., p)` → `(...)`."""
+
+    real: GaussianScore
+
+    def __call__(self, x: Any) -> Array:
+        return self.real(real_parts(as_array(x)))
+
+
+class ProjectedScore(Pytree):
+    """A score that sees a snapshot only through vᴴx. The tuned paths rely on that."""
+
+    def _direction(self) -> Array:
+        raise NotImplementedError
+
+    def _of_projection(self, projection: Array) -> Array:
+        raise NotImplementedError
+
+    def _project(self, x: Any) -> Array:
+        x = saturate(as_array(x))
+        direction = like(self._direction(), x)
+        check_channels(x, len(direction), "The score")
+        return project(x, direction)
+
+    def __call__(self, x: Any) -> Array:
+        return self._of_projection(self._project(x))
+
+
+class EnergyScore(ProjectedScore):
+    """|aᴴx|², the score of the detector (36): `(..., p)` → `(...)`.
+
+    Args:
+        steering: a, `(p,)`. It is scaled to the unit norm that the paper assumes.
+    """
+
+    steering: ArrayLike
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_vectors(steering=self.steering)
+
+    def _direction(self) -> Array:
+        return unit_columns(jnp.asarray(self.steering))
+
+    def _of_projection(self, projection: Array) -> Array:
+        return finite_above(abs2(projection))
+
+
+class WidelyLinearEnergyScore(EnergyScore):
+    """A real Gaussian score of (Re aᴴx, Im aᴴx): `(..., p)` → `(...)`."""
+
+    real: GaussianScore
+
+    def _of_projection(self, projection: Array) -> Array:
+        return self.real(real_parts(projection[..., None]))
+
+
+class LinearScore(ProjectedScore):
+    """Re (a₁ − a₀)ᴴx, the score of the classifier (47): `(..., p)` → `(...)`.
+
+    Args:
+        a0: the signal under H0, `(p,)`.
+        a1: the signal under H1, `(p,)`.
+    """
+
+    a0: ArrayLike
+    a1: ArrayLike
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_vectors(a0=self.a0, a1=self.a1)
+
+    def _direction(self) -> Array:
+        return jnp.subtract(self.a1, self.a0)
+
+    def _of_projection(self, projection: Array) -> Array:
+        return projection.real

@@ -1,0 +1,117 @@
+"""Self-normalised weighted averages, given log weights. Everything else reduces to these."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mtjax._base.arrays import saturate
+from mtjax._method.laws import Normal
+
+# A statistic and its effective sample size.
+Result = tuple[Array, Array]
+
+
+class Moments(NamedTuple):
+    """An MT-mean, `(..., p)`, and an MT-covariance, `(..., p, p)`."""
+
+    mean: Array
+    cov: Array
+
+
+class Pairs(NamedTuple):
+    """log u and ψ at each snapshot, `(..., N)` each: all that a test needs of the data."""
+
+    log_weight: Array
+    score: Array
+
+
+def is_negligible(shifted: Array) -> Array:
+    """Far below rounding a log weight counts as −∞, which bounds its products in the gradient."""
+    return shifted < 4 * jnp.log(jnp.finfo(shifted.dtype).eps)
+
+
+def relative_weights(log_weight: Array) -> Array:
+    """u over its largest value along the last axis."""
+    shifted = log_weight - lax.stop_gradient(log_weight.max(-1, keepdims=True))
+    return jnp.where(is_negligible(shifted), 0, jnp.exp(shifted))
+
+
+def normalise(log_weight: Array) -> Array:
+    """The weights (14)."""
+    weight = relative_weights(log_weight)
+    return weight / weight.sum(-1, keepdims=True)
+
+
+def effective_size(weight: Array) -> Array:
+    """Kish's effective sample size, (Σw)²/Σw²."""
+    return weight.sum(-1) ** 2 / (weight**2).sum(-1)
+
+
+def weighted_mean(pairs: Pairs) -> Result:
+    """Σ φ̂·ψ over the last axis, and the effective sample size."""
+    weight = relative_weights(pairs.log_weight)
+    total = (weight * jnp.where(weight == 0, 0, pairs.score)).sum(-1)
+    return total / weight.sum(-1), effective_size(weight)
+
+
+def centred(weight: Array, x: Array) -> tuple[Array, Array]:
+    """The weighted mean of the rows of x, and the rows less it; zero where weightless."""
+    # Measuring from a row of the data keeps an offset out of the sums, and a constant exact.
+    index = jnp.argmax(weight, -1)[..., None, None]
+    x = saturate(x)
+    origin = lax.stop_gradient(jnp.take_along_axis(x, index, -2))
+    weightless = weight[..., None] == 0
+    x = jnp.where(weightless, 0, x - origin)
+    shift = jnp.einsum("...n,...np->...p", weight, x, precision="highest")
+    return origin[..., 0, :] + shift, jnp.where(weightless, 0, x - shift[..., None, :])
+
+
+def weighted_moments(weight: Array, x: Array) -> Moments:
+    """(12) and (13) for normalised weights."""
+    mean, x = centred(weight, x)
+    weighted = weight[..., None] * x
+    return Moments(mean, jnp.einsum("...np,...nq->...pq", weighted, x.conj(), precision="highest"))
+
+
+def fluctuations(pairs: Pairs) -> tuple[Array, Array, Array]:
+    """η̂, and the terms φ̂·(ψ − η̂) as a scale and values of order one."""
+    weight = normalise(pairs.log_weight)
+    score = jnp.where(weight == 0, 0, pairs.score)
+    mean = (weight * score).sum(-1)
+    terms = weight * (score - mean[..., None])
+    scale = lax.stop_gradient(jnp.abs(terms).max(-1))
+    scale = jnp.maximum(scale, jnp.finfo(scale.dtype).tiny * 2**20)
+    return mean, scale, terms * (1 / scale[..., None])
+
+
+def normal_law(pairs: Pairs, n: float | Array) -> Normal:
+    """(25) and the root of (26)."""
+    mean, scale, terms = fluctuations(pairs)
+    # A constant score has no spread, and the root has no gradient there.
+    square = jnp.maximum((terms**2).sum(-1), jnp.finfo(terms.dtype).eps)
+    return Normal(mean, scale * jnp.sqrt(square * (terms.shape[-1] / n)))
+
+
+def long_run_law(pairs: Pairs, n: int) -> Normal:
+    """The mean and long-run deviation of the statistic, from overlapping windows of a series.
+
+    Each window normalises its own weights. Linearising, as (26) does, would credit u with
+    suppressing whole loud stretches, which no decision can do.
+    """
+    size = len(pairs.score)
+    length = max(1, min(n, size // 4))
+    rows = np.arange(0, size - length + 1, max(1, length // 4))[:, None] + np.arange(length)
+    log_weight, score = pairs.log_weight[rows], pairs.score[rows]
+    empty = log_weight.max(-1) == -jnp.inf
+    windows = Pairs(*(jnp.where(empty[:, None], 0, part) for part in (log_weight, score)))
+    values = weighted_mean(windows)[0]
+    return normal_law(Pairs(jnp.where(empty, -jnp.inf, jnp.zeros_like(values)), values), n / length)
+
+
+class Weighted(NamedTuple):
+    """Snapshots, `(N, p)`, with the log of their weights."""
+
+    x: Array
+    log_weight: Array

@@ -1,0 +1,1 @@
+"""What is known of the hypotheses, a file each."""

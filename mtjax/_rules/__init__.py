@@ -1,0 +1,1 @@
+"""From recordings to a rule, and what it reports."""

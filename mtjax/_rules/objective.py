@@ -1,0 +1,60 @@
+"""The paper's objective for choosing u."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from mtjax._base.sharding import auto_sharded, on_automatic_axes
+from mtjax._fused.radial import is_tunable, radial_law
+from mtjax._method.criteria import Criterion
+from mtjax._method.families import MTFunction
+from mtjax._method.transform import pairs_of, snapshots
+from mtjax._method.weighted import normal_law
+from mtjax._models.base import Model
+
+
+def objective(
+    u: MTFunction, x0: Any, x1: Any, criterion: Criterion, *, n: int, model: Model
+) -> Array:
+    """The criterion's loss for u, from (27) or (29): a scalar, and lower is better.
+
+    It is pure, so it works under `jit`, `vmap` and `grad`, and gradients pass through learned
+    moments. It has none of the guards of `fit`: a flexible u can drive it down by overfitting.
+
+    Args:
+        u: the MT-function.
+        x0: snapshots under H0, `(N₀, p)`, on one device or sharded.
+        x1: snapshots under H1, `(N₁, p)`.
+        criterion: `NeymanPearson` or `Bayes`.
+        n: the number of snapshots in a decision.
+        model: gives the score for u.
+
+    Example:
+        >>> a = mt.sim.ula_steering(8, 1.0)
+        >>> scene = mt.sim.DetectionScene(a, -5.0, mt.sim.ContaminatedNoise(0.25, 10.0))
+        >>> x0, x1 = (scene.sample(jax.random.key(k), k, (5000,)) for k in (0, 1))
+        >>> def loss(width):
+        ...     u = mt.Gaussian(width, mt.Residual(a))
+        ...     return mt.objective(u, x0, x1, mt.NeymanPearson(1e-3), n=300, model=mt.Detection(a))
+        >>> bool(loss(5.0) < loss(20.0) and jax.grad(loss)(2.0) < 0)
+        True
+    """
+    x0, x1 = (on_automatic_axes(snapshots(x)) for x in (x0, x1))
+    if x0.ndim != 2 or x1.ndim != 2 or x0.shape[1] != x1.shape[1]:
+        raise ValueError(
+            f"Expected two recordings of the same channels, (N, p), but got {x0.shape} and "
+            f"{x1.shape}. For a batch use jax.vmap."
+        )
+    return _objective(u, x0, x1, criterion, n, model)
+
+
+@jax.jit
+@auto_sharded
+def _objective(
+    u: MTFunction, x0: Array, x1: Array, criterion: Criterion, n: int, model: Model
+) -> Array:
+    score = model.score(u, x0, x1)
+    if is_tunable(u, score):
+        return criterion.loss(*(radial_law(u, u.distance(x), score(x), n) for x in (x0, x1)))
+    return criterion.loss(*(normal_law(pairs_of(u, score, x), n) for x in (x0, x1)))

@@ -1,0 +1,179 @@
+"""What a fit found, in words and figures."""
+
+import dataclasses
+import json
+import textwrap
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from mtjax._calibration.estimates import Estimate
+from mtjax._method.criteria import Bayes, Criterion
+
+_LOG_BYTES = 2**14
+_INTERVAL = 1.96
+# The data does not support a rate whose interval reaches this many times above it.
+_WIDEST_RATIO = 4.0
+
+
+class FitWarning(UserWarning):
+    """The rule works, but the training data does not support all that it promises."""
+
+
+def pack_log(log: dict[str, Any]) -> np.ndarray:
+    """The record of a fit as bytes of a fixed length.
+
+    As a leaf it travels with the rule through `jit`, `vmap` and files; as static text it would
+    recompile for each fit.
+    """
+    text = json.dumps(log).encode()
+    return np.frombuffer(text.ljust(-(-len(text) // _LOG_BYTES) * _LOG_BYTES), np.uint8)
+
+
+def unpack_log(packed: Any) -> dict[str, Any]:
+    """The inverse of `pack_log`."""
+    return json.loads(np.asarray(packed, np.uint8).tobytes())
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Report:
+    """What a fit found. The intervals are 95%, and cover the error of finite training data.
+
+    Attributes:
+        size: the predicted false-alarm rate.
+        size_interval: bounds on the true one.
+        power: the predicted detection rate, or None without H1 data. Its normal deviate is
+            discounted by its own variance, so that a small training set promises little.
+        power_interval: bounds on the true one.
+        risk: the predicted Bayes risk, or None under Neyman–Pearson.
+        calibration: how the threshold was set, and why.
+        search: how u was chosen.
+        path: the search's loss at each width, or its held-out loss at each step.
+        widths: the widths of a line search, or None.
+        converged: whether the search settled.
+        warnings: what `fit` warned of.
+        notes: advice.
+    """
+
+    size: float
+    size_interval: tuple[float, float]
+    power: float | None
+    power_interval: tuple[float, float] | None
+    risk: float | None
+    calibration: str
+    search: str | None
+    path: np.ndarray
+    widths: np.ndarray | None
+    converged: bool
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        def rate(value: float | None, interval: Any) -> str | None:
+            if value is None:
+                return None
+            return f"{value:.3g} (95% interval {interval[0]:.2g} to {interval[1]:.2g})"
+
+        return tabulate(
+            [
+                ("search", self.search and self.search + ", not converged" * (not self.converged)),
+                ("calibration", self.calibration),
+                ("false alarms", rate(self.size, self.size_interval)),
+                ("power", rate(self.power, self.power_interval)),
+                ("risk", None if self.risk is None else f"{self.risk:.3g}"),
+                *(("warning", text) for text in self.warnings),
+                *(("note", text) for text in self.notes),
+            ]
+        )
+
+
+def tabulate(lines: list[tuple[str, str | None]]) -> str:
+    """Labelled lines, wrapped. Those without a text are left out."""
+    return "\n".join(
+        textwrap.fill(text, 100, initial_indent=f"  {label:14}", subsequent_indent=" " * 16)
+        for label, text in lines
+        if text
+    )
+
+
+@jax.jit
+def _rate_at(law: Estimate, threshold: Array) -> Array:
+    return jnp.stack([law.sf(threshold), law.deviate(threshold), law.error(threshold)])
+
+
+def _tail(deviate: float) -> float:
+    return float(special.ndtr(-deviate))
+
+
+def _rate(law: Estimate, threshold: Array) -> tuple[float, float, float, tuple[float, float]]:
+    """P(T > threshold), its deviate, the deviate's error, and the interval."""
+    if np.isinf(threshold):
+        deviate, error = float(threshold), 0.0
+        rate = _tail(deviate)
+    else:
+        rate, deviate, error = np.asarray(_rate_at(law, threshold)).tolist()
+    interval = (_tail(deviate + _INTERVAL * error), _tail(deviate - _INTERVAL * error))
+    return rate, deviate, error, interval
+
+
+def _support_warning(alpha: float, deviate: float, error: float, log: dict[str, Any]) -> list[str]:
+    """A warning if the calibration data leaves the false-alarm rate too uncertain."""
+    if np.isinf(deviate):  # a simulation too short to give any p-value as small as α
+        factor = 10 / (alpha * log["amount"])
+    else:
+        ceiling = min(_WIDEST_RATIO * alpha, (1 + alpha) / 2)
+        factor = (_INTERVAL * error / (special.ndtri(ceiling) - special.ndtri(alpha))) ** 2
+    if factor <= 1:
+        return []
+    needed = float(f"{factor * log['amount']:.2g}")
+    return [
+        f"The H0 data cannot support alpha = {alpha:.3g}: the true false-alarm rate is uncertain "
+        f"by more than a factor of {_WIDEST_RATIO:g}. It would take about {needed:,.0f} "
+        f"{log['unit']} or more, where there are {log['amount']:,}; or choose a larger alpha."
+    ]
+
+
+def make_report(
+    criterion: Criterion,
+    threshold: Array,
+    laws: tuple[Estimate, Estimate, Estimate | None],
+    log: dict[str, Any],
+) -> Report:
+    """The report at this threshold, from the predictive and estimated H0 laws and the H1 law."""
+    predictive, h0, h1 = laws
+    size = _rate(predictive, threshold)[0]
+    _, deviate, error, size_interval = _rate(h0, threshold)
+    warnings = list(log["warnings"])
+    power = power_interval = risk = None
+    if h1 is not None:
+        _, deviate1, error1, power_interval = _rate(h1, threshold)
+        cautious = deviate1 + min(error1, _INTERVAL) * error1
+        power = _tail(cautious)
+    if isinstance(criterion, Bayes):
+        prior0, loss10, loss01 = (float(np.asarray(value)) for value in vars(criterion).values())
+        risk = loss10 * prior0 * size + loss01 * (1 - prior0) * _tail(-cautious)
+        if np.isinf(threshold):
+            warnings.append(
+                f"Always deciding H{int(threshold < 0)} costs less than any threshold, so the "
+                "rule ignores the data. Check the priors and losses, or use a larger n."
+            )
+    else:
+        warnings += _support_warning(float(np.asarray(criterion.alpha)), deviate, error, log)
+    return Report(
+        size=size,
+        size_interval=size_interval,
+        power=power,
+        power_interval=power_interval,
+        risk=risk,
+        calibration=log["calibration"],
+        search=log.get("search"),
+        path=np.array(log.get("path", [])),
+        widths=np.array(log["widths"]) if log.get("widths") else None,
+        converged=log.get("converged", True),
+        warnings=tuple(warnings),
+        notes=tuple(log.get("notes", ())),
+    )

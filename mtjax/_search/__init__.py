@@ -1,0 +1,1 @@
+"""Choosing u and the score."""

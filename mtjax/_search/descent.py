@@ -1,0 +1,121 @@
+"""The compiled loop of an iterative search: train on one part, judge on another."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtjax._method.families import MTFunction
+from mtjax._search.guarded_loss import Summary, Task
+from mtjax._search.samples import Sample, Samples, fit_score
+from mtjax._search.steppers import Stepper
+
+_COLLAPSE_PENALTY = 30.0
+_JACKKNIFE_BLOCKS = 10
+
+
+class Walker(NamedTuple):
+    """The state of one restart."""
+
+    params: Any
+    state: Any
+    best: Any
+    best_loss: Array
+    damping: Array  # halved by each step that goes non-finite
+
+
+def _batch(sample: Sample, step: Any, most: int) -> Sample:
+    """A contiguous run of at most `most` rows, moving on with the step."""
+    size = len(sample.x)
+    if size <= most:
+        return sample
+    start = step % -(-size // most) * most
+    return jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, start, most), sample)
+
+
+def _batches(samples: Samples, step: Any, most: int) -> Samples:
+    return _batch(samples[0], step, most), _batch(samples[1], step, most)
+
+
+def _guarded_loss(task: Task, u: MTFunction, train: Samples, test: Samples) -> Array:
+    score = fit_score(task.model, u, train)
+    summary = task.summarise([sample.pairs(u, score) for sample in test])
+    loss = task.loss(summary).astype(summary.gap.dtype)
+    unit = lax.stop_gradient(jnp.maximum(jnp.abs(loss), 1))
+    penalty = _COLLAPSE_PENALTY * unit * jnp.maximum(summary.collapse, 0) ** 2
+    return loss + penalty.astype(loss.dtype)
+
+
+def _held_out_loss(task: Task, held_out: Samples, u: MTFunction, most: int) -> Array:
+    loss = _guarded_loss(task, u, _batches(task.samples, 0, most), _batches(held_out, 0, most))
+    return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
+
+
+@functools.partial(jax.jit, static_argnames="stepper")
+def start(stepper: Stepper, starts: Any, key: Array, jitter: Array) -> Walker:
+    """Walkers from stacked parameters, each moved at random by its share of `jitter`."""
+
+    def one(params: Any, key: Array, amount: Array) -> Walker:
+        leaves, tree = jax.tree.flatten(params)
+        moved = [
+            leaf + amount / leaf.size**0.5 * jax.random.normal(part, leaf.shape, leaf.dtype)
+            for leaf, part in zip(leaves, jax.random.split(key, len(leaves)), strict=True)
+        ]
+        params = jax.tree.unflatten(tree, moved)
+        unknown = jnp.full_like(amount, jnp.inf)
+        return Walker(params, stepper.init(params), params, unknown, jnp.ones_like(amount))
+
+    return jax.vmap(one)(starts, jax.random.split(key, len(jitter)), jitter)
+
+
+@functools.partial(jax.jit, static_argnames=("stepper", "batch_size"))
+def advance(
+    stepper: Stepper,
+    task: Task,
+    held_out: Samples,
+    u: MTFunction,
+    walkers: Walker,
+    first: Any,
+    batch_size: int,
+) -> tuple[Walker, Array]:
+    """One round of steps for all restarts, and the held-out losses, `(restarts, steps)`."""
+
+    def pick(condition: Array, yes: Any, no: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+    def step(walker: Walker, index: Array) -> tuple[Walker, Array]:
+        loss = _held_out_loss(task, held_out, u.with_params(walker.params), batch_size)
+        best, best_loss = pick(loss < walker.best_loss, (walker.params, loss), walker[2:4])
+        batch = _batches(task.samples, index, batch_size)
+
+        def training_loss(params: Any) -> Array:
+            return _guarded_loss(task, u.with_params(params), batch, batch)
+
+        params, state = stepper.step(training_loss, walker.params, walker.state)
+        params = jax.tree.map(lambda a, b: a + walker.damping * (b - a), walker.params, params)
+        leaves = [loss, *jax.tree.leaves(params)]
+        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+        params, state = pick(finite, (params, state), (best, stepper.init(best)))
+        damping = jnp.where(finite, jnp.minimum(1.1 * walker.damping, 1), walker.damping / 2)
+        return Walker(params, state, best, best_loss, damping), loss
+
+    indices = first + jnp.arange(stepper.per_round)
+    return jax.vmap(lambda walker: lax.scan(step, walker, indices))(walkers)
+
+
+@jax.jit
+def jackknife(task: Task, held_out: Samples, u: MTFunction) -> Summary:
+    """Held-out summaries that each leave out one contiguous block, `(blocks,)`."""
+    score = fit_score(task.model, u, task.samples)
+    pairs = [sample.pairs(u, score) for sample in held_out]
+
+    def without(block: Array) -> Summary:
+        def masked(log_weight: Array) -> Array:
+            length = -(-len(log_weight) // _JACKKNIFE_BLOCKS)
+            return jnp.where(jnp.arange(len(log_weight)) // length == block, -jnp.inf, log_weight)
+
+        return task.summarise([p._replace(log_weight=masked(p.log_weight)) for p in pairs])
+
+    return lax.map(without, jnp.arange(_JACKKNIFE_BLOCKS))

@@ -1,0 +1,108 @@
+"""What the searches minimise: the criterion's loss, guarded against flattery by the sample."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mtjax._base.pytree import Pytree, static
+from mtjax._method.criteria import Criterion
+from mtjax._method.families import MTFunction
+from mtjax._method.laws import Normal
+from mtjax._method.weighted import Pairs, effective_size, long_run_law, normal_law, relative_weights
+from mtjax._search.samples import Samples
+from mtjax._search.score_source import ScoreSource
+
+# A u is as good as the best if it needs this much more separation to match it.
+TOLERANCE = 0.004
+# Weak tests are compared at a length that gives them this (η₁ − η₀)/(√λ₀ + √λ₁). Below it, a
+# larger λ₁ raises (27) towards one half, which would reward letting outliers through.
+_LEAST_DEFLECTION = 3.0
+
+
+class Summary(NamedTuple):
+    """How well one u separates the hypotheses."""
+
+    gap: Any  # η₁ − η₀
+    std0: Any
+    std1: Any
+    collapse: Any  # the log of the least allowed effective size over the actual one
+
+
+def least_effective_size(size: int, n: int) -> float:
+    """Weights must leave a decision about four snapshots, and the estimates fifty."""
+    return max(size * float(np.clip(4 / n, 0.02, 0.5)), min(50, size / 2))
+
+
+class Task(Pytree):
+    """One search problem.
+
+    Attributes:
+        dependent: whether to use the long-run variance in place of (26).
+        blind: whether u ignores the signal, so that in theory η₁ − η₀ is the same for all u.
+        gap: that common value, or NaN. Holding it fixed takes its noise out of the search.
+        gain: the factor on the separation at which tests are compared.
+    """
+
+    model: ScoreSource
+    criterion: Criterion
+    samples: Samples
+    n: int = static()
+    dependent: bool = static(default=False)
+    blind: bool = static(default=False)
+    gap: float = float("nan")
+    gain: float = 1.0
+
+    def summarise(self, pairs: list[Pairs]) -> Summary:
+        """The summary of both hypotheses' pairs."""
+        law = long_run_law if self.dependent else normal_law
+        sizes = [effective_size(relative_weights(part.log_weight)) for part in pairs]
+        return self.summary_of([(law(pairs[k], self.n), sizes[k]) for k in (0, 1)], pairs)
+
+    def summary_of(self, estimates: Sequence[tuple[Normal, Array]], data: Any) -> Summary:
+        """The summary of each hypothesis's law and effective size, estimated on `data`."""
+        (h0, size0), (h1, size1) = estimates
+        least = [least_effective_size(len(part[0]), self.n) for part in data]
+        collapse = jnp.log(jnp.maximum(least[0] / size0, least[1] / size1))
+        return Summary(jnp.subtract(h1.mean, h0.mean), h0.std, h1.std, collapse)
+
+    def loss(self, summary: Summary, *, discount: float = 0.0) -> Array:
+        """The criterion's loss, with the separation cut by the share `discount`."""
+        gap = jnp.where(jnp.isnan(self.gap), summary.gap, self.gap) * self.gain * (1 - discount)
+        return self.criterion.loss(Normal(0 * gap, summary.std0), Normal(gap, summary.std1))
+
+    def gap_error(self, summary: Summary) -> np.ndarray:
+        """The standard error of the gap."""
+        shares = [np.sqrt(self.n / len(sample.x)) for sample in self.samples]
+        return np.hypot(summary.std0 * shares[0], summary.std1 * shares[1])
+
+    def adapted(self, summaries: Summary) -> "Task":
+        """This task with `gap` and `gain` set from the summaries, `(K,)`, of admissible u."""
+        gaps, errors = summaries.gap, self.gap_error(summaries)
+        surest = int(np.argmin(errors))
+        pinned = self.blind and bool((np.abs(gaps - gaps[surest]) <= 3.5 * errors).all())
+        gap = float(max(gaps[surest], errors[surest])) if pinned else float("nan")
+        best = np.max(
+            (gap if pinned else np.maximum(gaps, errors)) / (summaries.std0 + summaries.std1)
+        )
+        return self._replace(gap=gap, gain=max(1.0, _LEAST_DEFLECTION / float(best)))
+
+
+@jax.jit
+def losses(task: Task, summaries: Summary) -> tuple[Array, Array]:
+    """The losses, and how high a loss may be to count as equal to each."""
+    return task.loss(summaries), task.loss(summaries, discount=TOLERANCE)
+
+
+class Found(NamedTuple):
+    """The result of a search."""
+
+    u: MTFunction
+    description: str
+    path: list[float]
+    widths: list[float] | None = None
+    converged: bool = True
+    unseen: tuple[np.ndarray, np.ndarray] | None = None  # rows kept back for calibration

@@ -1,0 +1,181 @@
+"""Searches over all of a family's parameters, chosen and stopped on held-out data."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from mtjax._base.options import check_count
+from mtjax._base.progress import progress
+from mtjax._base.pytree import Pytree, static
+from mtjax._method.families import MTFunction
+from mtjax._search import descent
+from mtjax._search.guarded_loss import Found, Summary, Task, losses
+from mtjax._search.line_search import admissible, best_width, has_width, with_width
+from mtjax._search.probes import params_of
+from mtjax._search.samples import Samples, take
+from mtjax._search.steppers import CoordinateStepper, OptaxStepper, Stepper
+
+# What each tenth of a recording is for: Training, Validation or Calibration.
+_ROLES = "TCVTCTCVTC"
+_FEWEST_SNAPSHOTS = 50
+_JITTER = 0.5
+# Leaving the best width must gain this share of the separation. Smaller gains come from widening
+# u up to the nearest outlier in training, which costs more at a small α than they bring.
+_LEAST_GAIN = 0.015
+
+
+def _rows(size: int, roles: str) -> np.ndarray:
+    role_of = np.array(list(_ROLES))[np.arange(size) * len(_ROLES) // size]
+    return np.flatnonzero(np.isin(role_of, list(roles)))
+
+
+def _part(task: Task, roles: str) -> Samples:
+    first, second = (take(sample, _rows(len(sample.x), roles)) for sample in task.samples)
+    return first, second
+
+
+def _finite_start(found: Found) -> MTFunction:
+    """The line search's choice, or its widest finite width if it chose a constant u."""
+    u: Any = found.u
+    widest = max(width for width in found.widths or () if width < np.inf)
+    return with_width(u, np.asarray(np.minimum(u.width, widest)))
+
+
+def _improves(task: Task, old: Summary, new: Summary, least: float) -> bool:
+    """Whether jackknife replicates show `new` to be better by more than their noise and `least`."""
+    if not np.isfinite(np.stack(old)).all() or old.collapse.mean() > max(new.collapse.mean(), 0.2):
+        return True
+
+    def loss(task: Task, summary: Summary) -> np.ndarray:
+        return np.asarray(losses(task, summary)[0])
+
+    def margin(task: Task, errors: float) -> float:
+        gains = loss(task, old) - loss(task, new)
+        return float(gains.mean() - errors * gains.std() * np.sqrt(len(gains) - 1))
+
+    if loss(task._replace(gain=task.gain * (1 - least)), new).mean() > loss(task, old).mean():
+        return False
+    # Holding the gap fixed trusts the model, so the data gets a veto.
+    return margin(task, 1.0) > 0 and margin(task._replace(gap=float("nan")), -3.0) > 0
+
+
+class IterativeSearch(Pytree):
+    """What `GradientAscent` and `GreedySearch` share."""
+
+    _: KW_ONLY
+    steps: int = static(default=400)
+    restarts: int = static(default=2)
+    batch_size: int = static(default=2**15)
+
+    def _stepper(self) -> Stepper:
+        raise NotImplementedError
+
+    def _is_guarded(self) -> bool:
+        return True
+
+    def _run(self, task: Task, u: MTFunction, key: Array, *, given: bool) -> Found:
+        for name in ("steps", "restarts", "batch_size"):
+            check_count(name, getattr(self, name))
+        sizes = [len(sample.x) for sample in task.samples]
+        if min(sizes) < _FEWEST_SNAPSHOTS:
+            raise ValueError(
+                f"Too few samples to tune {type(u).__name__} on held-out data: {min(sizes)}, where "
+                f"{_FEWEST_SNAPSHOTS} a class are needed. Use family=Gaussian with LineSearch."
+            )
+        train, held_out = _part(task, "T"), _part(task, "V")
+        fallback, starts = u, [u]
+        if has_width(u):
+            found, task = best_width(task._replace(samples=_part(task, "TV")), u)
+            fallback, starts = found.u, [_finite_start(found), u][: 1 + given]
+        task = task._replace(samples=train)
+        before = jax.device_get(descent.jackknife(task, held_out, fallback))
+        if not has_width(u):
+            task = task.adapted(Summary(*(part[admissible(before)] for part in before)))
+
+        resolution = float(np.ptp(np.stack(losses(task, before)), axis=0).mean()) / 10
+        params, path, converged = self._walk(task, held_out, starts, key, resolution)
+        tuned = _with_params(starts[0], params)
+        text = f"{type(self).__name__}, {len(path)} steps"
+        after = jax.device_get(descent.jackknife(task, held_out, tuned))
+        if not _improves(task, before, after, _LEAST_GAIN if has_width(u) else 0.0):
+            tuned = fallback
+            text += "; held-out data showed too little gain, so the start was kept"
+        unseen = (_rows(sizes[0], "C"), _rows(sizes[1], "C"))
+        return Found(tuned, text, path, converged=converged, unseen=unseen)
+
+    def _walk(
+        self, task: Task, held_out: Samples, starts: list[Any], key: Array, resolution: float
+    ) -> tuple[Any, list[float], bool]:
+        """The best parameters, the held-out losses that led there, and whether they settled."""
+        stepper, count = self._stepper(), max(self.restarts, len(starts))
+        dtype = jnp.finfo(task.samples[0].x.dtype).dtype
+
+        def stack(*leaves: Any) -> np.ndarray:
+            stacked = np.stack([leaves[i % len(leaves)] for i in range(count)])
+            return stacked.astype(np.result_type(dtype, 1j) if np.iscomplexobj(stacked) else dtype)
+
+        stacked = jax.tree.map(stack, *jax.device_get([params_of(u) for u in starts]))
+        jitter = np.where(np.arange(count) < len(starts), 0, _JITTER).astype(dtype)
+        walkers = descent.start(stepper, stacked, key, jitter)
+        paths, converged = np.empty((count, 0)), False
+        with progress("Tuning", self.steps) as show:
+            while paths.shape[1] < self.steps and not converged:
+                done = paths.shape[1]
+                walkers, latest = descent.advance(
+                    stepper, task, held_out, starts[0], walkers, done, self.batch_size
+                )
+                paths = np.hstack([paths, latest])
+                earlier = paths[:, : -stepper.patience]
+                converged = bool(earlier.size and paths.min() >= earlier.min() - resolution)
+                show(paths.shape[1])
+        winner = int(np.argmin(paths.min(1)))
+        best = jax.tree.map(lambda leaf: np.asarray(leaf)[winner], walkers.best)
+        return (
+            best,
+            paths[winner].tolist(),
+            converged and bool(np.isfinite(paths[winner, 1:]).any()),
+        )
+
+
+@jax.jit
+def _with_params(u: MTFunction, params: Any) -> MTFunction:
+    return u.with_params(params)
+
+
+class GradientAscent(IterativeSearch):
+    """Tune all of a family's parameters with optax.
+
+    It trains on 40% of each recording, keeps the iterate that is best on another 20%, and leaves
+    the rest for calibration. It starts from the best width, if the family has one, and returns to
+    that start unless held-out data shows a clear gain.
+
+    Args:
+        optimizer: any optax optimiser, `optax.lbfgs()` too. By default `optax.adam(0.05)`.
+        steps: the most steps, rounded up to a multiple of 20. It stops sooner once 40 steps bring
+            no held-out gain.
+        restarts: how many starts run side by side. All but the first are perturbed.
+        batch_size: the most snapshots of each class in one step.
+    """
+
+    optimizer: optax.GradientTransformation | None = static(default=None)
+
+    def _stepper(self) -> Stepper:
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise TypeError(f"Pass an optimiser such as optax.adam(0.05), not {self.optimizer!r}.")
+        return OptaxStepper(self.optimizer or optax.adam(0.05))
+
+
+class GreedySearch(IterativeSearch):
+    """Tune a family one coordinate at a time, without derivatives.
+
+    It splits the data and takes the options of `GradientAscent`. A step is a sweep over all the
+    coordinates, and it stops once 8 sweeps bring no held-out gain.
+    """
+
+    def _stepper(self) -> Stepper:
+        return CoordinateStepper()

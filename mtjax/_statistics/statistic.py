@@ -1,0 +1,93 @@
+"""The test statistic, and tests as objects."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mtjax._base.arrays import real_dtype
+from mtjax._base.batch import map_chunks, stream
+from mtjax._base.pytree import Pytree, as_tree
+from mtjax._base.sharding import over_trials
+from mtjax._fused.radial import is_tunable, plain, tuned
+from mtjax._method.families import MTFunction
+from mtjax._method.scores import Score
+from mtjax._method.weighted import Result
+
+
+class Test(Pytree):
+    """A statistic of a whole trial: `(..., N, p)` → `(...)`, large under H1.
+
+    A subclass writes `_trial`, and inherits compiled evaluation of batches in bounded memory.
+    """
+
+    __test__ = False  # tells pytest that this is no test case
+
+    def _trial(self, x: Array) -> Array:
+        """The statistic of one trial, `(N, p)`."""
+        raise NotImplementedError
+
+    def _trial_with_size(self, x: Array) -> Result:
+        value = jnp.asarray(self._trial(x))
+        if value.shape or jnp.iscomplexobj(value):
+            raise ValueError(
+                "A test must give one real number for a trial (N, p), but gave "
+                f"{value.dtype}{list(value.shape)}."
+            )
+        return value.astype(real_dtype(x)), jnp.asarray(len(x), real_dtype(x))
+
+    def _batch(self, x: Array) -> Result:
+        """The statistic and the effective sample size of each trial."""
+        return map_chunks(lambda load: jax.vmap(self._trial_with_size)(load()), x)
+
+    def __call__(self, x: Any) -> Array:
+        return stream(_statistic, self, x)
+
+
+@jax.jit
+def _statistic(test: Test, x: Array) -> Array:
+    return over_trials(type(test)._batch, test, x)[0]
+
+
+class MTTest(Test):
+    """The statistic (18) of one MT-function and score."""
+
+    u: MTFunction
+    score: Score
+
+    def _batch(self, x: Array) -> Result:
+        return (tuned if is_tunable(self.u, self.score) else plain)(self.u, self.score, x)
+
+
+class FunctionTest(Test):
+    """A user's function of one trial."""
+
+    fn: Any
+
+    def _trial(self, x: Array) -> Array:
+        return self.fn(x)
+
+
+def as_test(test: Any) -> Test:
+    """The test inside a `Rule`, a `Test` as it is, or any function of `(N, p)` as a test."""
+    test = getattr(test, "test", test)
+    if not callable(test):
+        raise TypeError(
+            f"A test is a Rule, a baseline or a function of one trial, not {type(test).__name__}."
+        )
+    return test if isinstance(test, Test) else FunctionTest(as_tree(test))
+
+
+def statistic(u: MTFunction, score: Score, x: Any) -> Array:
+    """The test statistic (18), T = Σ φ̂(xₙ)·ψ(xₙ): `(..., N, p)` → `(...)`.
+
+    A batch runs compiled and in chunks, and a NumPy array or memory map is streamed.
+
+    Example:
+        >>> x = jnp.array([[1.0, 0.0], [3.0, 0.0], [1e30, 1e30]])
+        >>> u = mt.Gaussian(1.0, mt.Residual([1.0, 0.0]))
+        >>> float(mt.statistic(u, mt.EnergyScore([1.0, 0.0]), x))
+        5.0
+    """
+    return MTTest(u, as_tree(score))(x)

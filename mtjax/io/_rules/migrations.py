@@ -1,0 +1,42 @@
+"""Bringing the description in an older file up to the current version, before it is decoded."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mtjax.io._limits import FormatError
+
+Fields = dict[str, Any]
+# For each type that a version changed, a function from its old saved fields to its new ones.
+Step = Mapping[str, Callable[[Fields], Fields]]
+
+# STEPS[k] leads from version k + 1 to version k + 2.
+STEPS: list[Step] = []
+
+
+def current_version() -> int:
+    """The version that `save` writes."""
+    return len(STEPS) + 1
+
+
+def _apply(step: Step, node: Any) -> Any:
+    if isinstance(node, list):
+        return [_apply(step, part) for part in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _apply(step, part) for key, part in node.items()}
+    kind = node.get("type")
+    if isinstance(kind, str) and kind in step and "fields" in node:
+        node["fields"] = step[kind](node["fields"])
+    return node
+
+
+def migrate(rule: Any, version: object) -> Any:
+    """The description of a rule that was saved in `version`, as it would be saved today."""
+    if not isinstance(version, int) or not 1 <= version <= current_version():
+        raise FormatError(
+            f"it has format version {version}, and this mtjax reads up to version "
+            f"{current_version()}. If a newer mtjax wrote it, upgrade."
+        )
+    for step in STEPS[version - 1 :]:
+        rule = _apply(step, rule)
+    return rule

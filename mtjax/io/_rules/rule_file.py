@@ -1,0 +1,129 @@
+"""Saving and loading rules."""
+
+import json
+import math
+import os
+import warnings
+import zipfile
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from mtjax._rules.rule import Rule
+from mtjax.io._atomic import atomic_write
+from mtjax.io._limits import FormatError, check_size, explained
+from mtjax.io._npy import npz_headers
+from mtjax.io._rules.codec import decode, encode
+from mtjax.io._rules.migrations import current_version, migrate
+
+_FORMAT = "mtjax rule"
+
+
+def _probe(rule: Rule) -> np.ndarray:
+    """Trials at every scale that `fit` accepts in float32."""
+    scales = np.logspace(-16, 16, 33)[:, None, None]
+    x = np.random.default_rng(0).standard_normal((2, 33, min(rule.n, 16), rule.channels)) * scales
+    return (x[0] + 1j * x[1]).astype(np.complex64) if rule._complex else x[0].astype(np.float32)
+
+
+def _response(rule: Rule, probe: np.ndarray) -> np.ndarray:
+    """What the user's code must give again when the rule is loaded: log u, or the statistic."""
+    return np.asarray((rule.u.log_weight if hasattr(rule.test, "u") else rule.test)(probe))
+
+
+def save(path: str | os.PathLike[str], rule: Rule) -> None:
+    """Write a rule to one .npz file, atomically and without pickle.
+
+    Your own code, such as the function of a `Custom` family, is recorded by name alone, and
+    `load` must be given it.
+    """
+    if not isinstance(rule, Rule) or np.ndim(rule.threshold):
+        raise TypeError(f"save(path, rule) needs one Rule, but got {type(rule).__name__}.")
+    arrays: dict[str, Any] = {}
+    supplied: dict[str, Any] = {}
+    description = {
+        "format": _FORMAT,
+        "version": current_version(),
+        "rule": encode(rule, arrays, supplied),
+    }
+    if supplied:
+        arrays["probe"] = _probe(rule)
+        arrays["response"] = _response(rule, arrays["probe"])
+    description["supplied"] = sorted(supplied)
+    with atomic_write(path) as file:
+        np.savez_compressed(file, description=json.dumps(description), **arrays)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    fn: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
+) -> Rule:
+    """Read a rule that `save` wrote. It decides exactly as the saved one did.
+
+    Args:
+        path: the file.
+        fn: your own code that the rule uses: the function of a `Custom` family, or your `Radial`
+            subclass. If there are several, a mapping from their names. It is checked against
+            values saved with the rule.
+
+    Raises:
+        ValueError: if the file is damaged or newer than this version, or `fn` is missing or wrong.
+    """
+    with explained(path, "a saved rule"):
+        arrays = _read_arrays(path)
+        description = json.loads(str(arrays.pop("description")))
+        if description["format"] != _FORMAT:
+            raise FormatError("it is not a saved rule. Pass a file that save or `mtjax fit` wrote.")
+        described = migrate(description["rule"], description["version"])
+        code = _user_code(description["supplied"], fn)
+        rule = jax.device_put(decode(described, arrays, code.__getitem__))
+        if code:
+            _check_user_code(rule, arrays["probe"], arrays["response"])
+        _ = rule.report  # the parts must fit together
+        shape = (rule.n, rule.channels)
+        jax.eval_shape(rule, jax.ShapeDtypeStruct(shape, np.complex64 if rule._complex else "f4"))
+    if any(array.dtype == np.float64 for array in arrays.values()) and not jax.config.read(
+        "jax_enable_x64"
+    ):
+        warnings.warn(
+            f"{path} was fitted in float64 and is loaded in float32. Enable jax_enable_x64 for "
+            "identical decisions.",
+            stacklevel=2,
+        )
+    return rule
+
+
+def _read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(path) as archive:
+        headers = npz_headers(archive)
+    if "description" not in headers:
+        raise FormatError("it is not a saved rule. Pass a file that save or `mtjax fit` wrote.")
+    check_size([sum(math.prod(shape) * dtype.itemsize for shape, dtype in headers.values())], 1)
+    with np.load(path, allow_pickle=False) as stored:
+        return dict(stored)
+
+
+def _user_code(names: list[str], fn: Any) -> Mapping[str, Any]:
+    code = fn if isinstance(fn, Mapping) else dict.fromkeys(names if len(names) == 1 else (), fn)
+    if any(code.get(name) is None for name in names):
+        example = "..." if len(names) == 1 else "{name: ..., ...}"
+        raise FormatError(
+            f"the rule uses your own function or class ({', '.join(names)}), as a Custom family "
+            f"does, and files hold no code. Supply it in Python: load(path, fn={example})."
+        )
+    return {name: code[name] for name in names}
+
+
+def _check_user_code(rule: Rule, probe: np.ndarray, expected: np.ndarray) -> None:
+    try:
+        found = _response(rule, probe)
+    except Exception as error:
+        raise FormatError(
+            f"the code given as fn fails on this rule's parameters: {error}"
+        ) from error
+    # Where a formula overflows, platforms may differ on just how.
+    if (~np.isclose(found, expected, rtol=1e-3, atol=0, equal_nan=True)).mean() > 0.04:
+        raise FormatError("the code given as fn is not what the rule was saved with. Pass that.")
