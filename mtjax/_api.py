@@ -13,7 +13,10 @@ from mtjax._method.saddlepoint import saddlepoint
 from mtjax._method.scores import EnergyScore, GaussianScore, LinearScore
 from mtjax._method.transform import asymptotics, moments, weights
 from mtjax._method.weighted import Moments
-from mtjax._models.base import Classification, Detection, KnownMoments, Learned
+from mtjax._models.classification import Classification
+from mtjax._models.detection import Detection
+from mtjax._models.known_moments import KnownMoments
+from mtjax._models.learned import Learned
 from mtjax._rules.calibrate import calibrate
 from mtjax._rules.fit import fit
 from mtjax._rules.objective import objective

@@ -1,20 +1,25 @@
 """Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+import numpy.typing as npt
+from jax import Array
 
 from mtjax._base.arrays import as_array
 from mtjax._base.extras import require
 from mtjax._base.recordings import as_training_pair
+from mtjax._base.types import RecordingLike, Scalar, SnapshotsLike
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.radial import Gaussian, Radial
-from mtjax._models.base import Learned, Model
+from mtjax._models.base import Model
+from mtjax._models.learned import Learned
 from mtjax._rules.objective import objective
 from mtjax._rules.rule import Decision, Rule
-from mtjax._search.line_search import width_range
+from mtjax._search.width import width_range
 from mtjax.sim import _rates
 
 if TYPE_CHECKING:
@@ -40,14 +45,14 @@ def _with_legend(ax: "Axes") -> "Axes":
 
 
 def width_curve(
-    x0: Any,
-    x1: Any,
+    x0: RecordingLike,
+    x1: RecordingLike,
     criterion: Criterion,
     *,
     n: int,
     model: Model = _NOTHING_KNOWN,
-    family: Any = Gaussian,
-    widths: Any = None,
+    family: Callable[..., MTFunction] = Gaussian,
+    widths: npt.ArrayLike | None = None,
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
@@ -61,7 +66,7 @@ def width_curve(
     if widths is None:
         widths = np.geomspace(*width_range(distance, (x0, x1))[::2], 60)
 
-    def loss(width: Any) -> Any:
+    def loss(width: Scalar) -> Scalar:
         return objective(family(width, distance), x0, x1, criterion, n=n, model=model)
 
     losses = jax.lax.map(loss, as_array(widths))
@@ -71,7 +76,7 @@ def width_curve(
     return _with_legend(ax)
 
 
-def roc(t0: Any, t1: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+def roc(t0: npt.ArrayLike, t1: npt.ArrayLike, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The ROC curve, with its 95% band, of statistics under H0, `(m₀,)`, and H1, `(m₁,)`."""
     curve = _rates.roc(t0, t1)
     ax = _axes(ax, xscale="log", xlabel="false-alarm rate", ylabel="power", ylim=(0, 1.02))
@@ -81,7 +86,7 @@ def roc(t0: Any, t1: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     return _with_legend(ax)
 
 
-def profile(u: MTFunction, x: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+def profile(u: MTFunction, x: SnapshotsLike, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """u over its peak against the distance of the snapshots x, `(N, p)`.
 
     The distance is the root of `u.distance(x)`, or ‖x‖ for a family without one. A radial u
@@ -94,7 +99,7 @@ def profile(u: MTFunction, x: Any, *, ax: "Axes | None" = None, **style: Any) ->
     shown = (squares > 0) & np.isfinite(squares)
     if isinstance(u, Radial):
         squares = np.geomspace(squares[shown].min(), squares[shown].max(), 2000)
-        log_weight = np.asarray(u._at_distance(as_array(squares)))
+        log_weight = np.asarray(u.log_weight_at(as_array(squares)))
     else:
         squares, log_weight = squares[shown], np.asarray(u.log_weight(x))[shown]
         style = {"linestyle": "", "marker": ".", "markersize": 3} | style
@@ -103,7 +108,13 @@ def profile(u: MTFunction, x: Any, *, ax: "Axes | None" = None, **style: Any) ->
     return _with_legend(ax)
 
 
-def distributions(t0: Any, t1: Any, *, threshold: Any = None, ax: "Axes | None" = None) -> "Axes":
+def distributions(
+    t0: npt.ArrayLike,
+    t1: npt.ArrayLike,
+    *,
+    threshold: float | Array | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Histograms of statistics under H0, `(m₀,)`, and H1, `(m₁,)`, with the threshold."""
     samples = [np.ravel(t)[np.isfinite(np.ravel(t))] for t in (t0, t1)]
     ends = np.array([np.quantile(t, [0.001, 0.999]) for t in samples])
@@ -116,7 +127,9 @@ def distributions(t0: Any, t1: Any, *, threshold: Any = None, ax: "Axes | None" 
     return _with_legend(ax)
 
 
-def timeline(starts: Any, decision: Decision, rule: Rule, *, ax: "Axes | None" = None) -> "Axes":
+def timeline(
+    starts: npt.ArrayLike, decision: Decision, rule: Rule, *, ax: "Axes | None" = None
+) -> "Axes":
     """A rule's statistic on windows that begin at `starts`, `(m,)`, with its alarms."""
     starts, values = np.asarray(starts), np.asarray(decision.statistic)
     alarms = np.asarray(decision.reject)

@@ -1,14 +1,14 @@
 """Dtypes, shapes and the elementary operations that must not overflow."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 
-def working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: DTypeLike) -> np.dtype:
     """The dtype that input is computed in: its own, with integers and halves widened."""
     if jnp.issubdtype(dtype, jnp.inexact):
         dtype = np.float32 if np.dtype(dtype).itemsize < 4 else np.dtype(dtype).newbyteorder("=")
@@ -22,7 +22,7 @@ def working_dtype(dtype: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
 
-def to_host(x: Any) -> np.ndarray:
+def to_host(x: npt.ArrayLike) -> np.ndarray:
     """Anything array-like as a NumPy array, with masked or missing entries as NaN."""
     if isinstance(x, np.ma.MaskedArray):
         return np.ma.filled(x.astype(working_dtype(x.dtype)), np.nan)
@@ -35,7 +35,7 @@ def to_host(x: Any) -> np.ndarray:
     return x
 
 
-def as_array(x: Any) -> Array:
+def as_array(x: npt.ArrayLike) -> Array:
     """`x` as a JAX array of its working dtype."""
     if isinstance(x, jax.Array):
         return jnp.asarray(x, working_dtype(x.dtype))
@@ -72,18 +72,18 @@ def one_per_snapshot(name: str, values: Array, x: Array) -> Array:
     return values
 
 
-def real_dtype(x: Any) -> np.dtype:
+def real_dtype(x: Array | np.ndarray) -> np.dtype:
     """The real dtype of the same precision as `x`."""
     return jnp.finfo(x.dtype).dtype
 
 
-def like(value: Any, x: Array) -> Array:
+def cast_like(value: ArrayLike, x: Array) -> Array:
     """`value` in the precision of `x`; it stays real or complex."""
     dtype = real_dtype(x)
     return jnp.asarray(value, np.result_type(dtype, 1j) if jnp.iscomplexobj(value) else dtype)
 
 
-def rows(vector: Array, x: Array) -> Array:
+def over_rows(vector: Array, x: Array) -> Array:
     """`vector` with the rank of `x`, to be broadcast over its rows."""
     return lax.expand_dims(vector, range(x.ndim - vector.ndim))
 
@@ -98,7 +98,7 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST)
 
 
-def clip_parts(z: Array, limit: Any) -> Array:
+def clip_parts(z: Array, limit: Array | float) -> Array:
     """Clip the real and imaginary parts to ±limit. NaN stays NaN."""
     if jnp.iscomplexobj(z):
         return lax.complex(clip_parts(z.real, limit), clip_parts(z.imag, limit))
@@ -123,7 +123,7 @@ def unit_columns(a: Array) -> Array:
     return a * lax.rsqrt(jnp.where(peak > 0, abs2(a).sum(0, keepdims=True), 1))
 
 
-def check_vectors(**vectors: Any) -> None:
+def check_vectors(**vectors: ArrayLike) -> None:
     """Refuse anything but vectors of one length."""
     shapes = {name: np.shape(vector) for name, vector in vectors.items()}
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from mtjax._base.arrays import as_array, check_snapshots, to_host, working_dtype
 from mtjax._base.pytree import is_traced
+from mtjax._base.types import Index, Trials, TrialsLike
 
 # Array elements in one chunk: what stays in a CPU's cache, and what fills an accelerator.
 CPU_CHUNK = 2**19
@@ -19,10 +20,13 @@ _CPU_TRANSFER = 2**20
 # The CPU backend reads a host array in place if it starts on such a boundary.
 _ALIGNMENT = 64
 
+Shared = TypeVar("Shared")
+# A pytree of arrays with one entry for each trial.
+Out = TypeVar("Out")
 Load = Callable[[], Array]
 
 
-def by_platform(run: Callable[[int], Any], total: int, cpu_chunk: int = CPU_CHUNK) -> Any:
+def by_platform(run: Callable[[int], Out], total: int, cpu_chunk: int = CPU_CHUNK) -> Out:
     """`run(chunk elements)`, with the chunk chosen when the program is lowered."""
     if total <= cpu_chunk:
         return run(cpu_chunk)
@@ -31,7 +35,7 @@ def by_platform(run: Callable[[int], Any], total: int, cpu_chunk: int = CPU_CHUN
     )
 
 
-def map_ranges(function: Callable[[Any, int], Any], total: int, most: int) -> Any:
+def map_ranges(function: Callable[[Index, int], Out], total: int, most: int) -> Out:
     """Join `function(start, size)` over equal ranges that cover `total` items."""
     if total <= most:
         return function(0, total)
@@ -47,7 +51,7 @@ def map_ranges(function: Callable[[Any, int], Any], total: int, most: int) -> An
     return jax.tree.map(join, lax.map(lambda start: function(start, size), starts))
 
 
-def map_chunks(function: Callable[[Load], Any], x: Array, cpu_chunk: int = CPU_CHUNK) -> Any:
+def map_chunks(function: Callable[[Load], Out], x: Trials, cpu_chunk: int = CPU_CHUNK) -> Out:
     """Apply `function` to chunks `(trials, N, p)` of x, and give its results x's leading shape.
 
     The function gets a loader and not the chunk, so that the slice fuses into each use.
@@ -55,10 +59,10 @@ def map_chunks(function: Callable[[Load], Any], x: Array, cpu_chunk: int = CPU_C
     leading, per_trial = x.shape[:-2], math.prod(x.shape[-2:])
     trials = x.reshape(math.prod(leading), *x.shape[-2:])
 
-    def chunk(start: Any, size: int) -> Any:
+    def chunk(start: Index, size: int) -> Out:
         return function(lambda: lax.dynamic_slice_in_dim(trials, start, size))
 
-    def run(elements: int) -> Any:
+    def run(elements: int) -> Out:
         return map_ranges(chunk, len(trials), max(1, elements // per_trial))
 
     results = by_platform(run, x.size, cpu_chunk)
@@ -71,7 +75,7 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def stream(function: Callable[[Any, Array], Any], shared: Any, x: Any) -> Any:
+def stream(function: Callable[[Shared, Trials], Out], shared: Shared, x: TrialsLike) -> Out:
     """`function(shared, x)`, with a large host array sent to the device a block at a time."""
     x = x if isinstance(x, jax.Array) else to_host(x)
     check_snapshots(x)
@@ -85,7 +89,7 @@ def stream(function: Callable[[Any, Array], Any], shared: Any, x: Any) -> Any:
     # One buffer is filled while the other is read.
     buffers: list[Any] = [_aligned((size, *trial), working_dtype(x.dtype)) for _ in range(2)]
 
-    def launch(index: int) -> tuple[slice, Any]:
+    def launch(index: int) -> tuple[slice, Out]:
         first = min(index * size, total - size)
         place, buffer = slice(first, first + size), buffers[index % 2]
         picked = place if trials.ndim == 3 else np.unravel_index(np.r_[place], leading)

@@ -6,14 +6,16 @@ a narrow matrix product would each read the data again.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from mtjax._base.arrays import abs2, matmul, rows
+from mtjax._base.arrays import abs2, matmul, over_rows
+from mtjax._base.types import PerSnapshot, Snapshots, Vector
 
 # How much larger than the distance its subtracted part may be: ten bits lost at the most.
 _CANCELLATION = 2.0**10
@@ -33,7 +35,9 @@ def row_sums(*terms: Array) -> tuple[Array, ...]:
 
 
 @row_sums.defjvp
-def _row_sums_jvp(terms: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
+def _row_sums_jvp(
+    terms: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     return row_sums(*terms), tuple(tangent.sum(-1) for tangent in tangents)
 
 
@@ -51,7 +55,7 @@ def folded_sums(trials: int, *terms: Array) -> tuple[Array, ...]:
     return tuple(part.reshape(-1, trials).sum(0) for part in _sums(terms, 0))
 
 
-def materialise(values: Any) -> Any:
+def materialise(values: PyTree[Array]) -> PyTree[Array]:
     """`values`, computed once into memory.
 
     XLA's CPU backend otherwise fuses a long computation into its use, where it may no longer
@@ -60,9 +64,9 @@ def materialise(values: Any) -> Any:
     return lax.fori_loop(0, 2, lambda _, tree: jax.tree.map(lax.neg, tree), values)
 
 
-def _product_terms(x: Array, vector: Array) -> list[Array]:
+def _product_terms(x: Snapshots, vector: Vector) -> list[Array]:
     """The real, and if there is one the imaginary, part of conj(vector)·x."""
-    v = rows(vector, x)
+    v = over_rows(vector, x)
     if jnp.iscomplexobj(x) or jnp.iscomplexobj(v):
         return [x.real * v.real + x.imag * v.imag, x.imag * v.real - x.real * v.imag]
     return [x * v]
@@ -72,12 +76,13 @@ def _join(parts: Sequence[Array]) -> Array:
     return lax.complex(*parts) if len(parts) == 2 else parts[0]
 
 
-def project(x: Array, vector: Array) -> Array:
+def project(x: Snapshots, vector: Vector) -> Array:
     """vᴴx for each row x."""
+    chex.assert_shape(vector, x.shape[-1:])
     return _join(row_sums(*_product_terms(x, vector)))
 
 
-def energy(x: Array) -> Array:
+def energy(x: Snapshots) -> PerSnapshot:
     """‖x‖² for each row x."""
     return row_sums(abs2(x))[0]
 
@@ -97,6 +102,7 @@ def mapped_energy(x: Array, matrix: Array, term: Callable[[Array], Array] = jnp.
     In real arithmetic on two-dimensional planes, XLA hands the products and the sum to one
     vectorised routine. A complex product is several times slower.
     """
+    chex.assert_shape(matrix, (None, x.shape[-1]))
     mapped = functools.reduce(jnp.add, (matmul(*pair) for pair in _real_terms(x, matrix)))
     return term(mapped).sum(-1).reshape(x.shape[:-1])
 
@@ -121,6 +127,7 @@ def coordinates_and_distance(x: Array, basis: Array, floor: Array) -> tuple[list
     The difference is NaN where rounding has spoilt it, judged against the larger of itself and
     `floor`, so that the caller can fall back on the explicit residual.
     """
+    chex.assert_shape(basis, (x.shape[-1], None))
     terms = [_product_terms(x, column) for column in basis.T]
     total, *sums = row_sums(abs2(x), *(term for parts in terms for term in parts))
     step = len(terms[0])

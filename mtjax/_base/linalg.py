@@ -1,14 +1,18 @@
 """Orthonormal bases and whitening, for matrices in any units."""
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
 
-from mtjax._base.arrays import abs2, clip_parts, like, matmul, rows, unit_columns
+from mtjax._base.arrays import abs2, cast_like, clip_parts, matmul, over_rows, unit_columns
+from mtjax._base.types import Basis, Matrix, Scalar, Snapshots, Vector
 
 
-def orthonormal_basis(basis: Array) -> Array:
+def orthonormal_basis(basis: Vector | Basis) -> Basis:
     """Orthonormal columns with the span of `basis`, then zero columns past its rank."""
+    chex.assert_rank(basis, {1, 2})
     columns = unit_columns(basis[:, None] if basis.ndim == 1 else basis)
     if columns.shape[1] == 1:
         return columns
@@ -24,6 +28,7 @@ def orthonormal_basis(basis: Array) -> Array:
 
 def rank_if_spanning(orthonormal: Array, columns: Array) -> Array:
     """The rank of an `orthonormal_basis` if it spans the columns to rounding, else 0."""
+    chex.assert_equal_shape_prefix([orthonormal, columns], 1)
     columns = unit_columns(columns)
     outside = columns - matmul(orthonormal, matmul(orthonormal.conj().T, columns))
     tolerance = 256 * max(jnp.finfo(part.dtype).eps for part in (orthonormal, columns))
@@ -35,10 +40,10 @@ def _reach(x: Array) -> float:
     return float(jnp.finfo(x.dtype).max) ** 0.5 * 2.0**-20
 
 
-def clipped_offset(x: Array, mean: Array, cov: Array) -> Array:
+def clipped_offset(x: Snapshots, mean: ArrayLike, cov: Matrix) -> Snapshots:
     """x − mean, clipped so that it can be whitened and squared."""
-    scale = lax.stop_gradient(jnp.sqrt(jnp.diagonal(like(cov, x)).real))
-    return clip_parts(x - rows(like(mean, x), x), rows(scale * _reach(x), x))
+    scale = lax.stop_gradient(jnp.sqrt(jnp.diagonal(cast_like(cov, x)).real))
+    return clip_parts(x - over_rows(cast_like(mean, x), x), over_rows(scale * _reach(x), x))
 
 
 def unclipped(distance: Array) -> Array:
@@ -46,8 +51,9 @@ def unclipped(distance: Array) -> Array:
     return jnp.where(distance > _reach(distance) ** 2 / 2, jnp.inf, distance)
 
 
-def whitening(cov: Array) -> tuple[Array, Array]:
+def whitening(cov: Matrix) -> tuple[Matrix, Scalar]:
     """L⁻¹ and log det(cov), where cov = LLᴴ. NaN unless cov is positive definite."""
+    chex.assert_shape(cov, (len(cov), len(cov)))
     scale = lax.stop_gradient(jnp.sqrt(jnp.diagonal(cov).real))
     inverse_scale = 1 / scale[None]
     factor = jnp.linalg.cholesky(cov * inverse_scale * inverse_scale.T)

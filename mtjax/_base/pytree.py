@@ -2,11 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, Self, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+NodeT = TypeVar("NodeT")
+MethodT = TypeVar("MethodT", bound=Callable[..., object])
+
+
+def internal(method: MethodT) -> MethodT:
+    """Mark a method that the package shares, and that is not public API even on a public class.
+
+    The mark holds for overrides too. The API pin and the reference leave such methods out.
+    """
+    vars(method)["is_internal"] = True
+    return method
 
 
 def static(**kwargs: Any) -> Any:
@@ -24,21 +37,16 @@ class Pytree:
         fixed = [f.name for f in fields if f.metadata.get("static")]
         children = [f.name for f in fields if f.name not in fixed]
 
-        def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
-            keyed = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in children]
+        def flatten(node: Pytree) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
+            keyed: list[tuple[object, object]] = [
+                (jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in children
+            ]
             return keyed, tuple(getattr(node, name) for name in fixed)
 
-        def unflatten(statics: tuple[Any, ...], values: Iterable[Any]) -> Pytree:
-            return cls._assemble(dict(zip(fixed + children, (*statics, *values), strict=True)))
+        def unflatten(statics: tuple[object, ...], values: Iterable[object]) -> Pytree:
+            return assemble(cls, dict(zip(fixed + children, (*statics, *values), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-
-    @classmethod
-    def _assemble(cls, values: dict[str, Any]) -> Self:
-        # Skips __init__, since JAX fills trees with placeholders that no check would pass.
-        node = object.__new__(cls)
-        vars(node).update(values)
-        return node
 
     def __post_init__(self) -> None:
         # A list would become many leaves, and an int would compile apart from a float.
@@ -47,8 +55,17 @@ class Pytree:
             if field.type in (ArrayLike, ArrayLike | None) and value is not None:
                 vars(self)[field.name] = as_leaf(value)
 
-    def _replace(self, **changes: Any) -> Self:
-        return self._assemble(vars(self) | changes)
+
+def assemble(cls: type[NodeT], values: dict[str, object]) -> NodeT:
+    """An instance with these fields, without `__init__`: JAX's placeholders would pass no check."""
+    node = object.__new__(cls)
+    vars(node).update(values)
+    return node
+
+
+def replace(node: NodeT, **changes: object) -> NodeT:
+    """A copy of a `Pytree` with other fields, unchecked."""
+    return assemble(type(node), vars(node) | changes)
 
 
 def as_leaf(value: Any) -> Any:
@@ -69,6 +86,6 @@ def as_tree(function: Callable[..., Any]) -> Any:
     return function
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf's value is hidden by a transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,17 +1,18 @@
 """Recordings on the host, and the eager checks of their values."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import Inexact
+from numpy.lib.stride_tricks import sliding_window_view
 
 from mtjax._base.arrays import to_host, working_dtype
 from mtjax._base.pytree import is_traced
+from mtjax._base.types import HostRecording, RecordingLike
 
 _FEWEST_SNAPSHOTS = 4
 
 
-def as_recording(name: str, x: Any) -> np.ndarray:
+def as_recording(name: str, x: RecordingLike) -> HostRecording:
     """One recording as a finite NumPy array `(N, p)` of its working dtype."""
     if is_traced(x):
         raise TypeError(
@@ -43,7 +44,7 @@ def as_recording(name: str, x: Any) -> np.ndarray:
     return recording
 
 
-def check_length(name: str, x: np.ndarray) -> None:
+def check_length(name: str, x: HostRecording) -> None:
     """Refuse a recording with no more snapshots than channels."""
     size, channels = x.shape
     needed = max(channels + 1, _FEWEST_SNAPSHOTS)
@@ -55,7 +56,7 @@ def check_length(name: str, x: np.ndarray) -> None:
         )
 
 
-def as_training_pair(x0: Any, x1: Any) -> tuple[np.ndarray, np.ndarray]:
+def as_training_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[HostRecording, HostRecording]:
     """Both recordings, checked against each other and in one dtype."""
     x0, x1 = as_recording("x0", x0), as_recording("x1", x1)
     if x0.shape[1] != x1.shape[1]:
@@ -78,7 +79,7 @@ def thin(x: np.ndarray, most: int) -> np.ndarray:
     return x if len(x) <= most else x[np.linspace(0, len(x) - 1, most).astype(int)]
 
 
-def _check_units(x: np.ndarray) -> None:
+def _check_units(x: HostRecording) -> None:
     """Squares of typical values must fit the dtype with room to spare."""
     limit = float(np.finfo(x.dtype).max) ** 0.42
     for size in (np.abs(column[column != 0]) for column in x.T):
@@ -103,3 +104,8 @@ def channel_scales(centred: np.ndarray) -> np.ndarray:
     sizes = [np.abs(column[column != 0]) for column in centred.T]
     scales = np.array([np.median(size) if len(size) else 0 for size in sizes])
     return np.where(scales > 0, scales, scales.max() or 1)
+
+
+def sliding_windows(x: HostRecording, n: int, hop: int) -> Inexact[np.ndarray, "windows n p"]:
+    """A view of the windows of n rows that start at 0, hop, 2·hop, …"""
+    return sliding_window_view(x, n, 0)[::hop].swapaxes(1, 2)

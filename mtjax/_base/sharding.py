@@ -7,12 +7,16 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from mtjax._base.types import Trials
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Shared = TypeVar("Shared")
 
 
-def _mesh_of(tree: Any) -> AbstractMesh | None:
+def _mesh_of(tree: PyTree) -> AbstractMesh | None:
     """The mesh of the traced arrays in `tree`, unless they are local to one device."""
     for leaf in jax.tree.leaves(tree):
         mesh = jax.typeof(leaf).sharding.mesh
@@ -21,7 +25,7 @@ def _mesh_of(tree: Any) -> AbstractMesh | None:
     return None
 
 
-def _unfoldable(x: Any) -> Any:
+def _unfoldable(x: Array) -> Array:
     """Keeps XLA from evaluating data that a `jit` has closed over, slowly, while it compiles."""
     return jax.lax.optimization_barrier(x) if jax.numpy.ndim(x) > 1 else x
 
@@ -52,7 +56,7 @@ def on_automatic_axes(x: Array) -> Array:
         return jax.device_put(x, automatic)
 
 
-def over_trials(function: Callable[[Any, Array], R], shared: Any, x: Array) -> R:
+def over_trials(function: Callable[[Shared, Trials], R], shared: Shared, x: Trials) -> R:
     """`function(shared, x)`, with each device of x's mesh looping over its own trials."""
     mesh, x = _mesh_of(x), _unfoldable(x)
     if mesh is None:

@@ -3,17 +3,18 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PRNGKeyArray, PyTree
 
 from mtjax._base.batch import ACCELERATOR_CHUNK, by_platform, map_ranges
 from mtjax._base.progress import progress
 from mtjax._base.pytree import is_traced
+from mtjax._base.types import Index
 
 _CPU_CHUNK = 2**17
 # Array elements drawn in one call to the device: about a second of work on a CPU.
@@ -22,24 +23,26 @@ _CALL = 2**27
 
 @functools.partial(jax.jit, static_argnames=("count", "elements", "chunk", "mesh"))
 def _run_range(
-    trial: Callable[[Array], Any],
-    key: Array,
-    first: Any,
+    trial: Callable[[Array], PyTree[Array]],
+    key: PRNGKeyArray,
+    first: Index,
     *,
     count: int,
     elements: int,
     chunk: int | None,
     mesh: Mesh | None,
-) -> Any:
-    def local(trial: Callable[[Array], Any], key: Array, first: Any) -> Any:
+) -> PyTree[Array]:
+    def local(
+        trial: Callable[[Array], PyTree[Array]], key: PRNGKeyArray, first: Index
+    ) -> PyTree[Array]:
         if mesh is not None:
             first += jax.lax.axis_index(mesh.axis_names) * count
 
-        def some(start: Any, size: int) -> Any:
+        def some(start: Index, size: int) -> PyTree[Array]:
             indices = first + start + jnp.arange(size)
             return jax.vmap(lambda index: trial(jax.random.fold_in(key, index)))(indices)
 
-        def run(most: int) -> Any:
+        def run(most: int) -> PyTree[Array]:
             return map_ranges(some, count, chunk or max(1, most // elements))
 
         return by_platform(run, count * elements, _CPU_CHUNK)
@@ -53,14 +56,14 @@ def _run_range(
 
 
 def run_trials(
-    key: Array,
-    trial: Callable[[Array], Any],
+    key: PRNGKeyArray,
+    trial: Callable[[Array], PyTree[Array]],
     trials: int,
     *,
     elements: int,
     chunk: int | None = None,
     mesh: Mesh | None = None,
-) -> Any:
+) -> PyTree[Array]:
     """Stack `trial(fold_in(key, i))` for i below `trials`.
 
     Args:
@@ -82,7 +85,7 @@ def run_trials(
     if calls == 1:
         return jax.tree.map(lambda part: part[:trials], run(trial, key, 0))
     parts = []
-    with progress("Simulating", trials) as show:
+    with progress("Simulating", trials, "trials") as show:
         for first in range(0, trials, count * devices):
             parts.append(jax.block_until_ready(run(trial, key, first)))
             show(first + count * devices)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
-from mtjax._base.pytree import Pytree
+from mtjax._base.pytree import Pytree, replace
 from mtjax._method.laws import Normal, Tabulated, interpolate, inverse_tail
 
 
@@ -32,8 +32,8 @@ class NormalEstimate(Normal):
     def for_decisions(self, confidence: float | None) -> Self:
         """The law itself, as in the paper, or moved up to the confidence bound on its mean."""
         margin = 0.0 if confidence is None else float(special.ndtri(confidence))
-        return self._replace(
-            mean=np.asarray(self.mean) + margin * np.multiply(self.mean_error, self.std)
+        return replace(
+            self, mean=np.asarray(self.mean) + margin * np.multiply(self.mean_error, self.std)
         )
 
 
@@ -63,7 +63,7 @@ class TableEstimate(Tabulated):
         middle, least = len(target) // 2, 0.1 * deviates
         rising = np.maximum.accumulate((target - least)[middle:])
         falling = np.minimum.accumulate((target - least)[middle::-1])[:0:-1]
-        return self._replace(deviates=np.concatenate([falling, rising]) + least)
+        return replace(self, deviates=np.concatenate([falling, rising]) + least)
 
 
 class SimulatedEstimate(Pytree):
@@ -110,7 +110,7 @@ class SimulatedEstimate(Pytree):
             return self
         size = len(self.values)
         bounds = special.betaincinv(np.arange(size) + 1, size - np.arange(size), confidence)
-        return self._replace(levels=np.append(bounds, 1).astype(self.levels.dtype))
+        return replace(self, levels=np.append(bounds, 1).astype(self.levels.dtype))
 
 
 Estimate = NormalEstimate | TableEstimate | SimulatedEstimate

@@ -2,30 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray, PyTree
 
 from mtjax._base.arrays import as_array
 from mtjax._base.options import check_count
-from mtjax._base.pytree import Pytree, as_tree, static
+from mtjax._base.pytree import Pytree, as_tree, internal, static
 from mtjax._base.trials import run_trials
-from mtjax._calibration.estimates import Estimate, SimulatedEstimate
+from mtjax._base.types import HostRecording, Trial
+from mtjax._calibration.base import CalibratedLaw, Calibration
+from mtjax._calibration.estimates import SimulatedEstimate
+from mtjax._calibration.held_out import HeldOut
 from mtjax._statistics.statistic import Test
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
 
 
-class Trial(Pytree):
+class SimulatedTrial(Pytree):
     """Draws n snapshots, and gives each test's statistic on them."""
 
     sampler: Sampler
-    tests: Any
+    tests: PyTree[Test]
     n: int = static()
 
-    def draw(self, key: Array) -> Array:
+    def draw(self, key: PRNGKeyArray) -> Trial:
         """The snapshots, `(n, p)`."""
         x = as_array(self.sampler(key, (self.n,)))
         if x.ndim != 2 or len(x) != self.n:
@@ -34,22 +38,28 @@ class Trial(Pytree):
             )
         return x
 
-    def __call__(self, key: Array) -> Any:
+    def __call__(self, key: PRNGKeyArray) -> PyTree[Array]:
         x = self.draw(key)
         return jax.tree.map(
-            lambda test: test._batch(x)[0], self.tests, is_leaf=lambda node: isinstance(node, Test)
+            lambda test: test.evaluate(x)[0],
+            self.tests,
+            is_leaf=lambda node: isinstance(node, Test),
         )
 
-    def run(self, key: Array, trials: int, **options: Any) -> Any:
+    def run(
+        self, key: PRNGKeyArray, trials: int, *, chunk: int | None = None, mesh: Mesh | None = None
+    ) -> PyTree[Array]:
         """The statistics of `trials` trials."""
         elements = jax.eval_shape(_draw, self, key).size
-        return run_trials(key, self, check_count("trials", trials), elements=elements, **options)
+        return run_trials(
+            key, self, check_count("trials", trials), elements=elements, chunk=chunk, mesh=mesh
+        )
 
 
-_draw = jax.jit(Trial.draw)
+_draw = jax.jit(SimulatedTrial.draw)
 
 
-class MonteCarlo(Pytree):
+class MonteCarlo(Calibration):
     """Calibration on simulated trials, for any statistic. P-values are (k + 1)/(m + 1).
 
     Args:
@@ -68,11 +78,26 @@ class MonteCarlo(Pytree):
             raise TypeError("MonteCarlo needs sampler(key, shape), such as scene.sampler(0).")
         vars(self)["sampler"] = as_tree(self.sampler)
 
-    def _snapshot(self, n: int) -> jax.ShapeDtypeStruct:
-        return jax.eval_shape(_draw, Trial(self.sampler, None, n), jax.random.key(0))
+    @internal
+    def trial_type(self, n: int) -> jax.ShapeDtypeStruct:
+        """The shape and dtype of one simulated trial."""
+        return jax.eval_shape(_draw, SimulatedTrial(self.sampler, None, n), jax.random.key(0))
 
-    def _estimate(self, test: Test, n: int, key: Array) -> tuple[Estimate, str]:
-        values = np.sort(Trial(self.sampler, test, n).run(key, self.trials))
+    def check(self, x0: HostRecording, n: int) -> None:
+        drawn = self.trial_type(n)
+        if drawn.shape[1] != x0.shape[1] or drawn.dtype.kind != x0.dtype.kind:
+            raise ValueError(
+                f"The sampler gives {drawn.shape[1]} channels of {drawn.dtype}, but the recordings "
+                f"have {x0.shape[1]} of {x0.dtype}. It must simulate the same snapshots."
+            )
+
+    def estimate(self, test: Test, data: HeldOut, key: PRNGKeyArray) -> CalibratedLaw:
+        return self.simulate(test, data.n, key)
+
+    @internal
+    def simulate(self, test: Test, n: int, key: PRNGKeyArray) -> CalibratedLaw:
+        """The law of the test's statistic on trials of n snapshots."""
+        values = np.sort(SimulatedTrial(self.sampler, test, n).run(key, self.trials))
         if np.isnan(values[-1]):
             raise ValueError(
                 f"The statistic is NaN in {np.isnan(values).sum()} of {len(values)} simulated "
@@ -80,4 +105,4 @@ class MonteCarlo(Pytree):
             )
         levels = (np.arange(len(values) + 1) + 1) / (len(values) + 1)
         estimate = SimulatedEstimate(values, levels.astype(values.dtype))  # type: ignore[arg-type]
-        return estimate, f"Monte Carlo, {self.trials} trials"
+        return CalibratedLaw(estimate, f"Monte Carlo, {self.trials} trials", self.trials, "trials")

@@ -39,7 +39,7 @@ def _release_pages(x: Any) -> None:
 def _decide(rule: mt.Rule, x: np.ndarray, hop: int) -> Iterator[Block]:
     windows = sliding_window_view(x, rule.n, 0)[::hop].swapaxes(1, 2)
     size = np.clip(_BLOCK_ELEMENTS // (max(rule.n, hop) * rule.channels), 1, _MOST_BLOCK_WINDOWS)
-    with progress("Deciding", len(windows)) as show, warnings.catch_warnings():
+    with progress("Deciding", len(windows), "windows") as show, warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # invalid windows are counted at the end
         for first in range(0, len(windows), size):
             decision = jax.device_get(rule(windows[first : first + size]))

@@ -8,6 +8,7 @@ import numpy as np
 
 import mtjax as mt
 from mtjax._cli.inputs import check_output, read_recording, split_name
+from mtjax._models.base import Model
 from mtjax.io._recordings.numbers import parse
 
 
@@ -30,7 +31,7 @@ def _vector(name: str) -> np.ndarray:
     return np.array(matrix).ravel()
 
 
-def _model(options: Namespace) -> Any:
+def _model(options: Namespace) -> Model:
     implied = (
         "detection" if options.steering else "classification" if options.signals else "learned"
     )

@@ -4,19 +4,28 @@ No weight is stored: the exponential fuses into the sums. That takes a profile s
 unroll, and one whose largest weight is known to be the nearest snapshot's.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mtjax._base.batch import by_platform, map_ranges
 from mtjax._base.kernels import fold, folded_sums
+from mtjax._base.pytree import replace
+from mtjax._base.types import Index
+from mtjax._method.families import MTFunction
 from mtjax._method.laws import Normal
 from mtjax._method.radial import Gaussian
-from mtjax._method.weighted import Result, is_negligible
+from mtjax._method.weighted import Evaluation, is_negligible
 
 _CPU_WEIGHTS = 2**20
+
+
+def can_sweep(u: MTFunction) -> TypeGuard[Gaussian]:
+    """Whether these forms apply. A subclass may have another profile."""
+    return type(u) is Gaussian
 
 
 class _Folded(NamedTuple):
@@ -29,8 +38,8 @@ class _Folded(NamedTuple):
 
     def weigh(self, width: Array) -> tuple[Array, Array]:
         """The weights, of which each trial's largest is 1, and the scores that have any."""
-        u = self.u._replace(width=width)
-        shifted = u._at_distance(self.distances) - u._at_distance(self.nearest)
+        u = replace(self.u, width=width)
+        shifted = u.log_weight_at(self.distances) - u.log_weight_at(self.nearest)
         weightless = is_negligible(shifted)
         return jnp.where(weightless, 0, jnp.exp(shifted)), jnp.where(weightless, 0, self.scores)
 
@@ -41,11 +50,12 @@ def _folded(u: Gaussian, distances: Array, scores: Array) -> _Folded:
     return _Folded(u, folded, fold(scores, 0), nearest)
 
 
-def means(u: Gaussian, distances: Array, scores: Array) -> Result:
+def means(u: Gaussian, distances: Array, scores: Array) -> Evaluation:
     """`weighted_mean` of trials `(T, N)` at each of u's widths: `(T, K)` each."""
+    chex.assert_rank([distances, scores], 2)
     data = _folded(u, distances, scores)
 
-    def at(width: Array) -> Result:
+    def at(width: Array) -> Evaluation:
         weight, score = data.weigh(width)
         total, mass, square = folded_sums(len(distances), weight * score, weight, weight**2)
         return total / mass, mass**2 / square
@@ -55,6 +65,7 @@ def means(u: Gaussian, distances: Array, scores: Array) -> Result:
 
 def laws(u: Gaussian, distances: Array, scores: Array, n: Array | int) -> tuple[Normal, Array]:
     """`normal_law` of a recording `(N,)`, and its effective size, at each of u's widths `(K,)`."""
+    chex.assert_rank([distances, scores], 1)
     size, widths = len(scores), jnp.asarray(u.width)
     # Divided by their number, the scores have sums that cannot overflow.
     data = _folded(u, distances[None], scores[None] / size)
@@ -72,7 +83,7 @@ def laws(u: Gaussian, distances: Array, scores: Array, n: Array | int) -> tuple[
         std = jnp.maximum(scale * (size / mass * jnp.sqrt(spread * (size / n))), least)
         return Normal(mean * size, std), mass**2 / square
 
-    def some(start: Array, count: int) -> tuple[Normal, Array]:
+    def some(start: Index, count: int) -> tuple[Normal, Array]:
         return jax.vmap(at)(lax.dynamic_slice_in_dim(widths, start, count))
 
     def run(elements: int) -> tuple[Normal, Array]:

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from mtjax._base.recordings import as_recording, column_medians, thin
+from mtjax._base.types import HostRecording, Params, RecordingLike, Snapshots
 from mtjax._method.families import MTFunction
 from mtjax._method.transform import moments
 
@@ -27,29 +27,29 @@ class FamilyCheck:
 
 
 @jax.jit
-def _log_weight(u: MTFunction, x: Any) -> jax.Array:
+def _log_weight(u: MTFunction, x: Snapshots | np.ndarray) -> jax.Array:
     return u.log_weight(x)
 
 
-def _with_extremes(x: np.ndarray) -> np.ndarray:
+def _with_extremes(x: HostRecording) -> np.ndarray:
     huge = x[0] / (np.abs(x[0]).max() or 1) * (np.finfo(x.dtype).max ** 0.75)
     return np.vstack([x, np.zeros_like(x[0]), huge])
 
 
-def _finite(u: MTFunction, x: np.ndarray) -> bool:
+def _finite(u: MTFunction, x: HostRecording) -> bool:
     values = np.asarray(_log_weight(u, _with_extremes(x)))
     return bool(np.isfinite(values[:-2]).mean() > 0.5 and (values < np.inf).all())
 
 
-def _differentiable(u: MTFunction, x: np.ndarray) -> bool:
-    def total(params: Any, x: jax.Array) -> jax.Array:
+def _differentiable(u: MTFunction, x: HostRecording) -> bool:
+    def total(params: Params, x: jax.Array) -> jax.Array:
         return moments(u.with_params(params), x).mean.real.sum()
 
     slopes = jax.jit(jax.grad(total))(u.params, _with_extremes(x))
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
-def _batchable(u: MTFunction, x: np.ndarray) -> bool:
+def _batchable(u: MTFunction, x: HostRecording) -> bool:
     rows = x[np.arange(6) % len(x)]
     alone = np.stack([_log_weight(u, row) for row in rows])
     rebuilt = jax.jit(lambda u, x: u.with_params(u.params).log_weight(x))(u, rows.reshape(2, 3, -1))
@@ -57,7 +57,7 @@ def _batchable(u: MTFunction, x: np.ndarray) -> bool:
     return alone.shape == (6,) and all(np.allclose(alone, v, 1e-3, 1e-4) for v in others)
 
 
-def _robust(u: MTFunction, x: np.ndarray) -> bool:
+def _robust(u: MTFunction, x: HostRecording) -> bool:
     steps = x - column_medians(x)
     norms = np.linalg.norm(steps.astype(complex), axis=1)
     directions = (steps[norms > 0] / norms[norms > 0, None] * np.median(norms)).astype(x.dtype)
@@ -86,7 +86,7 @@ _CHECKS: dict[str, tuple[Callable[[MTFunction, np.ndarray], bool], str]] = {
 }
 
 
-def check_family(u: MTFunction, x: Any) -> FamilyCheck:
+def check_family(u: MTFunction, x: RecordingLike) -> FamilyCheck:
     """Try an MT-function on typical snapshots x, `(N, p)`, and on hostile ones made from them.
 
     The check is numerical, and runs u under `jit`. It probes (15) along the data's own

@@ -1,16 +1,23 @@
 """Squared distances, on which radial MT-functions are built."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mtjax._base.arrays import as_array, check_channels, like, matmul, rows, saturate, working_dtype
+from mtjax._base.arrays import (
+    as_array,
+    cast_like,
+    check_channels,
+    matmul,
+    over_rows,
+    saturate,
+    working_dtype,
+)
 from mtjax._base.kernels import energy, mapped_energy, project
 from mtjax._base.linalg import clipped_offset, orthonormal_basis, unclipped, whitening
-from mtjax._base.pytree import Pytree
+from mtjax._base.pytree import Pytree, internal
+from mtjax._base.types import Basis, PerSnapshot, Snapshots, SnapshotsLike, Vector
 
 
 class Residual(Pytree):
@@ -33,25 +40,29 @@ class Residual(Pytree):
                 f"A basis is a vector (p,) or a matrix (p, q), not of shape {np.shape(self.basis)}."
             )
 
-    def _origin(self) -> Array:
+    @internal
+    def origin(self) -> Vector:
+        """A zero residual, `(p,)`."""
         basis = jnp.asarray(self.basis)
         return jnp.zeros(len(basis), basis.dtype)
 
-    def _orthonormal(self, x: Array) -> Array:
+    @internal
+    def orthonormal_basis(self, x: Snapshots) -> Basis:
+        """Orthonormal columns with the basis's span, in the precision of x."""
         basis = jnp.asarray(self.basis)
         check_channels(x, len(basis), "The basis")
         # The rank is judged at the precision that the basis was given in.
-        return like(orthonormal_basis(basis), x)
+        return cast_like(orthonormal_basis(basis), x)
 
-    def residual(self, x: Any) -> Array:
+    def residual(self, x: SnapshotsLike) -> Snapshots:
         """P⊥x, `(..., p)`, whose squared norm is the distance."""
         x = saturate(as_array(x))
-        basis = self._orthonormal(x)
+        basis = self.orthonormal_basis(x)
         if basis.shape[1] > 2:
             return x - matmul(matmul(x, basis.conj()), basis.T)
-        return x - sum(project(x, column)[..., None] * rows(column, x) for column in basis.T)
+        return x - sum(project(x, column)[..., None] * over_rows(column, x) for column in basis.T)
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         return energy(self.residual(x))
 
 
@@ -74,21 +85,23 @@ class Mahalanobis(Pytree):
                 f"{np.shape(self.center)} and {np.shape(self.scatter)}."
             )
 
-    def _origin(self) -> Array:
+    @internal
+    def origin(self) -> Vector:
+        """A zero residual, `(p,)`."""
         return jnp.zeros(np.shape(self.center), jnp.result_type(self.center, self.scatter))
 
-    def _whitening(self, x: Any) -> tuple[Array, Array]:
+    def _whitening(self, x: SnapshotsLike) -> tuple[Array, Array]:
         x, center = as_array(x), jnp.asarray(self.center)
         check_channels(x, len(center), "The center")
-        scatter = like(self.scatter, x)
+        scatter = cast_like(self.scatter, x)
         return clipped_offset(x, center, scatter), whitening(scatter)[0]
 
-    def residual(self, x: Any) -> Array:
+    def residual(self, x: SnapshotsLike) -> Snapshots:
         """x − c, whitened by the Cholesky factor of S, `(..., p)`."""
         centred, inverse = self._whitening(x)
         return matmul(centred, inverse.T)
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         return unclipped(mapped_energy(*self._whitening(x)))
 
 

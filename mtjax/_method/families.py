@@ -2,37 +2,45 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mtjax._base.arrays import as_array, clip_parts, like, one_per_snapshot, real_dtype, rows
+from mtjax._base.arrays import (
+    as_array,
+    cast_like,
+    clip_parts,
+    one_per_snapshot,
+    over_rows,
+    real_dtype,
+)
 from mtjax._base.kernels import energy, mapped_energy
-from mtjax._base.pytree import Pytree, as_leaf, static
+from mtjax._base.pytree import Pytree, as_leaf, replace, static
+from mtjax._base.types import Params, PerSnapshot, Snapshots, SnapshotsLike
 from mtjax._method.distances import Mahalanobis, Residual
 
 
 class MTFunction(Protocol):
     """Any pytree with these members is an MT-function."""
 
-    def log_weight(self, x: Any) -> Array:
+    def log_weight(self, x: SnapshotsLike) -> PerSnapshot:
         """log u: `(..., p)` → `(...)`."""
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Params:
         """What is tunable, as a pytree of unconstrained numbers."""
 
-    def with_params(self, params: Any) -> Self:
+    def with_params(self, params: Params) -> Self:
         """The member of the family whose `params` these are."""
 
 
 class Constant(Pytree):
     """u = 1, which gives the plain Gaussian quasi likelihood ratio test (3)."""
 
-    def log_weight(self, x: Any) -> Array:
+    def log_weight(self, x: SnapshotsLike) -> PerSnapshot:
         """Zeros: `(..., p)` → `(...)`."""
         x = as_array(x)
         return jnp.zeros_like(x[..., 0], real_dtype(x))
@@ -70,9 +78,9 @@ class Anisotropic(Pytree):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not hasattr(self.distance, "_origin"):
+        if not isinstance(self.distance, Residual | Mahalanobis):
             raise TypeError("Anisotropic(width, distance) needs a Residual or a Mahalanobis.")
-        origin = self.distance._origin()
+        origin = self.distance.origin()
         p = len(origin)
         identity = jnp.ones_like(origin.real) if self.diagonal else jnp.eye(p, dtype=origin.dtype)
         center = origin if self.center is None else self.center
@@ -84,29 +92,30 @@ class Anisotropic(Pytree):
             )
         vars(self).update(center=center, metric=metric, diagonal=jnp.ndim(metric) == 1)
 
-    def log_weight(self, x: Any) -> Array:
+    def log_weight(self, x: SnapshotsLike) -> PerSnapshot:
         """log u: `(..., p)` → `(...)`."""
+        center, metric = jnp.asarray(self.center), jnp.asarray(self.metric)
         r = self.distance.residual(x)
-        width, metric = like(self.width, r), like(self.metric, r)
+        width, metric = cast_like(self.width, r), cast_like(metric, r)
         # A million million widths away the weight is zero, and its square is still finite.
         r = clip_parts(r, lax.stop_gradient(width) * 1e12) * (1 / width)
-        r -= rows(like(self.center, r), r)
-        return -energy(r * rows(metric, r)) if self.diagonal else -mapped_energy(r, metric)
+        r -= over_rows(cast_like(center, r), r)
+        return -energy(r * over_rows(metric, r)) if self.diagonal else -mapped_energy(r, metric)
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, Array]:
         """The log width, the centre, and the metric (its logarithm, if it is diagonal)."""
         metric = jnp.asarray(self.metric)
         return {
             "width": jnp.log(self.width),
-            "center": self.center,
+            "center": jnp.asarray(self.center),
             "metric": jnp.log(metric) if self.diagonal else metric,
         }
 
-    def with_params(self, params: dict[str, Any]) -> Self:
+    def with_params(self, params: dict[str, Array]) -> Self:
         """The member of this family whose `params` these are."""
         metric = jnp.exp(params["metric"]) if self.diagonal else params["metric"]
-        return self._replace(width=jnp.exp(params["width"]), center=params["center"], metric=metric)
+        return replace(self, width=jnp.exp(params["width"]), center=params["center"], metric=metric)
 
 
 class Custom(Pytree):
@@ -127,18 +136,18 @@ class Custom(Pytree):
         -3.0
     """
 
-    fn: Callable[[Any, Array], Array] = static()
-    params: Any
+    fn: Callable[[Params, Snapshots], PerSnapshot] = static()
+    params: Params
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError("Custom(fn, params) takes the function first: fn(params, x) → log u.")
         vars(self)["params"] = jax.tree.map(as_leaf, self.params)
 
-    def log_weight(self, x: Any) -> Array:
+    def log_weight(self, x: SnapshotsLike) -> PerSnapshot:
         """log u: `(..., p)` → `(...)`."""
         x = as_array(x)
-        params = jax.tree.map(lambda leaf: like(leaf, x), self.params)
+        params = jax.tree.map(lambda leaf: cast_like(leaf, x), self.params)
         probe = jnp.asarray(self.fn(*lax.stop_gradient((params, x))))
         one_per_snapshot("fn", probe, x)
         probe = lax.stop_gradient(probe.astype(real_dtype(x)))
@@ -147,12 +156,12 @@ class Custom(Pytree):
         # A `where` alone lets 0·∞ into the gradient, so fn sees a harmless snapshot instead.
         usable = jnp.isfinite(probe)
         harmless = x.reshape(-1, x.shape[-1])[jnp.argmax(jnp.where(usable, probe, -jnp.inf))]
-        value = self.fn(params, jnp.where(usable[..., None], x, rows(harmless, x)))
+        value = self.fn(params, jnp.where(usable[..., None], x, over_rows(harmless, x)))
         size = energy(lax.stop_gradient(x))
         huge = size > float(jnp.finfo(size.dtype).max) * 2.0**-20
         unusable = jnp.where(huge & jnp.isnan(probe), -jnp.inf, probe)
-        return jnp.where(jnp.isnan(size), jnp.nan, jnp.where(usable, like(value, x), unusable))
+        return jnp.where(jnp.isnan(size), jnp.nan, jnp.where(usable, cast_like(value, x), unusable))
 
-    def with_params(self, params: Any) -> Self:
+    def with_params(self, params: Params) -> Self:
         """The same formula with other parameters."""
-        return self._replace(params=params)
+        return replace(self, params=params)

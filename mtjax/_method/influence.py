@@ -1,13 +1,12 @@
 """Influence functions, by differentiating in the amount of contamination."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mtjax._base.arrays import as_array, check_channels, like
+from mtjax._base.arrays import as_array, cast_like, check_channels
 from mtjax._base.pytree import Pytree, as_tree
+from mtjax._base.types import RecordingLike, Snapshots, SnapshotsLike, Trial
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.transform import snapshots
@@ -22,7 +21,9 @@ class Influence(Pytree):
     statistic: Array | None
 
 
-def influence(u: MTFunction, x: Any, y: Any, *, score: Score | None = None) -> Influence:
+def influence(
+    u: MTFunction, x: RecordingLike, y: SnapshotsLike, *, score: Score | None = None
+) -> Influence:
     """The influence functions of section III-D at the points y, `(..., p)`.
 
     Each is the derivative at ε = 0 of an estimate under (1 − ε)·P + ε·δ_y, where P is the
@@ -41,11 +42,11 @@ def influence(u: MTFunction, x: Any, y: Any, *, score: Score | None = None) -> I
     if x.ndim != 2:
         raise ValueError(f"Expected one recording, (N, p), but got {x.shape}. Use jax.vmap.")
     check_channels(y, x.shape[-1], "x")
-    return _influence(u, x, like(y, x), None if score is None else as_tree(score))
+    return _influence(u, x, cast_like(y, x), None if score is None else as_tree(score))
 
 
 @jax.jit
-def _influence(u: MTFunction, x: Array, y: Array, score: Score | None) -> Influence:
+def _influence(u: MTFunction, x: Trial, y: Snapshots, score: Score | None) -> Influence:
     log_weight = u.log_weight(x)
     log_mass = jax.nn.logsumexp(log_weight) - jnp.log(len(x))
     weight = jax.nn.softmax(log_weight)

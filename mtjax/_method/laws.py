@@ -1,7 +1,9 @@
 """Distributions of a test statistic."""
 
-from typing import Any, Protocol
+from collections.abc import Iterator
+from typing import Protocol
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -37,6 +39,8 @@ def log_tail(z: Array) -> Array:
 
 def interpolate(x: Array, xs: Array, ys: Array) -> Array:
     """The broken line through increasing `xs`, with its end segments extended."""
+    chex.assert_rank(xs, 1)
+    chex.assert_equal_shape([xs, ys])
     right = jnp.clip(jnp.searchsorted(xs, x, method="scan"), 1, len(xs) - 1)
     x0, x1, y0, y1 = xs[right - 1], xs[right], ys[right - 1], ys[right]
     # A segment of no length is a step, taken just past its point.
@@ -68,7 +72,7 @@ class Normal(Pytree):
     mean: ArrayLike
     std: ArrayLike
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[ArrayLike]:
         return iter((self.mean, self.std))
 
     def deviate(self, t: ArrayLike) -> Array:

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, fields
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mtjax._base.arrays import as_array, finite_above, like
-from mtjax._base.pytree import Pytree, as_tree
+from mtjax._base.arrays import as_array, cast_like, finite_above
+from mtjax._base.pytree import Pytree, as_tree, internal, replace
+from mtjax._base.types import PerSnapshot, SnapshotsLike
 
 
 class Radial(Pytree):
@@ -56,19 +57,21 @@ class Radial(Pytree):
         """log u at z = d/ω², elementwise. z is finite and not negative."""
         raise NotImplementedError(f"{type(self).__name__} must define profile(self, z).")
 
-    def _at_distance(self, distance: Array) -> Array:
+    @internal
+    def log_weight_at(self, distance: Array) -> Array:
+        """log u at these squared distances."""
         if np.ndim(self.width):
             raise ValueError(
                 f"A width is a scalar, not of shape {np.shape(self.width)}. "
                 "For many widths use jax.vmap, or LineSearch(widths)."
             )
-        z = finite_above(distance) * (1 / like(self.width, distance)) ** 2
+        z = finite_above(distance) * (1 / cast_like(self.width, distance)) ** 2
         overflowed = (distance == jnp.inf) | (z == jnp.inf)
         return jnp.where(overflowed, -jnp.inf, self.profile(jnp.where(overflowed, 1, z)))
 
-    def log_weight(self, x: Any) -> Array:
+    def log_weight(self, x: SnapshotsLike) -> PerSnapshot:
         """log u: `(..., p)` → `(...)`. It is −∞ where the distance overflows."""
-        return self._at_distance(self.distance(as_array(x)))
+        return self.log_weight_at(self.distance(as_array(x)))
 
     @property
     def params(self) -> dict[str, Array]:
@@ -78,7 +81,7 @@ class Radial(Pytree):
 
     def with_params(self, params: dict[str, Array]) -> Self:
         """The member of this family whose `params` these are."""
-        return self._replace(**{name: jnp.exp(value) for name, value in params.items()})
+        return replace(self, **{name: jnp.exp(value) for name, value in params.items()})
 
 
 class Gaussian(Radial):
@@ -107,7 +110,7 @@ class Student(Radial):
 
     def profile(self, z: Array) -> Array:
         """−tail·log(1 + z)."""
-        return -like(self.tail, z) * jnp.log1p(z)
+        return -cast_like(self.tail, z) * jnp.log1p(z)
 
 
 _KNOT_RANGE = 3.5
@@ -130,7 +133,7 @@ class Spline(Radial):
 
     def profile(self, z: Array) -> Array:
         """The spline at log z."""
-        slopes = like(self.slopes, z)
+        slopes = cast_like(self.slopes, z)
         if slopes.ndim != 1 or len(slopes) < 2:
             raise ValueError(f"A spline needs two or more slopes, (K,), but got {slopes.shape}.")
         knots = np.linspace(-_KNOT_RANGE, _KNOT_RANGE, len(slopes)).tolist()

@@ -1,13 +1,15 @@
 """The saddlepoint approximation to the law of the statistic."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mtjax._base.pytree import as_tree
 from mtjax._base.sharding import auto_sharded
+from mtjax._base.types import RecordingLike, Trial
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import DEVIATES, Tabulated
 from mtjax._method.scores import Score
@@ -41,7 +43,7 @@ def _tilt(y: Array, s: Array) -> _Tilt:
 def _solve(y: Array, s: Array, n: Array) -> tuple[Array, Array]:
     """The positive root of K′ by Newton's method in a bracket, and whether it was found."""
 
-    def step(state: Any) -> Any:
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         s, low, high, _, count = state
         tilt = _tilt(y, s)
         found = n * tilt.mean**2 < 1e-6 * tilt.variance
@@ -51,12 +53,18 @@ def _solve(y: Array, s: Array, n: Array) -> tuple[Array, Array]:
         proposal = jnp.where(inside, newton, jnp.minimum((low + high) / 2, 4 * s))
         return jnp.where(found, s, proposal), low, high, found, count + 1
 
-    start = (s, jnp.zeros_like(s), jnp.full_like(s, jnp.inf), s < 0, jnp.zeros((), int))
+    start: tuple[Array, ...] = (
+        s,
+        jnp.zeros_like(s),
+        jnp.full_like(s, jnp.inf),
+        s < 0,
+        jnp.zeros((), int),
+    )
     s, _, _, found, _ = lax.while_loop(lambda c: ~c[3] & (c[4] < _MOST_ITERATIONS), step, start)
     return s, found
 
 
-def _upper_half(terms: Array, weight: Array, n: Array) -> tuple[Array, Array, Array]:
+def _upper_half(terms: Array, weight: Array, n: Array) -> tuple[Array, ...]:
     """Thresholds above the mean, about `_STEP` deviates apart, with deviates and their errors.
 
     With y = terms − t·weight, T > t exactly when n draws of y have a positive sum.
@@ -64,7 +72,9 @@ def _upper_half(terms: Array, weight: Array, n: Array) -> tuple[Array, Array, Ar
     size = len(terms)
     ceiling = jnp.where(weight > 0, terms / jnp.where(weight > 0, weight, 1), -jnp.inf).max()
 
-    def advance(state: tuple[Array, ...], stride: Array) -> tuple[Any, Any]:
+    def advance(
+        state: tuple[Array, ...], stride: Array
+    ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         t, s, w, z, error, spacing, alive = state
         next_t = jnp.minimum(t + stride * spacing, (t + ceiling) / 2)
         y = terms - next_t * weight
@@ -87,13 +97,23 @@ def _upper_half(terms: Array, weight: Array, n: Array) -> tuple[Array, Array, Ar
 
     zero = jnp.zeros((), terms.dtype)
     strides = jnp.full(len(DEVIATES) // 2, _STEP, terms.dtype).at[0].set(_STEP / 2)
-    start = (zero, zero, zero, zero, jnp.sqrt(n / size), lax.rsqrt(n), jnp.ones((), bool))
+    start: tuple[Array, ...] = (
+        zero,
+        zero,
+        zero,
+        zero,
+        jnp.sqrt(n / size),
+        lax.rsqrt(n),
+        jnp.ones((), bool),
+    )
     return lax.scan(advance, start, strides)[1]
 
 
 @jax.jit
-def saddlepoint_law(pairs: Pairs, n: Any) -> Tabulated:
+def saddlepoint_law(pairs: Pairs, n: int | Array) -> Tabulated:
     """The law of the statistic on n independent draws from these pairs, `(N,)` each."""
+    chex.assert_rank(pairs, 1)
+    chex.assert_equal_shape(pairs)
     pairs = lax.stop_gradient(pairs)
     mean, scale, terms = fluctuations(pairs)
     size = len(terms)
@@ -111,7 +131,7 @@ def saddlepoint_law(pairs: Pairs, n: Any) -> Tabulated:
     return Tabulated(mean + unfold(t, -1) * (scale * rms * size), deviates, unfold(error, 1))
 
 
-def saddlepoint(u: MTFunction, score: Score, x: Any, n: int) -> Tabulated:
+def saddlepoint(u: MTFunction, score: Score, x: RecordingLike, n: int) -> Tabulated:
     """The law of the statistic on `n` independent snapshots like the rows of x, `(N, p)`.
 
     It replaces `asymptotics` where the tails matter. T > t exactly when Σ u·(ψ − t) > 0, and
@@ -135,5 +155,5 @@ def saddlepoint(u: MTFunction, score: Score, x: Any, n: int) -> Tabulated:
 
 @jax.jit
 @auto_sharded
-def _saddlepoint(u: MTFunction, score: Score, x: Array, n: int) -> Tabulated:
+def _saddlepoint(u: MTFunction, score: Score, x: Trial, n: int) -> Tabulated:
     return saddlepoint_law(pairs_of(u, score, x), n)

@@ -1,7 +1,6 @@
 """Scores ψ: what each snapshot says for H1."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,20 +10,21 @@ from jax.typing import ArrayLike
 from mtjax._base.arrays import (
     abs2,
     as_array,
+    cast_like,
     check_channels,
     check_vectors,
     finite_above,
-    like,
     real_parts,
     saturate,
     unit_columns,
 )
 from mtjax._base.kernels import mapped_energy, project
 from mtjax._base.linalg import clipped_offset, whitening
-from mtjax._base.pytree import Pytree, as_leaf
+from mtjax._base.pytree import Pytree, as_leaf, internal
+from mtjax._base.types import PerSnapshot, Snapshots, SnapshotsLike, Vector
 from mtjax._method.weighted import Moments
 
-Score = Callable[[Array], Array]
+Score = Callable[[Snapshots], PerSnapshot]
 
 
 class GaussianScore(Pytree):
@@ -50,15 +50,16 @@ class GaussianScore(Pytree):
                 )
         check_vectors(mean0=self.moments0.mean, mean1=self.moments1.mean)
 
-    def _share(self, x: Array) -> float:
+    @internal
+    def density_share(self, x: Snapshots) -> float:
         """A real density has half the exponent and half the log-determinant."""
         check_channels(x, len(self.moments0.mean), "The score")
         return 1.0 if any(map(jnp.iscomplexobj, (x, *self.moments0, *self.moments1))) else 0.5
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         x = as_array(x)
-        share, both = self._share(x), (self.moments0, self.moments1)
-        inverses, log_dets = zip(*(whitening(like(m.cov, x)) for m in both), strict=True)
+        share, both = self.density_share(x), (self.moments0, self.moments1)
+        inverses, log_dets = zip(*(whitening(cast_like(m.cov, x)) for m in both), strict=True)
         h0, h1 = (mapped_energy(clipped_offset(x, *both[k]), inverses[k]) for k in (0, 1))
         return share * (h0 - h1 + (log_dets[0] - log_dets[1]))
 
@@ -68,27 +69,33 @@ class WidelyLinearScore(Pytree):
 
     real: GaussianScore
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         return self.real(real_parts(as_array(x)))
 
 
 class ProjectedScore(Pytree):
     """A score that sees a snapshot only through vᴴx. The tuned paths rely on that."""
 
-    def _direction(self) -> Array:
+    @internal
+    def direction(self) -> Vector:
+        """v."""
         raise NotImplementedError
 
-    def _of_projection(self, projection: Array) -> Array:
+    @internal
+    def of_projection(self, projection: Array) -> Array:
+        """ψ, given vᴴx."""
         raise NotImplementedError
 
-    def _project(self, x: Any) -> Array:
+    @internal
+    def projection(self, x: SnapshotsLike) -> Array:
+        """vᴴx."""
         x = saturate(as_array(x))
-        direction = like(self._direction(), x)
+        direction = cast_like(self.direction(), x)
         check_channels(x, len(direction), "The score")
         return project(x, direction)
 
-    def __call__(self, x: Any) -> Array:
-        return self._of_projection(self._project(x))
+    def __call__(self, x: SnapshotsLike) -> PerSnapshot:
+        return self.of_projection(self.projection(x))
 
 
 class EnergyScore(ProjectedScore):
@@ -104,10 +111,10 @@ class EnergyScore(ProjectedScore):
         super().__post_init__()
         check_vectors(steering=self.steering)
 
-    def _direction(self) -> Array:
+    def direction(self) -> Vector:
         return unit_columns(jnp.asarray(self.steering))
 
-    def _of_projection(self, projection: Array) -> Array:
+    def of_projection(self, projection: Array) -> Array:
         return finite_above(abs2(projection))
 
 
@@ -116,7 +123,7 @@ class WidelyLinearEnergyScore(EnergyScore):
 
     real: GaussianScore
 
-    def _of_projection(self, projection: Array) -> Array:
+    def of_projection(self, projection: Array) -> Array:
         return self.real(real_parts(projection[..., None]))
 
 
@@ -135,8 +142,8 @@ class LinearScore(ProjectedScore):
         super().__post_init__()
         check_vectors(a0=self.a0, a1=self.a1)
 
-    def _direction(self) -> Array:
+    def direction(self) -> Vector:
         return jnp.subtract(self.a1, self.a0)
 
-    def _of_projection(self, projection: Array) -> Array:
+    def of_projection(self, projection: Array) -> Array:
         return projection.real

@@ -2,29 +2,32 @@
 
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Inexact
 
 from mtjax._base.arrays import saturate
+from mtjax._base.types import PerTrial, Series, Trial, Trials
 from mtjax._method.laws import Normal
 
 # A statistic and its effective sample size.
-Result = tuple[Array, Array]
+Evaluation = tuple[PerTrial, PerTrial]
 
 
 class Moments(NamedTuple):
     """An MT-mean, `(..., p)`, and an MT-covariance, `(..., p, p)`."""
 
-    mean: Array
-    cov: Array
+    mean: Inexact[Array, "*batch p"]
+    cov: Inexact[Array, "*batch p p"]
 
 
 class Pairs(NamedTuple):
     """log u and ψ at each snapshot, `(..., N)` each: all that a test needs of the data."""
 
-    log_weight: Array
-    score: Array
+    log_weight: Series
+    score: Series
 
 
 def is_negligible(shifted: Array) -> Array:
@@ -32,31 +35,33 @@ def is_negligible(shifted: Array) -> Array:
     return shifted < 4 * jnp.log(jnp.finfo(shifted.dtype).eps)
 
 
-def relative_weights(log_weight: Array) -> Array:
+def relative_weights(log_weight: Series) -> Series:
     """u over its largest value along the last axis."""
     shifted = log_weight - lax.stop_gradient(log_weight.max(-1, keepdims=True))
     return jnp.where(is_negligible(shifted), 0, jnp.exp(shifted))
 
 
-def normalise(log_weight: Array) -> Array:
+def normalise(log_weight: Series) -> Series:
     """The weights (14)."""
     weight = relative_weights(log_weight)
     return weight / weight.sum(-1, keepdims=True)
 
 
-def effective_size(weight: Array) -> Array:
+def effective_size(weight: Series) -> PerTrial:
     """Kish's effective sample size, (Σw)²/Σw²."""
     return weight.sum(-1) ** 2 / (weight**2).sum(-1)
 
 
-def weighted_mean(pairs: Pairs) -> Result:
+def weighted_mean(pairs: Pairs) -> Evaluation:
     """Σ φ̂·ψ over the last axis, and the effective sample size."""
+    chex.assert_equal_rank(pairs)
+    chex.assert_equal_shape_suffix(pairs, 1)
     weight = relative_weights(pairs.log_weight)
     total = (weight * jnp.where(weight == 0, 0, pairs.score)).sum(-1)
     return total / weight.sum(-1), effective_size(weight)
 
 
-def centred(weight: Array, x: Array) -> tuple[Array, Array]:
+def centred(weight: Series, x: Trials) -> tuple[Array, Array]:
     """The weighted mean of the rows of x, and the rows less it; zero where weightless."""
     # Measuring from a row of the data keeps an offset out of the sums, and a constant exact.
     index = jnp.argmax(weight, -1)[..., None, None]
@@ -68,8 +73,9 @@ def centred(weight: Array, x: Array) -> tuple[Array, Array]:
     return origin[..., 0, :] + shift, jnp.where(weightless, 0, x - shift[..., None, :])
 
 
-def weighted_moments(weight: Array, x: Array) -> Moments:
+def weighted_moments(weight: Series, x: Trials) -> Moments:
     """(12) and (13) for normalised weights."""
+    chex.assert_shape(weight, x.shape[:-1])
     mean, x = centred(weight, x)
     weighted = weight[..., None] * x
     return Moments(mean, jnp.einsum("...np,...nq->...pq", weighted, x.conj(), precision="highest"))
@@ -77,6 +83,7 @@ def weighted_moments(weight: Array, x: Array) -> Moments:
 
 def fluctuations(pairs: Pairs) -> tuple[Array, Array, Array]:
     """η̂, and the terms φ̂·(ψ − η̂) as a scale and values of order one."""
+    chex.assert_equal_shape(pairs)
     weight = normalise(pairs.log_weight)
     score = jnp.where(weight == 0, 0, pairs.score)
     mean = (weight * score).sum(-1)
@@ -100,6 +107,7 @@ def long_run_law(pairs: Pairs, n: int) -> Normal:
     Each window normalises its own weights. Linearising, as (26) does, would credit u with
     suppressing whole loud stretches, which no decision can do.
     """
+    chex.assert_rank(pairs, 1)
     size = len(pairs.score)
     length = max(1, min(n, size // 4))
     rows = np.arange(0, size - length + 1, max(1, length // 4))[:, None] + np.arange(length)
@@ -110,8 +118,8 @@ def long_run_law(pairs: Pairs, n: int) -> Normal:
     return normal_law(Pairs(jnp.where(empty, -jnp.inf, jnp.zeros_like(values)), values), n / length)
 
 
-class Weighted(NamedTuple):
+class WeightedSnapshots(NamedTuple):
     """Snapshots, `(N, p)`, with the log of their weights."""
 
-    x: Array
-    log_weight: Array
+    x: Trial
+    log_weight: Series

@@ -1,13 +1,19 @@
 """A Gaussian score from weighted snapshots, with covariances that can always be factored."""
 
-from typing import Any
-
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from mtjax._base.arrays import like
+from mtjax._base.arrays import cast_like
 from mtjax._method.scores import GaussianScore
-from mtjax._method.weighted import Moments, Weighted, effective_size, normalise, weighted_moments
+from mtjax._method.weighted import (
+    Moments,
+    WeightedSnapshots,
+    effective_size,
+    normalise,
+    weighted_moments,
+)
 
 # The least shrinkage: enough to factor the covariance of duplicated channels in float32.
 _RIDGE = 1e-5
@@ -21,8 +27,11 @@ def _diagonal_target(cov: Array) -> tuple[Array, Array]:
     return jnp.diag(variances).astype(cov.dtype), jnp.diag(stand_in).astype(cov.dtype)
 
 
-def shrunk_score(h0: Weighted, h1: Weighted, shrinkage: Any, *, centre: bool) -> GaussianScore:
+def shrunk_score(
+    h0: WeightedSnapshots, h1: WeightedSnapshots, shrinkage: ArrayLike | None, *, centre: bool
+) -> GaussianScore:
     """The score (19) on both classes' MT-moments, with regularised covariances."""
+    chex.assert_equal_shape_suffix([h0.x, h1.x], 1)
     weights = [normalise(h.log_weight) for h in (h0, h1)]
     both = [weighted_moments(w, h.x) for w, h in zip(weights, (h0, h1), strict=True)]
     if not centre:
@@ -32,12 +41,12 @@ def shrunk_score(h0: Weighted, h1: Weighted, shrinkage: Any, *, centre: bool) ->
     pooled = sizes[0] / total * both[0].cov + sizes[1] / total * both[1].cov
     diagonal, stand_in = _diagonal_target(pooled)
 
-    def blend(cov: Array, target: Array, share: Any) -> Array:
+    def blend(cov: Array, target: Array, share: ArrayLike) -> Array:
         return (1 - share) * cov + share * target
 
     def regularise(cov: Array, size: Array) -> Array:
         if shrinkage is not None:
-            return blend(cov, diagonal, like(shrinkage, cov)) + stand_in
+            return blend(cov, diagonal, cast_like(shrinkage, cov)) + stand_in
         target = blend(pooled, diagonal, (channels / (channels + total)) ** 2)
         return (
             blend(cov, target, (channels / (channels + size)) ** 2) + _RIDGE * diagonal + stand_in

@@ -33,12 +33,12 @@ def _scene(noise: str, snr_db: float) -> mt.sim.ClassificationScene:
     return mt.sim.ClassificationScene(_A0, _A1, snr_db, NOISES[noise])
 
 
-def _sigma(snr_db: float) -> float:
+def noise_scale(snr_db: float) -> float:
     return _GAP**0.5 * 10 ** (-snr_db / 20)
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _theory(scene: Any, n: int) -> Array:
+def _theory(scene: mt.sim.ClassificationScene, n: int) -> Array:
     def error(width: Array) -> Array:
         u = mt.Gaussian(width, mt.Residual(np.stack([_A0, _A1], 1)))
         return mt.theory.error_probability(scene, u, PRIOR0, n=n)
@@ -54,7 +54,9 @@ def against_width(noise: str, effort: Effort) -> list[Row]:
 
 
 @functools.cache
-def _trained(noise: str, snr_db: float, effort: Effort) -> tuple[dict[str, Any], Any]:
+def _trained(
+    noise: str, snr_db: float, effort: Effort
+) -> tuple[dict[str, Any], tuple[float, float]]:
     scene = _scene(noise, snr_db)
     tests = settings.trained_tests(scene, _CRITERION, _MODEL, _OURS)
     tests["MT-GQLRT_sub"] = mt.TrainingFreeClassifier(_A0, _A1, prior0=PRIOR0, widths=WIDTHS)
@@ -84,7 +86,7 @@ def _statistics(
     """Statistics by (point, test, hypothesis), at the points whose N is that of the noise."""
     unit = {name: np.asarray(test(w), float) for name, test in _equivariant(noise).items()}
     for point in (point for point in tests if point.n == w.shape[1]):
-        sigma = _sigma(point.snr_db)
+        sigma = noise_scale(point.snr_db)
         x0, x1 = _snapshots(w, sigma, _A0), _snapshots(w, sigma, _A1)
         h0 = {name: np.asarray(test(x0), float) for name, test in tests[point].items()}
         for name, value in (h0 | {k: sigma * v for k, v in unit.items()}).items():

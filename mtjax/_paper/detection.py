@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import stats
 
 import mtjax as mt
 from mtjax._paper import settings
 from mtjax._paper.settings import WIDTHS, Effort, Point, Row
+from mtjax._rules.rule import null_estimate
 
 ALPHA, CHANNELS = 1e-3, 8
 SIZES = np.array([1e-3, 2e-3, 5e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5])
@@ -39,12 +41,12 @@ def _scene(noise: str, snr_db: float) -> mt.sim.DetectionScene:
     return mt.sim.DetectionScene(_STEERING, snr_db, NOISES[noise])
 
 
-def _gaussian(width: Any) -> mt.Gaussian:
+def _gaussian(width: ArrayLike) -> mt.Gaussian:
     return mt.Gaussian(width, mt.Residual(_STEERING))
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _theory(scene: Any, alpha: float, n: int) -> Array:
+def _theory(scene: mt.sim.DetectionScene, alpha: float, n: int) -> Array:
     return jax.lax.map(lambda w: mt.theory.power(scene, _gaussian(w), alpha, n=n), WIDTHS)
 
 
@@ -57,7 +59,9 @@ def against_width(noise: str, effort: Effort) -> list[Row]:
 
 
 @functools.cache
-def _trained(noise: str, snr_db: float, effort: Effort) -> tuple[dict[str, Any], Any]:
+def _trained(
+    noise: str, snr_db: float, effort: Effort
+) -> tuple[dict[str, Any], tuple[float, float]]:
     scene = _scene(noise, snr_db)
     tests = settings.trained_tests(scene, _CRITERION, _MODEL, _OURS)
     return tests, settings.vote_rates(scene, "rbf", effort)
@@ -65,12 +69,14 @@ def _trained(noise: str, snr_db: float, effort: Effort) -> tuple[dict[str, Any],
 
 @jax.jit
 def _noise_power(w: Array) -> Array:
-    return jax.vmap(_SELF_TUNING["MT-GQLRT_sub"]._noise_power)(w)
+    return jax.vmap(_SELF_TUNING["MT-GQLRT_sub"].noise_power)(w)
 
 
 @jax.jit
 def _self_tuned(x: Array, noise_power: Array) -> dict[str, Array]:
-    return {k: jax.vmap(t._at_noise_power)(x, noise_power)[0] for k, t in _SELF_TUNING.items()}
+    return {
+        k: jax.vmap(t.evaluate_at_noise_power)(x, noise_power)[0] for k, t in _SELF_TUNING.items()
+    }
 
 
 @jax.jit
@@ -121,7 +127,7 @@ def powers(noise: str, points: tuple[Point, ...], effort: Effort) -> dict[Point,
             rows.append(Row("SVM", size, *votes))
             if point.n == 20:  # supplement F simulates every threshold
                 continue
-            threshold = float(mt.NeymanPearson(size).threshold(rules[point]._h0))
+            threshold = float(mt.NeymanPearson(size).threshold(null_estimate(rules[point])))
             alarms, hits = (mt.sim.rate(found[point, exact, k] > threshold) for k in (0, 1))
             row = Row("MT-GQLRT_opt", size, *vars(hits).values())
             rows.append(row._replace(realised_size=float(alarms.value)))

@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PRNGKeyArray
 
 import mtjax as mt
 from mtjax._base.progress import progress
+from mtjax._method.criteria import Criterion
+from mtjax.sim._noise import Noise
 
 WIDTHS = np.linspace(1, 100, 100)
 TRAINING = 30_000
@@ -55,25 +58,38 @@ def key_for(purpose: str) -> Array:
     return jax.random.key(("training 0", "training 1", "trials", "votes", "fresh").index(purpose))
 
 
-def training(scene: Any) -> tuple[Array, Array]:
+def training(scene: mt.sim.DetectionScene | mt.sim.ClassificationScene) -> tuple[Array, ...]:
     """Both training sequences. Their noise is the same at every SNR."""
     return tuple(scene.sample(key_for(f"training {k}"), k, TRAINING) for k in (0, 1))
 
 
-def _fit_quietly(scene: Any, criterion: Any, **options: Any) -> mt.Rule:
+def _fit_quietly(
+    scene: mt.sim.DetectionScene | mt.sim.ClassificationScene, criterion: Criterion, **options: Any
+) -> mt.Rule:
     """`fit`, without its warnings: the sweeps go down to hopeless SNRs on purpose."""
+    x0, x1 = training(scene)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mt.FitWarning)
-        return mt.fit(*training(scene), criterion, **options)
+        return mt.fit(x0, x1, criterion, **options)
 
 
-def fit_as_in_paper(scene: Any, criterion: Any, n: int, model: Any) -> mt.Rule:
+def fit_as_in_paper(
+    scene: mt.sim.DetectionScene | mt.sim.ClassificationScene,
+    criterion: Criterion,
+    n: int,
+    model: mt.Detection | mt.Classification,
+) -> mt.Rule:
     """MT-GQLRT_opt."""
     search = mt.LineSearch(WIDTHS)
     return _fit_quietly(scene, criterion, n=n, model=model, search=search, calibration="normal")
 
 
-def trained_tests(scene: Any, criterion: Any, model: Any, ours: dict[str, Any]) -> dict[str, Any]:
+def trained_tests(
+    scene: mt.sim.DetectionScene | mt.sim.ClassificationScene,
+    criterion: Criterion,
+    model: mt.Detection | mt.Classification,
+    ours: dict[str, Any],
+) -> dict[str, Any]:
     """The tests that depend on the SNR but not on N. `ours` names sets of options for `fit`."""
     tests: dict[str, Any] = {
         "omniscient LRT": mt.baselines.OmniscientLRT(scene),
@@ -95,7 +111,9 @@ def width_rows(curves: dict[str, Any]) -> list[Row]:
     ]
 
 
-def vote_rates(scene: Any, kernel: str, effort: Effort) -> tuple[float, float]:
+def vote_rates(
+    scene: mt.sim.DetectionScene | mt.sim.ClassificationScene, kernel: str, effort: Effort
+) -> tuple[float, float]:
     """How often an SVM trained in this scene votes for H1, under H0 and under H1."""
     x0, x1 = (x[: effort.svm_training] for x in training(scene))
     machine = mt.baselines.SVM.fit(x0, x1, kernel=kernel)
@@ -110,18 +128,18 @@ def vote_margin(effort: Effort) -> float:
 
 
 def _noise_chunks(
-    noise: Any, n: int, channels: int, effort: Effort, purpose: str
+    noise: Noise, n: int, channels: int, effort: Effort, purpose: str
 ) -> Iterator[tuple[Array, Array]]:
     """Unit noise `(trials, n, channels)` and BPSK symbols `(trials, n)`, a chunk at a time."""
     size = max(d for d in range(1, _CHUNK_SNAPSHOTS // n + 1) if effort.trials % d == 0)
-    with progress("Simulating", effort.trials) as show:
+    with progress("Simulating", effort.trials, "trials") as show:
         for first in range(0, effort.trials, size):
             yield _draw(noise, jax.random.fold_in(key_for(purpose), first), (size, n, channels))
             show(first + size)
 
 
 def simulate(
-    noise: Any,
+    noise: Noise,
     channels: int,
     sizes: set[int],
     effort: Effort,
@@ -139,7 +157,7 @@ def simulate(
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _draw(noise: Any, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _draw(noise: Noise, key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[Array, ...]:
     keys = jax.random.split(key, shape[0] + 1)
     w = jax.vmap(lambda key: noise.sample(key, shape[1:]))(keys[1:])
     return w, jax.random.rademacher(keys[0], shape[:2], w.real.dtype)

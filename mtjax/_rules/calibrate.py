@@ -1,21 +1,23 @@
 """A rule from any statistic, without a search."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array
-from numpy.lib.stride_tricks import sliding_window_view
+from jaxtyping import PRNGKeyArray
 
 from mtjax._base.options import check_count
-from mtjax._base.pytree import Pytree
-from mtjax._base.recordings import as_recording, check_length, column_medians
+from mtjax._base.pytree import Pytree, replace
+from mtjax._base.recordings import as_recording, check_length, column_medians, sliding_windows
+from mtjax._base.types import RecordingLike, Trials
+from mtjax._calibration.base import CalibratedLaw
 from mtjax._calibration.blocks import check_windows, hop_for, law_of_windows
 from mtjax._calibration.dependence import serial_dependence
 from mtjax._calibration.estimates import Estimate
-from mtjax._calibration.monte_carlo import MonteCarlo, Trial
+from mtjax._calibration.monte_carlo import MonteCarlo, SimulatedTrial
 from mtjax._method.criteria import Criterion
-from mtjax._rules.report import pack_log
+from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, check_goal, set_threshold, unset_rule
 from mtjax._statistics.statistic import Test, as_test
 
@@ -23,51 +25,53 @@ _RESAMPLED_TRIALS = 50_000
 
 
 class _Resampler(Pytree):
-    x: Array
+    x: Trials
 
-    def __call__(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return self.x[jax.random.randint(key, shape, 0, len(self.x))]
 
 
-def _from_recording(test: Test, name: str, x: np.ndarray, n: int, key: Array) -> tuple[Any, str]:
+def _from_recording(
+    test: Test, name: str, x: np.ndarray, n: int, key: PRNGKeyArray
+) -> tuple[Estimate, str]:
     check_length(name, x)
     check_windows(name, len(x), n)
     centred = x - column_medians(x)
     series = [np.abs(centred).max(1), *centred.real.T, *np.abs(centred).T]
     dependence = serial_dependence(series, n)
     if dependence.found:
-        windows = sliding_window_view(x, n, 0)[:: hop_for(len(x), n)].swapaxes(1, 2)
+        windows = sliding_windows(x, n, hop_for(len(x), n))
         return law_of_windows(np.asarray(test(windows))), f"blocks, because {dependence}"
     resampler = _Resampler(jax.device_put(x))
-    law = law_of_windows(np.asarray(Trial(resampler, test, n).run(key, _RESAMPLED_TRIALS)))
+    law = law_of_windows(np.asarray(SimulatedTrial(resampler, test, n).run(key, _RESAMPLED_TRIALS)))
     # The recording's own error in the statistic's mean and spread, were its terms exponential.
     variance = (n + 2 * law.deviates**2) / len(x)
-    law = law._replace(errors=np.sqrt(law.errors**2 + variance))
+    law = replace(law, errors=np.sqrt(law.errors**2 + variance))
     return law, f"resampled snapshots, because {dependence}"
 
 
-def _estimate(test: Test, name: str, source: Any, n: int, key: Array) -> tuple[Estimate, Any, Any]:
-    """The law, its entries for the log, and something with the snapshots' shape and dtype."""
+def _estimate(
+    test: Test, name: str, source: MonteCarlo | RecordingLike, n: int, key: PRNGKeyArray
+) -> tuple[CalibratedLaw, jax.ShapeDtypeStruct]:
+    """The law, and the shape and dtype of a trial."""
     if isinstance(source, MonteCarlo):
-        simulated, how = source._estimate(test, n, key)
-        log = {"calibration": how, "amount": source.trials, "unit": "trials"}
-        return simulated, log, source._snapshot(n)
+        return source.simulate(test, n, key), source.trial_type(n)
     if callable(source) or (hasattr(source, "sample") and not hasattr(source, "shape")):
         raise TypeError(f"To simulate {name}, pass MonteCarlo(sampler), such as scene.sampler(0).")
     x = as_recording(name, source)
-    law, how = _from_recording(test, name, x, n, key)
-    return law, {"calibration": how, "amount": len(x), "unit": "snapshots"}, x
+    law = CalibratedLaw(*_from_recording(test, name, x, n, key), len(x))
+    return law, jax.ShapeDtypeStruct((n, x.shape[1]), x.dtype)
 
 
 def calibrate(
-    test: Any,
+    test: Callable[..., object],
     criterion: Criterion,
     *,
     n: int,
-    h0: Any,
-    h1: Any = None,
+    h0: MonteCarlo | RecordingLike,
+    h1: MonteCarlo | RecordingLike | None = None,
     confidence: float | None = None,
-    key: Array | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> Rule:
     """Give any statistic a threshold and p-values. Neyman–Pearson needs nothing of H1.
 
@@ -93,11 +97,12 @@ def calibrate(
     check_goal(criterion, confidence, has_h1=h1 is not None)
     test, n = as_test(test), check_count("n", n)
     keys = jax.random.split(jax.random.key(0) if key is None else key)
-    law0, log, snapshot = _estimate(test, "h0", h0, n, keys[0])
-    law1, _, other = (None, None, snapshot) if h1 is None else _estimate(test, "h1", h1, n, keys[1])
-    if other.shape[1] != snapshot.shape[1]:
+    law0, trial = _estimate(test, "h0", h0, n, keys[0])
+    law1, other = (None, trial) if h1 is None else _estimate(test, "h1", h1, n, keys[1])
+    if other.shape[1] != trial.shape[1]:
         raise ValueError(
-            f"h0 has {snapshot.shape[1]} channels and h1 has {other.shape[1]}; they must match."
+            f"h0 has {trial.shape[1]} channels and h1 has {other.shape[1]}; they must match."
         )
-    rule = unset_rule(test, (law0, law1), pack_log(log | {"warnings": []}), n, snapshot)
+    record = FitRecord(calibration=law0.method, amount=law0.amount, unit=law0.unit)
+    rule = unset_rule(test, (law0.law, law1.law if law1 else None), record, trial)
     return set_threshold(rule, criterion, confidence)

@@ -1,51 +1,39 @@
 """From two recordings to a rule."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
-import numpy as np
-from jax import Array
+from jaxtyping import PRNGKeyArray
 
 from mtjax._base.options import check_count
 from mtjax._base.recordings import as_training_pair
-from mtjax._calibration.dependence import pair_dependence
-from mtjax._calibration.methods import METHODS, Evidence, estimate
+from mtjax._base.types import RecordingLike
+from mtjax._calibration.base import CalibratedLaw, Calibration
+from mtjax._calibration.methods import Automatic, as_calibration
 from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._method.criteria import Criterion
-from mtjax._method.distances import Residual, check_residual
-from mtjax._method.families import Constant, MTFunction
 from mtjax._method.radial import Gaussian
-from mtjax._method.weighted import Pairs
-from mtjax._models.base import Learned, Model
-from mtjax._rules import advice
-from mtjax._rules.report import pack_log
+from mtjax._models.base import FitRequest, Model, as_model
+from mtjax._models.learned import Learned
+from mtjax._rules.advice import warnings_on
+from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, check_goal, set_threshold, unset_rule
-from mtjax._search.cross_fit import BLOCKS, scored
-from mtjax._search.guarded_loss import Found, Task
-from mtjax._search.iterative import GradientAscent, IterativeSearch
-from mtjax._search.line_search import LineSearch, has_width, width_range, with_width
-from mtjax._search.probes import is_blind, parameter_count
-from mtjax._search.samples import prepare, take
-from mtjax._statistics.statistic import MTTest
+from mtjax._search.base import Search, as_search
+from mtjax._search.tune import Design, Family
 
 _NOTHING_KNOWN = Learned()
 
-Search = LineSearch | IterativeSearch
-
 
 def fit(
-    x0: Any,
-    x1: Any,
+    x0: RecordingLike,
+    x1: RecordingLike,
     criterion: Criterion,
     *,
     n: int,
     model: Model = _NOTHING_KNOWN,
-    family: MTFunction | Callable[..., MTFunction] = Gaussian,
+    family: Family = Gaussian,
     search: Search | None = None,
     calibration: str | MonteCarlo = "auto",
     confidence: float | None = None,
-    key: Array | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> Rule:
     """Choose an MT-function and a threshold from one recording of each hypothesis.
 
@@ -75,125 +63,54 @@ def fit(
         [True, True, True]
     """
     check_goal(criterion, confidence)
+    model, method = as_model(model), as_calibration(calibration)
+    request = _check(x0, x1, criterion, n, family, as_search(search), key)
+    model.check(request.x0)
+    method.check(request.x0, request.n)
+
+    design = model.design(request)
+
+    h0, h1 = _calibrate(design, method, request.key)
+
+    record = _record(design, h0, method, model.notes(request))
+    trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
+    return set_threshold(
+        unset_rule(design.test, (h0.law, h1.law), record, trial), criterion, confidence
+    )
+
+
+def _check(
+    x0: RecordingLike,
+    x1: RecordingLike,
+    criterion: Criterion,
+    n: int,
+    family: Family,
+    search: Search | None,
+    key: PRNGKeyArray | None,
+) -> FitRequest:
     n = check_count("n", n)
-    _check_choices(model, search, calibration)
-    recordings = as_training_pair(x0, x1)
-    model._check(recordings[0])
+    x0, x1 = as_training_pair(x0, x1)
     key = jax.random.key(0) if key is None else key
-
-    given = hasattr(family, "log_weight") and not isinstance(family, type)
-    u = _start(family, given, model, recordings)
-    samples = (prepare(model, u, recordings[0]), prepare(model, u, recordings[1]))
-    found = _search(search, Task(model, criterion, samples, n), u, key, given, recordings)
-    score, pairs = scored(model, found.u, samples)
-    test = MTTest(found.u, score)
-
-    dependences = [pair_dependence(part, n) for part in _checked(pairs)]
-    if model._learns():
-        pairs = scored(model, found.u, samples, folds=BLOCKS)[1]
-    if found.unseen is not None:
-        pairs = [take(part, rows) for part, rows in zip(pairs, found.unseen, strict=True)]
-    data = [Evidence(f"x{k}", pairs[k], n, dependences[k], model._learns()) for k in (0, 1)]
-
-    if isinstance(calibration, MonteCarlo):
-        _check_sampler(calibration, n, recordings[0])
-        h0, how = calibration._estimate(test, n, key)
-        amount = {"amount": calibration.trials, "unit": "trials"}
-    else:
-        h0, how = estimate(calibration, data[0])
-        amount = {"amount": len(recordings[0]), "unit": "snapshots"}
-    # H1 only predicts the power or shares in a Bayes threshold, so it never refuses a method.
-    h1, _ = estimate(calibration if calibration in ("normal", "saddlepoint") else "auto", data[1])
-
-    log = amount | {
-        "calibration": how,
-        "search": found.description,
-        "path": [float(f"{loss:.7g}") for loss in found.path],
-        "widths": found.widths,
-        "converged": found.converged,
-        "warnings": advice.warnings_on(data, calibration),
-        "notes": advice.notes_on(model, recordings, calibration),
-    }
-    rule = unset_rule(test, (h0, h1), pack_log(log), n, recordings[0])
-    return set_threshold(rule, criterion, confidence)
+    return FitRequest(x0=x0, x1=x1, criterion=criterion, n=n, family=family, search=search, key=key)
 
 
-def _check_choices(model: Any, search: Any, calibration: Any) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be an instance such as Learned() or Detection(a): {model!r}.")
-    if not isinstance(search, Search | None):
-        raise TypeError(f"search must be an instance such as LineSearch(), not {search!r}.")
-    if not isinstance(calibration, MonteCarlo) and calibration not in ("auto", *METHODS):
-        names = ", ".join(map(repr, ("auto", *METHODS)))
-        raise ValueError(f"calibration must be {names} or a MonteCarlo, not {calibration!r}.")
+def _calibrate(
+    design: Design, method: Calibration, key: PRNGKeyArray
+) -> tuple[CalibratedLaw, CalibratedLaw]:
+    test, (h0, h1) = design.test, design.held_out
+    under_h1 = method if method.serves_h1() else Automatic()
+    return method.estimate(test, h0, key), under_h1.estimate(test, h1, key)
 
 
-def _check_sampler(calibration: MonteCarlo, n: int, x: np.ndarray) -> None:
-    drawn = calibration._snapshot(n)
-    if drawn.shape[1] != x.shape[1] or drawn.dtype.kind != x.dtype.kind:
-        raise ValueError(
-            f"The sampler gives {drawn.shape[1]} channels of {drawn.dtype}, but the recordings "
-            f"have {x.shape[1]} of {x.dtype}. It must simulate the same snapshots."
-        )
-
-
-def _checked(pairs: list[Pairs]) -> list[Pairs]:
-    for k, (log_weight, score) in enumerate(jax.device_get(pairs)):
-        bad = np.isnan(log_weight) | (log_weight == np.inf)
-        if bad.any() or not np.isfinite(log_weight.max()):
-            raise ValueError(
-                f"log u is not finite in row {np.argmax(bad)} of x{k}. Look at the family with "
-                "check_family, and check that its scatter or width is positive."
-            )
-        if np.isnan(score[log_weight > log_weight.max() - 60]).any():
-            raise ValueError(
-                f"The score is NaN on x{k}: a covariance is singular or overflows. Use Learned "
-                "with its default shrinkage and a family that suppresses outliers, or give "
-                "KnownMoments positive definite covariances."
-            )
-    return pairs
-
-
-def _start(family: Any, given: bool, model: Model, recordings: Any) -> MTFunction:
-    """The member of the family that a search starts from."""
-    if family is Constant:
-        return Constant()
-    if not given and not callable(family):
-        raise TypeError(f"family must be a class such as Gaussian, or an instance: {family!r}.")
-    distance = getattr(family, "distance", None) if given else model._distance(*recordings)
-    if isinstance(distance, Residual):
-        check_residual(distance)
-    u = family
-    if not given:
-        width = width_range(distance, recordings)[1]
-        try:
-            u = family(width, distance)
-        except TypeError as error:
-            raise TypeError(f"family(width, distance) failed: {error} Pass an instance.") from error
-    if jax.tree_util.all_leaves([u]):
-        raise TypeError(
-            f"{type(u).__name__} is not a pytree. Use Custom, subclass Radial, or register it "
-            "with jax.tree_util.register_dataclass."
-        )
-    return u
-
-
-def _search(
-    search: Search | None, task: Task, u: MTFunction, key: Array, given: bool, recordings: Any
-) -> Found:
-    count = parameter_count(u)
-    if not count:
-        return Found(u, "none, since the family has no parameters", [])
-    if search is None:
-        search = LineSearch() if count == 1 and has_width(u) else GradientAscent()
-    if search._is_guarded():
-        pilot = u
-        if given and has_width(u):
-            pilot = with_width(u, width_range(u.distance, recordings)[1])  # type: ignore[attr-defined]
-        pairs = _checked(scored(task.model, pilot, task.samples)[1])
-        signals = None if task.model._fixed_score() is None else task.model._signals()
-        task = task._replace(
-            dependent=any(pair_dependence(part, task.n).found for part in pairs),
-            blind=signals is not None and is_blind(pilot, signals, recordings[0]),
-        )
-    return search._run(task, u, key, given=given)
+def _record(design: Design, h0: CalibratedLaw, method: Calibration, notes: list[str]) -> FitRecord:
+    return FitRecord(
+        calibration=h0.method,
+        amount=h0.amount,
+        unit=h0.unit,
+        search=design.search.description,
+        path=[float(f"{loss:.7g}") for loss in design.search.path],
+        widths=design.search.widths,
+        converged=design.search.converged,
+        warnings=warnings_on(design.held_out) + method.warnings(design.held_out[0]),
+        notes=notes + method.notes(),
+    )

@@ -1,11 +1,9 @@
 """The paper's objective for choosing u."""
 
-from typing import Any
-
 import jax
-from jax import Array
 
 from mtjax._base.sharding import auto_sharded, on_automatic_axes
+from mtjax._base.types import RecordingLike, Scalar, Trials
 from mtjax._fused.radial import is_tunable, radial_law
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
@@ -15,8 +13,14 @@ from mtjax._models.base import Model
 
 
 def objective(
-    u: MTFunction, x0: Any, x1: Any, criterion: Criterion, *, n: int, model: Model
-) -> Array:
+    u: MTFunction,
+    x0: RecordingLike,
+    x1: RecordingLike,
+    criterion: Criterion,
+    *,
+    n: int,
+    model: Model,
+) -> Scalar:
     """The criterion's loss for u, from (27) or (29): a scalar, and lower is better.
 
     It is pure, so it works under `jit`, `vmap` and `grad`, and gradients pass through learned
@@ -52,8 +56,8 @@ def objective(
 @jax.jit
 @auto_sharded
 def _objective(
-    u: MTFunction, x0: Array, x1: Array, criterion: Criterion, n: int, model: Model
-) -> Array:
+    u: MTFunction, x0: Trials, x1: Trials, criterion: Criterion, n: int, model: Model
+) -> Scalar:
     score = model.score(u, x0, x1)
     if is_tunable(u, score):
         return criterion.loss(*(radial_law(u, u.distance(x), score(x), n) for x in (x0, x1)))

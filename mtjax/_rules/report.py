@@ -1,9 +1,7 @@
 """What a fit found, in words and figures."""
 
 import dataclasses
-import json
 import textwrap
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +11,8 @@ from scipy import special
 
 from mtjax._calibration.estimates import Estimate
 from mtjax._method.criteria import Bayes, Criterion
+from mtjax._rules.fit_record import FitRecord
 
-_LOG_BYTES = 2**14
 _INTERVAL = 1.96
 # The data does not support a rate whose interval reaches this many times above it.
 _WIDEST_RATIO = 4.0
@@ -22,21 +20,6 @@ _WIDEST_RATIO = 4.0
 
 class FitWarning(UserWarning):
     """The rule works, but the training data does not support all that it promises."""
-
-
-def pack_log(log: dict[str, Any]) -> np.ndarray:
-    """The record of a fit as bytes of a fixed length.
-
-    As a leaf it travels with the rule through `jit`, `vmap` and files; as static text it would
-    recompile for each fit.
-    """
-    text = json.dumps(log).encode()
-    return np.frombuffer(text.ljust(-(-len(text) // _LOG_BYTES) * _LOG_BYTES), np.uint8)
-
-
-def unpack_log(packed: Any) -> dict[str, Any]:
-    """The inverse of `pack_log`."""
-    return json.loads(np.asarray(packed, np.uint8).tobytes())
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -73,8 +56,8 @@ class Report:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        def rate(value: float | None, interval: Any) -> str | None:
-            if value is None:
+        def rate(value: float | None, interval: tuple[float, float] | None) -> str | None:
+            if value is None or interval is None:
                 return None
             return f"{value:.3g} (95% interval {interval[0]:.2g} to {interval[1]:.2g})"
 
@@ -120,20 +103,20 @@ def _rate(law: Estimate, threshold: Array) -> tuple[float, float, float, tuple[f
     return rate, deviate, error, interval
 
 
-def _support_warning(alpha: float, deviate: float, error: float, log: dict[str, Any]) -> list[str]:
+def _support_warning(alpha: float, deviate: float, error: float, record: FitRecord) -> list[str]:
     """A warning if the calibration data leaves the false-alarm rate too uncertain."""
     if np.isinf(deviate):  # a simulation too short to give any p-value as small as α
-        factor = 10 / (alpha * log["amount"])
+        factor = 10 / (alpha * record.amount)
     else:
         ceiling = min(_WIDEST_RATIO * alpha, (1 + alpha) / 2)
         factor = (_INTERVAL * error / (special.ndtri(ceiling) - special.ndtri(alpha))) ** 2
     if factor <= 1:
         return []
-    needed = float(f"{factor * log['amount']:.2g}")
+    needed = float(f"{factor * record.amount:.2g}")
     return [
         f"The H0 data cannot support alpha = {alpha:.3g}: the true false-alarm rate is uncertain "
         f"by more than a factor of {_WIDEST_RATIO:g}. It would take about {needed:,.0f} "
-        f"{log['unit']} or more, where there are {log['amount']:,}; or choose a larger alpha."
+        f"{record.unit} or more, where there are {record.amount:,}; or choose a larger alpha."
     ]
 
 
@@ -141,13 +124,13 @@ def make_report(
     criterion: Criterion,
     threshold: Array,
     laws: tuple[Estimate, Estimate, Estimate | None],
-    log: dict[str, Any],
+    record: FitRecord,
 ) -> Report:
     """The report at this threshold, from the predictive and estimated H0 laws and the H1 law."""
     predictive, h0, h1 = laws
     size = _rate(predictive, threshold)[0]
     _, deviate, error, size_interval = _rate(h0, threshold)
-    warnings = list(log["warnings"])
+    warnings = list(record.warnings)
     power = power_interval = risk = None
     if h1 is not None:
         _, deviate1, error1, power_interval = _rate(h1, threshold)
@@ -162,18 +145,18 @@ def make_report(
                 "rule ignores the data. Check the priors and losses, or use a larger n."
             )
     else:
-        warnings += _support_warning(float(np.asarray(criterion.alpha)), deviate, error, log)
+        warnings += _support_warning(float(np.asarray(criterion.alpha)), deviate, error, record)
     return Report(
         size=size,
         size_interval=size_interval,
         power=power,
         power_interval=power_interval,
         risk=risk,
-        calibration=log["calibration"],
-        search=log.get("search"),
-        path=np.array(log.get("path", [])),
-        widths=np.array(log["widths"]) if log.get("widths") else None,
-        converged=log.get("converged", True),
+        calibration=record.calibration,
+        search=record.search,
+        path=np.array(record.path),
+        widths=np.array(record.widths) if record.widths else None,
+        converged=record.converged,
         warnings=tuple(warnings),
-        notes=tuple(log.get("notes", ())),
+        notes=tuple(record.notes),
     )

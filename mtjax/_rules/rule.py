@@ -1,21 +1,25 @@
 """A fitted decision rule."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from mtjax._base.arrays import to_host
 from mtjax._base.batch import stream
 from mtjax._base.options import check_probability
-from mtjax._base.pytree import Pytree, is_traced, static
+from mtjax._base.pytree import Pytree, assemble, is_traced, replace, static
 from mtjax._base.sharding import over_trials
+from mtjax._base.types import PerTrial, Trials, TrialsLike
 from mtjax._calibration.estimates import Estimate
 from mtjax._method.criteria import Bayes, Criterion, check_criterion
-from mtjax._rules.report import FitWarning, Report, make_report, tabulate, unpack_log
+from mtjax._method.families import MTFunction
+from mtjax._method.scores import Score
+from mtjax._rules.fit_record import FitRecord
+from mtjax._rules.report import FitWarning, Report, make_report, tabulate
 from mtjax._statistics.statistic import Test
 
 
@@ -30,11 +34,11 @@ class Decision(Pytree):
         valid: False if the trial holds a NaN, or no snapshot with any weight.
     """
 
-    statistic: Array
-    pvalue: Array
-    reject: Array
-    ess: Array
-    valid: Array
+    statistic: PerTrial
+    pvalue: PerTrial
+    reject: Bool[Array, "*batch"]
+    ess: PerTrial
+    valid: Bool[Array, "*batch"]
 
 
 class Rule(Pytree):
@@ -64,12 +68,12 @@ class Rule(Pytree):
     _complex: bool = static()
 
     @property
-    def u(self) -> Any:
+    def u(self) -> MTFunction:
         """The MT-function, if the test has a fixed one."""
         return self.test.u  # type: ignore[attr-defined]
 
     @property
-    def score(self) -> Any:
+    def score(self) -> Score:
         """The score, if the test has one."""
         return self.test.score  # type: ignore[attr-defined]
 
@@ -77,14 +81,14 @@ class Rule(Pytree):
     def report(self) -> Report:
         """Predicted rates, the search's path and warnings. Not available under `jit`."""
         laws = (self._h0.for_decisions(None), self._h0, self._h1)
-        return make_report(self.criterion, self.threshold, laws, unpack_log(self._log))
+        return make_report(self.criterion, self.threshold, laws, FitRecord.unpack(self._log))
 
-    def __call__(self, x: Any) -> Decision:
+    def __call__(self, x: TrialsLike) -> Decision:
         """Decide on trials, `(..., n, p)`. With one channel, `(..., n)` will do."""
         x = x if isinstance(x, jax.Array) else to_host(x)
         if self.channels == 1 and x.shape[-2:] != (self.n, 1) and x.shape[-1:] == (self.n,):
             x = x[..., None]
-        self._check(x)
+        check_trials(self, x)
         decision = stream(_decide, self, x)
         if not is_traced(decision) and decision.valid.is_fully_addressable:
             invalid = np.count_nonzero(~np.asarray(decision.valid))
@@ -97,20 +101,6 @@ class Rule(Pytree):
                     stacklevel=2,
                 )
         return decision
-
-    def _check(self, x: Any) -> None:
-        expected = (self.n, self.channels)
-        if x.shape[-2:] != expected:
-            given = f"n = {x.shape[-2]}, p = {x.shape[-1]}" if x.ndim > 1 else "one dimension"
-            remedy = "Cut the recording into windows of that shape, or fit for this one."
-            if x.shape[-2:] == expected[::-1]:
-                remedy = "It looks transposed: snapshots are rows, so swap the last two axes."
-            raise ValueError(
-                f"This rule decides on n = {self.n} snapshots of p = {self.channels} channels, "
-                f"but x has {given} (shape {x.shape}). {remedy}"
-            )
-        if x.dtype.kind == "c" and not self._complex:
-            raise ValueError("This rule was fitted on real data, but x is complex. Fit it anew.")
 
     def with_criterion(self, criterion: Criterion, *, confidence: float | None = None) -> "Rule":
         """The same test at another α or other priors, without a new search or any data.
@@ -129,8 +119,7 @@ class Rule(Pytree):
             return head
         if self.threshold.ndim:
             return f"{head}, stacked {self.threshold.shape}"
-        parts = vars(self.test) if hasattr(self.test, "score") else {"test": self.test}
-        lines = [(name, _describe(part)) for name, part in parts.items()]
+        lines = [(name, _describe(part)) for name, part in self.test.parts().items()]
         sure = "" if self.confidence is None else f" with confidence {self.confidence:g}"
         lines += [
             ("criterion", _describe(self.criterion) + sure),
@@ -139,7 +128,7 @@ class Rule(Pytree):
         return f"{head}\n{tabulate([*lines])}\n{self.report}"
 
 
-def _describe(node: Any) -> str:
+def _describe(node: object) -> str:
     """A class's name with its scalar settings and the kind of its distance."""
     settings = [
         f"{name}={value:.4g}" if name != "distance" else type(value).__name__
@@ -150,12 +139,12 @@ def _describe(node: Any) -> str:
 
 
 @jax.jit
-def _decide(rule: Rule, x: Array) -> Decision:
+def _decide(rule: Rule, x: Trials) -> Decision:
     return over_trials(_decide_locally, rule, x)
 
 
-def _decide_locally(rule: Rule, x: Array) -> Decision:
-    statistic, ess = rule.test._batch(x.astype(jnp.result_type(x, 1j)) if rule._complex else x)
+def _decide_locally(rule: Rule, x: Trials) -> Decision:
+    statistic, ess = rule.test.evaluate(x.astype(jnp.result_type(x, 1j)) if rule._complex else x)
     valid, reject = ~jnp.isnan(statistic), statistic > rule.threshold
     pvalue = rule._null.pvalue(statistic).astype(statistic.dtype)
     if not isinstance(rule.criterion, Bayes):
@@ -194,8 +183,8 @@ def set_threshold(rule: Rule, criterion: Criterion, confidence: float | None) ->
             "The statistic is not finite on the training data, so there is no threshold. Its "
             "outliers may overflow: use a family that suppresses them, such as Gaussian."
         )
-    rule = rule._replace(
-        criterion=criterion, threshold=threshold, confidence=confidence, _null=null
+    rule = replace(
+        rule, criterion=criterion, threshold=threshold, confidence=confidence, _null=null
     )
     # Leaves on the device, none weakly typed: every rule of this form then shares its programs.
     rule = jax.device_put(jax.tree.map(np.asarray, rule))
@@ -204,9 +193,41 @@ def set_threshold(rule: Rule, criterion: Criterion, confidence: float | None) ->
     return rule
 
 
-def unset_rule(test: Test, laws: Any, log: np.ndarray, n: int, snapshot: Any) -> Rule:
-    """A rule for snapshots of this shape and dtype that still needs `set_threshold`."""
-    fields = {"test": test, "_h0": laws[0], "_h1": laws[1], "_log": log, "n": n}
-    return Rule._assemble(
-        fields | {"channels": snapshot.shape[-1], "_complex": snapshot.dtype.kind == "c"}
+def check_trials(rule: Rule, x: Trials | np.ndarray | jax.ShapeDtypeStruct) -> None:
+    """Refuse trials of another shape or kind than the rule decides on."""
+    expected = (rule.n, rule.channels)
+    if x.shape[-2:] != expected:
+        given = f"n = {x.shape[-2]}, p = {x.shape[-1]}" if x.ndim > 1 else "one dimension"
+        remedy = "Cut the recording into windows of that shape, or fit for this one."
+        if x.shape[-2:] == expected[::-1]:
+            remedy = "It looks transposed: snapshots are rows, so swap the last two axes."
+        raise ValueError(
+            f"This rule decides on n = {rule.n} snapshots of p = {rule.channels} channels, "
+            f"but x has {given} (shape {x.shape}). {remedy}"
+        )
+    if x.dtype.kind == "c" and not rule._complex:
+        raise ValueError("This rule was fitted on real data, but x is complex. Fit it anew.")
+
+
+def trial_type(rule: Rule) -> jax.ShapeDtypeStruct:
+    """The shape of the rule's trials, and their dtype in single precision."""
+    return jax.ShapeDtypeStruct(
+        (rule.n, rule.channels), np.complex64 if rule._complex else np.float32
     )
+
+
+def null_estimate(rule: Rule) -> Estimate:
+    """The estimated law under H0, without any allowance for its error."""
+    return rule._h0
+
+
+def unset_rule(
+    test: Test,
+    laws: tuple[Estimate, Estimate | None],
+    record: FitRecord,
+    trial: jax.ShapeDtypeStruct,
+) -> Rule:
+    """A rule for trials of this shape and dtype that still needs `set_threshold`."""
+    n, channels = trial.shape
+    fields = {"test": test, "_h0": laws[0], "_h1": laws[1], "_log": record.pack(), "n": n}
+    return assemble(Rule, fields | {"channels": channels, "_complex": trial.dtype.kind == "c"})

@@ -3,7 +3,7 @@
 Which snapshots are left out is data and not structure, so one compiled program serves a whole fit.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from mtjax._base.recordings import thin
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs, weighted_mean
-from mtjax._search.samples import Samples, fit_score
+from mtjax._search.samples import Samples, score_on
 from mtjax._search.score_source import ScoreSource
 
 # Contiguous blocks of a recording. With many, each fold's score is close to the final one.
@@ -25,12 +25,12 @@ _ANCHORS = 256
 class _Step(NamedTuple):
     """Score one block, after learning anew if other blocks are left out than in the last step."""
 
-    block: Any
-    left_out: Any
-    learn: Any
+    block: Array | np.ndarray
+    left_out: Array | np.ndarray
+    learn: Array | np.ndarray
 
 
-def scored(
+def score_and_pairs(
     model: ScoreSource, u: MTFunction, samples: Samples, *, folds: int = 0
 ) -> tuple[Score, list[Pairs]]:
     """The model's score on all the samples, and their pairs.
@@ -39,7 +39,7 @@ def scored(
     """
     # A Python float would compile apart from the array that a search puts in its place.
     u = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, u)
-    if not model._learns():
+    if not model.learns_score():
         return _unlearned(model, u, samples)
     folds = min(folds, *(len(sample.x) for sample in samples))
     fold_of = np.arange(BLOCKS) % max(folds, 1)
@@ -53,7 +53,7 @@ def scored(
 
 @jax.jit
 def _unlearned(model: ScoreSource, u: MTFunction, samples: Samples) -> tuple[Score, list[Pairs]]:
-    score = fit_score(model, u, samples)
+    score = score_on(model, u, samples)
     return score, [sample.pairs(u, score) for sample in samples]
 
 
@@ -94,7 +94,7 @@ def _learned(
             h._replace(log_weight=jnp.where(left_out[layout.block], -jnp.inf, h.log_weight))
             for h, layout in zip(classes, layouts, strict=True)
         )
-        return model._score(u, *rest)
+        return model.fit_score(u, *rest)
 
     def advance(score: Score, step: _Step) -> tuple[Score, list[Array]]:
         score = lax.cond(step.learn, without, lambda _: score, step.left_out)

@@ -1,15 +1,18 @@
 """The compiled loop of an iterative search: train on one part, judge on another."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PRNGKeyArray, PyTree
 
+from mtjax._base.types import Index, Params
 from mtjax._method.families import MTFunction
-from mtjax._search.guarded_loss import Summary, Task
-from mtjax._search.samples import Sample, Samples, fit_score
+from mtjax._search.guarded_loss import Separation, TuningProblem
+from mtjax._search.samples import Sample, Samples, score_on
 from mtjax._search.steppers import Stepper
 
 _COLLAPSE_PENALTY = 30.0
@@ -19,14 +22,14 @@ _JACKKNIFE_BLOCKS = 10
 class Walker(NamedTuple):
     """The state of one restart."""
 
-    params: Any
-    state: Any
-    best: Any
+    params: Params
+    state: PyTree[Array]
+    best: Params
     best_loss: Array
     damping: Array  # halved by each step that goes non-finite
 
 
-def _batch(sample: Sample, step: Any, most: int) -> Sample:
+def _batch(sample: Sample, step: Index, most: int) -> Sample:
     """A contiguous run of at most `most` rows, moving on with the step."""
     size = len(sample.x)
     if size <= most:
@@ -35,29 +38,31 @@ def _batch(sample: Sample, step: Any, most: int) -> Sample:
     return jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, start, most), sample)
 
 
-def _batches(samples: Samples, step: Any, most: int) -> Samples:
+def _batches(samples: Samples, step: Index, most: int) -> Samples:
     return _batch(samples[0], step, most), _batch(samples[1], step, most)
 
 
-def _guarded_loss(task: Task, u: MTFunction, train: Samples, test: Samples) -> Array:
-    score = fit_score(task.model, u, train)
-    summary = task.summarise([sample.pairs(u, score) for sample in test])
-    loss = task.loss(summary).astype(summary.gap.dtype)
+def _guarded_loss(problem: TuningProblem, u: MTFunction, train: Samples, test: Samples) -> Array:
+    score = score_on(problem.model, u, train)
+    summary = problem.summarise([sample.pairs(u, score) for sample in test])
+    loss = problem.loss(summary).astype(summary.gap.dtype)
     unit = lax.stop_gradient(jnp.maximum(jnp.abs(loss), 1))
     penalty = _COLLAPSE_PENALTY * unit * jnp.maximum(summary.collapse, 0) ** 2
     return loss + penalty.astype(loss.dtype)
 
 
-def _held_out_loss(task: Task, held_out: Samples, u: MTFunction, most: int) -> Array:
-    loss = _guarded_loss(task, u, _batches(task.samples, 0, most), _batches(held_out, 0, most))
+def _held_out_loss(problem: TuningProblem, held_out: Samples, u: MTFunction, most: int) -> Array:
+    loss = _guarded_loss(
+        problem, u, _batches(problem.samples, 0, most), _batches(held_out, 0, most)
+    )
     return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
 
 
 @functools.partial(jax.jit, static_argnames="stepper")
-def start(stepper: Stepper, starts: Any, key: Array, jitter: Array) -> Walker:
+def start(stepper: Stepper, starts: Params, key: PRNGKeyArray, jitter: Array) -> Walker:
     """Walkers from stacked parameters, each moved at random by its share of `jitter`."""
 
-    def one(params: Any, key: Array, amount: Array) -> Walker:
+    def one(params: Params, key: PRNGKeyArray, amount: Array) -> Walker:
         leaves, tree = jax.tree.flatten(params)
         moved = [
             leaf + amount / leaf.size**0.5 * jax.random.normal(part, leaf.shape, leaf.dtype)
@@ -73,27 +78,28 @@ def start(stepper: Stepper, starts: Any, key: Array, jitter: Array) -> Walker:
 @functools.partial(jax.jit, static_argnames=("stepper", "batch_size"))
 def advance(
     stepper: Stepper,
-    task: Task,
+    problem: TuningProblem,
     held_out: Samples,
     u: MTFunction,
     walkers: Walker,
-    first: Any,
+    first: Index,
     batch_size: int,
 ) -> tuple[Walker, Array]:
     """One round of steps for all restarts, and the held-out losses, `(restarts, steps)`."""
 
-    def pick(condition: Array, yes: Any, no: Any) -> Any:
+    def pick(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
     def step(walker: Walker, index: Array) -> tuple[Walker, Array]:
-        loss = _held_out_loss(task, held_out, u.with_params(walker.params), batch_size)
+        loss = _held_out_loss(problem, held_out, u.with_params(walker.params), batch_size)
         best, best_loss = pick(loss < walker.best_loss, (walker.params, loss), walker[2:4])
-        batch = _batches(task.samples, index, batch_size)
+        batch = _batches(problem.samples, index, batch_size)
 
-        def training_loss(params: Any) -> Array:
-            return _guarded_loss(task, u.with_params(params), batch, batch)
+        def training_loss(params: Params) -> Array:
+            return _guarded_loss(problem, u.with_params(params), batch, batch)
 
         params, state = stepper.step(training_loss, walker.params, walker.state)
+        chex.assert_trees_all_equal_shapes(params, walker.params)
         params = jax.tree.map(lambda a, b: a + walker.damping * (b - a), walker.params, params)
         leaves = [loss, *jax.tree.leaves(params)]
         finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
@@ -106,16 +112,16 @@ def advance(
 
 
 @jax.jit
-def jackknife(task: Task, held_out: Samples, u: MTFunction) -> Summary:
+def jackknife(problem: TuningProblem, held_out: Samples, u: MTFunction) -> Separation:
     """Held-out summaries that each leave out one contiguous block, `(blocks,)`."""
-    score = fit_score(task.model, u, task.samples)
+    score = score_on(problem.model, u, problem.samples)
     pairs = [sample.pairs(u, score) for sample in held_out]
 
-    def without(block: Array) -> Summary:
+    def without(block: Array) -> Separation:
         def masked(log_weight: Array) -> Array:
             length = -(-len(log_weight) // _JACKKNIFE_BLOCKS)
             return jnp.where(jnp.arange(len(log_weight)) // length == block, -jnp.inf, log_weight)
 
-        return task.summarise([p._replace(log_weight=masked(p.log_weight)) for p in pairs])
+        return problem.summarise([p._replace(log_weight=masked(p.log_weight)) for p in pairs])
 
     return lax.map(without, jnp.arange(_JACKKNIFE_BLOCKS))

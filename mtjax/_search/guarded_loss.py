@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtjax._base.pytree import Pytree, static
+from mtjax._base.pytree import Pytree, replace, static
 from mtjax._method.criteria import Criterion
-from mtjax._method.families import MTFunction
 from mtjax._method.laws import Normal
 from mtjax._method.weighted import Pairs, effective_size, long_run_law, normal_law, relative_weights
-from mtjax._search.samples import Samples
+from mtjax._search.samples import Sample, Samples
 from mtjax._search.score_source import ScoreSource
 
 # A u is as good as the best if it needs this much more separation to match it.
@@ -23,7 +22,7 @@ TOLERANCE = 0.004
 _LEAST_DEFLECTION = 3.0
 
 
-class Summary(NamedTuple):
+class Separation(NamedTuple):
     """How well one u separates the hypotheses."""
 
     gap: Any  # η₁ − η₀
@@ -37,7 +36,7 @@ def least_effective_size(size: int, n: int) -> float:
     return max(size * float(np.clip(4 / n, 0.02, 0.5)), min(50, size / 2))
 
 
-class Task(Pytree):
+class TuningProblem(Pytree):
     """One search problem.
 
     Attributes:
@@ -56,31 +55,33 @@ class Task(Pytree):
     gap: float = float("nan")
     gain: float = 1.0
 
-    def summarise(self, pairs: list[Pairs]) -> Summary:
+    def summarise(self, pairs: list[Pairs]) -> Separation:
         """The summary of both hypotheses' pairs."""
         law = long_run_law if self.dependent else normal_law
         sizes = [effective_size(relative_weights(part.log_weight)) for part in pairs]
         return self.summary_of([(law(pairs[k], self.n), sizes[k]) for k in (0, 1)], pairs)
 
-    def summary_of(self, estimates: Sequence[tuple[Normal, Array]], data: Any) -> Summary:
+    def summary_of(
+        self, estimates: Sequence[tuple[Normal, Array]], data: Sequence[Pairs | Sample]
+    ) -> Separation:
         """The summary of each hypothesis's law and effective size, estimated on `data`."""
         (h0, size0), (h1, size1) = estimates
         least = [least_effective_size(len(part[0]), self.n) for part in data]
         collapse = jnp.log(jnp.maximum(least[0] / size0, least[1] / size1))
-        return Summary(jnp.subtract(h1.mean, h0.mean), h0.std, h1.std, collapse)
+        return Separation(jnp.subtract(h1.mean, h0.mean), h0.std, h1.std, collapse)
 
-    def loss(self, summary: Summary, *, discount: float = 0.0) -> Array:
+    def loss(self, summary: Separation, *, discount: float = 0.0) -> Array:
         """The criterion's loss, with the separation cut by the share `discount`."""
         gap = jnp.where(jnp.isnan(self.gap), summary.gap, self.gap) * self.gain * (1 - discount)
         return self.criterion.loss(Normal(0 * gap, summary.std0), Normal(gap, summary.std1))
 
-    def gap_error(self, summary: Summary) -> np.ndarray:
+    def gap_error(self, summary: Separation) -> np.ndarray:
         """The standard error of the gap."""
         shares = [np.sqrt(self.n / len(sample.x)) for sample in self.samples]
         return np.hypot(summary.std0 * shares[0], summary.std1 * shares[1])
 
-    def adapted(self, summaries: Summary) -> "Task":
-        """This task with `gap` and `gain` set from the summaries, `(K,)`, of admissible u."""
+    def adapted(self, summaries: Separation) -> "TuningProblem":
+        """This problem with `gap` and `gain` set from the summaries, `(K,)`, of admissible u."""
         gaps, errors = summaries.gap, self.gap_error(summaries)
         surest = int(np.argmin(errors))
         pinned = self.blind and bool((np.abs(gaps - gaps[surest]) <= 3.5 * errors).all())
@@ -88,21 +89,10 @@ class Task(Pytree):
         best = np.max(
             (gap if pinned else np.maximum(gaps, errors)) / (summaries.std0 + summaries.std1)
         )
-        return self._replace(gap=gap, gain=max(1.0, _LEAST_DEFLECTION / float(best)))
+        return replace(self, gap=gap, gain=max(1.0, _LEAST_DEFLECTION / float(best)))
 
 
 @jax.jit
-def losses(task: Task, summaries: Summary) -> tuple[Array, Array]:
+def losses(problem: TuningProblem, summaries: Separation) -> tuple[Array, Array]:
     """The losses, and how high a loss may be to count as equal to each."""
-    return task.loss(summaries), task.loss(summaries, discount=TOLERANCE)
-
-
-class Found(NamedTuple):
-    """The result of a search."""
-
-    u: MTFunction
-    description: str
-    path: list[float]
-    widths: list[float] | None = None
-    converged: bool = True
-    unseen: tuple[np.ndarray, np.ndarray] | None = None  # rows kept back for calibration
+    return problem.loss(summaries), problem.loss(summaries, discount=TOLERANCE)

@@ -1,5 +1,6 @@
 """Searches over all of a family's parameters, chosen and stopped on held-out data."""
 
+import abc
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -7,18 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jaxtyping import PRNGKeyArray
 
 from mtjax._base.options import check_count
 from mtjax._base.progress import progress
-from mtjax._base.pytree import Pytree, static
+from mtjax._base.pytree import internal, replace, static
+from mtjax._base.types import Params
 from mtjax._method.families import MTFunction
 from mtjax._search import descent
-from mtjax._search.guarded_loss import Found, Summary, Task, losses
-from mtjax._search.line_search import admissible, best_width, has_width, with_width
-from mtjax._search.probes import params_of
-from mtjax._search.samples import Samples, take
+from mtjax._search.base import Search, SearchResult, SearchSummary, Start
+from mtjax._search.guarded_loss import Separation, TuningProblem, losses
+from mtjax._search.line_search import admissible, best_width
+from mtjax._search.probes import params_of, with_guards
+from mtjax._search.samples import Samples, select_rows
 from mtjax._search.steppers import CoordinateStepper, OptaxStepper, Stepper
+from mtjax._search.width import has_width, with_width
 
 # What each tenth of a recording is for: Training, Validation or Calibration.
 _ROLES = "TCVTCTCVTC"
@@ -34,37 +38,40 @@ def _rows(size: int, roles: str) -> np.ndarray:
     return np.flatnonzero(np.isin(role_of, list(roles)))
 
 
-def _part(task: Task, roles: str) -> Samples:
-    first, second = (take(sample, _rows(len(sample.x), roles)) for sample in task.samples)
+def _part(problem: TuningProblem, roles: str) -> Samples:
+    first, second = (select_rows(sample, _rows(len(sample.x), roles)) for sample in problem.samples)
     return first, second
 
 
-def _finite_start(found: Found) -> MTFunction:
+def _finite_start(found: SearchResult) -> MTFunction:
     """The line search's choice, or its widest finite width if it chose a constant u."""
     u: Any = found.u
-    widest = max(width for width in found.widths or () if width < np.inf)
+    widest = max(width for width in found.summary.widths or () if width < np.inf)
     return with_width(u, np.asarray(np.minimum(u.width, widest)))
 
 
-def _improves(task: Task, old: Summary, new: Summary, least: float) -> bool:
+def _improves(problem: TuningProblem, old: Separation, new: Separation, least: float) -> bool:
     """Whether jackknife replicates show `new` to be better by more than their noise and `least`."""
     if not np.isfinite(np.stack(old)).all() or old.collapse.mean() > max(new.collapse.mean(), 0.2):
         return True
 
-    def loss(task: Task, summary: Summary) -> np.ndarray:
-        return np.asarray(losses(task, summary)[0])
+    def loss(problem: TuningProblem, summary: Separation) -> np.ndarray:
+        return np.asarray(losses(problem, summary)[0])
 
-    def margin(task: Task, errors: float) -> float:
-        gains = loss(task, old) - loss(task, new)
+    def margin(problem: TuningProblem, errors: float) -> float:
+        gains = loss(problem, old) - loss(problem, new)
         return float(gains.mean() - errors * gains.std() * np.sqrt(len(gains) - 1))
 
-    if loss(task._replace(gain=task.gain * (1 - least)), new).mean() > loss(task, old).mean():
+    if (
+        loss(replace(problem, gain=problem.gain * (1 - least)), new).mean()
+        > loss(problem, old).mean()
+    ):
         return False
     # Holding the gap fixed trusts the model, so the data gets a veto.
-    return margin(task, 1.0) > 0 and margin(task._replace(gap=float("nan")), -3.0) > 0
+    return margin(problem, 1.0) > 0 and margin(replace(problem, gap=float("nan")), -3.0) > 0
 
 
-class IterativeSearch(Pytree):
+class IterativeSearch(Search):
     """What `GradientAscent` and `GreedySearch` share."""
 
     _: KW_ONLY
@@ -72,50 +79,55 @@ class IterativeSearch(Pytree):
     restarts: int = static(default=2)
     batch_size: int = static(default=2**15)
 
-    def _stepper(self) -> Stepper:
-        raise NotImplementedError
+    @internal
+    @abc.abstractmethod
+    def stepper(self) -> Stepper:
+        """What takes one step."""
 
-    def _is_guarded(self) -> bool:
-        return True
-
-    def _run(self, task: Task, u: MTFunction, key: Array, *, given: bool) -> Found:
+    def run(self, problem: TuningProblem, start: Start, key: PRNGKeyArray) -> SearchResult:
+        u, problem = start.u, with_guards(problem, start)
         for name in ("steps", "restarts", "batch_size"):
             check_count(name, getattr(self, name))
-        sizes = [len(sample.x) for sample in task.samples]
+        sizes = [len(sample.x) for sample in problem.samples]
         if min(sizes) < _FEWEST_SNAPSHOTS:
             raise ValueError(
                 f"Too few samples to tune {type(u).__name__} on held-out data: {min(sizes)}, where "
                 f"{_FEWEST_SNAPSHOTS} a class are needed. Use family=Gaussian with LineSearch."
             )
-        train, held_out = _part(task, "T"), _part(task, "V")
+        train, held_out = _part(problem, "T"), _part(problem, "V")
         fallback, starts = u, [u]
         if has_width(u):
-            found, task = best_width(task._replace(samples=_part(task, "TV")), u)
-            fallback, starts = found.u, [_finite_start(found), u][: 1 + given]
-        task = task._replace(samples=train)
-        before = jax.device_get(descent.jackknife(task, held_out, fallback))
+            found, problem = best_width(replace(problem, samples=_part(problem, "TV")), u)
+            fallback, starts = found.u, [_finite_start(found), u][: 1 + start.is_given]
+        problem = replace(problem, samples=train)
+        before = jax.device_get(descent.jackknife(problem, held_out, fallback))
         if not has_width(u):
-            task = task.adapted(Summary(*(part[admissible(before)] for part in before)))
+            problem = problem.adapted(Separation(*(part[admissible(before)] for part in before)))
 
-        resolution = float(np.ptp(np.stack(losses(task, before)), axis=0).mean()) / 10
-        params, path, converged = self._walk(task, held_out, starts, key, resolution)
+        resolution = float(np.ptp(np.stack(losses(problem, before)), axis=0).mean()) / 10
+        params, path, converged = self._walk(problem, held_out, starts, key, resolution)
         tuned = _with_params(starts[0], params)
         text = f"{type(self).__name__}, {len(path)} steps"
-        after = jax.device_get(descent.jackknife(task, held_out, tuned))
-        if not _improves(task, before, after, _LEAST_GAIN if has_width(u) else 0.0):
+        after = jax.device_get(descent.jackknife(problem, held_out, tuned))
+        if not _improves(problem, before, after, _LEAST_GAIN if has_width(u) else 0.0):
             tuned = fallback
             text += "; held-out data showed too little gain, so the start was kept"
         unseen = (_rows(sizes[0], "C"), _rows(sizes[1], "C"))
-        return Found(tuned, text, path, converged=converged, unseen=unseen)
+        return SearchResult(tuned, SearchSummary(text, path, converged=converged), unseen)
 
     def _walk(
-        self, task: Task, held_out: Samples, starts: list[Any], key: Array, resolution: float
-    ) -> tuple[Any, list[float], bool]:
+        self,
+        problem: TuningProblem,
+        held_out: Samples,
+        starts: list[MTFunction],
+        key: PRNGKeyArray,
+        resolution: float,
+    ) -> tuple[Params, list[float], bool]:
         """The best parameters, the held-out losses that led there, and whether they settled."""
-        stepper, count = self._stepper(), max(self.restarts, len(starts))
-        dtype = jnp.finfo(task.samples[0].x.dtype).dtype
+        stepper, count = self.stepper(), max(self.restarts, len(starts))
+        dtype = jnp.finfo(problem.samples[0].x.dtype).dtype
 
-        def stack(*leaves: Any) -> np.ndarray:
+        def stack(*leaves: np.ndarray) -> np.ndarray:
             stacked = np.stack([leaves[i % len(leaves)] for i in range(count)])
             return stacked.astype(np.result_type(dtype, 1j) if np.iscomplexobj(stacked) else dtype)
 
@@ -123,11 +135,11 @@ class IterativeSearch(Pytree):
         jitter = np.where(np.arange(count) < len(starts), 0, _JITTER).astype(dtype)
         walkers = descent.start(stepper, stacked, key, jitter)
         paths, converged = np.empty((count, 0)), False
-        with progress("Tuning", self.steps) as show:
+        with progress("Tuning", self.steps, "steps") as show:
             while paths.shape[1] < self.steps and not converged:
                 done = paths.shape[1]
                 walkers, latest = descent.advance(
-                    stepper, task, held_out, starts[0], walkers, done, self.batch_size
+                    stepper, problem, held_out, starts[0], walkers, done, self.batch_size
                 )
                 paths = np.hstack([paths, latest])
                 earlier = paths[:, : -stepper.patience]
@@ -143,7 +155,7 @@ class IterativeSearch(Pytree):
 
 
 @jax.jit
-def _with_params(u: MTFunction, params: Any) -> MTFunction:
+def _with_params(u: MTFunction, params: Params) -> MTFunction:
     return u.with_params(params)
 
 
@@ -164,7 +176,7 @@ class GradientAscent(IterativeSearch):
 
     optimizer: optax.GradientTransformation | None = static(default=None)
 
-    def _stepper(self) -> Stepper:
+    def stepper(self) -> Stepper:
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise TypeError(f"Pass an optimiser such as optax.adam(0.05), not {self.optimizer!r}.")
         return OptaxStepper(self.optimizer or optax.adam(0.05))
@@ -177,5 +189,5 @@ class GreedySearch(IterativeSearch):
     coordinates, and it stops once 8 sweeps bring no held-out gain.
     """
 
-    def _stepper(self) -> Stepper:
+    def stepper(self) -> Stepper:
         return CoordinateStepper()

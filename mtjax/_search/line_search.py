@@ -1,6 +1,5 @@
 """Choosing the width from a grid."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,79 +7,52 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 
-from mtjax._base.pytree import Pytree, as_tree
-from mtjax._base.recordings import thin
-from mtjax._fused.widths import laws
+from mtjax._base.pytree import replace
+from mtjax._fused.widths import can_sweep, laws
 from mtjax._method.families import MTFunction
-from mtjax._method.radial import Gaussian
-from mtjax._search.cross_fit import scored
-from mtjax._search.guarded_loss import Found, Summary, Task, losses
-from mtjax._search.samples import at_each_row
+from mtjax._search.base import Search, SearchResult, SearchSummary, Start
+from mtjax._search.cross_fit import score_and_pairs
+from mtjax._search.guarded_loss import Separation, TuningProblem, losses
+from mtjax._search.probes import with_guards
+from mtjax._search.width import HasWidth, has_width, range_of_distances, width_range, with_width
 
 _GRID = 20
 _FOLDS = 4
 
 
-def with_width(u: Any, width: Any) -> MTFunction:
-    """u with another width."""
-    replace = getattr(type(u), "_replace", dataclasses.replace)
-    return replace(u, width=width)
-
-
-def has_width(u: MTFunction) -> bool:
-    """Whether u is a record with the fields `width` and `distance`."""
-    names = getattr(u, "_fields", None) or getattr(u, "__dataclass_fields__", ())
-    return "width" in names and "distance" in names
-
-
-def width_range(distance: Any, recordings: Any) -> tuple[float, float, float]:
-    """A width too narrow for both classes, a moderate one, and one too wide to matter."""
-    return _range_of([at_each_row("The distance", as_tree(distance), x) for x in recordings])
-
-
-def _range_of(distances: list[Any]) -> tuple[float, float, float]:
-    both = [thin(np.asarray(d), 2048) for d in distances]
-    both = [d[d > 0].astype(float) for d in both]
-    if not all(len(d) and np.median(d) < np.inf for d in both):
-        raise ValueError(
-            "The distance is zero or not finite on most of a recording, so no width can be "
-            "chosen. Check that the data has noise in it, and that a scatter is positive "
-            "definite; or use family=Constant."
-        )
-    typical = np.sqrt(max(np.median(d) for d in both))
-    narrow = np.sqrt(min(np.quantile(d, 0.05, method="lower") for d in both)) / 3
-    return float(narrow), float(1.5 * typical), float(16 * typical)
-
-
-def _sweep(task: Task, u: MTFunction, widths: np.ndarray, *, folds: int) -> Summary:
+def _sweep(problem: TuningProblem, u: MTFunction, widths: np.ndarray, *, folds: int) -> Separation:
     """The summary at each width, on the host, with learned scores judged on so many folds."""
-    if not task.model._learns():
-        return jax.device_get(_compiled_sweep(task, u, widths))
+    if not problem.model.learns_score():
+        return jax.device_get(_compiled_sweep(problem, u, widths))
     members = (with_width(u, np.asarray(width)) for width in widths)
-    pairs = (scored(task.model, member, task.samples, folds=folds)[1] for member in members)
-    summaries = [jax.device_get(_summarise(task, part)) for part in pairs]
-    return Summary(*np.transpose(summaries))
+    pairs = (
+        score_and_pairs(problem.model, member, problem.samples, folds=folds)[1]
+        for member in members
+    )
+    summaries = [jax.device_get(_summarise(problem, part)) for part in pairs]
+    return Separation(*np.transpose(summaries))
 
 
-_summarise = jax.jit(Task.summarise)
+_summarise = jax.jit(TuningProblem.summarise)
 
 
 @jax.jit
-def _compiled_sweep(task: Task, u: MTFunction, widths: Array) -> Summary:
-    samples: Any = task.samples
-    if type(u) is Gaussian and samples[0].scores is not None and not task.dependent:
-        members = u._replace(width=widths)
-        estimates = [laws(members, part.distances, part.scores, task.n) for part in samples]
-        return task.summary_of(estimates, samples)
+def _compiled_sweep(problem: TuningProblem, u: MTFunction, widths: Array) -> Separation:
+    samples: Any = problem.samples
+    if can_sweep(u) and samples[0].scores is not None and not problem.dependent:
+        members = replace(u, width=widths)
+        estimates = [laws(members, part.distances, part.scores, problem.n) for part in samples]
+        return problem.summary_of(estimates, samples)
 
-    def at(width: Array) -> Summary:
-        return task.summarise(scored(task.model, with_width(u, width), samples)[1])
+    def at(width: Array) -> Separation:
+        return problem.summarise(score_and_pairs(problem.model, with_width(u, width), samples)[1])
 
     return lax.map(at, widths)
 
 
-def admissible(summaries: Summary) -> np.ndarray:
+def admissible(summaries: Separation) -> np.ndarray:
     """Which candidates have finite estimates and weights that have not collapsed."""
     finite = np.isfinite(np.stack(summaries)).all(0)
     if not finite.any():
@@ -93,22 +65,23 @@ def admissible(summaries: Summary) -> np.ndarray:
     return collapse <= max(0, collapse.min())
 
 
-def best_width(task: Task, u: Any) -> tuple[Found, Task]:
-    """The default search, and the task as it adapted it."""
-    if task.samples[0].distances is None:
-        narrow, _, wide = width_range(u.distance, [sample.x for sample in task.samples])
+def best_width(problem: TuningProblem, u: HasWidth) -> tuple[SearchResult, TuningProblem]:
+    """The default search, and the problem as it adapted it."""
+    cached = [sample.distances for sample in problem.samples if sample.distances is not None]
+    if not cached:
+        narrow, _, wide = width_range(u.distance, [sample.x for sample in problem.samples])
     else:
-        narrow, _, wide = _range_of([sample.distances for sample in task.samples])
-    dtype = jnp.finfo(task.samples[0].x.dtype).dtype
+        narrow, _, wide = range_of_distances(cached)
+    dtype = jnp.finfo(problem.samples[0].x.dtype).dtype
     widths = np.append(np.geomspace(narrow, wide, _GRID - 1), np.inf).astype(dtype)
-    summaries = _sweep(task, u, widths, folds=_FOLDS)
+    summaries = _sweep(problem, u, widths, folds=_FOLDS)
     allowed = admissible(summaries)
-    adapted = task.adapted(Summary(*(part[allowed] for part in summaries)))
+    adapted = problem.adapted(Separation(*(part[allowed] for part in summaries)))
 
-    def judge(summaries: Summary) -> np.ndarray:
+    def judge(summaries: Separation) -> np.ndarray:
         return np.stack(jax.device_get(losses(adapted, summaries)))
 
-    def choose(summaries: Summary, loss: np.ndarray, limit: np.ndarray) -> int:
+    def choose(summaries: Separation, loss: np.ndarray, limit: np.ndarray) -> int:
         # The outliers that a wider u lets in may be too rare to show in training, so the
         # narrowest width that is as good as the best is the safest.
         loss = np.where(admissible(summaries) & np.isfinite(loss), loss, np.inf)
@@ -120,18 +93,17 @@ def best_width(task: Task, u: Any) -> tuple[Found, Task]:
     step = widths[1] / widths[0]
     centre = min(widths[index], widths[-2] * step**2)
     finer = (centre * step ** np.linspace(-1.05, 1.05, _GRID)).astype(dtype)
-    extra = _sweep(task, u, finer, folds=_FOLDS)
+    extra = _sweep(problem, u, finer, folds=_FOLDS)
     order = np.argsort(np.append(widths, finer))
     widths, judged = np.append(widths, finer)[order], np.hstack([coarse, judge(extra)])[:, order]
-    summaries = Summary(*(np.append(a, b)[order] for a, b in zip(summaries, extra, strict=True)))
+    summaries = Separation(*(np.append(a, b)[order] for a, b in zip(summaries, extra, strict=True)))
     width = widths[choose(summaries, *judged)]
     text = f"line search over {len(widths)} widths"
-    return Found(
-        with_width(u, np.asarray(width)), text, judged[0].tolist(), widths.tolist()
-    ), adapted
+    summary = SearchSummary(text, judged[0].tolist(), widths.tolist())
+    return SearchResult(with_width(u, np.asarray(width)), summary), adapted
 
 
-class LineSearch(Pytree):
+class LineSearch(Search):
     """Choose the width of a family, and leave its other parameters as they are.
 
     Args:
@@ -143,24 +115,21 @@ class LineSearch(Pytree):
 
     widths: ArrayLike | None = None
 
-    def _is_guarded(self) -> bool:
-        return self.widths is None
-
-    def _run(self, task: Task, u: MTFunction, key: Array, *, given: bool) -> Found:
+    def run(self, problem: TuningProblem, start: Start, key: PRNGKeyArray) -> SearchResult:
+        u = start.u
         if not has_width(u):
             raise ValueError(
                 f"LineSearch needs the fields width and distance, which {type(u).__name__} lacks. "
                 "Use GradientAscent or GreedySearch."
             )
         if self.widths is None:
-            return best_width(task, u)[0]
-        widths = np.atleast_1d(np.asarray(self.widths, jnp.finfo(task.samples[0].x.dtype).dtype))
+            return best_width(with_guards(problem, start), u)[0]
+        widths = np.atleast_1d(np.asarray(self.widths, jnp.finfo(problem.samples[0].x.dtype).dtype))
         if widths.ndim != 1 or not len(widths) or not (widths > 0).all():
             raise ValueError(f"widths must be a list of positive numbers, but is {self.widths}.")
-        summaries = _sweep(task, u, widths, folds=0)
+        summaries = _sweep(problem, u, widths, folds=0)
         admissible(summaries)
-        loss = np.asarray(losses(task, summaries)[0])
+        loss = np.asarray(losses(problem, summaries)[0])
         chosen = with_width(u, np.asarray(widths[np.nanargmin(loss)]))
-        return Found(
-            chosen, f"line search over {len(widths)} widths", loss.tolist(), widths.tolist()
-        )
+        text = f"line search over {len(widths)} widths"
+        return SearchResult(chosen, SearchSummary(text, loss.tolist(), widths.tolist()))

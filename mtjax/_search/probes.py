@@ -1,12 +1,19 @@
 """What a search asks of a family before it starts."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax import Array
 
+from mtjax._base.pytree import replace
 from mtjax._base.recordings import thin
+from mtjax._base.types import Params
+from mtjax._calibration.dependence import pair_dependence
 from mtjax._method.families import MTFunction
+from mtjax._method.weighted import Pairs
+from mtjax._search.base import Start
+from mtjax._search.cross_fit import score_and_pairs
+from mtjax._search.guarded_loss import TuningProblem
+from mtjax._search.width import has_width, width_range, with_width
 
 
 def is_blind(u: MTFunction, signals: np.ndarray, x: np.ndarray) -> bool:
@@ -31,19 +38,52 @@ def parameter_count(u: MTFunction) -> int:
 
 
 @jax.jit
-def params_of(u: MTFunction) -> Any:
+def params_of(u: MTFunction) -> Params:
     """`u.params`, in one compiled call."""
     return u.params
 
 
-def _params(u: MTFunction) -> Any:
+def _params(u: MTFunction) -> Params:
     return jax.eval_shape(params_of, u)
 
 
 @jax.jit
-def _nudged_log_weight(u: MTFunction, nudges: list[Any], x: Any) -> Any:
+def _nudged_log_weight(u: MTFunction, nudges: list[np.ndarray], x: np.ndarray) -> Array:
     leaves, tree = jax.tree.flatten(u.params)
     params = jax.tree.unflatten(
         tree, [leaf + nudge for leaf, nudge in zip(leaves, nudges, strict=True)]
     )
     return u.with_params(params).log_weight(x)
+
+
+def checked_pairs(pairs: list[Pairs]) -> list[Pairs]:
+    """Both hypotheses' pairs, if a test can be made of them."""
+    for k, (log_weight, score) in enumerate(jax.device_get(pairs)):
+        bad = np.isnan(log_weight) | (log_weight == np.inf)
+        if bad.any() or not np.isfinite(log_weight.max()):
+            raise ValueError(
+                f"log u is not finite in row {np.argmax(bad)} of x{k}. Look at the family with "
+                "check_family, and check that its scatter or width is positive."
+            )
+        if np.isnan(score[log_weight > log_weight.max() - 60]).any():
+            raise ValueError(
+                f"The score is NaN on x{k}: a covariance is singular or overflows. Use Learned "
+                "with its default shrinkage and a family that suppresses outliers, or give "
+                "KnownMoments positive definite covariances."
+            )
+    return pairs
+
+
+def with_guards(problem: TuningProblem, start: Start) -> TuningProblem:
+    """The problem, knowing whether its snapshots are dependent and its u blind to the signal."""
+    model, pilot = problem.model, start.u
+    if start.is_given and has_width(pilot):
+        recordings = [sample.x for sample in problem.samples]
+        pilot = with_width(pilot, width_range(pilot.distance, recordings)[1])
+    pairs = checked_pairs(score_and_pairs(model, pilot, problem.samples)[1])
+    signals = None if model.fixed_score() is None else model.signals()
+    return replace(
+        problem,
+        dependent=any(pair_dependence(part, problem.n).found for part in pairs),
+        blind=signals is not None and is_blind(pilot, signals, np.asarray(problem.samples[0].x)),
+    )

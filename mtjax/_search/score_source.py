@@ -3,16 +3,24 @@
 from typing import Protocol
 
 import numpy as np
+from jaxtyping import Inexact
 
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
-from mtjax._method.weighted import Weighted
+from mtjax._method.weighted import WeightedSnapshots
 
 
 class ScoreSource(Protocol):
-    """Gives the score that goes with an MT-function."""
+    """A pytree that gives the score to go with an MT-function."""
 
-    def _score(self, u: MTFunction, h0: Weighted, h1: Weighted) -> Score: ...
-    def _fixed_score(self) -> Score | None: ...
-    def _learns(self) -> bool: ...
-    def _signals(self) -> np.ndarray | None: ...
+    def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
+        """The score for u, from each hypothesis's snapshots under its weights. It is pure."""
+
+    def fixed_score(self) -> Score | None:
+        """The score, if it depends on neither u nor the data."""
+
+    def learns_score(self) -> bool:
+        """Whether the score depends on the training data."""
+
+    def signals(self) -> Inexact[np.ndarray, "p q"] | None:
+        """The known signals, as columns."""

@@ -11,8 +11,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
-Loss = Callable[[Any], Array]
+from mtjax._base.types import Params, Scalar
+
+Loss = Callable[[Params], Scalar]
 
 
 def _fingerprint(value: Any, depth: int = 0) -> Any:
@@ -41,11 +44,13 @@ class OptaxStepper:
     def __post_init__(self) -> None:
         vars(self)["fingerprint"] = _fingerprint(self.optimizer)
 
-    def init(self, params: Any) -> Any:
+    def init(self, params: Params) -> PyTree[Array]:
         """The optimiser's state."""
         return self.optimizer.init(params)
 
-    def step(self, loss: Loss, params: Any, state: Any) -> tuple[Any, Any]:
+    def step(
+        self, loss: Loss, params: Params, state: PyTree[Array]
+    ) -> tuple[Params, PyTree[Array]]:
         """The next parameters and state."""
         value, grads = jax.value_and_grad(loss)(params)
         grads = jax.tree.map(jnp.conj, grads)  # JAX gives the conjugate of the steepest ascent
@@ -61,11 +66,11 @@ class CoordinateStepper:
     per_round = 2
     patience = 8
 
-    def init(self, params: Any) -> Array:
+    def init(self, params: Params) -> Array:
         """Each coordinate's step."""
         return jnp.full_like(_as_real_vector(params)[0], 0.5)
 
-    def step(self, loss: Loss, params: Any, state: Array) -> tuple[Any, Array]:
+    def step(self, loss: Loss, params: Params, state: Array) -> tuple[Params, Array]:
         """The next parameters and steps."""
         vector, restore = _as_real_vector(params)
 
@@ -82,12 +87,12 @@ class CoordinateStepper:
         return restore(vector), state
 
 
-def _as_real_vector(params: Any) -> tuple[Array, Callable[[Array], Any]]:
+def _as_real_vector(params: Params) -> tuple[Array, Callable[[Array], Params]]:
     leaves, tree = jax.tree.flatten(params)
     parts = [(v.real, v.imag) if jnp.iscomplexobj(v) else (v,) for v in leaves]
     vector, unravel = ravel_pytree(parts)
 
-    def restore(vector: Array) -> Any:
+    def restore(vector: Array) -> Params:
         return jax.tree.unflatten(
             tree, [lax.complex(*v) if len(v) == 2 else v[0] for v in unravel(vector)]
         )

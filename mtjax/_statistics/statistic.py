@@ -1,35 +1,38 @@
 """The test statistic, and tests as objects."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from mtjax._base.arrays import real_dtype
 from mtjax._base.batch import map_chunks, stream
-from mtjax._base.pytree import Pytree, as_tree
+from mtjax._base.pytree import Pytree, as_tree, internal
 from mtjax._base.sharding import over_trials
+from mtjax._base.types import PerTrial, Scalar, Trial, Trials, TrialsLike
 from mtjax._fused.radial import is_tunable, plain, tuned
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
-from mtjax._method.weighted import Result
+from mtjax._method.weighted import Evaluation
 
 
 class Test(Pytree):
     """A statistic of a whole trial: `(..., N, p)` → `(...)`, large under H1.
 
-    A subclass writes `_trial`, and inherits compiled evaluation of batches in bounded memory.
+    A subclass writes `statistic_of`, and inherits compiled evaluation of batches in bounded memory.
     """
 
     __test__ = False  # tells pytest that this is no test case
 
-    def _trial(self, x: Array) -> Array:
+    @internal
+    def statistic_of(self, x: Trial) -> Scalar:
         """The statistic of one trial, `(N, p)`."""
         raise NotImplementedError
 
-    def _trial_with_size(self, x: Array) -> Result:
-        value = jnp.asarray(self._trial(x))
+    @internal
+    def evaluate_trial(self, x: Trial) -> Evaluation:
+        """The statistic of one trial, and its effective sample size."""
+        value = jnp.asarray(self.statistic_of(x))
         if value.shape or jnp.iscomplexobj(value):
             raise ValueError(
                 "A test must give one real number for a trial (N, p), but gave "
@@ -37,17 +40,23 @@ class Test(Pytree):
             )
         return value.astype(real_dtype(x)), jnp.asarray(len(x), real_dtype(x))
 
-    def _batch(self, x: Array) -> Result:
+    @internal
+    def evaluate(self, x: Trials) -> Evaluation:
         """The statistic and the effective sample size of each trial."""
-        return map_chunks(lambda load: jax.vmap(self._trial_with_size)(load()), x)
+        return map_chunks(lambda load: jax.vmap(self.evaluate_trial)(load()), x)
 
-    def __call__(self, x: Any) -> Array:
+    @internal
+    def parts(self) -> dict[str, object]:
+        """What a printed rule shows of its test."""
+        return {"test": self}
+
+    def __call__(self, x: TrialsLike) -> PerTrial:
         return stream(_statistic, self, x)
 
 
 @jax.jit
-def _statistic(test: Test, x: Array) -> Array:
-    return over_trials(type(test)._batch, test, x)[0]
+def _statistic(test: Test, x: Trials) -> PerTrial:
+    return over_trials(type(test).evaluate, test, x)[0]
 
 
 class MTTest(Test):
@@ -56,20 +65,23 @@ class MTTest(Test):
     u: MTFunction
     score: Score
 
-    def _batch(self, x: Array) -> Result:
+    def evaluate(self, x: Trials) -> Evaluation:
         return (tuned if is_tunable(self.u, self.score) else plain)(self.u, self.score, x)
+
+    def parts(self) -> dict[str, object]:
+        return {"u": self.u, "score": self.score}
 
 
 class FunctionTest(Test):
     """A user's function of one trial."""
 
-    fn: Any
+    fn: Callable[[Trial], Scalar]
 
-    def _trial(self, x: Array) -> Array:
+    def statistic_of(self, x: Trial) -> Scalar:
         return self.fn(x)
 
 
-def as_test(test: Any) -> Test:
+def as_test(test: object) -> Test:
     """The test inside a `Rule`, a `Test` as it is, or any function of `(N, p)` as a test."""
     test = getattr(test, "test", test)
     if not callable(test):
@@ -79,7 +91,7 @@ def as_test(test: Any) -> Test:
     return test if isinstance(test, Test) else FunctionTest(as_tree(test))
 
 
-def statistic(u: MTFunction, score: Score, x: Any) -> Array:
+def statistic(u: MTFunction, score: Score, x: TrialsLike) -> PerTrial:
     """The test statistic (18), T = Σ φ̂(xₙ)·ψ(xₙ): `(..., N, p)` → `(...)`.
 
     A batch runs compiled and in chunks, and a NumPy array or memory map is streamed.

@@ -8,15 +8,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mtjax._base.arrays import abs2, check_vectors, like, matmul, rows, saturate
+from mtjax._base.arrays import abs2, cast_like, check_vectors, matmul, over_rows, saturate
 from mtjax._base.kernels import energy, median
+from mtjax._base.pytree import internal
+from mtjax._base.types import Trial
 from mtjax._method.distances import Residual
-from mtjax._method.laws import inverse_tail, log_tail
 from mtjax._method.radial import Gaussian
 from mtjax._method.robust_scale import real_channels, total_variance
 from mtjax._method.scores import EnergyScore, LinearScore
-from mtjax._method.weighted import Pairs, Result, is_negligible, weighted_mean
+from mtjax._method.weighted import Evaluation, Pairs, is_negligible, weighted_mean
 from mtjax._statistics.statistic import Test
+from mtjax._statistics.width_formulas import (
+    detector_width,
+    gaussian_deflections,
+    log_error,
+    noise_over_width,
+)
 
 
 class TrainingFreeDetector(Test):
@@ -41,25 +48,26 @@ class TrainingFreeDetector(Test):
         if np.shape(self.steering)[0] < 2:
             raise ValueError("One channel leaves no residual to weigh by. Use two or more.")
 
-    def _noise_power(self, x: Array) -> Array:
+    @internal
+    def noise_power(self, x: Array) -> Array:
+        """The trial's robust estimate of σ², off the steering vector."""
         channels = real_channels(Residual(self.steering).residual(x))
         return total_variance(channels, median(channels)) / (x.shape[1] - 1)
 
     def _pairs(self, x: Array, noise_power: Array) -> tuple[Pairs, Array]:
         """log u and ψ at the width (65), and the distances."""
-        size, channels = x.shape
-        r, alpha = like(self.sensitivity, x), like(self.alpha, x)
-        gain = jnp.maximum(r - (1 - r) * inverse_tail(alpha) / size**0.5, 1e-2)
-        zeta = 1 - gain ** (2 / (channels - 1))
-        u = Gaussian(jnp.sqrt((zeta**-0.5 - 1) * noise_power), Residual(self.steering))
+        r, alpha = cast_like(self.sensitivity, x), cast_like(self.alpha, x)
+        u = Gaussian(detector_width(noise_power, r, alpha, *x.shape), Residual(self.steering))
         distance = u.distance(x)
-        return Pairs(u._at_distance(distance), EnergyScore(self.steering)(x)), distance
+        return Pairs(u.log_weight_at(distance), EnergyScore(self.steering)(x)), distance
 
-    def _at_noise_power(self, x: Array, noise_power: Array) -> Result:
+    @internal
+    def evaluate_at_noise_power(self, x: Array, noise_power: Array) -> Evaluation:
+        """`evaluate_trial`, given that estimate."""
         return weighted_mean(self._pairs(x, noise_power)[0])
 
-    def _trial_with_size(self, x: Array) -> Result:
-        return self._at_noise_power(x, self._noise_power(x))
+    def evaluate_trial(self, x: Trial) -> Evaluation:
+        return self.evaluate_at_noise_power(x, self.noise_power(x))
 
 
 class CFARDetector(TrainingFreeDetector):
@@ -73,7 +81,7 @@ class CFARDetector(TrainingFreeDetector):
     _: KW_ONLY
     sensitivity: ArrayLike = 0.99
 
-    def _at_noise_power(self, x: Array, noise_power: Array) -> Result:
+    def evaluate_at_noise_power(self, x: Array, noise_power: Array) -> Evaluation:
         pairs, distance = self._pairs(x, noise_power)
         along, size = weighted_mean(pairs)
         return along / weighted_mean(pairs._replace(score=distance))[0], size
@@ -103,27 +111,20 @@ class TrainingFreeClassifier(Test):
         super().__post_init__()
         check_vectors(a0=self.a0, a1=self.a1)
 
-    def _log_error(self, g: Array) -> Array:
-        """The log of (48)."""
-        prior0 = like(self.prior0, g)
-        shift = jnp.log(prior0 / (1 - prior0)) / (2 * g)
-        errors = jnp.log(prior0) + log_tail(g + shift), jnp.log1p(-prior0) + log_tail(g - shift)
-        return jnp.logaddexp(*errors)
-
-    def _trial_with_size(self, x: Array) -> Result:
+    def evaluate_trial(self, x: Trial) -> Evaluation:
         size, p = x.shape
         residual, score = Residual(jnp.stack([self.a0, self.a1], 1)), LinearScore(self.a0, self.a1)
-        distance, rank = residual(x), abs2(residual._orthonormal(x)).sum().round()
+        distance, rank = residual(x), abs2(residual.orthonormal_basis(x)).sum().round()
         if self.widths is None:
-            widths = jnp.sqrt(median(distance) / p) * like(np.geomspace(0.02, 30, 64), x)
+            widths = jnp.sqrt(median(distance) / p) * cast_like(np.geomspace(0.02, 30, 64), x)
         else:
-            widths = like(self.widths, x)
+            widths = cast_like(self.widths, x)
 
         def log_weight(width: Array, at: Array = distance) -> Array:
-            return Gaussian(width, residual)._at_distance(at)
+            return Gaussian(width, residual).log_weight_at(at)
 
         # Traces of the MT-covariances. An outlier too large to square has no weight at any width.
-        centred = saturate(x) - rows(x[jnp.argmin(distance)], x)
+        centred = saturate(x) - over_rows(x[jnp.argmin(distance)], x)
         squares = energy(centred)
         columns = jnp.vstack([jnp.ones_like(squares), squares, real_channels(centred)]).T / size
         columns = jnp.where((squares == jnp.inf)[:, None], 0, columns)
@@ -132,15 +133,13 @@ class TrainingFreeClassifier(Test):
         means = sums[:, 1:] / sums[:, :1]
         trace = jnp.maximum(means[:, 0] - (means[:, 1:] ** 2).sum(1), 0) / widths**2
 
-        # (69) for σ²/ω², in a form that does not cancel, then (66) and (67).
-        root = jnp.sqrt((trace - p) ** 2 + 4 * rank * trace)
-        share = jnp.where(
-            trace > p, (trace - p + root) / (2 * rank), 2 * trace / (root + p - trace)
+        signal = jnp.sqrt(abs2(cast_like(score.direction(), x)).sum())
+        best, ours = gaussian_deflections(
+            signal / widths, noise_over_width(trace, p, rank), size, p - rank
         )
-        signal = jnp.sqrt(abs2(like(score._direction(), x)).sum())
-        best = signal / widths * jnp.sqrt(size / (2 * jnp.maximum(share, 1e-12)))
-        ours = best * (jnp.sqrt(1 + 2 * share) / (1 + share)) ** (p - rank)
-        short = ~(self._log_error(best) - self._log_error(ours) >= jnp.log(like(self.ratio, x)))
+        prior0 = cast_like(self.prior0, x)
+        log_ratio = log_error(best, prior0) - log_error(ours, prior0)  # (67)
+        short = ~(log_ratio >= jnp.log(cast_like(self.ratio, x)))
         index = jnp.where(short, jnp.arange(len(widths)) + 1, 0).max()
         return weighted_mean(
             Pairs(log_weight(widths[jnp.minimum(index, len(widths) - 1)]), score(x))

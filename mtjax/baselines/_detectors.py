@@ -3,15 +3,16 @@
 from dataclasses import KW_ONLY
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
-from mtjax._base.arrays import finite_above, like, saturate
+from mtjax._base.arrays import cast_like, finite_above, saturate
 from mtjax._base.kernels import energy, median
+from mtjax._base.types import Scalar, Trial
 from mtjax._method.distances import Residual
 from mtjax._method.families import Constant
 from mtjax._method.scores import EnergyScore
-from mtjax._models.base import Classification, Detection
+from mtjax._models.classification import Classification
+from mtjax._models.detection import Detection
 from mtjax._statistics.statistic import MTTest, Test
 
 
@@ -25,7 +26,7 @@ class GQLRT(MTTest):
     """
 
     def __init__(self, model: Detection | Classification) -> None:
-        score = model._fixed_score() if isinstance(model, Detection | Classification) else None
+        score = model.fixed_score() if isinstance(model, Detection | Classification) else None
         if score is None:
             raise TypeError(
                 "GQLRT needs Detection(steering) or Classification(a0, a1). For a learned score "
@@ -51,10 +52,10 @@ class ZMNL(Test):
     knee: ArrayLike = 1.5
     tail: ArrayLike = 1.0
 
-    def _trial(self, x: Array) -> Array:
+    def statistic_of(self, x: Trial) -> Scalar:
         knee, tail, power = (
-            like(self.knee, x),
-            like(self.tail, x),
+            cast_like(self.knee, x),
+            cast_like(self.tail, x),
             finite_above(energy(saturate(x))),
         )
         size = jnp.sqrt(power) / jnp.sqrt(median(power))
@@ -74,7 +75,7 @@ class NSDD(Test):
 
     steering: ArrayLike
 
-    def _trial(self, x: Array) -> Array:
+    def statistic_of(self, x: Trial) -> Scalar:
         # Only directions count, so each snapshot is scaled to where its square cannot overflow.
         x = saturate(x)
         peak = jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)).max(-1, keepdims=True)

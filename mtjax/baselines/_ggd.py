@@ -1,22 +1,24 @@
 """The quasi LRT of generalised Gaussian densities: supplement B and E."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
-from mtjax._base.arrays import finite_above, like, rows, saturate
+from mtjax._base.arrays import cast_like, finite_above, over_rows, saturate
 from mtjax._base.kernels import energy
 from mtjax._base.recordings import as_training_pair
+from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._method.distances import Residual
 from mtjax._method.scores import EnergyScore
-from mtjax._models.base import Classification, Detection
+from mtjax._models.classification import Classification
+from mtjax._models.detection import Detection
 from mtjax._statistics.statistic import Test
 
 
-def _maximum_likelihood(across: np.ndarray, along: Any, channels: int, half: float) -> list[float]:
+def _maximum_likelihood(
+    across: np.ndarray, along: np.ndarray | None, channels: int, half: float
+) -> list[float]:
     """The shape, the log scale, the gain along a, and the log of the density's constant.
 
     `half` is half the real dimensions of a channel. The scale has a closed form given the rest.
@@ -61,13 +63,15 @@ class GGD(Test):
     _log_constant: Array  # of each density, up to a common term
 
     @classmethod
-    def fit(cls, x0: Any, x1: Any, *, model: Detection | Classification) -> "GGD":
+    def fit(
+        cls, x0: RecordingLike, x1: RecordingLike, *, model: Detection | Classification
+    ) -> "GGD":
         """Maximise the likelihood of each recording, `(N, p)`."""
         if not isinstance(model, Detection | Classification):
             raise TypeError("GGD.fit needs model=Detection(steering) or Classification(a0, a1).")
         recordings = as_training_pair(x0, x1)
-        model._check(recordings[0])
-        signals = model._signals().astype(complex).T
+        model.check(recordings[0])
+        signals = model.signals().astype(complex).T
         half = 1.0 if np.iscomplexobj(recordings[0]) else 0.5
         fits = []
         for k, x in enumerate(recording.astype(complex) for recording in recordings):
@@ -80,16 +84,16 @@ class GGD(Test):
             fits.append(_maximum_likelihood((np.abs(x) ** 2).sum(1), along, x.shape[1], half))
         return cls(model, *jnp.asarray(np.transpose(fits)))
 
-    def _trial(self, x: Array) -> Array:
+    def statistic_of(self, x: Trial) -> Scalar:
         if isinstance(self.model, Classification):
             signals = (self.model.a0, self.model.a1)
-            powers = [energy(saturate(x) - rows(like(a, x), x)) for a in signals]
+            powers = [energy(saturate(x) - over_rows(cast_like(a, x), x)) for a in signals]
         else:
             along, across = EnergyScore(self.model.steering)(x), Residual(self.model.steering)(x)
-            powers = [across + along / gain for gain in like(self.gain, x)]
-        shape, log_scale = like(self.shape, x), like(self.log_scale, x)
+            powers = [across + along / gain for gain in cast_like(self.gain, x)]
+        shape, log_scale = cast_like(self.shape, x), cast_like(self.log_scale, x)
         h0, h1 = (
             finite_above(jnp.exp(shape[k] * (jnp.log(finite_above(powers[k])) - log_scale[k])))
             for k in (0, 1)
         )
-        return (h0 - h1).mean() + jnp.diff(like(self._log_constant, x))[0]
+        return (h0 - h1).mean() + jnp.diff(cast_like(self._log_constant, x))[0]

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +9,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy import special
 
-from mtjax._base.arrays import check_channels, check_vectors, clip_parts, like
+from mtjax._base.arrays import cast_like, check_channels, check_vectors, clip_parts
 from mtjax._base.kernels import median
 from mtjax._base.options import check_probability
 from mtjax._base.recordings import as_training_pair
+from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._method.robust_scale import real_channels, total_variance
-from mtjax._models.base import Classification
+from mtjax._models.classification import Classification
 from mtjax._statistics.statistic import Test
 
 _MOST_ITERATIONS = 100
@@ -39,8 +39,8 @@ class Median(Test):
     def _location(self, channels: Array, p: int) -> Array:
         return median(channels)
 
-    def _trial(self, x: Array) -> Array:
-        direction = like(jnp.subtract(self.a1, self.a0), x)
+    def statistic_of(self, x: Trial) -> Scalar:
+        direction = cast_like(jnp.subtract(self.a1, self.a0), x)
         check_channels(x, len(direction), type(self).__name__)
         direction = direction.astype(x.dtype) if jnp.iscomplexobj(x) else direction.real
         location = self._location(real_channels(x), x.shape[1])
@@ -94,11 +94,11 @@ class Tukey(Median):
         return _cutoff_for(2 * channels, efficiency) / 2**0.5
 
     @classmethod
-    def fit(cls, x0: Any, x1: Any, *, model: Classification) -> "Tukey":
+    def fit(cls, x0: RecordingLike, x1: RecordingLike, *, model: Classification) -> "Tukey":
         """The cutoff of least asymptotic variance on the recordings, `(N, p)` each."""
         recordings = as_training_pair(x0, x1)
-        model._check(recordings[0])
-        signals = model._signals().astype(complex).T
+        model.check(recordings[0])
+        signals = model.signals().astype(complex).T
         noise = np.vstack([x - a for x, a in zip(recordings, signals, strict=True)])
         noise, direction = noise.view(float), (signals[1] - signals[0]).copy().view(float)
         squares = (noise**2).sum(1)
@@ -124,7 +124,7 @@ class Tukey(Median):
             scale = jnp.sqrt(total_variance(channels, start) / len(channels))
             cutoff = _cutoff_for(len(channels), 0.95) * scale
         else:
-            cutoff = like(self.cutoff, channels)
+            cutoff = cast_like(self.cutoff, channels)
         # In units of the cutoff, anything far outside it may as well be clipped.
         y = clip_parts((channels - start[:, None]) / jnp.where(cutoff > 0, cutoff, 1), 1e3)
 

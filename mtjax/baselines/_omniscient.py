@@ -1,10 +1,13 @@
 """The likelihood ratio test that knows the scene."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array
 
-from mtjax._base.arrays import abs2, finite_above, like, rows, saturate
+from mtjax._base.arrays import abs2, cast_like, finite_above, over_rows, saturate
 from mtjax._base.kernels import energy
+from mtjax._base.types import Scalar, Trial
 from mtjax._method.distances import Residual
 from mtjax._method.scores import EnergyScore
 from mtjax._statistics.statistic import Test
@@ -25,22 +28,29 @@ class OmniscientLRT(Test):
         if not isinstance(getattr(self.scene, "noise", None), CompoundNoise):
             raise TypeError("OmniscientLRT needs a scene whose noise is a CompoundNoise.")
 
-    def _trial(self, x: Array) -> Array:
+    def statistic_of(self, x: Trial) -> Scalar:
         scene, p = self.scene, x.shape[-1]
-        unit = 1 / like(scene._sigma(), x)
+        noise = cast(CompoundNoise, scene.noise)
+        unit = 1 / cast_like(scene.noise_scale(), x)
         x = saturate(x * unit)
 
         def density(power: Array) -> Array:
-            return scene.noise._log_density_at(finite_above(power), p)
+            return noise.log_density_at(finite_above(power), p)
 
         if isinstance(scene, ClassificationScene):
-            h0, h1 = (density(energy(x - rows(like(a, x) * unit, x))) for a in scene._vectors())
+            h0, h1 = (
+                density(energy(x - over_rows(cast_like(a, x) * unit, x)))
+                for a in scene.signal_vectors()
+            )
             return (h1 - h0).mean()
-        along, snr = EnergyScore(scene.steering)._project(x), like(scene._snr(), x)
+        along, snr = (
+            EnergyScore(scene.steering).projection(x),
+            cast_like(scene.signal_to_noise(), x),
+        )
         across = finite_above(Residual(scene.steering)(x))
         if scene.signal == "gaussian":
             power = finite_above(abs2(along))
-            h0, h1 = (scene.noise._log_density(power, across, p, s) for s in (0.0, snr))
+            h0, h1 = (noise.log_density(power, across, p, s) for s in (0.0, snr))
             return (h1 - h0).mean()
         h0, up, down = (density(across + abs2(along - s * jnp.sqrt(snr))) for s in (0, 1, -1))
         return (jnp.logaddexp(up - h0, down - h0) - jnp.log(2.0)).mean()

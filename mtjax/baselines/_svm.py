@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtjax._base.arrays import check_channels, clip_parts, like, matmul, rows
+from mtjax._base.arrays import cast_like, check_channels, clip_parts, matmul, over_rows
 from mtjax._base.extras import require
 from mtjax._base.recordings import as_training_pair
+from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._method.robust_scale import real_channels
 from mtjax._statistics.statistic import Test
 
@@ -31,7 +32,7 @@ class SVM(Test):
     _intercept: Array
 
     @classmethod
-    def fit(cls, x0: Any, x1: Any, *, kernel: str = "rbf") -> "SVM":
+    def fit(cls, x0: RecordingLike, x1: RecordingLike, *, kernel: str = "rbf") -> "SVM":
         """Train on two recordings, `(N, p)` each, with the squared hinge loss.
 
         The "rbf" kernel is Nyström's approximation on 128 landmarks. The "linear" machine leaves
@@ -54,24 +55,29 @@ class SVM(Test):
 
         def separation(setting: float) -> float:
             machine = train(setting, ~held)
-            q0, q1 = (float(machine._share(jnp.asarray(y[held & (labels == k)]))) for k in (0, 1))
+            q0, q1 = (
+                float(cls._vote_share(machine, jnp.asarray(y[held & (labels == k)])))
+                for k in (0, 1)
+            )
             return (q1 - q0) / np.sqrt(q0 * (1 - q0) + q1 * (1 - q1) + 1e-3)
 
         settings = (0.5, 1.0, 2.0) if kernel == "rbf" else (0.1, 0.25, 0.5, 1.0)
         return train(max(settings, key=separation), np.ones(len(y), bool))
 
-    def _share(self, y: Array) -> Array:
+    def _vote_share(self, y: Array) -> Array:
         check_channels(y, len(self._center), "The SVM, counting real and imaginary parts,")
-        y = clip_parts((y - rows(like(self._center, y), y)) / like(self._scale, y), 1e15)
+        y = clip_parts(
+            (y - over_rows(cast_like(self._center, y), y)) / cast_like(self._scale, y), 1e15
+        )
         if self._landmarks is not None:
-            marks = like(self._landmarks, y)
+            marks = cast_like(self._landmarks, y)
             squares = (y**2).sum(1)[:, None] + (marks**2).sum(1)[None]
             y = jnp.exp(2 * matmul(y, marks.T) - squares)
-        margin = matmul(y, like(self._coefficients, y)) + like(self._intercept, y)
+        margin = matmul(y, cast_like(self._coefficients, y)) + cast_like(self._intercept, y)
         return jnp.where(jnp.isnan(margin), jnp.nan, (margin > 0).astype(y.dtype)).mean()
 
-    def _trial(self, x: Array) -> Array:
-        return self._share(real_channels(x).T)
+    def statistic_of(self, x: Trial) -> Scalar:
+        return self._vote_share(real_channels(x).T)
 
 
 def _separate(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,26 +1,28 @@
 """Spherical noise laws."""
 
 import math
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import PRNGKeyArray
 
-from mtjax._base.arrays import like
-from mtjax._base.pytree import Pytree, is_traced
+from mtjax._base.arrays import cast_like
+from mtjax._base.pytree import Pytree, internal, is_traced
+from mtjax._base.types import Snapshots
 from mtjax.sim._variates import complex_normal, log_gamma, uniform
 
 
-def check_range(name: str, value: Any, low: float, high: float) -> None:
+def check_range(name: str, value: ArrayLike, low: float, high: float) -> None:
     """Refuse a known value outside the closed range."""
-    if not is_traced(value) and not np.all((low <= value) & (value <= high)):
+    if not is_traced(value) and not np.all(np.less_equal(low, value) & np.less_equal(value, high)):
         raise ValueError(f"{name} must lie between {low:g} and {high:g}, but is {value}.")
 
 
-def log_gamma_quadrature(shape: Any) -> tuple[Array, Array]:
+def log_gamma_quadrature(shape: ArrayLike) -> tuple[Array, Array]:
     """Nodes in log(G/shape) for G ~ Gamma(shape), and the logarithms of their weights."""
     steps = jnp.linspace(-5.1, 5.1, 384)
     unit = jnp.minimum(1, jnp.asarray(shape) ** -0.5)
@@ -32,6 +34,13 @@ def log_gamma_quadrature(shape: Any) -> tuple[Array, Array]:
     return nodes, jax.nn.log_softmax(density + jnp.log(spacing))
 
 
+class Noise(Protocol):
+    """What a scene needs of its noise."""
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Snapshots:
+        """Noise of this shape, whose last axis is the channels."""
+
+
 class CompoundNoise(Pytree):
     """Base class of W = √τ·Z, with Z ~ CN(0, I) and one random texture τ a snapshot.
 
@@ -39,7 +48,7 @@ class CompoundNoise(Pytree):
     LRT. Noise of any other kind needs only a method `sample(key, shape)`.
     """
 
-    def log_texture(self, key: Array, size: int) -> Array:
+    def log_texture(self, key: PRNGKeyArray, size: int) -> Array:
         """Draws of log τ, `(size,)`."""
         raise NotImplementedError(f"{type(self).__name__} must define log_texture(key, size).")
 
@@ -47,46 +56,54 @@ class CompoundNoise(Pytree):
         """Nodes in log τ and the logarithms of their probabilities, `(K,)` each."""
         raise NotImplementedError(f"{type(self).__name__} must define quadrature().")
 
-    def _amplitude(self, key: Array, size: int, dtype: Any) -> Array:
+    @internal
+    def amplitudes(self, key: PRNGKeyArray, size: int, dtype: DTypeLike) -> Array:
+        """Draws of √τ, `(size,)`."""
         # Capped far beyond where a square overflows, so that a snapshot itself stays finite.
         cap = 0.75 * math.log(jnp.finfo(dtype).max)
         log_amplitude = jnp.minimum(self.log_texture(key, size).astype(dtype) / 2, cap)
         return jnp.exp(log_amplitude)
 
-    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         """Complex noise of this shape, whose last axis is the channels."""
-        return self._sample(key, shape, jnp.result_type(float))
+        return self.sample_as(key, shape, jnp.result_type(float))
 
-    def _sample(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    @internal
+    def sample_as(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """`sample`, in the precision of a real `dtype`."""
         keys = jax.random.split(key)
-        amplitude = self._amplitude(keys[0], math.prod(shape[:-1]), dtype)
+        amplitude = self.amplitudes(keys[0], math.prod(shape[:-1]), dtype)
         z = complex_normal(keys[1], shape, dtype)
         scale = amplitude.reshape(*shape[:-1], 1)
         return jax.lax.complex(scale * z.real, scale * z.imag)
 
-    def _log_density(self, along: Array, across: Array, channels: int, signal: Any = 0.0) -> Array:
+    @internal
+    def log_density(
+        self, along: Array, across: Array, channels: int, signal: ArrayLike = 0.0
+    ) -> Array:
         """Up to a constant, at energies along and across a Gaussian signal of this power."""
 
         def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
             log_texture, log_probability = node
-            log_sum = jnp.logaddexp(log_texture, jnp.log(like(signal, along)))
+            log_sum = jnp.logaddexp(log_texture, jnp.log(cast_like(signal, along)))
             exponent = across * jnp.exp(-log_texture) + along * jnp.exp(-log_sum)
             term = log_probability - (channels - 1) * log_texture - log_sum - exponent
             return jnp.logaddexp(total, term), None
 
-        nodes = tuple(like(part, along) for part in self.quadrature())
+        nodes = tuple(cast_like(part, along) for part in self.quadrature())
         start = jnp.full_like(along, -jnp.inf)
         return jax.lax.scan(add, start, nodes, unroll=len(nodes[0]) <= 2)[0]  # type: ignore[arg-type]
 
-    def _log_density_at(self, energy: Array, channels: int) -> Array:
+    @internal
+    def log_density_at(self, energy: Array, channels: int) -> Array:
         """Up to a constant, at ‖w‖² = energy."""
-        return self._log_density(energy, jnp.zeros_like(energy), channels)
+        return self.log_density(energy, jnp.zeros_like(energy), channels)
 
 
 class GaussianNoise(CompoundNoise):
     """W ~ CN(0, I)."""
 
-    def log_texture(self, key: Array, size: int) -> Array:
+    def log_texture(self, key: PRNGKeyArray, size: int) -> Array:
         """Zeros."""
         return jnp.zeros(size)
 
@@ -106,7 +123,7 @@ class ContaminatedNoise(CompoundNoise):
         check_range("eps", self.eps, 0, 1)
         check_range("delta", self.delta, 1e-30, 1e30)
 
-    def log_texture(self, key: Array, size: int) -> Array:
+    def log_texture(self, key: PRNGKeyArray, size: int) -> Array:
         """0 or log δ²."""
         return jnp.where(uniform(key, size) < self.eps, 2 * jnp.log(self.delta), 0)
 
@@ -125,7 +142,7 @@ class StudentNoise(CompoundNoise):
         super().__post_init__()
         check_range("dof", self.dof, 1e-3, 1e6)
 
-    def log_texture(self, key: Array, size: int) -> Array:
+    def log_texture(self, key: PRNGKeyArray, size: int) -> Array:
         """log(ν/χ²_ν)."""
         half = jnp.asarray(self.dof) / 2
         return jnp.log(half) - log_gamma(key, half, size)
@@ -135,8 +152,8 @@ class StudentNoise(CompoundNoise):
         nodes, log_probabilities = log_gamma_quadrature(jnp.asarray(self.dof) / 2)
         return -nodes, log_probabilities
 
-    def _log_density_at(self, energy: Array, channels: int) -> Array:
-        half = like(self.dof, energy) / 2
+    def log_density_at(self, energy: Array, channels: int) -> Array:
+        half = cast_like(self.dof, energy) / 2
         return -(channels + half) * jnp.log1p(jnp.minimum(energy / half, jnp.finfo(half.dtype).max))
 
 
@@ -149,7 +166,7 @@ class KNoise(CompoundNoise):
         super().__post_init__()
         check_range("shape", self.shape, 1e-3, 1e6)
 
-    def log_texture(self, key: Array, size: int) -> Array:
+    def log_texture(self, key: PRNGKeyArray, size: int) -> Array:
         """log(Gamma(shape)/shape)."""
         return log_gamma(key, jnp.asarray(self.shape), size) - jnp.log(self.shape)
 

@@ -1,8 +1,7 @@
 """Rates and ROC curves from simulated trials, with binomial intervals."""
 
-from typing import Any
-
 import numpy as np
+import numpy.typing as npt
 from scipy import special
 
 from mtjax._base.options import check_probability
@@ -37,7 +36,7 @@ class Roc(Pytree):
     auc: float
 
 
-def binomial_rate(count: Any, trials: int, confidence: float = 0.95) -> Rate:
+def binomial_rate(count: npt.ArrayLike, trials: int, confidence: float = 0.95) -> Rate:
     """The rate of `count` events in `trials`."""
     check_probability("confidence", confidence)
     count, tail = np.asarray(count, float), (1 - confidence) / 2
@@ -46,7 +45,7 @@ def binomial_rate(count: Any, trials: int, confidence: float = 0.95) -> Rate:
     return Rate(count / trials, low[()], high[()])
 
 
-def rate(events: Any, *, confidence: float = 0.95) -> Rate:
+def rate(events: npt.ArrayLike, *, confidence: float = 0.95) -> Rate:
     """How often `events`, booleans `(..., trials)`, are true.
 
     Example:
@@ -59,7 +58,13 @@ def rate(events: Any, *, confidence: float = 0.95) -> Rate:
     return binomial_rate(events.sum(-1), events.shape[-1], confidence)
 
 
-def roc(t0: Any, t1: Any, *, sizes: Any = None, confidence: float = 0.95) -> Roc:
+def roc(
+    t0: npt.ArrayLike,
+    t1: npt.ArrayLike,
+    *,
+    sizes: npt.ArrayLike | None = None,
+    confidence: float = 0.95,
+) -> Roc:
     """The ROC curve of statistics under H0, `(m₀,)`, and under H1, `(m₁,)`.
 
     Args:

@@ -2,18 +2,21 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import PRNGKeyArray
 
-from mtjax._base.arrays import abs2, check_vectors, like, real_dtype, unit_columns
-from mtjax._base.pytree import Pytree, is_traced, static
-from mtjax.sim._noise import CompoundNoise
+from mtjax._base.arrays import abs2, cast_like, check_vectors, real_dtype, unit_columns
+from mtjax._base.pytree import Pytree, internal, is_traced, static
+from mtjax._base.types import Index, Snapshots
+from mtjax.sim._noise import CompoundNoise, Noise
 from mtjax.sim._variates import complex_normal, uniform
 
 
@@ -35,20 +38,30 @@ def ula_steering(channels: int, angle: ArrayLike, *, spacing: float = 0.5) -> Ar
 class _OpaqueNoise(Pytree):
     """Carries a user's noise object, which is no pytree, through `jit`."""
 
-    sample: Any = static()
+    sample: Callable[[PRNGKeyArray, tuple[int, ...]], Snapshots] = static()
 
 
 class Scene(Pytree):
     """A signal, amplitude times vector, in noise of scale σ."""
 
-    def _vectors(self) -> Array:
+    if TYPE_CHECKING:  # a field here would come first in each subclass's signature
+
+        @property
+        def noise(self) -> Noise: ...
+
+    @internal
+    def signal_vectors(self) -> Array:
         """The signal's vector under each hypothesis, `(2, p)`."""
         raise NotImplementedError
 
-    def _sigma(self) -> Array:
+    @internal
+    def noise_scale(self) -> Array:
+        """σ."""
         raise NotImplementedError
 
-    def _amplitudes(self, key: Array, size: int, dtype: Any) -> Array:
+    @internal
+    def signal_amplitudes(self, key: PRNGKeyArray, size: int, dtype: DTypeLike) -> Array:
+        """The signal's factor in each snapshot, `(size,)`."""
         return jnp.ones(size, dtype)
 
     def _adopt_noise(self) -> None:
@@ -58,7 +71,7 @@ class Scene(Pytree):
         if jax.tree.leaves(noise) and jax.tree_util.all_leaves([noise]):
             vars(self)["noise"] = _OpaqueNoise(noise.sample)
 
-    def sample(self, key: Array, hypothesis: int, shape: int | tuple[int, ...]) -> Array:
+    def sample(self, key: PRNGKeyArray, hypothesis: int, shape: int | tuple[int, ...]) -> Array:
         """Independent complex snapshots under hypothesis 0 or 1, `(*shape, p)`."""
         return _sample(
             self.sampler(hypothesis), key, tuple(np.atleast_1d(shape).astype(int).tolist())
@@ -74,29 +87,29 @@ class Scene(Pytree):
 class Sampler(Pytree):
     """A scene under one hypothesis."""
 
-    scene: Any
-    hypothesis: Any
+    scene: Scene
+    hypothesis: Index
 
-    def __call__(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         scene, keys = self.scene, jax.random.split(key)
-        vector = scene._vectors()[self.hypothesis]
+        vector = scene.signal_vectors()[self.hypothesis]
         dtype, full = real_dtype(vector), (*shape, len(vector))
         if isinstance(scene.noise, CompoundNoise):
-            noise = scene.noise._sample(keys[0], full, dtype)
+            noise = scene.noise.sample_as(keys[0], full, dtype)
         else:
             noise = scene.noise.sample(keys[0], full)
             if noise.shape != full:
                 raise ValueError(f"noise.sample(key, {full}) gave the shape {noise.shape}.")
-        amplitudes = scene._amplitudes(keys[1], math.prod(shape), dtype)
+        amplitudes = scene.signal_amplitudes(keys[1], math.prod(shape), dtype)
         signal = (amplitudes[:, None] * vector[None]).reshape(full)
-        sigma = like(scene._sigma(), vector)
+        sigma = cast_like(scene.noise_scale(), vector)
         if jnp.iscomplexobj(noise):  # a complex product would take six operations, not two
             return signal + jax.lax.complex(sigma * noise.real, sigma * noise.imag)
         return signal + sigma * noise
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _sample(sampler: Sampler, key: Array, shape: tuple[int, ...]) -> Array:
+def _sample(sampler: Sampler, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     return sampler(key, shape)
 
 
@@ -118,7 +131,7 @@ class DetectionScene(Scene):
 
     steering: ArrayLike
     snr_db: ArrayLike
-    noise: Any
+    noise: Noise
     _: KW_ONLY
     signal: str = static(default="bpsk")
     sigma: ArrayLike = 1.0
@@ -132,17 +145,21 @@ class DetectionScene(Scene):
             raise ValueError(f'signal must be "bpsk" or "gaussian", not {self.signal!r}.')
         self._adopt_noise()
 
-    def _snr(self) -> Array:
+    @internal
+    def signal_to_noise(self) -> Array:
+        """σ_S²/σ²."""
         return 10 ** (jnp.asarray(self.snr_db) / 10)
 
-    def _sigma(self) -> Array:
+    def noise_scale(self) -> Array:
         return jnp.asarray(self.sigma)
 
-    def _vectors(self) -> Array:
+    def signal_vectors(self) -> Array:
         unit = unit_columns(jnp.asarray(self.steering))
-        return jnp.stack([0 * unit, like(self.sigma * jnp.sqrt(self._snr()), unit) * unit])
+        return jnp.stack(
+            [0 * unit, cast_like(self.sigma * jnp.sqrt(self.signal_to_noise()), unit) * unit]
+        )
 
-    def _amplitudes(self, key: Array, size: int, dtype: Any) -> Array:
+    def signal_amplitudes(self, key: PRNGKeyArray, size: int, dtype: DTypeLike) -> Array:
         if self.signal == "gaussian":
             return complex_normal(key, (size,), dtype)
         return jnp.where(uniform(key, size) < 0.5, -1, 1).astype(dtype)
@@ -161,7 +178,7 @@ class ClassificationScene(Scene):
     a0: ArrayLike
     a1: ArrayLike
     snr_db: ArrayLike
-    noise: Any
+    noise: Noise
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -170,9 +187,9 @@ class ClassificationScene(Scene):
             raise ValueError("a0 and a1 are identical, so an SNR sets no noise level.")
         self._adopt_noise()
 
-    def _sigma(self) -> Array:
+    def noise_scale(self) -> Array:
         distance = jnp.sqrt(abs2(jnp.subtract(self.a1, self.a0)).sum())
         return distance * 10 ** (-jnp.asarray(self.snr_db) / 20)
 
-    def _vectors(self) -> Array:
+    def signal_vectors(self) -> Array:
         return jnp.stack([jnp.asarray(self.a0), jnp.asarray(self.a1)])

@@ -1,16 +1,18 @@
 """Simulating tests in a scene."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from mtjax._base.options import check_count
 from mtjax._base.trials import run_trials
-from mtjax._calibration.monte_carlo import Trial
-from mtjax._rules.rule import Rule
+from mtjax._calibration.monte_carlo import SimulatedTrial
+from mtjax._rules.rule import Rule, check_trials
 from mtjax._statistics.statistic import Test, as_test
 from mtjax.sim._scenes import Scene
 from mtjax.sim._sufficient import sufficient_trial
@@ -20,8 +22,8 @@ _SUFFICIENT_ELEMENTS = 2
 
 
 def statistics(
-    key: Array,
-    test: Any,
+    key: PRNGKeyArray,
+    test: PyTree[Callable[..., object]],
     scene: Scene,
     hypothesis: int,
     *,
@@ -30,7 +32,7 @@ def statistics(
     mesh: Mesh | None = None,
     chunk: int | None = None,
     whole_snapshots: bool = False,
-) -> Any:
+) -> PyTree[Float[Array, " trials"]]:
     """A test's statistic in independent trials, `(trials,)`.
 
     Trial i depends on the key and on i alone: not on `trials`, `chunk` or `mesh`. Memory does not
@@ -60,7 +62,7 @@ def statistics(
     n, trials = check_count("n", n), check_count("trials", trials)
     options: dict[str, Any] = {"mesh": mesh, "chunk": chunk and check_count("chunk", chunk)}
 
-    def unwrap(test: Any) -> Test:
+    def unwrap(test: object) -> Test:
         if isinstance(test, Rule) and test.n != n:
             warnings.warn(
                 f"The rule's threshold is for n = {test.n}, and does not hold for n = {n}. "
@@ -68,7 +70,7 @@ def statistics(
                 stacklevel=2,
             )
         if isinstance(test, Rule):
-            test._check(jax.eval_shape(lambda key: scene.sample(key, 0, test.n), key))
+            check_trials(test, jax.eval_shape(lambda key: scene.sample(key, 0, test.n), key))
         return as_test(test)
 
     tests = jax.tree.map(
@@ -77,5 +79,5 @@ def statistics(
     sampler = scene.sampler(hypothesis)
     shortcut = None if whole_snapshots else sufficient_trial(sampler, tests, n)
     if shortcut is None:
-        return Trial(sampler, tests, n).run(key, trials, **options)
+        return SimulatedTrial(sampler, tests, n).run(key, trials, **options)
     return run_trials(key, shortcut, trials, elements=_SUFFICIENT_ELEMENTS * n, **options)

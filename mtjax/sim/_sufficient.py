@@ -4,14 +4,16 @@ In spherical noise these are σ√τ times q complex normals and σ²τ times a 
 which is exact and takes a fraction of the random numbers.
 """
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 
-from mtjax._base.arrays import abs2, check_channels, like, matmul, real_dtype
+from mtjax._base.arrays import abs2, cast_like, check_channels, matmul, real_dtype
 from mtjax._base.linalg import orthonormal_basis, rank_if_spanning
 from mtjax._base.pytree import Pytree, is_traced, static
 from mtjax._method.distances import Residual
@@ -26,7 +28,7 @@ from mtjax.sim._variates import complex_normal, gamma_of_normal, normal
 
 
 @jax.jit
-def spanned_rank(basis: Any, vectors: Array) -> Array:
+def spanned_rank(basis: ArrayLike, vectors: Array) -> Array:
     """The rank of `basis` if it spans the rows of `vectors`, else 0."""
     return rank_if_spanning(orthonormal_basis(jnp.asarray(basis)), vectors.T)
 
@@ -36,32 +38,35 @@ class SufficientTrial(Pytree):
 
     sampler: Sampler
     u: Radial | Constant
-    score: Any
+    score: ProjectedScore
     n: int = static()
     rank: int = static()
 
-    def __call__(self, key: Array) -> Array:
+    def __call__(self, key: PRNGKeyArray) -> Array:
         scene, keys = self.sampler.scene, jax.random.split(key, 4)
-        vector = scene._vectors()[self.sampler.hypothesis]
-        dtype, direction = real_dtype(vector), like(self.score._direction(), vector)
-        scale = like(scene._sigma(), vector) * scene.noise._amplitude(keys[0], self.n, dtype)
+        noise_law = cast(CompoundNoise, scene.noise)
+        vector = scene.signal_vectors()[self.sampler.hypothesis]
+        dtype, direction = real_dtype(vector), cast_like(self.score.direction(), vector)
+        scale = cast_like(scene.noise_scale(), vector) * noise_law.amplitudes(
+            keys[0], self.n, dtype
+        )
         noise = scale * jnp.sqrt(abs2(direction).sum()) * complex_normal(keys[1], (self.n,), dtype)
-        signal = scene._amplitudes(keys[2], self.n, dtype) * matmul(vector, direction.conj())
+        signal = scene.signal_amplitudes(keys[2], self.n, dtype) * matmul(vector, direction.conj())
         log_weight = jnp.zeros(self.n, dtype)
         if isinstance(self.u, Radial):
             across = gamma_of_normal(normal(keys[3], self.n, dtype), len(vector) - self.rank)
-            log_weight = self.u._at_distance(scale**2 * across)
-        return weighted_mean(Pairs(log_weight, self.score._of_projection(signal + noise)))[0]
+            log_weight = self.u.log_weight_at(scale**2 * across)
+        return weighted_mean(Pairs(log_weight, self.score.of_projection(signal + noise)))[0]
 
 
 @jax.jit
-def _seen_vectors(sampler: Sampler, score: Any) -> Array:
-    signals, direction = sampler.scene._vectors(), score._direction()
+def _seen_vectors(sampler: Sampler, score: ProjectedScore) -> Array:
+    signals, direction = sampler.scene.signal_vectors(), score.direction()
     check_channels(signals, len(direction), "The score")
     return jnp.vstack([signals, direction[None]])
 
 
-def sufficient_trial(sampler: Sampler, test: Any, n: int) -> SufficientTrial | None:
+def sufficient_trial(sampler: Sampler, test: object, n: int) -> SufficientTrial | None:
     """The shortcut, if it is known to be exact for this scene and test."""
     if not isinstance(test, MTTest) or not isinstance(test.score, ProjectedScore):
         return None

@@ -2,18 +2,19 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import PRNGKeyArray
 from scipy import special
 
 from mtjax._base.kernels import materialise
 
 
-def _fused(key: Array) -> Array:
+def _fused(key: PRNGKeyArray) -> Array:
     """A Threefry-4×32 key that follows from any key. Its rounds fuse into one loop on a CPU.
 
     Philox is as fast, but JAX 0.10 cannot partition its multiplication over devices.
@@ -21,12 +22,12 @@ def _fused(key: Array) -> Array:
     return jax.random.wrap_key_data(jnp.resize(jax.random.key_data(key), (4,)), impl="threefry4x32")
 
 
-def uniform(key: Array, size: int, dtype: Any = float) -> Array:
+def uniform(key: PRNGKeyArray, size: int, dtype: DTypeLike = float) -> Array:
     """Uniform on [0, 1), `(size,)`."""
     return materialise(jax.random.uniform(_fused(key), (size,), dtype))
 
 
-def normal(key: Array, size: int, dtype: Any) -> Array:
+def normal(key: PRNGKeyArray, size: int, dtype: DTypeLike) -> Array:
     """N(0, 1), `(size,)`."""
     return materialise(jax.random.normal(_fused(key), (size,), dtype))
 
@@ -40,7 +41,7 @@ def _cos_and_sin(angle: Array) -> tuple[Array, Array]:
     return 1 - 2 * (sin * half) ** 2, 2 * sin * half * cos
 
 
-def complex_normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """CN(0, 1) by Box and Muller's method, for a real `dtype` of the precision wanted."""
     size = math.prod(shape)
     draws = uniform(key, 2 * size, dtype)
@@ -49,7 +50,7 @@ def complex_normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return lax.complex(*materialise((radius * cos, radius * sin))).reshape(shape)
 
 
-def log_gamma(key: Array, shape: Array, size: int) -> Array:
+def log_gamma(key: PRNGKeyArray, shape: Array, size: int) -> Array:
     """The logarithm of Gamma(shape) variates, `(size,)`, which cannot underflow.
 
     Marsaglia and Tsang's rejection for shape + 1, on the whole vector until all are accepted,

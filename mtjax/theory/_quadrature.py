@@ -1,6 +1,6 @@
 """(39) and (48), by quadrature over the texture and the residual's energy."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +16,19 @@ from mtjax._method.families import Constant
 from mtjax._method.laws import Normal
 from mtjax._method.radial import Radial
 from mtjax.sim._noise import CompoundNoise, log_gamma_quadrature
-from mtjax.sim._scenes import ClassificationScene, DetectionScene
+from mtjax.sim._scenes import ClassificationScene, DetectionScene, Scene
 from mtjax.sim._sufficient import spanned_rank
 
 
-def _rank(scene: Any, kind: type, u: Any) -> Array:
+def _rank(scene: Scene, kind: type[Scene], u: Radial | Constant) -> Array:
     """The dimension that u's distance leaves out; 0 if the formulas do not hold for it."""
-    if not isinstance(scene, kind) or not isinstance(scene.noise, CompoundNoise):  # type: ignore[attr-defined]
+    if not isinstance(scene, kind) or not isinstance(scene.noise, CompoundNoise):
         raise TypeError(f"This formula holds for a {kind.__name__} in a CompoundNoise.")
     if isinstance(u, Constant):
         return jnp.ones(())
     if not isinstance(u, Radial) or not isinstance(u.distance, Residual):
         raise TypeError("theory needs Constant or a Radial u on a Residual. Simulate any other.")
-    vectors = scene._vectors()  # type: ignore[attr-defined]
+    vectors = scene.signal_vectors()
     check_channels(vectors, jnp.shape(u.distance.basis)[0], "The basis")
     rank = spanned_rank(u.distance.basis, jax.lax.stop_gradient(vectors))
     if not is_traced(rank) and not 0 < rank < vectors.shape[1]:
@@ -36,16 +36,20 @@ def _rank(scene: Any, kind: type, u: Any) -> Array:
     return jax.lax.stop_gradient(rank)
 
 
-def _log_moments(scene: Any, u: Radial | Constant, rank: Array) -> tuple[Array, list[Array]]:
+def _log_moments(scene: Scene, u: Radial | Constant, rank: Array) -> tuple[Array, list[Array]]:
     """The logarithms of h = E[gτ]/E[g], and of E[g²τᵏ]/E[g]² for k = 0, 1, 2."""
-    log_texture, log_mass = (part[:, None] for part in scene.noise.quadrature())
+    log_texture, log_mass = (
+        part[:, None] for part in cast(CompoundNoise, scene.noise).quadrature()
+    )
     log_g = jnp.zeros_like(log_texture)
     if isinstance(u, Radial):
-        dimensions = scene._vectors().shape[1] - rank
+        dimensions = scene.signal_vectors().shape[1] - rank
         log_energy, log_weight = (part[None] for part in log_gamma_quadrature(dimensions))
-        log_distance = log_texture + log_energy + jnp.log(dimensions) + 2 * jnp.log(scene._sigma())
+        log_distance = (
+            log_texture + log_energy + jnp.log(dimensions) + 2 * jnp.log(scene.noise_scale())
+        )
         highest = jnp.log(jnp.finfo(log_distance.dtype).max) - 1
-        log_g = u._at_distance(jnp.exp(jnp.minimum(log_distance, highest)))
+        log_g = u.log_weight_at(jnp.exp(jnp.minimum(log_distance, highest)))
         log_g, log_mass = jnp.where(log_distance > highest, -jnp.inf, log_g), log_mass + log_weight
 
     def log_mean(g_power: int, texture_power: int) -> Array:
@@ -78,11 +82,13 @@ def power(scene: DetectionScene, u: Radial | Constant, alpha: ArrayLike, *, n: i
 
 
 @jax.jit
-def _power(scene: DetectionScene, u: Any, rank: Array, alpha: ArrayLike, n: int) -> Array:
+def _power(
+    scene: DetectionScene, u: Radial | Constant, rank: Array, alpha: ArrayLike, n: int
+) -> Array:
     log_h, (log_a0, log_a1, log_a2) = _log_moments(scene, u, rank)
     # Given τ, |aᴴw|² is exponential. All is in units of the root of E[g²τ²]/E[g]².
     a0, a1 = jnp.exp(log_a0), jnp.exp(log_a1 - log_a2 / 2)
-    h, signal = jnp.exp(log_h - log_a2 / 2), scene._snr() * jnp.exp(-log_a2 / 2)
+    h, signal = jnp.exp(log_h - log_a2 / 2), scene.signal_to_noise() * jnp.exp(-log_a2 / 2)
     variance0 = 2 - 2 * h * a1 + h**2 * a0
     variance1 = variance0 + 2 * signal * a1 + (scene.signal == "gaussian") * signal**2 * a0
     laws = Normal(0.0, jnp.sqrt(variance0 / n)), Normal(signal, jnp.sqrt(variance1 / n))
@@ -107,9 +113,9 @@ def error_probability(
 
 @jax.jit
 def _error_probability(
-    scene: ClassificationScene, u: Any, rank: Array, prior0: ArrayLike, n: int
+    scene: ClassificationScene, u: Radial | Constant, rank: Array, prior0: ArrayLike, n: int
 ) -> Array:
     log_a1 = _log_moments(scene, u, rank)[1][1]
-    signal = jnp.sqrt(abs2(jnp.subtract(scene.a1, scene.a0)).sum()) / scene._sigma()
+    signal = jnp.sqrt(abs2(jnp.subtract(scene.a1, scene.a0)).sum()) / scene.noise_scale()
     gap = signal * jnp.sqrt(2.0 * n) * jnp.exp(-log_a1 / 2)
     return Bayes(prior0).risk(Normal(0.0, 1.0), Normal(gap, 1.0)) + 0 * gap

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -20,10 +20,10 @@ def _field_names(cls: Any) -> list[str]:
 def encode(node: Any, arrays: dict[str, np.ndarray], supplied: dict[str, Any]) -> Any:
     """The description of `node`. Its arrays and the user's code are collected by name."""
 
-    def each(values: Any) -> list[Any]:
+    def each(values: Iterable[object]) -> list[Any]:
         return [encode(value, arrays, supplied) for value in values]
 
-    def name_of(code: Any) -> str:
+    def name_of(code: object) -> str:
         name = getattr(code, "__name__", type(code).__name__)
         while supplied.setdefault(name, code) is not code:  # two lambdas, say
             name += "_"
@@ -61,10 +61,10 @@ def encode(node: Any, arrays: dict[str, np.ndarray], supplied: dict[str, Any]) -
     )
 
 
-def decode(node: Any, arrays: Any, supply: Callable[[str], Any]) -> Any:
+def decode(node: Any, arrays: Mapping[str, np.ndarray], supply: Callable[[str], Any]) -> Any:
     """The inverse of `encode`. `supply(name)` gives the user's function or class."""
 
-    def each(values: Any) -> list[Any]:
+    def each(values: Iterable[object]) -> list[Any]:
         return [decode(value, arrays, supply) for value in values]
 
     match node:

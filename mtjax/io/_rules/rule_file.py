@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mtjax._rules.rule import Rule
+from mtjax._rules.rule import Rule, trial_type
 from mtjax.io._atomic import atomic_write
 from mtjax.io._limits import FormatError, check_size, explained
 from mtjax.io._npy import npz_headers
@@ -25,7 +25,11 @@ def _probe(rule: Rule) -> np.ndarray:
     """Trials at every scale that `fit` accepts in float32."""
     scales = np.logspace(-16, 16, 33)[:, None, None]
     x = np.random.default_rng(0).standard_normal((2, 33, min(rule.n, 16), rule.channels)) * scales
-    return (x[0] + 1j * x[1]).astype(np.complex64) if rule._complex else x[0].astype(np.float32)
+    return (
+        (x[0] + 1j * x[1]).astype(np.complex64)
+        if trial_type(rule).dtype.kind == "c"
+        else x[0].astype(np.float32)
+    )
 
 
 def _response(rule: Rule, probe: np.ndarray) -> np.ndarray:
@@ -83,8 +87,7 @@ def load(
         if code:
             _check_user_code(rule, arrays["probe"], arrays["response"])
         _ = rule.report  # the parts must fit together
-        shape = (rule.n, rule.channels)
-        jax.eval_shape(rule, jax.ShapeDtypeStruct(shape, np.complex64 if rule._complex else "f4"))
+        jax.eval_shape(rule, trial_type(rule))
     if any(array.dtype == np.float64 for array in arrays.values()) and not jax.config.read(
         "jax_enable_x64"
     ):
@@ -106,7 +109,7 @@ def _read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
         return dict(stored)
 
 
-def _user_code(names: list[str], fn: Any) -> Mapping[str, Any]:
+def _user_code(names: list[str], fn: object) -> Mapping[str, Any]:
     code = fn if isinstance(fn, Mapping) else dict.fromkeys(names if len(names) == 1 else (), fn)
     if any(code.get(name) is None for name in names):
         example = "..." if len(names) == 1 else "{name: ..., ...}"

@@ -20,7 +20,8 @@ from mtjax._method.scores import (
     WidelyLinearScore,
 )
 from mtjax._method.weighted import Moments
-from mtjax._models.base import Classification, Detection
+from mtjax._models.classification import Classification
+from mtjax._models.detection import Detection
 from mtjax._rules.rule import Rule
 from mtjax._statistics.statistic import FunctionTest, MTTest
 from mtjax._statistics.training_free import (

@@ -1,0 +1,34 @@
+"""Array types, with their shapes. N counts snapshots, p channels, and K widths or cells."""
+
+from typing import TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+from jax import Array
+from jaxtyping import Float, Inexact, Int, PyTree, Shaped
+
+Scalar: TypeAlias = Float[Array, ""]
+Vector: TypeAlias = Inexact[Array, " p"]
+Matrix: TypeAlias = Inexact[Array, "p p"]
+Basis: TypeAlias = Inexact[Array, "p q"]
+
+Snapshots: TypeAlias = Inexact[Array, "*batch p"]
+PerSnapshot: TypeAlias = Float[Array, "*batch"]
+Trial: TypeAlias = Inexact[Array, "N p"]
+Trials: TypeAlias = Inexact[Array, "*batch N p"]
+PerTrial: TypeAlias = Float[Array, "*batch"]
+# One number for each snapshot of each trial.
+Series: TypeAlias = Float[Array, "*batch N"]
+
+# A recording that has been checked, on the host.
+HostRecording: TypeAlias = Inexact[np.ndarray, "N p"]
+
+# What users pass: arrays, and also lists and data frames.
+SnapshotsLike: TypeAlias = Shaped[Array, "*batch p"] | npt.ArrayLike
+TrialsLike: TypeAlias = Shaped[Array, "*batch N p"] | npt.ArrayLike
+RecordingLike: TypeAlias = Shaped[Array, "N p"] | npt.ArrayLike
+
+
+# An MT-function's or a score's parameters, and what an optimiser keeps beside them.
+Params: TypeAlias = PyTree[Inexact[Array, "..."]]
+Index: TypeAlias = int | Int[Array, ""]

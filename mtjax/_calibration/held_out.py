@@ -1,0 +1,124 @@
+"""What the calibration methods draw on: data of one hypothesis that the test has not seen."""
+
+import abc
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from mtjax._base.batch import stream
+from mtjax._base.pytree import replace
+from mtjax._base.recordings import sliding_windows
+from mtjax._calibration.blocks import hop_for, law_of_windows
+from mtjax._calibration.dependence import Dependence
+from mtjax._calibration.estimates import TableEstimate
+from mtjax._method.saddlepoint import saddlepoint_law
+from mtjax._method.weighted import Pairs, long_run_law, normal_law, weighted_mean
+
+_RESAMPLED_SNAPSHOTS, _MOST_RESAMPLED_TRIALS = 2**24, 2**18
+
+_normal_law = jax.jit(normal_law)
+_long_run_law = jax.jit(long_run_law, static_argnames="n")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HeldOut(abc.ABC):
+    """One hypothesis's calibration data, which gives the statistic's law in several ways.
+
+    Attributes:
+        name: the recording's name in messages.
+        recorded: the length of the whole recording, of which this may be a part.
+        n: snapshots in a decision.
+        dependence: whether the snapshots depend on each other in time.
+        cross_fitted: whether folds shared their training data, which raises the variance of a
+            mean by up to a half.
+    """
+
+    name: str
+    recorded: int
+    n: int
+    dependence: Dependence
+    cross_fitted: bool = False
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of snapshots."""
+
+    @abc.abstractmethod
+    def normal_law(self, *, long_run: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The statistic's mean and deviation, from windows or as if snapshots were independent."""
+
+    @abc.abstractmethod
+    def window_statistics(self) -> Float[np.ndarray, " windows"]:
+        """The statistic on sliding windows, in time order."""
+
+    @abc.abstractmethod
+    def resampled_law(self) -> TableEstimate:
+        """The law on trials of snapshots that are drawn independently from these."""
+
+    def saddlepoint_law(self) -> TableEstimate | None:
+        """The saddlepoint approximation, if the statistic is a weighted mean."""
+        return None
+
+    @property
+    def effective_share(self) -> float:
+        """The effective sample size of the weights, over their number."""
+        return 1.0
+
+    @property
+    def inflation(self) -> float:
+        """The factor on standard errors."""
+        return 1.5**0.5 if self.cross_fitted else 1.0
+
+    @property
+    def mean_error(self) -> float:
+        """The standard error of η̂, in standard deviations of the statistic."""
+        return self.inflation * (self.n / self.size) ** 0.5
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HeldOutPairs(HeldOut):
+    """The log weights and scores of a recording, for a statistic that is their weighted mean."""
+
+    pairs: Pairs
+
+    @property
+    def size(self) -> int:
+        return len(self.pairs.score)
+
+    @property
+    def effective_share(self) -> float:
+        log_weight = np.asarray(self.pairs.log_weight)
+        weight = np.exp(log_weight - log_weight.max())
+        return float(weight.mean() ** 2 / (weight**2).mean())
+
+    def normal_law(self, *, long_run: bool) -> tuple[np.ndarray, np.ndarray]:
+        law = (_long_run_law if long_run else _normal_law)(self.pairs, self.n)
+        return np.asarray(law.mean), np.asarray(law.std)
+
+    def window_statistics(self) -> Float[np.ndarray, " windows"]:
+        windows = sliding_windows(np.stack(self.pairs, 1), self.n, hop_for(self.size, self.n))
+        return np.asarray(stream(_window_means, None, windows))
+
+    def saddlepoint_law(self) -> TableEstimate:
+        law = jax.device_get(saddlepoint_law(self.pairs, self.n))
+        return TableEstimate(law.thresholds, law.deviates, law.errors * self.inflation)
+
+    def resampled_law(self) -> TableEstimate:
+        trials = int(np.clip(_RESAMPLED_SNAPSHOTS // self.n, 2**12, _MOST_RESAMPLED_TRIALS))
+        rows = np.random.default_rng(0).integers(self.size, size=(trials, self.n))
+        windows = np.take(np.stack(self.pairs, 1), rows, 0)
+        law = law_of_windows(np.asarray(stream(_window_means, None, windows)))
+        sampling = self.saddlepoint_law()
+        errors = np.hypot(law.errors, np.interp(law.deviates, sampling.deviates, sampling.errors))
+        return replace(law, errors=errors.astype(law.errors.dtype))
+
+
+@jax.jit
+def _window_means(_: None, windows: jax.Array) -> jax.Array:
+    # A window with no weight at all makes an invalid trial, which raises no alarm.
+    weightless = windows[..., 0].max(-1) == -np.inf
+    means = weighted_mean(Pairs(windows[..., 0], windows[..., 1]))[0]
+    return jax.numpy.where(weightless, -np.inf, means)

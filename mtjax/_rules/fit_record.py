@@ -1,0 +1,48 @@
+"""What a rule remembers of its fit, for the report."""
+
+import dataclasses
+import json
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from jax import Array
+
+_BLOCK_BYTES = 2**14
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FitRecord:
+    """The parts of a report that do not change with the threshold.
+
+    The names of these fields are part of the file format. A new one needs a default.
+
+    Attributes:
+        calibration: how the law under H0 was estimated, and why.
+        amount: how much data that law rests on, counted in `unit`.
+        search: how the test was chosen. `path`, `widths` and `converged` are as in `Report`.
+    """
+
+    calibration: str
+    amount: int
+    unit: str
+    search: str | None = None
+    path: Sequence[float] = ()
+    widths: Sequence[float] | None = None
+    converged: bool = True
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    def pack(self) -> np.ndarray:
+        """The record as bytes of a fixed length.
+
+        As a leaf it travels with the rule through `jit`, `vmap` and files; as static text it would
+        recompile for each fit.
+        """
+        text = json.dumps(dataclasses.asdict(self)).encode()
+        return np.frombuffer(text.ljust(-(-len(text) // _BLOCK_BYTES) * _BLOCK_BYTES), np.uint8)
+
+    @classmethod
+    def unpack(cls, packed: Array | np.ndarray) -> Self:
+        """The inverse of `pack`."""
+        return cls(**json.loads(np.asarray(packed, np.uint8).tobytes()))
