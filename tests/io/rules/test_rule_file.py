@@ -1,13 +1,17 @@
 import collections
 import json
+import re
 from pathlib import Path
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
 
 import mtjax as mt
+from mtjax.io._rules import migrations
+from mtjax.io._rules.schema import SCHEMA, SavedType
 
 pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 A, NP, HERE = ref.STEERING, mt.NeymanPearson(0.05), Path(__file__).parent
@@ -52,8 +56,7 @@ RULES = {
 
 
 def assert_same(loaded, rule):
-    for name, value in vars(rule(TRIALS)).items():
-        np.testing.assert_array_equal(getattr(loaded(TRIALS), name), value)
+    chex.assert_trees_all_equal(loaded(TRIALS), rule(TRIALS))
     assert str(loaded) == str(rule)
 
 
@@ -91,7 +94,7 @@ def test_version_1_files_load_for_good(name):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(version=2), "version 2.*upgrade"),
+        (lambda d: d.update(version=99), "version 99.*upgrade"),
         (lambda d: d["rule"].update(type="os.system"), "damaged"),
         (lambda d: d["rule"]["fields"].pop("threshold"), "damaged"),
         (lambda d: d["rule"]["fields"].update(channels=3), "damaged"),
@@ -126,3 +129,37 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         mt.save(tmp_path / "rule.npz", mt.load(HERE / "version1_detection.npz"))
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+CODE = {"custom": formula, "own_radial": Cauchy, "own_function": lambda x: jnp.abs(x).max()}
+KEPT = [path.relative_to(HERE).as_posix() for path in sorted(HERE.glob("version?/*.npz"))]
+
+
+@pytest.mark.parametrize("name", [name for name in KEPT if "decisions" not in name])
+def test_every_kind_of_saved_rule_decides_as_it_did(name):
+    path = HERE / name
+    rule, recorded = mt.load(path, fn=CODE.get(path.stem)), np.load(path.with_stem("decisions"))
+    out, (statistic, pvalue, reject) = rule(recorded["x"]), recorded[path.stem]
+    np.testing.assert_allclose(out.statistic, statistic, 1e-4, 1e-5)
+    np.testing.assert_allclose(out.pvalue, pvalue, 1e-2, 1e-12)
+    np.testing.assert_array_equal(out.reject, reject)
+
+
+def test_the_schema_holds_every_field_and_the_kept_files_every_type():
+    """If this fails after a change to a class, the format needs a new version and a migration."""
+    for cls, fields in SCHEMA.values():
+        names = getattr(cls, "_fields", None) or cls.__dataclass_fields__
+        assert sorted(fields.values()) == sorted(names), cls
+    texts = (str(np.load(HERE / name).get("description")) for name in KEPT)
+    assert set(re.findall(r'"type": "(\w+)"', "".join(texts))) == SCHEMA.keys()
+
+
+def test_a_renamed_field_loads_through_a_migration(monkeypatch):
+    path = HERE / "version1" / "gaussian_auto.npz"
+    expected, (cls, fields) = mt.load(path), SCHEMA["Residual"]
+    monkeypatch.setitem(SCHEMA, "Residual", SavedType(cls, {"span": fields["basis"]}))
+    with pytest.raises(ValueError, match="damaged"):
+        mt.load(path)
+    step = {"Residual": lambda old: {"span": old["basis"]}}
+    monkeypatch.setattr(migrations, "STEPS", [*migrations.STEPS, step])
+    chex.assert_trees_all_equal(mt.load(path), expected)
