@@ -11,6 +11,9 @@ nav:
   - files.md
   - architecture.md
   - reference.md
+exclude_docs: |
+  *.py
+  __pycache__
 theme:
   name: readthedocs
 plugins:
@@ -20,6 +23,7 @@ plugins:
         python:
           options:
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            extensions: [docs/hide_internal.py]
             inherited_members: true
             show_bases: false
             show_root_heading: true

@@ -1,58 +1,59 @@
-import inspect
+import ast
 import re
 import subprocess
 import sys
-import typing
 from pathlib import Path
 
-import mtjax as mt
+import pytest
+from api_listing import exported, public_lines
 
 PINNED = Path(__file__).with_name("public_api.txt")
 
 
-def exported(module=mt):
-    for name in module.__all__:
-        value = getattr(module, name)
-        if inspect.ismodule(value):
-            yield from exported(value)
-        else:
-            yield f"{module.__name__}.{name}", value
+def parameters(text):
+    """A signature's positional parameters and its keyword ones, each with its default."""
+    given = ast.parse(f"def f({text or ')'}: ...").body[0].args
+    defaults = [None] * (len(given.args) - len(given.defaults)) + given.defaults
+
+    def described(names, values):
+        return [(a.arg, v and ast.unparse(v)) for a, v in zip(names, values, strict=True)]
+
+    return described(given.args, defaults), described(given.kwonlyargs, given.kw_defaults)
 
 
-def signature(function):
-    given = inspect.signature(function)
-    bare = [p.replace(annotation=p.empty) for p in given.parameters.values()]
-    text = str(given.replace(parameters=bare, return_annotation=given.empty))
-    return re.sub(r"<class '.*?(\w+)'>", r"\1", text)
+def serves(new, old):
+    """Whether calls written for the old signature mean the same under the new one."""
+    (positional, keywords), (old_positional, old_keywords) = parameters(new), parameters(old)
+    kept = [pair for pair in keywords if pair in old_keywords]
+    added = [default for _, default in set(keywords) - set(kept)]
+    return positional == old_positional and kept == old_keywords and None not in added
 
 
-# Users get these from functions and never build them, so they may gain fields.
-RESULTS = (mt.Rule, mt.Report, mt.Decision, mt.sim.Rate, mt.sim.Roc)
-NEVER_BUILT = (*RESULTS, mt.FitWarning, mt.baselines.GGD, mt.baselines.SVM)
-RETURNED = {
-    f"{function.__name__}()": typing.get_type_hints(function)["return"]
-    for function in (mt.check_family, mt.influence, mt.saddlepoint)
-}
-
-
-def members(name, cls):
-    for member in sorted({*dir(cls), *getattr(cls, "__dataclass_fields__", ())}):
-        if member == "__call__" or not member.startswith("_"):
-            part = getattr(cls, member, None)
-            yield f"{name}.{member}{signature(part) if inspect.isroutine(part) else ''}"
-
-
-def public_lines():
-    for name, value in exported():
-        yield name + ("" if value in NEVER_BUILT else signature(value))
-        if inspect.isclass(value) and not issubclass(value, Warning | tuple):
-            yield from members(name, value)
-    for name, cls in RETURNED.items():
-        yield from members(f"mtjax.{name}", cls)
+def by_name(lines):
+    return dict(re.fullmatch(r"((?:[\w.]|\(\)\.)+)\(?(.*)", line).groups() for line in lines)
 
 
 def test_the_public_names_and_signatures_are_pinned():
-    assert list(public_lines()) == PINNED.read_text("utf-8").splitlines()
+    found, pinned = by_name(public_lines()), by_name(PINNED.read_text("utf-8").splitlines())
+    assert found.keys() == pinned.keys()
+    assert [name for name in pinned if not serves(found[name], pinned[name])] == []
+
+
+@pytest.mark.parametrize(
+    ("new", "accepted"),
+    [
+        ("a, b=1, *, c, d=2)", True),
+        ("a, b=1, *, c, e=None, d=2)", True),
+        ("a, b=1, *, c, d=2, e)", False),
+        ("a, b=1, *, c)", False),
+        ("a, *, c, d=2)", False),
+        ("b, a=1, *, c, d=2)", False),
+        ("a, b=1, *, d=2, c)", False),
+        ("a, b=1, *, c, d=3)", False),
+    ],
+)
+def test_the_pin_accepts_only_a_new_optional_keyword(new, accepted):
+    assert serves(new, "a, b=1, *, c, d=2)") == accepted
 
 
 def test_every_public_name_is_documented():

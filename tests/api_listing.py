@@ -1,0 +1,56 @@
+"""The public API as lines of text. `python tests/api_listing.py` prints them, for the pin."""
+
+import inspect
+import re
+import typing
+
+import mtjax as mt
+
+
+def exported(module=mt):
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from exported(value)
+        else:
+            yield f"{module.__name__}.{name}", value
+
+
+def signature(function):
+    given = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in given.parameters.values()]
+    text = str(given.replace(parameters=bare, return_annotation=given.empty))
+    return re.sub(r"<class '.*?(\w+)'>", r"\1", text)
+
+
+# Users get these from functions and never build them, so they may gain fields.
+RESULTS = (mt.Rule, mt.Report, mt.Decision, mt.sim.Rate, mt.sim.Roc)
+NEVER_BUILT = (*RESULTS, mt.FitWarning, mt.baselines.GGD, mt.baselines.SVM)
+RETURNED = {
+    f"{function.__name__}()": typing.get_type_hints(function)["return"]
+    for function in (mt.check_family, mt.influence, mt.saddlepoint)
+}
+
+
+def members(name, cls):
+    for member in sorted({*dir(cls), *getattr(cls, "__dataclass_fields__", ())}):
+        if member == "__call__" or not (member.startswith("_") or is_internal(cls, member)):
+            part = getattr(cls, member, None)
+            yield f"{name}.{member}{signature(part) if inspect.isroutine(part) else ''}"
+
+
+def public_lines():
+    for name, value in exported():
+        yield name + ("" if value in NEVER_BUILT else signature(value))
+        if inspect.isclass(value) and not issubclass(value, Warning | tuple):
+            yield from members(name, value)
+    for name, cls in RETURNED.items():
+        yield from members(f"mtjax.{name}", cls)
+
+
+def is_internal(cls, member):
+    return any(hasattr(vars(base).get(member), "is_internal") for base in cls.__mro__)
+
+
+if __name__ == "__main__":
+    print(*public_lines(), sep="\n")
