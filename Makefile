@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+QUICK := tests/method/test_criteria.py tests/method/test_saddlepoint.py tests/statistics \
+	tests/rules/test_rule.py tests/baselines tests/io/recordings tests/test_api.py tests/test_plot.py
 
-.PHONY: demo test lint docs bench notebooks
+.PHONY: demo test quick lint docs bench notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/mtjax demo
 
 test: lint docs
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(PYTEST)
+
+quick: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(PYTEST) $(QUICK)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -7,11 +7,17 @@ import pytest
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
+# Compiling takes most of the run. XLA's older emitters halve it; `XLA_FLAGS= make test` keeps the
+# defaults. The workers share what they have compiled.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Compiling takes most of the run, and the workers share what they have compiled.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -23,10 +29,12 @@ def x64():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _fresh_caches():
-    """Frees compiled programs, and arrays that JAX has converted under another precision."""
+def _room_for_programs():
+    """Tests share compiled programs, until their pages near Linux's limit of 65530 mappings."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

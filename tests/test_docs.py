@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 import jax
-import nbclient
+import matplotlib.pyplot
 import nbformat
 import numpy as np
 import pytest
@@ -29,16 +29,20 @@ def test_docstring_examples(name):
     assert not result.failed
 
 
+def run(blocks, name):
+    with jax.numpy_rank_promotion("allow"), matplotlib.rc_context():
+        exec(compile("\n".join(blocks), name, "exec"), {"__name__": "__main__"})
+    matplotlib.pyplot.close("all")
+
+
 @pytest.mark.parametrize("name", having("```python\n", "README.md", "docs/*.md"))
 def test_page_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / name).read_text("utf-8"), re.DOTALL)
-    with jax.numpy_rank_promotion("allow"):
-        exec(compile("\n".join(blocks), name, "exec"), {"__name__": "__main__"})
+    run(re.findall(r"```python\n(.*?)```", (ROOT / name).read_text("utf-8"), re.DOTALL), name)
 
 
 @pytest.mark.parametrize("name", having("", "notebooks/*.ipynb"))
 def test_notebooks_run_and_hold_their_plots(name):
     notebook = nbformat.read(ROOT / name, 4)
     assert "image/png" in (ROOT / name).read_text("utf-8")
-    nbclient.NotebookClient(notebook, timeout=240).execute()
+    run([cell.source for cell in notebook.cells if cell.cell_type == "code"], name)

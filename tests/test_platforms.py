@@ -11,8 +11,8 @@ import reference as ref
 
 import mtjax as mt
 from mtjax._search import descent
-from mtjax._search.guarded_loss import Task
-from mtjax._search.samples import prepare
+from mtjax._search.guarded_loss import TuningProblem
+from mtjax._search.samples import prepare_sample
 from mtjax._search.steppers import OptaxStepper
 
 A = ref.STEERING.astype(np.complex64)
@@ -39,13 +39,13 @@ def gradient():
 
 
 def optimiser():
-    stepper, samples = OptaxStepper(optax.adam(0.05)), (prepare(mt.Learned(), U, X),) * 2
+    stepper, samples = OptaxStepper(optax.adam(0.05)), (prepare_sample(mt.Learned(), U, X),) * 2
     walkers = descent.start(stepper, jax.tree.map(lambda v: v[None], U.params), KEY, jnp.zeros(1))
 
-    def loop(task, walkers):
-        return descent.advance(stepper, task, samples, U, walkers, 0, 400)[1]
+    def loop(problem, walkers):
+        return descent.advance(stepper, problem, samples, U, walkers, 0, 400)[1]
 
-    return loop, (Task(mt.Learned(), NP, samples, 30), walkers)
+    return loop, (TuningProblem(mt.Learned(), NP, samples, 30), walkers)
 
 
 def simulator():

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +7,7 @@ import reference as ref
 from scipy import special
 
 import mtjax as mt
+from mtjax._statistics.statistic import as_test
 
 A = ref.STEERING
 
@@ -76,6 +78,7 @@ def test_rules_pass_through_jit_and_vmap_without_recompiling(rule, rng, compilat
     x, other = jnp.asarray(ref.normal(rng, 6, 20, 8)), fitted(1, 0.05, A[::-1].conj())
     decide = jax.jit(lambda rule, x: rule(x).pvalue)
     first = decide(rule, x)
+    chex.assert_trees_all_equal_shapes_and_dtypes(rule, other)
     compilations.clear()
     second = decide(other, x)
     assert not compilations
@@ -102,3 +105,22 @@ def test_a_memory_map_is_streamed(rule, rng, tmp_path):
     np.save(tmp_path / "x.npy", ref.normal(rng, 30_001, 20, 8).astype(np.complex64))
     x = np.load(tmp_path / "x.npy", mmap_mode="r")
     np.testing.assert_allclose(rule(x).statistic, ref.detector(x, float(rule.u.width)), 1e-4)
+
+
+class TestVariants(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True, with_device=True, without_device=True)
+    def test_a_rule_decides_alike_however_it_is_called(self):
+        rule, x = fitted(), ref.contaminated(np.random.default_rng(1), 6, 20, 8)
+        out = self.variant(lambda rule, x: rule(x))(rule, x.astype(np.complex64))
+        chex.assert_tree_shape(out, (6,))
+        np.testing.assert_allclose(out.statistic, ref.detector(x, float(rule.u.width)), 1e-5)
+
+
+def test_new_values_do_not_trace_a_users_formula_again(rng):
+    @chex.assert_max_traces(n=1)
+    def peak(x):
+        return jnp.abs(x).max()
+
+    test = as_test(peak)
+    for x in ref.normal(rng, 2, 6, 20, 8):
+        np.testing.assert_allclose(test(x), np.abs(x).max((1, 2)), 1e-5)

@@ -1,4 +1,5 @@
 import io
+import re
 
 import jax
 import jax.numpy as jnp
@@ -171,7 +172,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(trials, "_CALL", 15_000)
     mt.sim.statistics(KEY, DETECTOR, SCENE, 1, n=20, trials=1001)
-    assert ("1,001 of 1,001" in stream.getvalue()) == terminal
+    assert bool(re.search(r"Simulating.*/1.00k \[.*<.*trials/s", stream.getvalue())) == terminal
 
 
 @pytest.mark.parametrize(

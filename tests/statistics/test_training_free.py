@@ -28,7 +28,7 @@ def test_the_detectors_follow_65_and_s9(rng):
 
 def test_the_corrected_scale_is_consistent_in_gaussian_noise(x64, rng):
     x = jax.numpy.asarray(3 * ref.normal(rng, 40_000, 8))
-    assert mt.TrainingFreeDetector(A)._noise_power(x) == pytest.approx(9, rel=0.02)
+    assert mt.TrainingFreeDetector(A).noise_power(x) == pytest.approx(9, rel=0.02)
 
 
 def test_s11_overstates_the_power_of_the_cfar_detector():
