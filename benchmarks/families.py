@@ -53,12 +53,12 @@ def powers(tests, scene):
     return jax.tree.map(lambda t0, t1: mt.sim.roc(t0, t1, sizes=ALPHA).power.value, t0, t1)
 
 
-def row(task, name, values):
+def row(problem, name, values):
     lowest = f" ({min(values):.3f})" * (len(values) > 1)
-    print(f"| {task} | {name} | {np.mean(values):.3f}{lowest} |", flush=True)
+    print(f"| {problem} | {name} | {np.mean(values):.3f}{lowest} |", flush=True)
 
 
-def compare_families(task, scene, families):
+def compare_families(problem, scene, families):
     criterion, model = mt.NeymanPearson(ALPHA), mt.Detection(A)
     tests = {
         name: [fit(scene, k, criterion, model=model, family=family) for k in range(SETS)]
@@ -66,7 +66,7 @@ def compare_families(task, scene, families):
     } | {"GQLRT": [mt.baselines.GQLRT(model)]}
     found = powers(tests, scene)
     for name in tests:
-        row(task, name, found[name])
+        row(problem, name, found[name])
 
 
 def main():
@@ -78,20 +78,22 @@ def main():
         fit(scene, 0, mt.Bayes(0.6), model=model, family=mt.Spline)
         print(f"The {which} Spline fit on 2×30000×10: {time.perf_counter() - start:.1f} s")
 
-    print("\n| task | test | result |\n|---|---|---|")
+    print("\n| problem | test | result |\n|---|---|---|")
     for family in (mt.Gaussian, mt.Student, mt.Spline):
         rules = [fit(scene, k, mt.Bayes(0.6), model=model, family=family) for k in range(SETS)]
         row("t noise, efficiency", family.__name__, [efficiency(r.u, sigma) for r in rules])
 
     noise = mt.sim.ContaminatedNoise(0.25, 10.0)
     scenes = [mt.sim.DetectionScene(np.exp(0.7j * k) * A, -8.0, noise) for k in range(SETS)]
-    task, criterion = "contaminated, −8 dB, power", mt.NeymanPearson(ALPHA)
+    problem, criterion = "contaminated, −8 dB, power", mt.NeymanPearson(ALPHA)
     for name in ("Gaussian", "widely linear"):
         model = mt.Detection(A, widely_linear=name != "Gaussian")
         row(
-            task, name, [powers(fit(s, k, criterion, model=model), s) for k, s in enumerate(scenes)]
+            problem,
+            name,
+            [powers(fit(s, k, criterion, model=model), s) for k, s in enumerate(scenes)],
         )
-    row(task, "omniscient LRT", [powers(mt.baselines.OmniscientLRT(scenes[0]), scenes[0])])
+    row(problem, "omniscient LRT", [powers(mt.baselines.OmniscientLRT(scenes[0]), scenes[0])])
 
     families = {
         "Gaussian": mt.Gaussian,

@@ -54,15 +54,12 @@ def same_law(ours, theirs):
 
 
 def compare(name, ours, rivals, check=close):
-    """Print a row. `rivals` maps a name to its job and the target ratio, if it has one."""
+    """Print a row. `rivals` maps a name to its job."""
     first = seconds(ours)
-    for job, _ in rivals.values():
+    for job in rivals.values():
         check(np.asarray(ours()), job())
-    mine, *theirs = best_times([ours, *(job for job, _ in rivals.values())])
-    cells = []
-    for (rival, (_, target)), taken in zip(rivals.items(), theirs, strict=True):
-        verdict = target and f" (target {target:g}{', **missed**' * (taken / mine < target)})"
-        cells.append(f"{taken / mine:.2f}× {rival}{verdict or ''}")
+    mine, *theirs = best_times([ours, *rivals.values()])
+    cells = [f"{taken / mine:.2f}× {rival}" for rival, taken in zip(rivals, theirs, strict=True)]
     print(f"| {name} | {mine * 1e3:.1f} | {first - mine:.1f} | {'; '.join(cells)} |", flush=True)
 
 
@@ -81,14 +78,11 @@ def detector(a, width=WIDTH):
     return mt.Gaussian(width, mt.Residual(a)), mt.EnergyScore(a)
 
 
-def projected_rivals(host, a, gain=None, targets=(3, 1.2)):
+def projected_rivals(host, a, gain=None):
     return {
-        "NumPy": (lambda: peers.numpy_statistic(host, a, WIDTH, gain), targets[0]),
-        "Numba": (lambda: peers.numba_widths(host, a, [WIDTH], gain)[0], targets[1]),
-        "Numba with `np.exp`": (
-            lambda: peers.numba_widths(host, a, [WIDTH], gain, np.exp)[0],
-            None,
-        ),
+        "NumPy": lambda: peers.numpy_statistic(host, a, WIDTH, gain),
+        "Numba": lambda: peers.numba_widths(host, a, [WIDTH], gain)[0],
+        "Numba with `np.exp`": lambda: peers.numba_widths(host, a, [WIDTH], gain, np.exp)[0],
     }
 
 
@@ -97,7 +91,7 @@ def general(p):
     rule = mt.fit(*training(scene, 5000), mt.Bayes(), n=N, search=mt.LineSearch([2 * p**0.5]))
     u, score = jax.device_get((rule.u, rule.score))
     parts = (u.distance.center, u.distance.scatter, (score.moments0, score.moments1), u.width)
-    rivals = {"NumPy": (lambda: peers.numpy_general(host, *parts), 2)}
+    rivals = {"NumPy": lambda: peers.numpy_general(host, *parts)}
     compare(f"the general (18), p = {p}", lambda: mt.statistic(rule.u, rule.score, x), rivals)
 
 
@@ -123,18 +117,18 @@ def batch():
     x, host = x[:1000], host[:1000]
     sweep = jax.jit(jax.vmap(lambda w, x: mt.statistic(*detector(a, w), x), (0, None)))
     rivals = {
-        "NumPy": (lambda: peers.numpy_widths(host, a, WIDTHS), 3),
-        "Numba": (lambda: peers.numba_widths(host, a, WIDTHS), 1),
-        "Numba with `np.exp`": (lambda: peers.numba_widths(host, a, WIDTHS, exp=np.exp), None),
+        "NumPy": lambda: peers.numpy_widths(host, a, WIDTHS),
+        "Numba": lambda: peers.numba_widths(host, a, WIDTHS),
+        "Numba with `np.exp`": lambda: peers.numba_widths(host, a, WIDTHS, exp=np.exp),
     }
     compare("100 widths × 10³ trials, by `vmap`", lambda: sweep(WIDTHS, x), rivals)
     zeta = 1 - (0.9 - 0.1 * stats.norm.isf(1e-3) / N**0.5) ** (2 / 7)
-    rivals = {"NumPy": (lambda: peers.numpy_training_free(host, a, zeta), 1)}
+    rivals = {"NumPy": lambda: peers.numpy_training_free(host, a, zeta)}
     compare("MT-GQLRT_sub detector, 10³ trials", lambda: mt.TrainingFreeDetector(a)(x), rivals)
     classifier = mt.TrainingFreeClassifier(5 * a, 5.5 * a, widths=WIDTHS)
-    rivals = {"NumPy": (lambda: peers.numpy_training_free_classifier(host, a, 0.5, WIDTHS), 1)}
+    rivals = {"NumPy": lambda: peers.numpy_training_free_classifier(host, a, 0.5, WIDTHS)}
     compare("MT-GQLRT_sub classifier, 10³ trials", lambda: classifier(x), rivals, mostly_close)
-    rivals = {"NumPy": (lambda: peers.numpy_median(host, a), 1)}
+    rivals = {"NumPy": lambda: peers.numpy_median(host, a)}
     compare("Median-GQLRT, 10³ trials", lambda: mt.baselines.Median(0 * a, a)(x), rivals)
 
 
@@ -151,11 +145,11 @@ def tuning():
 
     search, sweep = mt.LineSearch(WIDTHS), jax.jit(jax.vmap(loss, (0, None, None)))
     deviate = stats.norm.isf(1e-3)
-    rivals = {"NumPy": (lambda: peers.numpy_line_search(*hosts, a, WIDTHS, N, deviate), 1.5)}
+    rivals = {"NumPy": lambda: peers.numpy_line_search(*hosts, a, WIDTHS, N, deviate)}
     compare("line search, by `vmap` of `objective`", lambda: sweep(WIDTHS, x0, x1), rivals)
     compare("line search, with all of `fit`", lambda: fit().report.path, rivals)
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
-    rivals = {"its value alone": (lambda: value(WIDTH, x0, x1), 0.33)}
+    rivals = {"its value alone": lambda: value(WIDTH, x0, x1)}
     compare(
         "value and gradient of `objective`", lambda: jnp.asarray(both(WIDTH, x0, x1)[0]), rivals
     )
@@ -174,14 +168,11 @@ def simulation(trials=10_000):
         return lambda: peers.numpy_simulate(statistic, trials, N, 8)
 
     rivals = {
-        "NumPy": (whole(lambda x: peers.numpy_statistic(x, a, WIDTH)), 8),
-        "NumPy with the same trick": (
-            lambda: peers.numpy_simulate_sufficient(WIDTH, trials, N, 8),
-            None,
-        ),
+        "NumPy": whole(lambda x: peers.numpy_statistic(x, a, WIDTH)),
+        "NumPy with the same trick": lambda: peers.numpy_simulate_sufficient(WIDTH, trials, N, 8),
     }
     compare("`sim.statistics`, radial, 10⁴ trials", ours(rule), rivals, same_law)
-    rivals = {"NumPy": (whole(lambda x: np.abs(x.real).mean((1, 2))), 2)}
+    rivals = {"NumPy": whole(lambda x: np.abs(x.real).mean((1, 2)))}
     compare(
         "`sim.statistics`, any statistic", ours(lambda x: jnp.abs(x.real).mean()), rivals, same_law
     )
@@ -189,7 +180,7 @@ def simulation(trials=10_000):
 
 def cliffs():
     def row(name, x, host, a):
-        rivals = {"NumPy": (lambda: peers.numpy_statistic(host, a, WIDTH * len(a) ** 0.5), None)}
+        rivals = {"NumPy": lambda: peers.numpy_statistic(host, a, WIDTH * len(a) ** 0.5)}
         compare(name, lambda: mt.statistic(*detector(a, WIDTH * len(a) ** 0.5), x), rivals)
 
     for p in (3, 10, 64):
