@@ -74,3 +74,39 @@ def split_in_time(x, blocks, n=32):
     parts = np.array_split(x, blocks)
     windows = [part[: len(part) // n * n].reshape(-1, n, x.shape[1]) for part in parts[1::2]]
     return np.concatenate(parts[::2]), np.concatenate(windows)
+
+
+def k_noise(rng, shape, *size):
+    return normal(rng, *size) * np.sqrt(rng.gamma(shape, 1 / shape, (*size[:-1], 1)))
+
+
+def ula(angle, channels=8):
+    return np.exp(-1j * np.pi * np.multiply.outer(np.sin(angle), range(channels))) / channels**0.5
+
+
+def with_source(rng, x, snr_db, a=STEERING):
+    """x plus a complex Gaussian source along a."""
+    return x + 10 ** (snr_db / 20) * normal(rng, *x.shape[:-1], 1) * a
+
+
+def tyler(x):
+    scatter = np.eye(x.shape[1])
+    for _ in range(60):
+        scatter = (x.T / mahalanobis(x, 0, scatter)) @ x.conj() * x.shape[1] / len(x)
+    return scatter
+
+
+def whitened_energies(x, scatter, basis):
+    """A snapshot's whitened energy, and the part of it in the span of the basis."""
+    root = np.linalg.inv(np.linalg.cholesky(scatter))
+    y = x @ root.T
+    total = (np.abs(y) ** 2).sum(-1)
+    return total, total - residual(y, root @ basis)
+
+
+def exact_power(t0, t1, size=0.05):
+    return np.mean(np.asarray(t1) > np.quantile(t0, 1 - size))
+
+
+def windows(x, n, hop):
+    return np.lib.stride_tricks.sliding_window_view(x, n, 0)[::hop].swapaxes(1, 2)

@@ -1,20 +1,27 @@
 """Scenes, noise laws and the Monte Carlo engine."""
 
+from mtjax.sim._clutter import ColouredNoise, JammedNoise, SlowTextureNoise
 from mtjax.sim._noise import CompoundNoise, ContaminatedNoise, GaussianNoise, KNoise, StudentNoise
 from mtjax.sim._rates import Rate, Roc, rate, roc
-from mtjax.sim._scenes import ClassificationScene, DetectionScene, ula_steering
+from mtjax.sim._scenes import ClassificationScene, DetectionScene
 from mtjax.sim._statistics import statistics
+from mtjax.sim._steering import array_steering, doppler_steering, ula_steering
 
 __all__ = [
     "ClassificationScene",
+    "ColouredNoise",
     "CompoundNoise",
     "ContaminatedNoise",
     "DetectionScene",
     "GaussianNoise",
+    "JammedNoise",
     "KNoise",
     "Rate",
     "Roc",
+    "SlowTextureNoise",
     "StudentNoise",
+    "array_steering",
+    "doppler_steering",
     "rate",
     "roc",
     "statistics",

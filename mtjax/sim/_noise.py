@@ -1,6 +1,7 @@
 """Spherical noise laws."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import jax
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import cast_like
-from mtjax._base.pytree import Pytree, internal, is_traced
+from mtjax._base.pytree import Pytree, internal, is_traced, static
 from mtjax._base.types import Snapshots
 from mtjax.sim._variates import complex_normal, log_gamma, uniform
 
@@ -39,6 +40,20 @@ class Noise(Protocol):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Snapshots:
         """Noise of this shape, whose last axis is the channels."""
+
+
+class _OpaqueNoise(Pytree):
+    """Carries a user's noise object, which is no pytree, through `jit`."""
+
+    sample: Callable[[PRNGKeyArray, tuple[int, ...]], Snapshots] = static()
+
+
+def as_noise(noise: Noise) -> Noise:
+    """A noise law as a pytree."""
+    if isinstance(noise, type) or not hasattr(noise, "sample"):
+        raise TypeError(f"noise must be an instance such as GaussianNoise(), not {noise!r}.")
+    is_opaque = jax.tree.leaves(noise) and jax.tree_util.all_leaves([noise])
+    return _OpaqueNoise(noise.sample) if is_opaque else noise
 
 
 class CompoundNoise(Pytree):

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING
 
@@ -15,30 +14,9 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import abs2, cast_like, check_vectors, real_dtype, unit_columns
 from mtjax._base.pytree import Pytree, internal, is_traced, static
-from mtjax._base.types import Index, Snapshots
-from mtjax.sim._noise import CompoundNoise, Noise
+from mtjax._base.types import Index
+from mtjax.sim._noise import CompoundNoise, Noise, as_noise
 from mtjax.sim._variates import complex_normal, uniform
-
-
-def ula_steering(channels: int, angle: ArrayLike, *, spacing: float = 0.5) -> Array:
-    """The unit steering vector of a uniform linear array, `(channels,)`.
-
-    Element k is exp(−2πi·spacing·k·sin(angle))/√channels: a positive angle delays the later
-    elements, as in the paper.
-
-    Args:
-        channels: the number of elements.
-        angle: from broadside, in radians.
-        spacing: between elements, in wavelengths.
-    """
-    phase = -2 * jnp.pi * spacing * jnp.sin(angle) * jnp.arange(channels, dtype=float)
-    return jax.lax.complex(jnp.cos(phase), jnp.sin(phase)) / channels**0.5
-
-
-class _OpaqueNoise(Pytree):
-    """Carries a user's noise object, which is no pytree, through `jit`."""
-
-    sample: Callable[[PRNGKeyArray, tuple[int, ...]], Snapshots] = static()
 
 
 class Scene(Pytree):
@@ -64,15 +42,8 @@ class Scene(Pytree):
         """The signal's factor in each snapshot, `(size,)`."""
         return jnp.ones(size, dtype)
 
-    def _adopt_noise(self) -> None:
-        noise = vars(self)["noise"]
-        if isinstance(noise, type) or not hasattr(noise, "sample"):
-            raise TypeError(f"noise must be an instance such as GaussianNoise(), not {noise!r}.")
-        if jax.tree.leaves(noise) and jax.tree_util.all_leaves([noise]):
-            vars(self)["noise"] = _OpaqueNoise(noise.sample)
-
     def sample(self, key: PRNGKeyArray, hypothesis: int, shape: int | tuple[int, ...]) -> Array:
-        """Independent complex snapshots under hypothesis 0 or 1, `(*shape, p)`."""
+        """Complex snapshots under hypothesis 0 or 1, `(*shape, p)`."""
         return _sample(
             self.sampler(hypothesis), key, tuple(np.atleast_1d(shape).astype(int).tolist())
         )
@@ -143,7 +114,7 @@ class DetectionScene(Scene):
             raise ValueError("The steering vector is zero. Pass the signal's direction.")
         if self.signal not in ("bpsk", "gaussian"):
             raise ValueError(f'signal must be "bpsk" or "gaussian", not {self.signal!r}.')
-        self._adopt_noise()
+        vars(self)["noise"] = as_noise(self.noise)
 
     @internal
     def signal_to_noise(self) -> Array:
@@ -185,7 +156,7 @@ class ClassificationScene(Scene):
         check_vectors(a0=self.a0, a1=self.a1)
         if not is_traced((self.a0, self.a1)) and np.array_equal(self.a0, self.a1):
             raise ValueError("a0 and a1 are identical, so an SNR sets no noise level.")
-        self._adopt_noise()
+        vars(self)["noise"] = as_noise(self.noise)
 
     def noise_scale(self) -> Array:
         distance = jnp.sqrt(abs2(jnp.subtract(self.a1, self.a0)).sum())
