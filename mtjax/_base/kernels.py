@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Float, Inexact, PyTree
 
 from mtjax._base.arrays import abs2, matmul, over_rows
 from mtjax._base.types import PerSnapshot, Snapshots, Vector
@@ -105,6 +105,15 @@ def mapped_energy(x: Array, matrix: Array, term: Callable[[Array], Array] = jnp.
     chex.assert_shape(matrix, (None, x.shape[-1]))
     mapped = functools.reduce(jnp.add, (matmul(*pair) for pair in _real_terms(x, matrix)))
     return term(mapped).sum(-1).reshape(x.shape[:-1])
+
+
+def mapped_energies(x: Snapshots, matrices: Inexact[Array, "K q p"]) -> Float[Array, "*batch K"]:
+    """`mapped_energy` for each of several matrices."""
+    count, _, channels = matrices.shape
+    flat = matrices.swapaxes(0, 1).reshape(-1, channels)
+    mapped = functools.reduce(jnp.add, (matmul(*pair) for pair in _real_terms(x, flat)))
+    blocks = jnp.split(mapped**2, mapped.shape[1] // count, 1)
+    return functools.reduce(jnp.add, blocks).reshape(*x.shape[:-1], count)
 
 
 def two_forms(

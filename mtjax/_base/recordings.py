@@ -109,3 +109,29 @@ def channel_scales(centred: np.ndarray) -> np.ndarray:
 def sliding_windows(x: HostRecording, n: int, hop: int) -> Inexact[np.ndarray, "windows n p"]:
     """A view of the windows of n rows that start at 0, hop, 2·hop, …"""
     return sliding_window_view(x, n, 0)[::hop].swapaxes(1, 2)
+
+
+def widened(x: np.ndarray) -> np.ndarray:
+    """x in double precision."""
+    return x.astype(np.result_type(x, np.float64), copy=False)
+
+
+def excerpt(x: np.ndarray, most: int, pieces: int = 16) -> np.ndarray:
+    """At most `most` rows, in evenly spread stretches that keep their order in time."""
+    if len(x) <= most:
+        return x
+    length = max(1, most // pieces)
+    starts = np.linspace(0, len(x) - length, most // length).astype(int)
+    return x[(starts[:, None] + np.arange(length)).ravel()]
+
+
+def as_training_data(
+    x0: RecordingLike, x1: RecordingLike | None
+) -> tuple[HostRecording, HostRecording | None]:
+    """`as_training_pair`, or x0 alone with the same checks."""
+    if x1 is not None:
+        return as_training_pair(x0, x1)
+    x0 = as_recording("x0", x0)
+    check_length("x0", x0)
+    _check_units(thin(x0, 256))
+    return x0, None

@@ -1,6 +1,6 @@
 """Array types, with their shapes. N counts snapshots, p channels, and K widths or cells."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -32,3 +32,10 @@ RecordingLike: TypeAlias = Shaped[Array, "N p"] | npt.ArrayLike
 # An MT-function's or a score's parameters, and what an optimiser keeps beside them.
 Params: TypeAlias = PyTree[Inexact[Array, "..."]]
 Index: TypeAlias = int | Int[Array, ""]
+
+
+# What a function takes that runs in NumPy for `fit`, and in JAX under a transformation.
+AnyArray: TypeAlias = Any
+
+
+PerCell: TypeAlias = Float[Array, "*batch K"]

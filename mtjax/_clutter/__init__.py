@@ -1,0 +1,1 @@
+"""Detection in coloured, spiky noise: learned whitening, and learned scores of energy and share."""
