@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from mtjax._base.pytree import replace
 from mtjax._calibration.estimates import TableEstimate
 from mtjax._method.laws import DEVIATES
 
@@ -70,3 +71,11 @@ def law_of_windows(values: np.ndarray) -> TableEstimate:
     thresholds = np.clip(np.concatenate([-low[::-1], high]), -largest, largest)
     table = (thresholds, DEVIATES, np.concatenate([low_errors[::-1], high_errors]))
     return TableEstimate(*(column.astype(values.dtype) for column in table))
+
+
+def law_of_resampled(values: np.ndarray, n: int, size: int) -> TableEstimate:
+    """The law of statistics on n snapshots that were drawn from a recording of `size`."""
+    law = law_of_windows(values)
+    # The recording's own error in the statistic's mean and spread, were its terms exponential.
+    variance = (n + 2 * law.deviates**2) / size
+    return replace(law, errors=np.sqrt(law.errors**2 + variance))

@@ -1,36 +1,29 @@
 """From a family and two recordings to a tuned MT test, with data to calibrate it on."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.types import HostRecording
 from mtjax._calibration.dependence import pair_dependence
-from mtjax._calibration.held_out import HeldOut, HeldOutPairs
+from mtjax._calibration.held_out import HeldOutPairs
 from mtjax._method.distances import Mahalanobis, Residual, check_residual
 from mtjax._method.families import Constant, MTFunction
 from mtjax._search.base import Search, SearchResult, SearchSummary, Start
 from mtjax._search.cross_fit import BLOCKS, score_and_pairs
+from mtjax._search.design import Design
 from mtjax._search.guarded_loss import TuningProblem
 from mtjax._search.iterative import GradientAscent
 from mtjax._search.line_search import LineSearch
 from mtjax._search.probes import checked_pairs, parameter_count
 from mtjax._search.samples import select_rows
 from mtjax._search.width import has_width, width_range
-from mtjax._statistics.statistic import MTTest, Test
+from mtjax._statistics.statistic import MTTest
 
 # An MT-function, or what builds one from a width and a distance.
 Family = MTFunction | Callable[..., MTFunction]
-
-
-class Design(NamedTuple):
-    """A test that is ready for its threshold."""
-
-    test: Test
-    held_out: tuple[HeldOut, HeldOut]
-    search: SearchSummary
 
 
 def start_of(

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
 
 from mtjax._base.arrays import real_dtype
 from mtjax._base.batch import map_chunks, stream
@@ -44,6 +46,16 @@ class Test(Pytree):
     def evaluate(self, x: Trials) -> Evaluation:
         """The statistic and the effective sample size of each trial."""
         return map_chunks(lambda load: jax.vmap(self.evaluate_trial)(load()), x)
+
+    @internal
+    def cell_count(self) -> int:
+        """How many cells the statistic is the largest of, or 0 if it is no scan."""
+        return 0
+
+    @internal
+    def evaluate_cells(self, x: Trials) -> Float[Array, "*batch K"]:
+        """A scan's statistic in each cell."""
+        raise NotImplementedError
 
     @internal
     def parts(self) -> dict[str, object]:

@@ -1,0 +1,103 @@
+"""Clutter statistics on snapshots that the whitening and the profiles have not seen."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mtjax._calibration.blocks import hop_for, law_of_resampled
+from mtjax._calibration.estimates import TableEstimate
+from mtjax._calibration.held_out import HeldOut
+from mtjax._clutter.cells import Observed
+from mtjax._clutter.profiles import terms
+
+_CHUNK_TERMS = 2**19
+_MOMENT_TRIALS = 2**12
+
+
+class Fold(NamedTuple):
+    """A stretch of a recording, as the score that was learned without it sees it."""
+
+    observed: Observed
+    knots: np.ndarray
+    gains: np.ndarray
+
+
+def resampled_trials(n: int, cells: int) -> int:
+    """As many trials as can be drawn in about a second."""
+    return int(np.clip(2**28 // (n * (cells + 16)), 2**15, 2**18))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HeldOutFolds(HeldOut):
+    """Cross-fitted terms, for a statistic that takes a trial's median or its largest cell."""
+
+    folds: Sequence[Fold]
+    cfar: bool
+    trials: int
+
+    @property
+    def size(self) -> int:
+        return sum(len(fold.observed.level) for fold in self.folds)
+
+    @functools.cached_property
+    def table(self) -> np.ndarray:
+        """ψ for each snapshot and cell, `(N, K)`. With `cfar`, at each knot: `(N·J, K)`."""
+        if not self.cfar:
+            return np.concatenate([terms(*fold) for fold in self.folds])
+        at_knots = [gains[0] + gains[1] * seen.excess[:, None] for seen, _, gains in self.folds]
+        return np.concatenate(at_knots).reshape(-1, at_knots[0].shape[-1])
+
+    def _statistics(self, rows: Callable[[int, int], np.ndarray], count: int) -> np.ndarray:
+        """The statistic of `count` trials, whose snapshots are `rows(first, last)`."""
+        from scipy.sparse import csr_array  # slow to import
+
+        level = np.concatenate([fold.observed.level for fold in self.folds])
+        knots, step, found = self.folds[0].knots, max(1, _CHUNK_TERMS // self.n), []
+        for first in range(0, count, step):
+            picked = rows(first, min(first + step, count))
+            weights = np.ones(picked.shape, self.table.dtype)
+            if self.cfar:
+                relative = level[picked]
+                middle = np.sort(relative)[:, [(self.n - 1) // 2, self.n // 2]].mean(1)
+                position = np.interp(relative - middle[:, None], knots, np.arange(len(knots)))
+                below = np.minimum(position.astype(np.int32), len(knots) - 2)
+                above, picked = (
+                    (position - below).astype(weights.dtype),
+                    picked * len(knots) + below,
+                )
+                picked, weights = np.hstack([picked, picked + 1]), np.hstack([1 - above, above])
+            starts = np.arange(len(picked) + 1) * picked.shape[1]
+            sums = csr_array(
+                (weights.ravel(), picked.ravel(), starts), (len(picked), len(self.table))
+            )
+            found.append((sums @ self.table).max(1) / self.n)
+        return np.concatenate(found)
+
+    def window_statistics(self) -> np.ndarray:
+        starts = np.arange(0, max(self.size - self.n, 0) + 1, hop_for(self.size, self.n))
+
+        def rows(first: int, last: int) -> np.ndarray:
+            return (starts[first:last, None] + np.arange(self.n)) % self.size
+
+        return self._statistics(rows, len(starts))
+
+    def resampled_statistics(self, count: int) -> np.ndarray:
+        """The statistic on trials of independently drawn snapshots."""
+        rng = np.random.default_rng(0)
+        return self._statistics(
+            lambda a, b: rng.integers(0, self.size, (b - a, self.n), np.int32), count
+        )
+
+    def normal_law(self, *, long_run: bool) -> tuple[np.ndarray, np.ndarray]:
+        length = min(self.n, max(1, self.size // 4)) if long_run else self.n
+        shorter = dataclasses.replace(self, n=length) if length < self.n else self
+        values = (
+            shorter.window_statistics() if long_run else self.resampled_statistics(_MOMENT_TRIALS)
+        )
+        return np.asarray(values.mean()), np.asarray(values.std() * (length / self.n) ** 0.5)
+
+    def resampled_law(self) -> TableEstimate:
+        return law_of_resampled(self.resampled_statistics(self.trials), self.n, self.size)

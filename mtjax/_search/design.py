@@ -1,0 +1,42 @@
+"""What a model hands to the calibration."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mtjax._calibration.held_out import HeldOut
+from mtjax._search.base import SearchSummary
+from mtjax._statistics.statistic import Test
+
+DETECTABLE_POWER = 0.9
+
+
+class Sensitivity(NamedTuple):
+    """How a detector's statistic grows with the signal.
+
+    Attributes:
+        snr_db: increasing signal levels, after whitening.
+        reached: the statistic that each passes with the probability `DETECTABLE_POWER`.
+        gain_db: the whitened SNR of the steering vector as it was given.
+        cell: the row of a scan's bank that this is for.
+    """
+
+    snr_db: Sequence[float]
+    reached: Sequence[float]
+    gain_db: float
+    cell: int | None
+
+    def detectable_db(self, threshold: float) -> float:
+        """The least level that passes this threshold, or ∞ if none does."""
+        return float(np.interp(threshold, self.reached, self.snr_db, right=np.inf))
+
+
+class Design(NamedTuple):
+    """A test that is ready for its threshold."""
+
+    test: Test
+    held_out: tuple[HeldOut, HeldOut]
+    search: SearchSummary
+    sensitivity: Sensitivity | None = None
+    warnings: Sequence[str] = ()
