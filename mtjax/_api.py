@@ -13,6 +13,7 @@ from mtjax._method.saddlepoint import saddlepoint
 from mtjax._method.scores import EnergyScore, GaussianScore, LinearScore
 from mtjax._method.transform import asymptotics, moments, weights
 from mtjax._method.weighted import Moments
+from mtjax._models.adaptive import AdaptiveDetection, Scan
 from mtjax._models.classification import Classification
 from mtjax._models.detection import Detection
 from mtjax._models.known_moments import KnownMoments
@@ -33,6 +34,7 @@ from mtjax._statistics.training_free import (
 from mtjax.io._rules.rule_file import load, save
 
 __all__ = [
+    "AdaptiveDetection",
     "Anisotropic",
     "Bayes",
     "CFARDetector",
@@ -60,6 +62,7 @@ __all__ = [
     "Report",
     "Residual",
     "Rule",
+    "Scan",
     "Spline",
     "Student",
     "TrainingFreeClassifier",

@@ -25,7 +25,7 @@ from mtjax.sim import _rates
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["distributions", "profile", "roc", "timeline", "width_curve"]
+__all__ = ["distributions", "profile", "roc", "scan", "timeline", "width_curve"]
 
 _NOTHING_KNOWN = Learned()
 
@@ -140,4 +140,19 @@ def timeline(
     sizes = np.abs(values[np.isfinite(values)])
     if len(sizes) and sizes.max() > 50 * np.median(sizes) > 0:  # spikes would flatten the rest
         ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(np.median(sizes))))
+    return _with_legend(ax)
+
+
+def scan(
+    rule: Rule, x: RecordingLike, *, cells: npt.ArrayLike | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """A `Scan` rule's statistic in each cell of one trial, `(n, p)`, with the threshold.
+
+    `cells`, `(K,)`, are the cells' places on the axis, such as angles. By default they count.
+    """
+    values = np.asarray(rule.scan(x))
+    places = np.arange(values.shape[-1]) if cells is None else np.asarray(cells)
+    ax = _axes(ax, xlabel="cell", ylabel="statistic")
+    ax.plot(places, values, marker="." if len(places) < 50 else "", label="statistic")
+    ax.axhline(float(rule.threshold), color="black", linestyle="--", linewidth=1, label="threshold")
     return _with_legend(ax)

@@ -31,6 +31,16 @@ def decision():
     return lambda rule, x: rule(x).pvalue, (mt.fit(X, 2 * X, NP, n=300), BATCH)
 
 
+def scan():
+    model = mt.Scan(ref.ula(np.linspace(-1, 1, 20)), cfar=True)
+    return lambda rule, x: rule.scan(x), (mt.fit(X, None, NP, n=300, model=model), BATCH)
+
+
+def adaptive():
+    rule = mt.fit(X, None, NP, n=300, model=mt.AdaptiveDetection(A))
+    return lambda rule, x: rule(x).pvalue, (rule, BATCH)
+
+
 def gradient():
     return jax.grad(lambda u, x: mt.objective(u, x, 2 * x, mt.Bayes(), n=30, model=mt.Learned())), (
         U,
@@ -71,7 +81,9 @@ def lowered(program, platform):
 
 @pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("program", [statistic, decision, gradient, optimiser, simulator])
+@pytest.mark.parametrize(
+    "program", [statistic, decision, scan, adaptive, gradient, optimiser, simulator]
+)
 def test_no_float64_no_callback_and_full_precision(program, platform):
     text = "\n".join(
         line.partition(" loc(")[0]

@@ -54,6 +54,14 @@ def test_a_batch_stays_on_its_devices(rule, mesh, rng):
     assert "all-gather" not in program
 
 
+def test_a_scan_stays_on_its_devices(mesh, rng):
+    model, x = mt.Scan(ref.ula(np.linspace(-1, 1, 5))), ref.contaminated(rng, 400, 20, 8)
+    rule = mt.fit(ref.contaminated(rng, 4000, 8), None, NP, n=20, model=model)
+    cells = rule.scan(spread(x, mesh))
+    np.testing.assert_allclose(cells, rule.scan(x), atol=1e-4)
+    assert cells.sharding.shard_shape((400, 5)) == (100, 5)
+
+
 @pytest.mark.parametrize("model", [mt.Detection(A), mt.Learned()], ids=["Detection", "Learned"])
 def test_the_objective_takes_sharded_training_data(mesh, rng, model):
     x = ref.detection_data(rng, 0.0, 4000)

@@ -2,24 +2,28 @@
 
 import abc
 import dataclasses
+from typing import cast
 
 import numpy as np
 from jaxtyping import Inexact, PRNGKeyArray
 
 from mtjax._base.pytree import Pytree, internal
 from mtjax._base.recordings import as_training_pair
-from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._base.types import HostRecording, RecordingLike, Trial
+from mtjax._fused.radial import is_tunable, radial_law
 from mtjax._method.criteria import Criterion
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import MTFunction
+from mtjax._method.laws import Normal
 from mtjax._method.scores import Score
-from mtjax._method.transform import snapshots
-from mtjax._method.weighted import WeightedSnapshots
+from mtjax._method.transform import pairs_of, snapshots
+from mtjax._method.weighted import WeightedSnapshots, normal_law
 from mtjax._models.robust import pooled_location
 from mtjax._search.base import Search
+from mtjax._search.design import Design
 from mtjax._search.guarded_loss import TuningProblem
 from mtjax._search.samples import prepare_sample
-from mtjax._search.tune import Design, Family, start_of, tune
+from mtjax._search.tune import Family, start_of, tune
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,12 +31,17 @@ class FitRequest:
     """The checked arguments of `fit`, as a model sees them."""
 
     x0: HostRecording
-    x1: HostRecording
+    x1: HostRecording | None
     criterion: Criterion
     n: int
     family: Family
     search: Search | None
     key: PRNGKeyArray
+
+    @property
+    def recordings(self) -> list[HostRecording]:
+        """x0, and x1 if there is one."""
+        return [x for x in (self.x0, self.x1) if x is not None]
 
 
 class Model(Pytree, abc.ABC):
@@ -83,14 +92,37 @@ class Model(Pytree, abc.ABC):
     @internal
     def design(self, request: FitRequest) -> Design:
         """The test, and the data that it has not seen."""
-        recordings = (request.x0, request.x1)
+        recordings = x0, x1 = request.recordings
         start = start_of(request.family, lambda: self._distance(*recordings), recordings)
         samples = (
-            prepare_sample(self, start.u, request.x0),
-            prepare_sample(self, start.u, request.x1),
+            prepare_sample(self, start.u, x0),
+            prepare_sample(self, start.u, x1),
         )
         problem = TuningProblem(self, request.criterion, samples, request.n)
         return tune(problem, start, request.search, request.key)
+
+    @internal
+    def check_without_h1(self) -> None:
+        """Refuse to work from a recording of H0 alone."""
+        raise ValueError(
+            f"{type(self).__name__} needs a recording of H1 as x1. With noise alone, use "
+            "model=AdaptiveDetection(steering), or model=Scan(steerings) if the direction is "
+            "unknown."
+        )
+
+    @internal
+    def laws(self, u: MTFunction, x0: Trial, x1: Trial | None, n: int) -> list[Normal]:
+        """The normal laws (25), (26) under both hypotheses, on which `objective` rests. Pure."""
+        recordings = (x0, cast(Trial, x1))
+        score = self.score(u, *recordings)
+        if is_tunable(u, score):
+            return [radial_law(u, u.distance(x), score(x), n) for x in recordings]
+        return [normal_law(pairs_of(u, score, x), n) for x in recordings]
+
+    @internal
+    def warnings(self, request: FitRequest) -> list[str]:
+        """What looks like a mistake in the model's settings."""
+        return []
 
     @internal
     def notes(self, request: FitRequest) -> list[str]:

@@ -12,7 +12,7 @@ from mtjax._method.families import MTFunction
 from mtjax._method.scores import EnergyScore, Score, WidelyLinearEnergyScore
 from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.base import FitRequest, Model, check_signals
-from mtjax._models.diagnostics import note_if_improper
+from mtjax._models.diagnostics import note_if_coloured, note_if_improper, warn_if_conjugate
 from mtjax._models.shrinkage import shrunk_score
 
 
@@ -49,10 +49,14 @@ class Detection(Model):
     def signals(self) -> np.ndarray:
         return np.asarray(self.steering)[:, None]
 
+    def warnings(self, request: FitRequest) -> list[str]:
+        return warn_if_conjugate(self.signals().T[None], request.recordings)
+
     def notes(self, request: FitRequest) -> list[str]:
-        if self.widely_linear:
-            return []
-        return note_if_improper([request.x0, request.x1], lambda x: x @ self.signals().conj())
+        proper = [] if self.widely_linear else request.recordings
+        return note_if_coloured(request.x0) + note_if_improper(
+            proper, lambda x: x @ self.signals().conj()
+        )
 
     def check(self, x: HostRecording) -> None:
         check_signals(self, self.signals(), x)

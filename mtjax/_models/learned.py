@@ -47,7 +47,7 @@ class Learned(Model):
     def notes(self, request: FitRequest) -> list[str]:
         if self.widely_linear:
             return []
-        return note_if_improper([request.x0, request.x1], lambda x: x - column_medians(x))
+        return note_if_improper(request.recordings, lambda x: x - column_medians(x))
 
     def check(self, x: HostRecording) -> None:
         share = np.asarray(0 if self.shrinkage is None else self.shrinkage)

@@ -8,11 +8,11 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.options import check_count
-from mtjax._base.pytree import Pytree, replace
+from mtjax._base.pytree import Pytree
 from mtjax._base.recordings import as_recording, check_length, column_medians, sliding_windows
 from mtjax._base.types import RecordingLike, Trials
 from mtjax._calibration.base import CalibratedLaw
-from mtjax._calibration.blocks import check_windows, hop_for, law_of_windows
+from mtjax._calibration.blocks import check_windows, hop_for, law_of_resampled, law_of_windows
 from mtjax._calibration.dependence import serial_dependence
 from mtjax._calibration.estimates import Estimate
 from mtjax._calibration.monte_carlo import MonteCarlo, SimulatedTrial
@@ -43,10 +43,8 @@ def _from_recording(
         windows = sliding_windows(x, n, hop_for(len(x), n))
         return law_of_windows(np.asarray(test(windows))), f"blocks, because {dependence}"
     resampler = _Resampler(jax.device_put(x))
-    law = law_of_windows(np.asarray(SimulatedTrial(resampler, test, n).run(key, _RESAMPLED_TRIALS)))
-    # The recording's own error in the statistic's mean and spread, were its terms exponential.
-    variance = (n + 2 * law.deviates**2) / len(x)
-    law = replace(law, errors=np.sqrt(law.errors**2 + variance))
+    values = SimulatedTrial(resampler, test, n).run(key, _RESAMPLED_TRIALS)
+    law = law_of_resampled(np.asarray(values), n, len(x))
     return law, f"resampled snapshots, because {dependence}"
 
 

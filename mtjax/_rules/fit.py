@@ -4,7 +4,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.options import check_count
-from mtjax._base.recordings import as_training_pair
+from mtjax._base.recordings import as_training_data
 from mtjax._base.types import RecordingLike
 from mtjax._calibration.base import CalibratedLaw, Calibration
 from mtjax._calibration.methods import Automatic, as_calibration
@@ -17,14 +17,15 @@ from mtjax._rules.advice import warnings_on
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, check_goal, set_threshold, unset_rule
 from mtjax._search.base import Search, as_search
-from mtjax._search.tune import Design, Family
+from mtjax._search.design import Design
+from mtjax._search.tune import Family
 
 _NOTHING_KNOWN = Learned()
 
 
 def fit(
     x0: RecordingLike,
-    x1: RecordingLike,
+    x1: RecordingLike | None,
     criterion: Criterion,
     *,
     n: int,
@@ -35,14 +36,15 @@ def fit(
     confidence: float | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Rule:
-    """Choose an MT-function and a threshold from one recording of each hypothesis.
+    """Choose a test and its threshold from a recording of each hypothesis, or of H0 alone.
 
     Args:
         x0: snapshots under H0, in time order: `(N₀, p)`, or `(N₀,)` for one channel.
-        x1: snapshots under H1, `(N₁, p)`.
+        x1: snapshots under H1, `(N₁, p)`. `AdaptiveDetection` and `Scan` take None.
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
-        model: `Learned`, `Detection`, `Classification` or `KnownMoments`.
+        model: `Learned`, `Detection`, `Classification`, `KnownMoments`, `AdaptiveDetection` or
+            `Scan`.
         family: a class, which is built as `family(width, distance)` on the model's distance at
             the data's scale, or an instance to start from.
         search: by default `LineSearch` if the width is the only parameter, else `GradientAscent`.
@@ -64,6 +66,8 @@ def fit(
     """
     check_goal(criterion, confidence)
     model, method = as_model(model), as_calibration(calibration)
+    if x1 is None:
+        model.check_without_h1()
     request = _check(x0, x1, criterion, n, family, as_search(search), key)
     model.check(request.x0)
     method.check(request.x0, request.n)
@@ -72,7 +76,7 @@ def fit(
 
     h0, h1 = _calibrate(design, method, request.key)
 
-    record = _record(design, h0, method, model.notes(request))
+    record = _record(design, h0, method, model, request)
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
     return set_threshold(
         unset_rule(design.test, (h0.law, h1.law), record, trial), criterion, confidence
@@ -81,7 +85,7 @@ def fit(
 
 def _check(
     x0: RecordingLike,
-    x1: RecordingLike,
+    x1: RecordingLike | None,
     criterion: Criterion,
     n: int,
     family: Family,
@@ -89,7 +93,7 @@ def _check(
     key: PRNGKeyArray | None,
 ) -> FitRequest:
     n = check_count("n", n)
-    x0, x1 = as_training_pair(x0, x1)
+    x0, x1 = as_training_data(x0, x1)
     key = jax.random.key(0) if key is None else key
     return FitRequest(x0=x0, x1=x1, criterion=criterion, n=n, family=family, search=search, key=key)
 
@@ -102,7 +106,9 @@ def _calibrate(
     return method.estimate(test, h0, key), under_h1.estimate(test, h1, key)
 
 
-def _record(design: Design, h0: CalibratedLaw, method: Calibration, notes: list[str]) -> FitRecord:
+def _record(
+    design: Design, h0: CalibratedLaw, method: Calibration, model: Model, request: FitRequest
+) -> FitRecord:
     return FitRecord(
         calibration=h0.method,
         amount=h0.amount,
@@ -111,6 +117,12 @@ def _record(design: Design, h0: CalibratedLaw, method: Calibration, notes: list[
         path=[float(f"{loss:.7g}") for loss in design.search.path],
         widths=design.search.widths,
         converged=design.search.converged,
-        warnings=warnings_on(design.held_out) + method.warnings(design.held_out[0]),
-        notes=notes + method.notes(),
+        warnings=[
+            *model.warnings(request),
+            *design.warnings,
+            *warnings_on(design.held_out),
+            *method.warnings(design.held_out[0]),
+        ],
+        sensitivity=design.sensitivity,
+        notes=model.notes(request) + method.notes(),
     )

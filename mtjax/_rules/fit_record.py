@@ -8,6 +8,8 @@ from typing import Self
 import numpy as np
 from jax import Array
 
+from mtjax._search.design import Sensitivity
+
 _BLOCK_BYTES = 2**14
 
 
@@ -32,6 +34,7 @@ class FitRecord:
     converged: bool = True
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    sensitivity: Sensitivity | None = None
 
     def pack(self) -> np.ndarray:
         """The record as bytes of a fixed length.
@@ -45,4 +48,6 @@ class FitRecord:
     @classmethod
     def unpack(cls, packed: Array | np.ndarray) -> Self:
         """The inverse of `pack`."""
-        return cls(**json.loads(np.asarray(packed, np.uint8).tobytes()))
+        fields = json.loads(np.asarray(packed, np.uint8).tobytes())
+        curve = fields.get("sensitivity")
+        return cls(**fields | {"sensitivity": curve and Sensitivity(*curve)})

@@ -3,19 +3,17 @@
 import jax
 
 from mtjax._base.sharding import auto_sharded, on_automatic_axes
-from mtjax._base.types import RecordingLike, Scalar, Trials
-from mtjax._fused.radial import is_tunable, radial_law
+from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
-from mtjax._method.transform import pairs_of, snapshots
-from mtjax._method.weighted import normal_law
+from mtjax._method.transform import snapshots
 from mtjax._models.base import Model
 
 
 def objective(
     u: MTFunction,
     x0: RecordingLike,
-    x1: RecordingLike,
+    x1: RecordingLike | None,
     criterion: Criterion,
     *,
     n: int,
@@ -29,7 +27,7 @@ def objective(
     Args:
         u: the MT-function.
         x0: snapshots under H0, `(N₀, p)`, on one device or sharded.
-        x1: snapshots under H1, `(N₁, p)`.
+        x1: snapshots under H1, `(N₁, p)`, or None as in `fit`.
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
         model: gives the score for u.
@@ -44,21 +42,22 @@ def objective(
         >>> bool(loss(5.0) < loss(20.0) and jax.grad(loss)(2.0) < 0)
         True
     """
-    x0, x1 = (on_automatic_axes(snapshots(x)) for x in (x0, x1))
-    if x0.ndim != 2 or x1.ndim != 2 or x0.shape[1] != x1.shape[1]:
+    if x1 is None:
+        model.check_without_h1()
+    h0, *h1 = (on_automatic_axes(snapshots(x)) for x in (x0, x1) if x is not None)
+    if any(x.ndim != 2 or x.shape[1] != h0.shape[1] for x in (h0, *h1)):
+        shapes = " and ".join(str(x.shape) for x in (h0, *h1))
         raise ValueError(
-            f"Expected two recordings of the same channels, (N, p), but got {x0.shape} and "
-            f"{x1.shape}. For a batch use jax.vmap."
+            f"Expected two recordings of the same channels, (N, p), but got {shapes}. "
+            "For a batch use jax.vmap."
         )
-    return _objective(u, x0, x1, criterion, n, model)
+    return _objective(u, h0, h1[0] if h1 else None, criterion, n, model)
 
 
 @jax.jit
 @auto_sharded
 def _objective(
-    u: MTFunction, x0: Trials, x1: Trials, criterion: Criterion, n: int, model: Model
+    u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int, model: Model
 ) -> Scalar:
-    score = model.score(u, x0, x1)
-    if is_tunable(u, score):
-        return criterion.loss(*(radial_law(u, u.distance(x), score(x), n) for x in (x0, x1)))
-    return criterion.loss(*(normal_law(pairs_of(u, score, x), n) for x in (x0, x1)))
+    h0, h1 = model.laws(u, x0, x1, n)
+    return criterion.loss(h0, h1)

@@ -12,6 +12,7 @@ from scipy import special
 from mtjax._calibration.estimates import Estimate
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._rules.fit_record import FitRecord
+from mtjax._search.design import DETECTABLE_POWER, Sensitivity
 
 _INTERVAL = 1.96
 # The data does not support a rate whose interval reaches this many times above it.
@@ -33,6 +34,8 @@ class Report:
             discounted by its own variance, so that a small training set promises little.
         power_interval: bounds on the true one.
         risk: the predicted Bayes risk, or None under Neyman–Pearson.
+        detectable_snr_db: for `AdaptiveDetection` and `Scan`, the level of a Gaussian signal that
+            is detected 9 times in 10, on the scale of their `snr_db`. Otherwise None.
         calibration: how the threshold was set, and why.
         search: how u was chosen.
         path: the search's loss at each width, or its held-out loss at each step.
@@ -47,6 +50,7 @@ class Report:
     power: float | None
     power_interval: tuple[float, float] | None
     risk: float | None
+    detectable_snr_db: float | None = None
     calibration: str
     search: str | None
     path: np.ndarray
@@ -120,6 +124,19 @@ def _support_warning(alpha: float, deviate: float, error: float, record: FitReco
     ]
 
 
+def _sensitivity_note(curve: Sensitivity | None, level: float | None) -> list[str]:
+    if curve is None or level is None:
+        return []
+    if np.isinf(level):
+        return ["No signal level is detected reliably. Use a larger n or alpha, or record more."]
+    vector = "the steering vector" if curve.cell is None else f"row {curve.cell} of the bank"
+    amplitude = 10 ** ((level - curve.gain_db) / 20)
+    return [
+        f"A signal at {level:.1f} dB after whitening is detected with power {DETECTABLE_POWER}. "
+        f"In the data's units that is {vector} times an rms amplitude of {amplitude:.3g}."
+    ]
+
+
 def make_report(
     criterion: Criterion,
     threshold: Array,
@@ -146,17 +163,19 @@ def make_report(
             )
     else:
         warnings += _support_warning(float(np.asarray(criterion.alpha)), deviate, error, record)
+    detectable = record.sensitivity.detectable_db(float(threshold)) if record.sensitivity else None
     return Report(
         size=size,
         size_interval=size_interval,
         power=power,
         power_interval=power_interval,
         risk=risk,
+        detectable_snr_db=detectable,
         calibration=record.calibration,
         search=record.search,
         path=np.array(record.path),
         widths=np.array(record.widths) if record.widths else None,
         converged=record.converged,
         warnings=tuple(warnings),
-        notes=tuple(record.notes),
+        notes=(*_sensitivity_note(record.sensitivity, detectable), *record.notes),
     )

@@ -13,7 +13,7 @@ from mtjax._base.batch import stream
 from mtjax._base.options import check_probability
 from mtjax._base.pytree import Pytree, assemble, is_traced, replace, static
 from mtjax._base.sharding import over_trials
-from mtjax._base.types import PerTrial, Trials, TrialsLike
+from mtjax._base.types import PerCell, PerTrial, Trials, TrialsLike
 from mtjax._calibration.estimates import Estimate
 from mtjax._method.criteria import Bayes, Criterion, check_criterion
 from mtjax._method.families import MTFunction
@@ -85,11 +85,7 @@ class Rule(Pytree):
 
     def __call__(self, x: TrialsLike) -> Decision:
         """Decide on trials, `(..., n, p)`. With one channel, `(..., n)` will do."""
-        x = x if isinstance(x, jax.Array) else to_host(x)
-        if self.channels == 1 and x.shape[-2:] != (self.n, 1) and x.shape[-1:] == (self.n,):
-            x = x[..., None]
-        check_trials(self, x)
-        decision = stream(_decide, self, x)
+        decision = stream(_decide, self, self._trials(x))
         if not is_traced(decision) and decision.valid.is_fully_addressable:
             invalid = np.count_nonzero(~np.asarray(decision.valid))
             if invalid:
@@ -101,6 +97,22 @@ class Rule(Pytree):
                     stacklevel=2,
                 )
         return decision
+
+    def _trials(self, x: TrialsLike) -> Array | np.ndarray:
+        x = x if isinstance(x, jax.Array) else to_host(x)
+        if self.channels == 1 and x.shape[-2:] != (self.n, 1) and x.shape[-1:] == (self.n,):
+            x = x[..., None]
+        check_trials(self, x)
+        return x
+
+    def scan(self, x: TrialsLike) -> PerCell:
+        """A `Scan` rule's statistic in each cell: `(..., n, p)` → `(..., K)`.
+
+        It is on the scale of `threshold`, and its largest value is the rule's statistic.
+        """
+        if not self.test.cell_count():
+            raise ValueError("This rule has no cells to scan. Fit one with model=Scan(steerings).")
+        return stream(_scan, self, self._trials(x))
 
     def with_criterion(self, criterion: Criterion, *, confidence: float | None = None) -> "Rule":
         """The same test at another α or other priors, without a new search or any data.
@@ -130,6 +142,8 @@ class Rule(Pytree):
 
 def _describe(node: object) -> str:
     """A class's name with its scalar settings and the kind of its distance."""
+    if isinstance(node, str):
+        return node
     settings = [
         f"{name}={value:.4g}" if name != "distance" else type(value).__name__
         for name, value in getattr(node, "__dict__", {}).items()
@@ -143,8 +157,17 @@ def _decide(rule: Rule, x: Trials) -> Decision:
     return over_trials(_decide_locally, rule, x)
 
 
+@jax.jit
+def _scan(rule: Rule, x: Trials) -> PerCell:
+    return over_trials(lambda rule, x: rule.test.evaluate_cells(_as_fitted(rule, x)), rule, x)
+
+
+def _as_fitted(rule: Rule, x: Trials) -> Trials:
+    return x.astype(jnp.result_type(x, 1j)) if rule._complex else x
+
+
 def _decide_locally(rule: Rule, x: Trials) -> Decision:
-    statistic, ess = rule.test.evaluate(x.astype(jnp.result_type(x, 1j)) if rule._complex else x)
+    statistic, ess = rule.test.evaluate(_as_fitted(rule, x))
     valid, reject = ~jnp.isnan(statistic), statistic > rule.threshold
     pvalue = rule._null.pvalue(statistic).astype(statistic.dtype)
     if not isinstance(rule.criterion, Bayes):

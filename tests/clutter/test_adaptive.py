@@ -1,0 +1,254 @@
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from scipy import special, stats
+
+import mtjax as mt
+
+pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+A, JAMMER, GOAL = ref.STEERING, ref.ula(-0.3), mt.NeymanPearson(0.05)
+N, TRIALS, SIZE = 32, 3000, 12_000
+BANK = ref.ula(np.radians(np.arange(-60, 61, 8)))
+
+
+def clutter(rng, *shape, jnr_db=30):
+    return ref.with_source(rng, ref.k_noise(rng, 1, *shape, 8), jnr_db, JAMMER)
+
+
+X0, FRESH = clutter(np.random.default_rng(1), SIZE), clutter(np.random.default_rng(2), TRIALS, N)
+
+
+def fit(x0=X0, x1=None, steering=A, goal=GOAL, *, cfar=False, snr_db=None, **options):
+    model = mt.AdaptiveDetection(steering, cfar=cfar, snr_db=snr_db)
+    return mt.fit(x0, x1, goal, n=N, model=model, **options)
+
+
+@pytest.fixture(scope="module")
+def rule():
+    return fit()
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return mt.fit(X0, None, GOAL, n=N, model=mt.Scan(BANK))
+
+
+def power(rule, x, target):
+    return ref.exact_power(rule(x).statistic, rule(target).statistic)
+
+
+def assert_keeps_its_rate(rule, x=FRESH):
+    """The slack is three errors of a threshold from 12000 snapshots."""
+    ref.assert_rate(rule(x).reject, 0.05, 3, slack=0.016)
+
+
+def mixture_lrt(x, snr_db, textures, odds):
+    """The likelihood ratio of a Gaussian signal in noise whose power is one of `textures`."""
+    along, across = np.abs(x @ A.conj())[..., None] ** 2, ref.residual(x, A)[..., None]
+
+    def log_density(signal):
+        terms = -across / textures - along / (textures + signal)
+        return special.logsumexp(terms, -1, odds / textures**7 / (textures + signal))
+
+    return (log_density(10 ** (snr_db / 10)) - log_density(0)).sum(-1)
+
+
+@pytest.mark.parametrize(
+    ("textures", "odds", "snr_db"),
+    [([1], [1], -5), ([1, 100], [0.75, 0.25], -4), ([0.03, 0.2, 1, 3], [0.1, 0.3, 0.4, 0.2], -11)],
+    ids=["Gaussian", "contaminated", "spiky"],
+)
+def test_it_comes_near_the_lrt_from_noise_alone(rng, textures, odds, snr_db):
+    def noise(*shape):
+        return ref.normal(rng, *shape, 8) * np.sqrt(rng.choice(textures, (*shape, 1), p=odds))
+
+    mixing = np.eye(8) + 30 * np.outer(JAMMER, JAMMER.conj())
+    x = noise(TRIALS, N)
+    both = (x, ref.with_source(rng, x, snr_db))
+    best = ref.exact_power(*(mixture_lrt(v, snr_db, *np.array([textures, odds])) for v in both))
+    rule = fit(noise(SIZE) @ mixing.T, steering=mixing @ A)
+    assert 0.3 < best < 0.95
+    assert power(rule, *(v @ mixing.T for v in both)) > best - 0.05
+
+
+def test_it_beats_the_anmf_in_a_slow_texture_or_draws_level(rng):
+    def noise(size):
+        level = 2**0.5 * ref.autoregressive(rng, size, 1, 0.99).real
+        return np.exp(level / 2) * ref.normal(rng, size, 8)
+
+    rule, x = fit(noise(30_000)), noise(TRIALS * N).reshape(-1, N, 8)
+    both = (x, ref.with_source(rng, x, -6))
+    shares = [np.divide(*ref.whitened_energies(v, np.eye(8), A)[::-1]).sum(1) for v in both]
+    assert rule.report.calibration.startswith("blocks")
+    assert power(rule, *both) > ref.exact_power(*shares) - 0.02
+
+
+def test_the_statistic_is_the_documented_formula(scan):
+    score, x = jax.device_get(scan.score), FRESH[:20]
+    y = (x - score.space.center) @ score.space.matrix.T
+    energy = (np.abs(y) ** 2).sum(-1)
+    expected = np.zeros((20, len(BANK)))
+    for k, a in enumerate(BANK):
+        share = 1 - ref.residual(y, score.space.matrix @ a) / energy
+        for degree, gains in enumerate(score.gains[..., k]):
+            gain = np.interp(np.log(energy), score.knots, gains)
+            expected[:, k] += (gain * (share - score.chance[k]) ** degree).mean(1)
+    np.testing.assert_allclose(scan.scan(FRESH)[:20], expected, atol=2e-3)
+    np.testing.assert_allclose(scan(FRESH).statistic[:20], expected.max(1), atol=2e-3)
+
+
+@pytest.mark.parametrize("calibration", ["auto", "normal", "saddlepoint", "blocks", "simulation"])
+def test_every_calibration_keeps_the_rate(calibration):
+    if calibration == "simulation":
+        noise = mt.sim.JammedNoise(mt.sim.KNoise(1), JAMMER, 30.0)
+        calibration = mt.MonteCarlo(mt.sim.DetectionScene(A, 0.0, noise).sampler(0), trials=4000)
+    assert_keeps_its_rate(fit(calibration=calibration))
+
+
+def test_a_scan_has_one_rate_and_level_cells(scan):
+    assert_keeps_its_rate(scan)
+    cells = np.asarray(scan.scan(FRESH))
+    np.testing.assert_allclose(cells.mean(0), 0, atol=0.25)
+    np.testing.assert_allclose(cells.std(0), 1, atol=0.1)
+
+
+def test_cfar_ignores_the_level(rng):
+    rule = fit(cfar=True)
+    assert_keeps_its_rate(rule)
+    for gain in (0.1, 10):
+        np.testing.assert_allclose(rule(gain * FRESH).statistic, rule(FRESH).statistic, atol=2e-3)
+    both, anmf = (FRESH, ref.with_source(rng, FRESH, -8)), mt.baselines.ANMF.fit(X0, A)
+    assert power(rule, *both) > ref.exact_power(*map(anmf, both))
+
+
+@pytest.mark.parametrize("snr_db", [0, 10, 20, 40, 60])
+def test_a_loud_signal_is_found_in_its_cell(rule, scan, rng, snr_db):
+    assert rule(ref.with_source(rng, FRESH, snr_db)).reject.mean() > 0.99
+    cells = scan.scan(ref.with_source(rng, FRESH, snr_db, BANK[11]))
+    assert (abs(cells.argmax(1) - 11) <= 1).mean() > 0.95
+    assert (cells.max(1) > scan.threshold).mean() > 0.99
+
+
+def test_a_loud_source_off_the_beam_raises_no_alarm(rule, rng):
+    assert rule(ref.with_source(rng, FRESH, 40, ref.ula(0.15))).reject.mean() < 0.05
+
+
+@pytest.mark.parametrize("case", ["offset", "dead channel", "jammer at 60 dB", "tiny units"])
+def test_hard_recordings_in_float32(rule, rng, case):
+    def spoil(x):
+        if case == "jammer at 60 dB":
+            return ref.with_source(rng, x, 60, JAMMER)
+        return {"offset": x + 4000, "dead channel": x * (np.arange(8) != 3)}.get(case, 1e-9 * x)
+
+    hard, target = fit(spoil(X0)), ref.with_source(rng, FRESH, -9)
+    assert_keeps_its_rate(hard, spoil(FRESH))
+    assert power(hard, spoil(FRESH), spoil(target)) > power(rule, FRESH, target) - 0.1
+
+
+def test_a_subspace_in_real_data(rng):
+    def noise(*shape):
+        return rng.standard_t(3, (*shape, 1)) * rng.normal(size=(*shape, 8)) * np.arange(1, 9)
+
+    basis, x = rng.normal(size=(8, 2)), noise(TRIALS, N)
+    rule, both = (
+        fit(noise(SIZE), steering=basis),
+        (x, x + rng.normal(size=(TRIALS, N, 2)) @ basis.T / 5),
+    )
+    energies = [ref.whitened_energies(v, np.diag(np.arange(1, 9) ** 2), basis) for v in both]
+    assert_keeps_its_rate(rule, x)
+    assert power(rule, *both) > ref.exact_power(*((b / s).sum(1) for s, b in energies)) + 0.05
+
+
+def test_the_reported_level_and_power_are_met(rule, rng):
+    gain = 10 * np.log10((np.abs(np.asarray(rule.score.space.matrix) @ A) ** 2).sum())
+    found = rule(ref.with_source(rng, FRESH, rule.report.detectable_snr_db - gain)).reject
+    ref.assert_rate(found, 0.9, slack=0.04)
+    designed = fit(snr_db=-6.0)
+    found = designed(ref.with_source(rng, FRESH, -6 - gain)).reject
+    ref.assert_rate(found, designed.report.power, slack=0.04)
+
+
+def test_it_learns_from_x1_and_serves_bayes(rng):
+    rule = fit(x1=ref.with_source(rng, clutter(rng, SIZE), -9), goal=mt.Bayes())
+    errors = np.r_[rule(FRESH).reject, ~rule(ref.with_source(rng, FRESH, -9)).reject]
+    assert "from x1" in rule.report.search
+    ref.assert_rate(errors, rule.report.risk, slack=0.025)
+
+
+def test_a_rule_is_pure_and_survives_any_snapshot(rule):
+    x = FRESH[:4].astype(np.complex64)
+    x[1, 0], x[2, 0], x[3, 0, 0] = 0, 3e38, np.nan
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda x: rule(x).statistic)))(x)
+    assert np.isfinite(values).tolist() == [True, True, True, False]
+    assert np.isfinite(slopes[:3]).all()
+    nudged = [FRESH + step * A for step in (0.01, -0.01)]
+    change = (rule(nudged[0]).statistic - rule(nudged[1]).statistic)[0] / 0.02
+    assert (np.asarray(slopes[0]) @ A).sum().real == pytest.approx(change, rel=0.05, abs=0.05)
+
+
+def test_the_objective_predicts_the_power_and_has_a_gradient():
+    model = mt.AdaptiveDetection(A, snr_db=-6.0)
+    distance = model.distance(X0, None)
+
+    def loss(width):
+        return mt.objective(mt.Gaussian(width, distance), X0, None, GOAL, n=N, model=model)
+
+    value, slope = jax.value_and_grad(loss)(1e3)
+    assert stats.norm.sf(value) == pytest.approx(fit(snr_db=-6.0).report.power, abs=0.1)
+    assert np.isfinite(slope)
+
+
+@pytest.mark.parametrize(
+    ("model", "rows", "message"),
+    [
+        (mt.Scan(BANK.T), SIZE, "look transposed"),
+        (mt.Scan(BANK * (np.arange(16) != 5)[:, None]), SIZE, "Row 5 of the bank is zero"),
+        (mt.AdaptiveDetection(np.eye(8)), SIZE, "fills the space"),
+        (mt.AdaptiveDetection(A), 12, "too few snapshots for the scatter.*Record more"),
+        (mt.AdaptiveDetection(A, snr_db=np.nan), SIZE, "snr_db"),
+        (mt.Detection(A), SIZE, "AdaptiveDetection"),
+        (mt.Learned(), SIZE, "AdaptiveDetection"),
+    ],
+)
+def test_bad_input_names_its_remedy(model, rows, message):
+    with pytest.raises(ValueError, match=message):
+        mt.fit(X0[:rows], None, GOAL, n=N, model=model)
+
+
+def test_only_a_scan_has_cells(rule):
+    with pytest.raises(ValueError, match="model=Scan"):
+        rule.scan(FRESH)
+
+
+def test_the_report_speaks_of_colour_and_of_a_conjugate(rng):
+    def report(x0, x1, model):
+        return str(mt.fit(x0, x1, GOAL, n=20, model=model))
+
+    white = ref.detection_data(rng, 0.0, 2000)
+    jammed = [ref.with_source(rng, x, 20, JAMMER) for x in white]
+    assert "not white" in report(*jammed, mt.Detection(A))
+    assert "conj()" in report(*white, mt.Detection(A.conj()))
+    assert "conj()" in report(*jammed, mt.AdaptiveDetection(A.conj()))
+    sound = report(*white, mt.Detection(A))
+    assert "not white" not in sound
+    assert "conj()" not in sound
+
+
+def test_measured_clutter(measured, rng):
+    parts = np.array_split(np.load(measured / "ipix30.npz")["clutter"], 16)
+    x0, x = np.concatenate(parts[::2]), ref.windows(np.concatenate(parts[1::2]), N, 2)[:TRIALS]
+    a = np.exp(-0.5j * np.pi * np.arange(8))
+    rule, scatter = fit(x0, steering=a, goal=mt.NeymanPearson(0.02)), ref.tyler(x0)
+
+    def anmf(x):
+        return np.divide(*ref.whitened_energies(x, scatter, a)[::-1]).sum(1)
+
+    level = next(
+        db
+        for db in np.arange(-30.0, 40)
+        if ref.exact_power(anmf(x), anmf(ref.with_source(rng, x, db, a)), 0.02) > 0.7
+    )
+    weaker = rule(ref.with_source(rng, x, level - 2.5, a)).statistic
+    assert ref.exact_power(rule(x).statistic, weaker, 0.02) > 0.7
+    assert rule(x).reject.mean() < 1.75 * 0.02
