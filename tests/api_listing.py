@@ -25,7 +25,8 @@ def signature(function):
 
 # Users get these from functions and never build them, so they may gain fields.
 RESULTS = (mt.Rule, mt.Report, mt.Decision, mt.sim.Rate, mt.sim.Roc)
-NEVER_BUILT = (*RESULTS, mt.FitWarning, mt.baselines.GGD, mt.baselines.SVM)
+FITTED = (mt.baselines.AMF, mt.baselines.ANMF, mt.baselines.GGD, mt.baselines.SVM)
+NEVER_BUILT = (*RESULTS, *FITTED, mt.FitWarning)
 RETURNED = {
     f"{function.__name__}()": typing.get_type_hints(function)["return"]
     for function in (mt.check_family, mt.influence, mt.saddlepoint)

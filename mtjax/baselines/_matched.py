@@ -1,0 +1,53 @@
+"""The textbook adaptive detectors, on Tyler's scatter."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from mtjax._base.recordings import as_training_data, widened
+from mtjax._base.types import RecordingLike, Scalar, Trial
+from mtjax._clutter.cells import check_cells, signal_spans, whitened_space
+from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
+from mtjax._clutter.whitening import learn_whitening
+from mtjax._models.adaptive import AdaptiveDetection
+from mtjax._statistics.statistic import Test
+
+
+class _MatchedFilter(Test):
+    _space: WhitenedSpace
+
+    @classmethod
+    def fit(cls, x0: RecordingLike, steering: ArrayLike) -> Self:
+        """Whiten by a recording of the noise, `(N, p)`, for a vector `(p,)` or subspace `(p, q)`.
+
+        An offset and dead channels are handled as `AdaptiveDetection` does.
+        """
+        model, noise = AdaptiveDetection(steering), as_training_data(x0, None)[0]
+        model.check(noise)
+        whitening = learn_whitening(noise)
+        spans = signal_spans(widened(np.asarray(model.cell_vectors())), np.iscomplexobj(noise))
+        check_cells(spans, whitening)
+        return cls(whitened_space(whitening, spans, noise.dtype))
+
+
+class AMF(_MatchedFilter):
+    """The adaptive matched filter: the whitened energy along the signal, summed over the trial.
+
+    Make one with `AMF.fit`.
+    """
+
+    def statistic_of(self, x: Trial) -> Scalar:
+        return self._space.energies(x)[1].sum()
+
+
+class ANMF(_MatchedFilter):
+    """The adaptive normalised matched filter: Σβ, with β the whitened share along the signal.
+
+    In compound-Gaussian noise of p complex channels, β is Beta(q, p − q). Make one with `ANMF.fit`.
+    """
+
+    def statistic_of(self, x: Trial) -> Scalar:
+        total, along = self._space.energies(x)
+        return (along[:, 0] / jnp.maximum(total, LEAST_ENERGY)).sum()
