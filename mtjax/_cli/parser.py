@@ -61,8 +61,10 @@ def _add_fit(commands: Any) -> None:
     parser = _command(
         commands,
         "fit",
-        "Fit a rule on a recording of each hypothesis, and print its report.",
+        "Fit a rule on a recording of each hypothesis, or of noise alone, and print its report.",
         "noise.npy target.npy -n 32 --alpha 0.05 -o rule.npz",
+        "noise.npy --steering a.csv -n 64 --alpha 1e-3 --cfar -o rule.npz",
+        "radar.npz:clutter --dopplers 16 -n 32 --alpha 0.02 -o rule.npz",
         "radar.npz:clutter radar.npz:target -n 32 --family student -o rule.npz",
         "eeg.csv --label class -n 32 --prior0 0.5 -o rule.npz",
         "h0.mat h1.mat -n 300 --alpha 1e-3 --model detection --steering a.csv -o rule.npz",
@@ -83,8 +85,12 @@ def _add_fit(commands: Any) -> None:
     add("--loss10", type=float, help="Bayes: the loss for a false alarm (default: 1)")
     add("--loss01", type=float, help="Bayes: the loss for a miss (default: 1)")
     add = parser.add_argument_group("method (the first choice is the default)").add_argument
-    add("--model", choices=("learned", "detection", "classification"))
-    add("--steering", metavar="FILE", help="the steering vector, for detection")
+    add("--model", choices=("learned", "detection", "classification", "adaptive", "scan"))
+    add("--steering", metavar="FILE", help="the steering vector; for adaptive, or a subspace")
+    add("--bank", metavar="FILE", help="a steering vector in each row, for scan")
+    add("--dopplers", type=count, metavar="K", help="scan K Dopplers: cell k is k/K cycles a pulse")
+    add("--cfar", action="store_true", help="adaptive and scan: ignore the noise level")
+    add("--snr-db", type=float, help="adaptive and scan: the signal level to design for")
     add("--signals", nargs=2, metavar=("A0", "A1"), help="both signals, for classification")
     add("--widely-linear", action="store_true", help="use an improper signal of fixed phase")
     add("--family", choices=FAMILIES, default=FAMILIES[0])

@@ -57,6 +57,21 @@ def test_fit_gives_the_librarys_rule(files, capsys, line, criterion, options):
     assert mt.load("rule.npz").threshold == expected.threshold
 
 
+@pytest.mark.parametrize(
+    ("line", "model"),
+    [
+        ("--steering a.csv --cfar", mt.AdaptiveDetection(np.ones(3), cfar=True)),
+        ("--bank bank.csv --snr-db 3", mt.Scan([[1, 1, 1], [1, -1, 0]], snr_db=3)),
+    ],
+)
+def test_fit_takes_noise_alone(files, capsys, line, model):
+    np.savetxt("bank.csv", [[1, 1, 1], [1, -1, 0]])
+    assert run(f"fit h0.npy {line} -n 10 -o rule.npz") == 0
+    expected = mt.fit(files[0], None, mt.NeymanPearson(0.05), n=10, model=model)
+    assert str(expected) in capsys.readouterr().out
+    assert str(mt.load("rule.npz")) == str(expected)
+
+
 def test_apply_writes_each_window(files, capsys, monkeypatch):
     rule, x = mt.fit(*files, mt.NeymanPearson(0.05), n=10), np.vstack(files)[900:1105]
     x[0, 0] = np.nan

@@ -10,7 +10,7 @@ Fields = dict[str, Any]
 Step = Mapping[str, Callable[[Fields], Fields]]
 
 # STEPS[k] leads from version k + 1 to version k + 2.
-STEPS: list[Step] = []
+STEPS: list[Step] = [{}]
 
 
 def current_version() -> int:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from mtjax import baselines, sim
 from mtjax._calibration.estimates import NormalEstimate, SimulatedEstimate, TableEstimate
+from mtjax._clutter.score import ClutterScore, ClutterTest
+from mtjax._clutter.space import WhitenedSpace
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import Anisotropic, Constant, Custom
@@ -63,6 +65,7 @@ SCHEMA = {
     "TrainingFreeDetector": _saved(TrainingFreeDetector, "steering alpha sensitivity"),
     "CFARDetector": _saved(CFARDetector, "steering alpha sensitivity"),
     "TrainingFreeClassifier": _saved(TrainingFreeClassifier, "a0 a1 prior0 ratio widths"),
+    "ClutterTest": _saved(ClutterTest, "score cfar is_scan"),
     # MT-functions
     "Residual": _saved(Residual, "basis"),
     "Mahalanobis": _saved(Mahalanobis, "center scatter"),
@@ -79,8 +82,12 @@ SCHEMA = {
     "LinearScore": _saved(LinearScore, "a0 a1"),
     "WidelyLinearScore": _saved(WidelyLinearScore, "real"),
     "WidelyLinearEnergyScore": _saved(WidelyLinearEnergyScore, "steering real"),
+    "ClutterScore": _saved(ClutterScore, "space chance knots gains"),
+    "WhitenedSpace": _saved(WhitenedSpace, "center matrix cells"),
     # Baselines, and the models and scenes that they hold
     "GQLRT": _saved(baselines.GQLRT, "u score"),
+    "AMF": _saved(baselines.AMF, space="_space"),
+    "ANMF": _saved(baselines.ANMF, space="_space"),
     "NSDD": _saved(baselines.NSDD, "steering"),
     "ZMNL": _saved(baselines.ZMNL, "steering knee tail"),
     "GGD": _saved(baselines.GGD, "model shape log_scale gain", log_constant="_log_constant"),
