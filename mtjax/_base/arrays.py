@@ -1,11 +1,15 @@
 """Dtypes, shapes and the elementary operations that must not overflow."""
 
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
+
+from mtjax._base.types import AnyArray
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
@@ -134,3 +138,13 @@ def check_vectors(**vectors: ArrayLike) -> None:
 def real_parts(x: Array) -> Array:
     """(Re x, Im x) along the last axis."""
     return jnp.concatenate([x.real, x.imag], -1)
+
+
+def namespace(*arrays: AnyArray) -> ModuleType:
+    """`jax.numpy` if any array is JAX's, and otherwise NumPy, which need not compile."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def energies(y: AnyArray) -> AnyArray:
+    """‖y‖² over the last axis."""
+    return namespace(y).einsum("...p,...p->...", y, y.conj()).real

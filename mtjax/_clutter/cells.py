@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import DTypeLike
 
+from mtjax._base.arrays import energies, namespace
 from mtjax._base.types import AnyArray
 from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
-from mtjax._clutter.whitening import Whitening, energies, namespace
+from mtjax._clutter.whitening import Whitening
 
 
 class Observed(NamedTuple):

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Inexact
 
+from mtjax._base.arrays import energies
 from mtjax._base.recordings import excerpt, thin, widened
 from mtjax._base.types import HostRecording
 from mtjax._calibration.dependence import Dependence, serial_dependence
@@ -18,7 +19,7 @@ from mtjax._clutter.interference import find_jammers
 from mtjax._clutter.learning import in_single_precision, learn_score, make_recipe, profile_degrees
 from mtjax._clutter.profiles import Averaging
 from mtjax._clutter.score import ClutterScore, ClutterTest
-from mtjax._clutter.whitening import Whitening, energies, learn_whitening, refine
+from mtjax._clutter.whitening import Whitening, learn_whitening, refine
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import SearchSummary
 from mtjax._search.design import DETECTABLE_POWER, Design, Sensitivity
@@ -135,10 +136,8 @@ def design_detector(
     jammers, has_offset = find_jammers(noise, whitening), bool(whitening.center.any())
     subdued = jammers.subdued(whitening)
     dependence = _dependence(x0, subdued, spans, n)
-    averaging, degrees = (
-        Averaging(n, dependence.found, cfar),
-        profile_degrees(cfar=cfar, is_scan=is_scan),
-    )
+    averaging = Averaging(n, dependence.found, cfar)
+    degrees = profile_degrees(len(spans), cfar=cfar, dependent=dependence.found)
     recipe = make_recipe(
         noise, subdued, spans, averaging, degrees, snr_db=snr_db, alpha=alpha, rng=rng
     )

@@ -47,7 +47,10 @@ class HeldOutFolds(HeldOut):
         """ψ for each snapshot and cell, `(N, K)`. With `cfar`, at each knot: `(N·J, K)`."""
         if not self.cfar:
             return np.concatenate([terms(*fold) for fold in self.folds])
-        at_knots = [gains[0] + gains[1] * seen.excess[:, None] for seen, _, gains in self.folds]
+        at_knots = [
+            np.polynomial.polynomial.polyval(seen.excess[:, None], gains, tensor=False)
+            for seen, _, gains in self.folds
+        ]
         return np.concatenate(at_knots).reshape(-1, at_knots[0].shape[-1])
 
     def _statistics(self, rows: Callable[[int, int], np.ndarray], count: int) -> np.ndarray:

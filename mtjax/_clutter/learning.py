@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from scipy import special
 
+from mtjax._base.arrays import energies
 from mtjax._base.recordings import excerpt
 from mtjax._base.types import HostRecording
 from mtjax._clutter.cells import (
@@ -27,9 +28,9 @@ from mtjax._clutter.profiles import (
     with_loud_knot,
 )
 from mtjax._clutter.score import ClutterScore
-from mtjax._clutter.whitening import Whitening, energies
+from mtjax._clutter.whitening import Whitening
 
-_MOST_ANCHORS = 16
+_MOST_ANCHORS, _MOST_SQUARED_CELLS = 16, 32
 # A short recording gets several draws of the signal, up to about this many rows in all.
 _INJECTED_ROWS = 2**13
 # Learning is best somewhat below the level at which the ANMF begins to detect.
@@ -58,9 +59,14 @@ class Recipe:
     snr_db: np.ndarray
 
 
-def profile_degrees(*, cfar: bool, is_scan: bool) -> range:
-    """The powers of β in ψ. A scan stays linear in it, so that covariances can serve all cells."""
-    return range(int(cfar), 2 if cfar or is_scan else 3)
+def profile_degrees(cells: int, *, cfar: bool, dependent: bool) -> range:
+    """The powers of β in ψ.
+
+    Linear in β, a few covariances of a trial serve every cell. The square is worth its cost in one
+    cell, and in a small bank where the clutter moves.
+    """
+    has_square = cells <= _MOST_SQUARED_CELLS if dependent else cells == 1 and not cfar
+    return range(int(cfar), 3 if has_square else 2)
 
 
 def _likeness(cells: np.ndarray, others: np.ndarray) -> np.ndarray:

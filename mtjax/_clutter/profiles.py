@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from mtjax._base.arrays import namespace
 from mtjax._base.types import AnyArray
 from mtjax._clutter.cells import Observed
-from mtjax._clutter.whitening import namespace
 
 # The share of H1 in the covariance. With H0's alone, a feature that noise never shows runs away.
 _H1_SHARE = 0.3

@@ -10,14 +10,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Inexact
 
-from mtjax._base.arrays import cast_like, check_channels, one_per_snapshot
+from mtjax._base.arrays import cast_like, check_channels, energies, one_per_snapshot
 from mtjax._base.pytree import replace
 from mtjax._base.types import Trial
 from mtjax._clutter.cells import Observed, amplitudes, chance_shares, signal_spans, whitened_space
 from mtjax._clutter.learning import profile_degrees
 from mtjax._clutter.profiles import Averaging, best_profiles, feature_moments, place_knots
 from mtjax._clutter.score import ClutterScore
-from mtjax._clutter.whitening import energies, refine, rough_whitening
+from mtjax._clutter.whitening import refine, rough_whitening
 from mtjax._method.families import MTFunction
 from mtjax._method.weighted import Pairs, normalise
 
@@ -29,7 +29,6 @@ def clutter_pairs(
     x1: Trial | None,
     *,
     cfar: bool,
-    is_scan: bool,
     power: ArrayLike,
 ) -> tuple[ClutterScore, list[Pairs]]:
     """The best score for u in the cell that x1 favours, and both hypotheses' pairs.
@@ -64,10 +63,8 @@ def clutter_pairs(
 
         log_weights = [one_per_snapshot("u.log_weight", u.log_weight(x), x) for x in (x0, x1)]
         weights = (normalise(log_weights[0]), normalise(log_weights[1]))
-        knots, degrees = (
-            place_knots(lax.stop_gradient(h0.level), len(x0)),
-            profile_degrees(cfar=cfar, is_scan=is_scan),
-        )
+        knots = place_knots(lax.stop_gradient(h0.level), len(x0))
+        degrees = profile_degrees(len(vectors), cfar=cfar, dependent=False)
         moments = feature_moments(h0, [h1], knots, degrees, Averaging(1, False, False), weights)
         gains = best_profiles(moments, degrees, len(x0))[..., None].astype(knots.dtype)
     score = ClutterScore(

@@ -4,14 +4,13 @@ Each step works on snapshots that the last one whitened, so a jammer costs no di
 """
 
 import functools
-from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mtjax._base.arrays import energies, namespace
 from mtjax._base.recordings import widened
 from mtjax._base.types import AnyArray, HostRecording
 
@@ -41,16 +40,6 @@ class Whitening(NamedTuple):
         xp = namespace(x, self.matrix)
         y = (x - self.center[None]) @ self.matrix.T
         return y * (1 / xp.maximum(abs(y).max(1, keepdims=True) / _REACH, 1))
-
-
-def namespace(*arrays: AnyArray) -> ModuleType:
-    """`jax.numpy` if any array is JAX's, and otherwise NumPy, which need not compile."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
-def energies(y: AnyArray) -> AnyArray:
-    """‖y‖² over the last axis."""
-    return namespace(y).einsum("...p,...p->...", y, y.conj()).real
 
 
 def _inverse_norms(energy: AnyArray) -> AnyArray:

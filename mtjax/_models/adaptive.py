@@ -57,9 +57,7 @@ class ClutterModel(Model):
         self, u: MTFunction, x0: Trial, x1: Trial | None, n: int
     ) -> tuple[Score, list[Pairs]]:
         power = _DEFLECTION / n**0.5 if self.snr_db is None else 10 ** (self.snr_db / 10)
-        return clutter_pairs(
-            self.cell_vectors(), u, x0, x1, cfar=self.cfar, is_scan=self.is_scan(), power=power
-        )
+        return clutter_pairs(self.cell_vectors(), u, x0, x1, cfar=self.cfar, power=power)
 
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
         return self.score(u, h0.x, h1.x)

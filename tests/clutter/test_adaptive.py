@@ -184,7 +184,9 @@ def test_a_rule_is_pure_and_survives_any_snapshot(rule):
     assert np.isfinite(slopes[:3]).all()
     nudged = [FRESH + step * A for step in (0.01, -0.01)]
     change = (rule(nudged[0]).statistic - rule(nudged[1]).statistic)[0] / 0.02
-    assert (np.asarray(slopes[0]) @ A).sum().real == pytest.approx(change, rel=0.05, abs=0.05)
+    assert (np.asarray(slopes[0]) @ A).sum().real == pytest.approx(
+        float(change), rel=0.05, abs=0.05
+    )
 
 
 def test_the_objective_predicts_the_power_and_has_a_gradient():
@@ -251,4 +253,6 @@ def test_measured_clutter(measured, rng):
     )
     weaker = rule(ref.with_source(rng, x, level - 2.5, a)).statistic
     assert ref.exact_power(rule(x).statistic, weaker, 0.02) > 0.7
-    assert rule(x).reject.mean() < 1.75 * 0.02
+    bank = np.exp(2j * np.pi * np.outer([-0.25, -0.06, 0.06, 0.12, 0.4], range(8)))
+    rates = [fit(x0, steering=a, goal=rule.criterion)(x).reject.mean() for a in bank]
+    assert np.mean(rates) < 1.75 * 0.02
