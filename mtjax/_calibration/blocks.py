@@ -9,9 +9,11 @@ from mtjax._method.laws import DEVIATES
 
 # A recording must hold this many windows end to end.
 FEWEST_WINDOWS = 5
-# In independent windows: the exponential tail starts where this many remain beyond it, and its
-# scale is the mean excess of at least this many.
-_LAST_QUANTILE, _TAIL_WINDOWS = 4, 10
+# The tail is fitted to at least this many independent windows, and starts where so many remain.
+# Resampled trials are plenty, and are counted further out.
+_TAIL_WINDOWS, _LAST_RESAMPLED = 10, 4
+# What a tail's shape is taken to be before any data is seen. Zero is the exponential's.
+_USUAL_SHAPE, _SHAPE_SPREAD, _HEAVIEST_SHAPE = 0.2, 0.2, 0.5
 
 
 def hop_for(size: int, n: int) -> int:
@@ -41,24 +43,47 @@ def _independent_count(extreme: np.ndarray) -> float:
     return max(len(centred) / max(2 * positive.sum() - 1, 1), FEWEST_WINDOWS)
 
 
-def _upper_half(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _shape(excess: np.ndarray, count: float) -> tuple[float, float]:
+    """The generalised Pareto shape of sorted excesses, from L-moments, and its standard error."""
+    spread = (excess * (2 * (np.arange(len(excess)) + 0.5) / len(excess) - 1)).mean()
+    seen = 2 - excess.mean() / spread if spread > 0 else 0.0
+    trust = _SHAPE_SPREAD**2 / (_SHAPE_SPREAD**2 + 1 / count)
+    usual = _USUAL_SHAPE * min(count / _TAIL_WINDOWS, 1)  # fewer windows reach only the bulk
+    shape = np.clip(usual + trust * (seen - usual), 0, _HEAVIEST_SHAPE)
+    return float(shape), (trust / count) ** 0.5
+
+
+def _upper_half(values: np.ndarray, *, exponential: bool) -> tuple[np.ndarray, np.ndarray]:
     """Thresholds at the positive `DEVIATES`, and the errors of those deviates."""
     count = _independent_count(values > np.quantile(values, 0.85))
     tail_rate = min(max(_TAIL_WINDOWS, np.sqrt(count)) / count, 0.25)
-    mean_excess = np.maximum(values - np.quantile(values, 1 - tail_rate), 0).mean() / tail_rate
+    excess = np.maximum(values - np.quantile(values, 1 - tail_rate), 0)
+    largest = np.sort(excess)[-max(2, int(tail_rate * len(values))) :]
+    shape, shape_error = (0.0, 0.0) if exponential else _shape(largest, tail_rate * count)
+    last_rate = min((_LAST_RESAMPLED if exponential else _TAIL_WINDOWS) / count, tail_rate)
+
+    def scale(shape: float) -> float:
+        """Of the excesses over the last quantile that is counted."""
+        return excess.mean() / tail_rate * (1 - shape) * (tail_rate / last_rate) ** shape
+
     deviates = DEVIATES[DEVIATES > 0]
     rates = special.ndtr(-deviates)
-    counted = np.maximum(rates, min(_LAST_QUANTILE / count, tail_rate))
+    counted = np.maximum(rates, last_rate)
     beyond = np.log(counted / rates)
-    thresholds = np.quantile(values, 1 - counted) + mean_excess * beyond
+    rise = scale(shape) * beyond * special.exprel(shape * beyond)
     # The count at the last quantile and the mean excess each add to the variance of a log rate.
     log_variance = ((1 - counted) / counted + beyond**2 / tail_rate) / count
     density = np.exp(-(deviates**2) / 2) / np.sqrt(2 * np.pi)
-    return thresholds, np.sqrt(log_variance) * rates / density
+    errors = np.sqrt(log_variance) * rates / density
+    if shape_error and excess.any():
+        heavier = shape + shape_error
+        heavier_rates = counted * (1 + heavier * rise / scale(heavier)) ** (-1 / heavier)
+        errors = np.hypot(errors, deviates + special.ndtri(heavier_rates))
+    return np.quantile(values, 1 - counted) + rise, errors
 
 
-def law_of_windows(values: np.ndarray) -> TableEstimate:
-    """Quantiles of statistics in time order, continued by an exponential tail at each end."""
+def law_of_windows(values: np.ndarray, *, exponential: bool = False) -> TableEstimate:
+    """Quantiles of statistics in time order, continued by a generalised Pareto tail at each end."""
     finite = values[np.isfinite(values)]
     if np.isnan(values).any() or len(finite) < len(values) / 2:
         raise ValueError(
@@ -66,7 +91,9 @@ def law_of_windows(values: np.ndarray) -> TableEstimate:
             "where it overflows or is undefined."
         )
     held = np.clip(values, finite.min(), finite.max()).astype(float)
-    (low, low_errors), (high, high_errors) = _upper_half(-held), _upper_half(held)
+    (low, low_errors), (high, high_errors) = (
+        _upper_half(side, exponential=exponential) for side in (-held, held)
+    )
     largest = np.finfo(values.dtype).max / 4
     thresholds = np.clip(np.concatenate([-low[::-1], high]), -largest, largest)
     table = (thresholds, DEVIATES, np.concatenate([low_errors[::-1], high_errors]))
@@ -75,7 +102,7 @@ def law_of_windows(values: np.ndarray) -> TableEstimate:
 
 def law_of_resampled(values: np.ndarray, n: int, size: int) -> TableEstimate:
     """The law of statistics on n snapshots that were drawn from a recording of `size`."""
-    law = law_of_windows(values)
+    law = law_of_windows(values, exponential=True)
     # The recording's own error in the statistic's mean and spread, were its terms exponential.
     variance = (n + 2 * law.deviates**2) / size
     return replace(law, errors=np.sqrt(law.errors**2 + variance))

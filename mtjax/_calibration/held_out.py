@@ -110,7 +110,7 @@ class HeldOutPairs(HeldOut):
         trials = int(np.clip(_RESAMPLED_SNAPSHOTS // self.n, 2**12, _MOST_RESAMPLED_TRIALS))
         rows = np.random.default_rng(0).integers(self.size, size=(trials, self.n))
         windows = np.take(np.stack(self.pairs, 1), rows, 0)
-        law = law_of_windows(np.asarray(stream(_window_means, None, windows)))
+        law = law_of_windows(np.asarray(stream(_window_means, None, windows)), exponential=True)
         sampling = self.saddlepoint_law()
         errors = np.hypot(law.errors, np.interp(law.deviates, sampling.deviates, sampling.errors))
         return replace(law, errors=errors.astype(law.errors.dtype))
