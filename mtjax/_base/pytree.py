@@ -39,7 +39,7 @@ class Pytree:
 
         def flatten(node: Pytree) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
             keyed: list[tuple[object, object]] = [
-                (jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in children
+                (jax.tree_util.GetAttrKey(name), stored(node, name)) for name in children
             ]
             return keyed, tuple(getattr(node, name) for name in fixed)
 
@@ -54,6 +54,11 @@ class Pytree:
             value = getattr(self, field.name)
             if field.type in (ArrayLike, ArrayLike | None) and value is not None:
                 vars(self)[field.name] = as_leaf(value)
+
+
+def stored(node: object, name: str) -> Any:
+    """A field as the node holds it, past any descriptor."""
+    return vars(node)[name] if name in getattr(node, "__dict__", ()) else getattr(node, name)
 
 
 def assemble(cls: type[NodeT], values: dict[str, object]) -> NodeT:

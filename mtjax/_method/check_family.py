@@ -6,9 +6,14 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from mtjax._base.recordings import as_recording, column_medians, thin
+from mtjax._base.networks import freeze
+from mtjax._base.pytree import as_tree
+from mtjax._base.recordings import as_recording, thin
 from mtjax._base.types import HostRecording, Params, RecordingLike, Snapshots
+from mtjax._method.check_score import SCORE_CHECKS
 from mtjax._method.families import MTFunction
+from mtjax._method.hostile import typical_directions, with_extremes
+from mtjax._method.scores import Score
 from mtjax._method.transform import moments
 
 
@@ -31,13 +36,8 @@ def _log_weight(u: MTFunction, x: Snapshots | np.ndarray) -> jax.Array:
     return u.log_weight(x)
 
 
-def _with_extremes(x: HostRecording) -> np.ndarray:
-    huge = x[0] / (np.abs(x[0]).max() or 1) * (np.finfo(x.dtype).max ** 0.75)
-    return np.vstack([x, np.zeros_like(x[0]), huge])
-
-
 def _finite(u: MTFunction, x: HostRecording) -> bool:
-    values = np.asarray(_log_weight(u, _with_extremes(x)))
+    values = np.asarray(_log_weight(u, with_extremes(x)))
     return bool(np.isfinite(values[:-2]).mean() > 0.5 and (values < np.inf).all())
 
 
@@ -45,7 +45,7 @@ def _differentiable(u: MTFunction, x: HostRecording) -> bool:
     def total(params: Params, x: jax.Array) -> jax.Array:
         return moments(u.with_params(params), x).mean.real.sum()
 
-    slopes = jax.jit(jax.grad(total))(u.params, _with_extremes(x))
+    slopes = jax.jit(jax.grad(total))(freeze(u.params), with_extremes(x))
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
@@ -58,10 +58,7 @@ def _batchable(u: MTFunction, x: HostRecording) -> bool:
 
 
 def _robust(u: MTFunction, x: HostRecording) -> bool:
-    steps = x - column_medians(x)
-    norms = np.linalg.norm(steps.astype(complex), axis=1)
-    directions = (steps[norms > 0] / norms[norms > 0, None] * np.median(norms)).astype(x.dtype)
-    radii = np.array([1e4, 1e6, 1e-4, 1e-6])
+    directions, radii = typical_directions(x), np.array([1e4, 1e6, 1e-4, 1e-6])
     values = [np.asarray(_log_weight(u, float(r) * directions)) for r in radii]
     with np.errstate(invalid="ignore"):
         outward = values[1] - values[0] + 2 * np.log(radii[1] / radii[0])
@@ -69,7 +66,7 @@ def _robust(u: MTFunction, x: HostRecording) -> bool:
     return not (outward > 0.1).any() and not (inward > 0.1).any() and not np.isnan(values).any()
 
 
-_CHECKS: dict[str, tuple[Callable[[MTFunction, np.ndarray], bool], str]] = {
+_CHECKS: dict[str, tuple[Callable[..., bool], str]] = {
     "finite": (_finite, "log u is NaN or +inf on the data, at zero, or at a huge snapshot."),
     "differentiable": (
         _differentiable,
@@ -86,12 +83,14 @@ _CHECKS: dict[str, tuple[Callable[[MTFunction, np.ndarray], bool], str]] = {
 }
 
 
-def check_family(u: MTFunction, x: RecordingLike) -> FamilyCheck:
+def check_family(u: MTFunction, x: RecordingLike, *, score: Score | None = None) -> FamilyCheck:
     """Try an MT-function on typical snapshots x, `(N, p)`, and on hostile ones made from them.
 
     The check is numerical, and runs u under `jit`. It probes (15) along the data's own
     directions, so it passes a u on a `Residual`, which like the paper's (42) ignores outliers
     exactly along the signal.
+
+    A `score` is put to the same checks under the weights of u. It is robust if u·ψ is bounded.
 
     Returns:
         A record that is true if every check passed, with these fields.
@@ -108,12 +107,19 @@ def check_family(u: MTFunction, x: RecordingLike) -> FamilyCheck:
         False
     """
     x = thin(as_recording("x", x), 256)
-    results, problems = {}, []
-    for name, (check, advice) in _CHECKS.items():
+    if not hasattr(u, "log_weight"):
+        raise TypeError("u must be an MT-function. For a score, pass check_family(u, x, score=).")
+    results, problems = dict.fromkeys(_CHECKS, True), []
+    checks: list[tuple[str, Callable[..., bool], str, tuple[object, ...]]]
+    checks = [(name, *check, (u, x)) for name, check in _CHECKS.items()]
+    if score is not None:
+        checks += [(name, *check, (u, as_tree(score), x)) for name, check in SCORE_CHECKS.items()]
+    for name, check, advice, arguments in checks:
         try:
-            results[name] = check(u, x)
+            passed = check(*arguments)
         except (TypeError, ValueError, IndexError) as error:
-            results[name], advice = False, f"The {name} check raised: {str(error).splitlines()[0]}"
-        if not results[name]:
+            passed, advice = False, f"The {name} check raised: {str(error).splitlines()[0]}"
+        if not passed:
+            results[name] = False
             problems.append(advice)
     return FamilyCheck(**results, problems=tuple(problems))

@@ -1,10 +1,8 @@
 """What an MT-function is, and the families that are not radial."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Protocol, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -13,13 +11,12 @@ from mtjax._base.arrays import (
     as_array,
     cast_like,
     clip_parts,
-    one_per_snapshot,
     over_rows,
     real_dtype,
 )
 from mtjax._base.kernels import energy, mapped_energy
-from mtjax._base.pytree import Pytree, as_leaf, replace, static
-from mtjax._base.types import Params, PerSnapshot, Snapshots, SnapshotsLike
+from mtjax._base.pytree import Pytree, replace, static
+from mtjax._base.types import Params, PerSnapshot, SnapshotsLike
 from mtjax._method.distances import Mahalanobis, Residual
 
 
@@ -116,52 +113,3 @@ class Anisotropic(Pytree):
         """The member of this family whose `params` these are."""
         metric = jnp.exp(params["metric"]) if self.diagonal else params["metric"]
         return replace(self, width=jnp.exp(params["width"]), center=params["center"], metric=metric)
-
-
-class Custom(Pytree):
-    """An MT-function from a formula.
-
-    A snapshot at which the formula overflows gets weight zero, in values and in gradients.
-
-    Args:
-        fn: `fn(params, x)` gives log u, `(..., p)` → `(...)`. Define it once: each new function
-            object compiles anew.
-        params: any pytree of unconstrained real or complex numbers, best of order one. All
-            of them are tuned, so let fn close over whatever is fixed, such as an index.
-
-    Example:
-        >>> def log_u(log_width, x):
-        ...     return -jnp.sum(jnp.abs(x), axis=-1) / jnp.exp(log_width)
-        >>> float(mt.Custom(log_u, 0.0).log_weight([1.0, -2.0]))
-        -3.0
-    """
-
-    fn: Callable[[Params, Snapshots], PerSnapshot] = static()
-    params: Params
-
-    def __post_init__(self) -> None:
-        if not callable(self.fn):
-            raise TypeError("Custom(fn, params) takes the function first: fn(params, x) → log u.")
-        vars(self)["params"] = jax.tree.map(as_leaf, self.params)
-
-    def log_weight(self, x: SnapshotsLike) -> PerSnapshot:
-        """log u: `(..., p)` → `(...)`."""
-        x = as_array(x)
-        params = jax.tree.map(lambda leaf: cast_like(leaf, x), self.params)
-        probe = jnp.asarray(self.fn(*lax.stop_gradient((params, x))))
-        one_per_snapshot("fn", probe, x)
-        probe = lax.stop_gradient(probe.astype(real_dtype(x)))
-        if not probe.size:
-            return probe
-        # A `where` alone lets 0·∞ into the gradient, so fn sees a harmless snapshot instead.
-        usable = jnp.isfinite(probe)
-        harmless = x.reshape(-1, x.shape[-1])[jnp.argmax(jnp.where(usable, probe, -jnp.inf))]
-        value = self.fn(params, jnp.where(usable[..., None], x, over_rows(harmless, x)))
-        size = energy(lax.stop_gradient(x))
-        huge = size > float(jnp.finfo(size.dtype).max) * 2.0**-20
-        unusable = jnp.where(huge & jnp.isnan(probe), -jnp.inf, probe)
-        return jnp.where(jnp.isnan(size), jnp.nan, jnp.where(usable, cast_like(value, x), unusable))
-
-    def with_params(self, params: Params) -> Self:
-        """The same formula with other parameters."""
-        return replace(self, params=params)

@@ -1,6 +1,7 @@
 """Scores ψ: what each snapshot says for H1."""
 
 from collections.abc import Callable
+from typing import Protocol, Self, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +22,25 @@ from mtjax._base.arrays import (
 from mtjax._base.kernels import mapped_energy, project
 from mtjax._base.linalg import clipped_offset, whitening
 from mtjax._base.pytree import Pytree, as_leaf, internal
-from mtjax._base.types import PerSnapshot, Snapshots, SnapshotsLike, Vector
+from mtjax._base.types import Params, PerSnapshot, Snapshots, SnapshotsLike, Vector
 from mtjax._method.weighted import Moments
 
 Score = Callable[[Snapshots], PerSnapshot]
+
+
+@runtime_checkable
+class TunableScore(Protocol):
+    """Any pytree with these members is a score that the searches can tune."""
+
+    def __call__(self, x: Snapshots) -> PerSnapshot:
+        """ψ: `(..., p)` → `(...)`."""
+
+    @property
+    def params(self) -> Params:
+        """What is tunable, as a pytree of unconstrained numbers."""
+
+    def with_params(self, params: Params) -> Self:
+        """The score whose `params` these are."""
 
 
 class GaussianScore(Pytree):

@@ -6,6 +6,7 @@ from scipy import special
 
 from mtjax._base.options import check_probability
 from mtjax._base.pytree import Pytree
+from mtjax._method.ranks import placements
 
 
 class Rate(Pytree):
@@ -83,6 +84,5 @@ def roc(
     alarms = np.floor(sizes * len(t0) + 1e-9).astype(int)
     threshold = np.append(-np.inf, t0)[len(t0) - alarms]
     detections = len(t1) - np.searchsorted(t1, threshold, "right")
-    ranks = np.searchsorted(t0, t1, "left") + np.searchsorted(t0, t1, "right")
-    auc = float(ranks.mean() / (2 * len(t0)))
+    auc = float(placements(t0, t1).mean())
     return Roc(sizes, threshold, binomial_rate(detections, len(t1), confidence), auc)

@@ -1,0 +1,88 @@
+"""MT-functions and scores from a user's formula."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from mtjax._base.arrays import as_array, cast_like, one_per_snapshot, over_rows, real_dtype
+from mtjax._base.kernels import energy
+from mtjax._base.networks import FrozenField, freeze, thaw
+from mtjax._base.pytree import Pytree, replace, static, stored
+from mtjax._base.types import Params, PerSnapshot, Snapshots, SnapshotsLike
+
+
+class Formula(Pytree):
+    """A function of parameters and snapshots, which overflow cannot give a NaN gradient."""
+
+    fn: Callable[[Params, Snapshots], PerSnapshot] = static()
+    params: Params = FrozenField()
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise TypeError(
+                f"{type(self).__name__}(fn, params) takes the function first: fn(params, x)."
+            )
+
+    def _values(self, x: Snapshots) -> PerSnapshot:
+        params = jax.tree.map(lambda leaf: cast_like(leaf, x), stored(self, "params"))
+        probe = jnp.asarray(self.fn(*thaw(lax.stop_gradient((params, x)))))
+        one_per_snapshot("fn", probe, x)
+        probe = lax.stop_gradient(probe.astype(real_dtype(x)))
+        if not probe.size:
+            return probe
+        # A `where` alone lets 0·∞ into the gradient, so fn sees a harmless snapshot instead.
+        usable, size = jnp.isfinite(probe), energy(lax.stop_gradient(x))
+        harmless = x.reshape(-1, x.shape[-1])[jnp.argmax(jnp.where(usable, -abs(probe), -jnp.inf))]
+        value = self.fn(thaw(params), jnp.where(usable[..., None], x, over_rows(harmless, x)))
+        huge = size > float(jnp.finfo(size.dtype).max) * 2.0**-20
+        unusable = jnp.where(huge & jnp.isnan(probe), -jnp.inf, probe)
+        return jnp.where(jnp.isnan(size), jnp.nan, jnp.where(usable, cast_like(value, x), unusable))
+
+    def with_params(self, params: Params) -> Self:
+        """The same formula with other parameters."""
+        return replace(self, params=freeze(params))
+
+
+class Custom(Formula):
+    """An MT-function from a formula.
+
+    A snapshot at which the formula overflows gets weight zero, in values and in gradients.
+
+    Args:
+        fn: `fn(params, x)` gives log u, `(..., p)` → `(...)`. Define it once: each new function
+            object compiles anew.
+        params: any pytree of unconstrained real or complex numbers, best of order one. All
+            of them are tuned, so let fn close over whatever is fixed, such as an index. Of an
+            Equinox or Flax network, only the inexact arrays are.
+
+    Example:
+        >>> def log_u(log_width, x):
+        ...     return -jnp.sum(jnp.abs(x), axis=-1) / jnp.exp(log_width)
+        >>> float(mt.Custom(log_u, 0.0).log_weight([1.0, -2.0]))
+        -3.0
+    """
+
+    def log_weight(self, x: SnapshotsLike) -> PerSnapshot:
+        """log u: `(..., p)` → `(...)`."""
+        return self._values(as_array(x))
+
+
+class CustomScore(Formula):
+    """A score from a formula: `(..., p)` → `(...)`. `fit(..., score=)` tunes it together with u.
+
+    Args:
+        fn: `fn(params, x)` gives ψ, which is large under H1. Its scale and offset do not matter.
+        params: as for `Custom`.
+
+    Example:
+        >>> def psi(params, x):
+        ...     return jnp.tanh(x @ params)
+        >>> float(mt.CustomScore(psi, jnp.ones(2))([1.0, -1.0]))
+        0.0
+    """
+
+    def __call__(self, x: SnapshotsLike) -> PerSnapshot:
+        return self._values(as_array(x))
