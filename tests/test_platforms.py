@@ -49,7 +49,10 @@ def gradient():
 
 
 def optimiser():
-    stepper, samples = OptaxStepper(optax.adam(0.05)), (prepare_sample(mt.Learned(), U, X),) * 2
+    stepper, samples = (
+        OptaxStepper(optax.adam(0.05), b"adam"),
+        (prepare_sample(mt.Learned(), U, X),) * 2,
+    )
     walkers = descent.start(stepper, jax.tree.map(lambda v: v[None], U.params), KEY, jnp.zeros(1))
 
     def loop(problem, walkers):

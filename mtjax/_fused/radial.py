@@ -57,8 +57,8 @@ def _vmap_rule(size: int, batched: list[PyTree], u: Radial, score: Score, x: Tri
     def member(index: Trials) -> PyTree:
         return _member(index, batched, [u, score, x])
 
-    if x_batched or any(jax.tree.leaves((u_batched.distance, score_batched))):
-        if x[0].size < 2**14 if x_batched else x.size < 2**14:  # too small for a loop to pay
+    if not size or x_batched or any(jax.tree.leaves((u_batched.distance, score_batched))):
+        if not size or x.size < 2**14 * (size if x_batched else 1):  # too small for a loop to pay
             axes = jax.tree.map(lambda b: 0 if b else None, tuple(batched))
             return jax.vmap(plain, axes)(u, score, x), (True, True)
         return lax.map(lambda i: _batchable(*member(i)), jnp.arange(size)), (True, True)
@@ -108,7 +108,11 @@ _batchable_law = jax.custom_batching.custom_vmap(_radial_law)
 
 @_batchable_law.def_vmap
 def _law_vmap_rule(size: int, batched: list[PyTree], u: Radial, *data: Array) -> PyTree:
-    if widths.can_sweep(u) and batched[0].width and not any(batched[1:]):
+    if not size:
+        law = jax.vmap(_radial_law, jax.tree.map(lambda b: 0 if b else None, tuple(batched)))(
+            u, *data
+        )
+    elif widths.can_sweep(u) and batched[0].width and not any(batched[1:]):
         law = widths.laws(u, *data)[0]
     else:  # one member at a time stays in the cache, and memory does not grow with them
         law = lax.map(lambda i: _batchable_law(*_member(i, batched, [u, *data])), jnp.arange(size))

@@ -11,7 +11,9 @@ from mtjax._calibration.methods import Automatic, as_calibration
 from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._method.criteria import Criterion
 from mtjax._method.radial import Gaussian
+from mtjax._method.scores import Score
 from mtjax._models.base import FitRequest, Model, as_model
+from mtjax._models.given_score import with_score
 from mtjax._models.learned import Learned
 from mtjax._rules.advice import warnings_on
 from mtjax._rules.fit_record import FitRecord
@@ -31,6 +33,7 @@ def fit(
     n: int,
     model: Model = _NOTHING_KNOWN,
     family: Family = Gaussian,
+    score: Score | None = None,
     search: Search | None = None,
     calibration: str | MonteCarlo = "auto",
     confidence: float | None = None,
@@ -43,10 +46,12 @@ def fit(
         x1: snapshots under H1, `(N₁, p)`. `AdaptiveDetection` and `Scan` take None.
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
-        model: `Learned`, `Detection`, `Classification`, `KnownMoments`, `AdaptiveDetection` or
-            `Scan`.
+        model: `Learned`, `Discriminant`, `Detection`, `Classification`, `KnownMoments`,
+            `AdaptiveDetection` or `Scan`.
         family: a class, which is built as `family(width, distance)` on the model's distance at
             the data's scale, or an instance to start from.
+        score: a function `(..., p)` → `(...)` to use in place of the model's. A `CustomScore`,
+            or any pytree with `params` and `with_params`, is tuned together with u.
         search: by default `LineSearch` if the width is the only parameter, else `GradientAscent`.
         calibration: "auto", "normal", "saddlepoint", "blocks", or a `MonteCarlo` of H0.
         confidence: if given, the false-alarm rate is at most α with this probability over
@@ -65,7 +70,7 @@ def fit(
         [True, True, True]
     """
     check_goal(criterion, confidence)
-    model, method = as_model(model), as_calibration(calibration)
+    model, method = with_score(as_model(model), score), as_calibration(calibration)
     if x1 is None:
         model.check_without_h1()
     request = _check(x0, x1, criterion, n, family, as_search(search), key)

@@ -6,8 +6,10 @@ from mtjax._base.sharding import auto_sharded, on_automatic_axes
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
+from mtjax._method.scores import Score
 from mtjax._method.transform import snapshots
 from mtjax._models.base import Model
+from mtjax._models.given_score import with_score
 
 
 def objective(
@@ -18,6 +20,7 @@ def objective(
     *,
     n: int,
     model: Model,
+    score: Score | None = None,
 ) -> Scalar:
     """The criterion's loss for u, from (27) or (29): a scalar, and lower is better.
 
@@ -31,6 +34,7 @@ def objective(
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
         model: gives the score for u.
+        score: a score to use in place of that. Gradients reach its parameters.
 
     Example:
         >>> a = mt.sim.ula_steering(8, 1.0)
@@ -42,6 +46,7 @@ def objective(
         >>> bool(loss(5.0) < loss(20.0) and jax.grad(loss)(2.0) < 0)
         True
     """
+    model = with_score(model, score)
     if x1 is None:
         model.check_without_h1()
     h0, *h1 = (on_automatic_axes(snapshots(x)) for x in (x0, x1) if x is not None)

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.pytree import Pytree, internal
 from mtjax._method.families import MTFunction
+from mtjax._method.scores import Score
 from mtjax._search.guarded_loss import TuningProblem
 
 
@@ -34,6 +35,7 @@ class SearchResult(NamedTuple):
     u: MTFunction
     summary: SearchSummary
     unseen: tuple[np.ndarray, np.ndarray] | None = None  # rows kept back for calibration
+    score: Score | None = None  # if that was tuned too
 
 
 class Search(Pytree, abc.ABC):

@@ -18,16 +18,18 @@ from mtjax._method.families import MTFunction
 from mtjax._search import descent
 from mtjax._search.base import Search, SearchResult, SearchSummary, Start
 from mtjax._search.guarded_loss import Separation, TuningProblem, losses
+from mtjax._search.joint import candidate, for_candidates, parts_of
 from mtjax._search.line_search import admissible, best_width
 from mtjax._search.probes import params_of, with_guards
 from mtjax._search.samples import Samples, select_rows
-from mtjax._search.steppers import CoordinateStepper, OptaxStepper, Stepper
+from mtjax._search.steppers import CoordinateStepper, Stepper, optax_stepper
 from mtjax._search.width import has_width, with_width
 
 # What each tenth of a recording is for: Training, Validation or Calibration.
 _ROLES = "TCVTCTCVTC"
 _FEWEST_SNAPSHOTS = 50
 _JITTER = 0.5
+_ADAM = optax.adam(0.05)
 # Leaving the best width must gain this share of the separation. Smaller gains come from widening
 # u up to the nearest outlier in training, which costs more at a small α than they bring.
 _LEAST_GAIN = 0.015
@@ -81,8 +83,8 @@ class IterativeSearch(Search):
 
     @internal
     @abc.abstractmethod
-    def stepper(self) -> Stepper:
-        """What takes one step."""
+    def stepper(self, params: Params) -> Stepper:
+        """What takes one step on parameters like these."""
 
     def run(self, problem: TuningProblem, start: Start, key: PRNGKeyArray) -> SearchResult:
         u, problem = start.u, with_guards(problem, start)
@@ -94,12 +96,14 @@ class IterativeSearch(Search):
                 f"Too few samples to tune {type(u).__name__} on held-out data: {min(sizes)}, where "
                 f"{_FEWEST_SNAPSHOTS} a class are needed. Use family=Gaussian with LineSearch."
             )
-        train, held_out = _part(problem, "T"), _part(problem, "V")
+        model, whole = problem.model, for_candidates(problem)
+        train, held_out = _part(whole, "T"), _part(whole, "V")
         fallback, starts = u, [u]
         if has_width(u):
             found, problem = best_width(replace(problem, samples=_part(problem, "TV")), u)
             fallback, starts = found.u, [_finite_start(found), u][: 1 + start.is_given]
-        problem = replace(problem, samples=train)
+        fallback, starts = candidate(model, fallback), [candidate(model, u) for u in starts]
+        problem = replace(problem, model=whole.model, samples=train)
         before = jax.device_get(descent.jackknife(problem, held_out, fallback))
         if not has_width(u):
             problem = problem.adapted(Separation(*(part[admissible(before)] for part in before)))
@@ -113,7 +117,8 @@ class IterativeSearch(Search):
             tuned = fallback
             text += "; held-out data showed too little gain, so the start was kept"
         unseen = (_rows(sizes[0], "C"), _rows(sizes[1], "C"))
-        return SearchResult(tuned, SearchSummary(text, path, converged=converged), unseen)
+        u, score = parts_of(tuned)
+        return SearchResult(u, SearchSummary(text, path, converged=converged), unseen, score)
 
     def _walk(
         self,
@@ -124,7 +129,7 @@ class IterativeSearch(Search):
         resolution: float,
     ) -> tuple[Params, list[float], bool]:
         """The best parameters, the held-out losses that led there, and whether they settled."""
-        stepper, count = self.stepper(), max(self.restarts, len(starts))
+        count = max(self.restarts, len(starts))
         dtype = jnp.finfo(problem.samples[0].x.dtype).dtype
 
         def stack(*leaves: np.ndarray) -> np.ndarray:
@@ -133,6 +138,7 @@ class IterativeSearch(Search):
 
         stacked = jax.tree.map(stack, *jax.device_get([params_of(u) for u in starts]))
         jitter = np.where(np.arange(count) < len(starts), 0, _JITTER).astype(dtype)
+        stepper = self.stepper(jax.tree.map(lambda leaf: leaf[0], stacked))
         walkers = descent.start(stepper, stacked, key, jitter)
         paths, converged = np.empty((count, 0)), False
         with progress("Tuning", self.steps, "steps") as show:
@@ -160,7 +166,7 @@ def _with_params(u: MTFunction, params: Params) -> MTFunction:
 
 
 class GradientAscent(IterativeSearch):
-    """Tune all of a family's parameters with optax.
+    """Tune all of a family's parameters, and those of a score that was given, with optax.
 
     It trains on 40% of each recording, keeps the iterate that is best on another 20%, and leaves
     the rest for calibration. It starts from the best width, if the family has one, and returns to
@@ -176,10 +182,10 @@ class GradientAscent(IterativeSearch):
 
     optimizer: optax.GradientTransformation | None = static(default=None)
 
-    def stepper(self) -> Stepper:
+    def stepper(self, params: Params) -> Stepper:
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise TypeError(f"Pass an optimiser such as optax.adam(0.05), not {self.optimizer!r}.")
-        return OptaxStepper(self.optimizer or optax.adam(0.05))
+        return optax_stepper(self.optimizer or _ADAM, params)
 
 
 class GreedySearch(IterativeSearch):
@@ -189,5 +195,5 @@ class GreedySearch(IterativeSearch):
     coordinates, and it stops once 8 sweeps bring no held-out gain.
     """
 
-    def stepper(self) -> Stepper:
+    def stepper(self, params: Params) -> Stepper:
         return CoordinateStepper()

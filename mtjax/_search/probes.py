@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from mtjax._base.networks import freeze
 from mtjax._base.pytree import replace
 from mtjax._base.recordings import thin
 from mtjax._base.types import Params
@@ -39,8 +40,8 @@ def parameter_count(u: MTFunction) -> int:
 
 @jax.jit
 def params_of(u: MTFunction) -> Params:
-    """`u.params`, in one compiled call."""
-    return u.params
+    """The tunable part of `u.params`, in one compiled call."""
+    return freeze(u.params)
 
 
 def _params(u: MTFunction) -> Params:
@@ -49,7 +50,7 @@ def _params(u: MTFunction) -> Params:
 
 @jax.jit
 def _nudged_log_weight(u: MTFunction, nudges: list[np.ndarray], x: np.ndarray) -> Array:
-    leaves, tree = jax.tree.flatten(u.params)
+    leaves, tree = jax.tree.flatten(freeze(u.params))
     params = jax.tree.unflatten(
         tree, [leaf + nudge for leaf, nudge in zip(leaves, nudges, strict=True)]
     )

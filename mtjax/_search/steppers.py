@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
-from types import FunctionType
+import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,36 +13,20 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from mtjax._base.arrays import abs2
 from mtjax._base.types import Params, Scalar
 
 Loss = Callable[[Params], Scalar]
 
 
-def _fingerprint(value: Any, depth: int = 0) -> Any:
-    """Equal for optax optimisers built from the same settings; otherwise by identity."""
-    if isinstance(value, tuple | list):
-        return type(value), *(_fingerprint(part, depth) for part in value)
-    if isinstance(value, dict):
-        return dict, _fingerprint(list(value.items()), depth)
-    if isinstance(value, functools.partial):
-        return _fingerprint((value.func, value.args, value.keywords), depth)
-    if isinstance(value, FunctionType) and value.__module__.startswith("optax.") and depth < 12:
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return value.__code__, _fingerprint((cells, value.__defaults__), depth + 1)
-    return (type(value), value) if isinstance(value, int | float | str | None) else id(value)
-
-
 @dataclasses.dataclass(frozen=True)
 class OptaxStepper:
-    """A gradient step. Two of the same settings are equal, so `jit` compiles them once."""
+    """A gradient step. Two with the same program are equal, so `jit` compiles them once."""
 
     optimizer: optax.GradientTransformation = dataclasses.field(compare=False)
-    fingerprint: Hashable = dataclasses.field(init=False)
+    program: bytes
     per_round = 20
     patience = 40
-
-    def __post_init__(self) -> None:
-        vars(self)["fingerprint"] = _fingerprint(self.optimizer)
 
     def init(self, params: Params) -> PyTree[Array]:
         """The optimiser's state."""
@@ -57,6 +41,38 @@ class OptaxStepper:
         update = optax.with_extra_args_support(self.optimizer).update
         updates, state = update(grads, state, params, value=value, grad=grads, value_fn=loss)
         return optax.apply_updates(params, updates), state
+
+
+def optax_stepper(optimizer: optax.GradientTransformation, params: Params) -> OptaxStepper:
+    """The stepper for parameters like these, if the optimiser can step on them."""
+    leaves, tree = jax.tree.flatten(params)
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    try:
+        return OptaxStepper(optimizer, _program(optimizer, tree, shapes))
+    except Exception as error:  # optax has no one kind for this
+        raise ValueError(
+            "This optimiser cannot tune these parameters. It gets them as a plain pytree, with the "
+            "loss and its gradient, and nothing else; some also take no scalars or complex "
+            f"numbers. Use another, such as optax.adam(0.05). It said: {error}".partition("\n")[0]
+        ) from error
+
+
+@functools.lru_cache(16)
+def _program(
+    optimizer: optax.GradientTransformation, tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]
+) -> bytes:
+    """A digest of what the optimiser computes, which holds all of its settings."""
+    stepper = OptaxStepper(optimizer, b"")
+
+    def loss(params: Params) -> Scalar:
+        return jnp.stack([abs2(leaf).sum() for leaf in jax.tree.leaves(params)]).sum()
+
+    def walk(*leaves: Array) -> PyTree[Array]:
+        params = jax.tree.unflatten(tree, leaves)
+        start = (params, stepper.init(params))
+        return jax.tree.leaves(lax.fori_loop(0, 2, lambda _, at: stepper.step(loss, *at), start))
+
+    return hashlib.sha256(jax.jit(walk).lower(*shapes).as_text().encode()).digest()
 
 
 @dataclasses.dataclass(frozen=True)

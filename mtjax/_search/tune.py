@@ -16,6 +16,7 @@ from mtjax._search.cross_fit import BLOCKS, score_and_pairs
 from mtjax._search.design import Design
 from mtjax._search.guarded_loss import TuningProblem
 from mtjax._search.iterative import GradientAscent
+from mtjax._search.joint import GivenScore, candidate
 from mtjax._search.line_search import LineSearch
 from mtjax._search.probes import checked_pairs, parameter_count
 from mtjax._search.samples import select_rows
@@ -58,11 +59,12 @@ def start_of(
 def _search(
     problem: TuningProblem, start: Start, search: Search | None, key: PRNGKeyArray
 ) -> SearchResult:
-    count = parameter_count(start.u)
+    count = parameter_count(candidate(problem.model, start.u))
     if not count:
         return SearchResult(start.u, SearchSummary("none, since the family has no parameters"))
     if search is None:
-        search = LineSearch() if count == 1 and has_width(start.u) else GradientAscent()
+        is_width_alone = count == 1 and has_width(start.u)
+        search = LineSearch() if is_width_alone else GradientAscent()
     return search.run(problem, start, key)
 
 
@@ -70,6 +72,9 @@ def tune(problem: TuningProblem, start: Start, search: Search | None, key: PRNGK
     """Run the search, by default the one that suits the family."""
     model, samples, n = problem.model, problem.samples, problem.n
     found = _search(problem, start, search, key)
+    if found.score is not None:
+        model = GivenScore(found.score)
+        samples = (samples[0]._replace(scores=None), samples[1]._replace(scores=None))
     score, pairs = score_and_pairs(model, found.u, samples)
     dependences = [pair_dependence(part, n) for part in checked_pairs(pairs)]
     if model.learns_score():

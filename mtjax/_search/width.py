@@ -50,7 +50,7 @@ def width_range(
     )
 
 
-def range_of_distances(distances: Sequence[Array]) -> tuple[float, float, float]:
+def range_of_distances(distances: Sequence[Array | np.ndarray]) -> tuple[float, float, float]:
     """`width_range`, from each class's distances."""
     both = [thin(np.asarray(d), 2048) for d in distances]
     both = [d[d > 0].astype(float) for d in both]
