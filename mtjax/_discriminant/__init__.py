@@ -1,0 +1,1 @@
+"""A heavy-tailed score for two recordings, tuned on whole windows."""

@@ -1,0 +1,116 @@
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from scipy import stats
+from sklearn.metrics import roc_auc_score
+
+import mtjax as mt
+
+pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+GOAL, SIZE, N = mt.NeymanPearson(0.05), 4000, 20
+LAWS = [
+    stats.multivariate_t(np.zeros(4), np.eye(4), df=3),
+    stats.multivariate_t(np.full(4, 0.1), np.diag([1.4, 1, 1, 0.8]), df=3),
+]
+
+
+def draw(rng, *shape):
+    return [law.rvs(shape, rng) for law in LAWS]
+
+
+def fit(x0, x1, n=N, **options):
+    return mt.fit(x0, x1, GOAL, n=n, **{"model": mt.Discriminant()} | options)
+
+
+def auc(test, trials):
+    return roc_auc_score(
+        np.repeat([0, 1], list(map(len, trials))), np.concatenate(list(map(test, trials)))
+    )
+
+
+FRESH = draw(np.random.default_rng(1), 2000, N)
+
+
+@pytest.fixture(scope="module")
+def rule():
+    return fit(*draw(np.random.default_rng(0), SIZE))
+
+
+def test_it_comes_near_the_lrt_of_two_t_laws(rule):
+    best = auc(lambda x: (LAWS[1].logpdf(x) - LAWS[0].logpdf(x)).sum(1), FRESH)
+    assert auc(rule.test, FRESH) > best - 0.02
+
+
+def test_the_score_is_its_formula(rule, rng):
+    moved = jax.tree.map(lambda v: v + 0.1 * rng.normal(size=v.shape), rule.score.params)
+    score, x = jax.device_get(rule.score.with_params(moved)), FRESH[1]
+    expected = score.offset
+    for k, sign in enumerate((1, -1)):
+        own = score.distances[k]
+        r = (x - own.center) @ np.linalg.inv(np.linalg.cholesky(own.scatter)).T
+        d = ((r + r @ score.mixing[k].T - score.shift[k]) ** 2).sum(-1)
+        expected = expected + sign * np.exp(score.log_gain[k]) * np.log1p(
+            d / np.exp(score.log_dof[k])
+        )
+    np.testing.assert_allclose(score(x), expected, atol=1e-4)
+    np.testing.assert_allclose(
+        mt.statistic(rule.u, score, x), ref.statistic(rule.u.log_weight(x), expected), atol=1e-4
+    )
+
+
+def test_it_keeps_its_rate(rng):
+    rates = [fit(*draw(rng, SIZE))(FRESH[0]).reject.mean() for _ in range(8)]
+    assert abs(np.mean(rates) - 0.05) < 3 * np.hypot(stats.sem(rates), (0.05 / 2000) ** 0.5)
+
+
+@pytest.mark.parametrize("size", [1e3, 1e15, 3e38])
+def test_one_snapshot_has_a_bounded_influence(rule, size):
+    x = FRESH[0].copy()
+    x[:, 0] = size * np.array([1, -1, 0.5, 0])
+    without = ref.statistic(rule.u.log_weight(FRESH[0])[:, 1:], rule.score(FRESH[0])[:, 1:])
+    np.testing.assert_allclose(rule(x).statistic, without, atol=1e-4)
+
+
+@pytest.mark.parametrize("case", ["glitches", "constant channel", "duplicate", "units", "offset"])
+def test_hard_recordings(rule, rng, case):
+    def spoil(x):
+        if case == "glitches":
+            return x + 1e25 * (rng.random((*x.shape[:-1], 1)) < 0.05) * rng.normal(size=x.shape)
+        if case in ("constant channel", "duplicate"):
+            return np.concatenate([x, x[..., :1] * (case == "duplicate") + 7], -1)
+        return x * [1e-9, 1, 1e9, 1] if case == "units" else x + 4000
+
+    hard = fit(*map(spoil, draw(rng, SIZE)))
+    assert auc(hard.test, list(map(spoil, FRESH))) > auc(rule.test, FRESH) - 0.03
+
+
+def test_it_is_not_behind_learned_on_200_snapshots(rng):
+    trials = ref.contaminated(rng, 1000, N, 8)
+    trials, gaps = (trials, trials + ref.bpsk(rng, 2.0, 1000, N)), []
+    for _ in range(6):
+        x = ref.detection_data(rng, 2.0, 200)
+        gaps.append(auc(fit(*x).test, trials) - auc(fit(*x, model=mt.Learned()).test, trials))
+    assert np.mean(gaps) > -0.02 - stats.sem(gaps)
+
+
+def test_another_family_gets_the_t_densities(rule, rng):
+    plain = fit(*draw(rng, SIZE), family=mt.Constant)
+    assert np.exp(plain.score.log_dof[0]) == pytest.approx(3, rel=0.35)
+    assert auc(plain.test, FRESH) > auc(rule.test, FRESH) - 0.02
+
+
+def test_too_little_data_is_refused(rng):
+    with pytest.raises(ValueError, match=r"Too few samples.*Learned"):
+        fit(*draw(rng, 10))
+
+
+def test_measured_recordings(measured):
+    radar = np.load(measured / "ipix30.npz")
+    eeg = np.loadtxt(measured / "eeg-eye-state.csv", delimiter=",", skiprows=1)
+    for classes, blocks, least in [
+        ((radar["clutter"], radar["target"]), 16, 0.84),
+        ([eeg[eeg[:, -1] == k, :-1] for k in (0, 1)], 40, 0.84),
+    ]:
+        train, trials = zip(*(ref.split_in_time(x, blocks) for x in classes), strict=True)
+        assert auc(fit(*train, n=32).test, trials) >= least
