@@ -8,6 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from mtjax._base.networks import Frozen, freeze, has_frozen, is_network
+from mtjax._base.pytree import assemble, stored
+from mtjax.io._limits import FormatError
 from mtjax.io._rules.schema import SAVED_NAMES, SCHEMA
 
 
@@ -17,18 +20,47 @@ def _field_names(cls: Any) -> list[str]:
     )
 
 
+def _needs_template(node: Any) -> bool:
+    """Whether it is a network that its classes and arrays alone do not describe."""
+    if not is_network(node):
+        return False
+    if has_frozen(freeze(node)) or not dataclasses.is_dataclass(node):
+        return True
+    try:
+        encode([getattr(node, name) for name in _field_names(type(node))], {}, {})
+    except TypeError:
+        return True
+    return False
+
+
+def _filled(template: Any, name: str, leaves: list[np.ndarray]) -> Any:
+    """The user's network, with the saved arrays in place of its own."""
+    own, tree = jax.tree.flatten(freeze(template))
+    if not is_network(template) or list(map(np.shape, own)) != list(map(np.shape, leaves)):
+        raise FormatError(
+            f"the {name} given as like has other arrays than the one that was saved. Build it "
+            "with the same layers and sizes."
+        )
+    return jax.tree.unflatten(tree, leaves)
+
+
 def encode(node: Any, arrays: dict[str, np.ndarray], supplied: dict[str, Any]) -> Any:
     """The description of `node`. Its arrays and the user's code are collected by name."""
 
     def each(values: Iterable[object]) -> list[Any]:
         return [encode(value, arrays, supplied) for value in values]
 
-    def name_of(code: object) -> str:
-        name = getattr(code, "__name__", type(code).__name__)
+    def name_of(code: object, name: str = "") -> str:
+        name = name or getattr(code, "__name__", type(code).__name__)
         while supplied.setdefault(name, code) is not code:  # two lambdas, say
             name += "_"
         return name
 
+    if _needs_template(node):
+        leaves = jax.tree.leaves(freeze(node))
+        return {"network": name_of(node, type(node).__name__), "leaves": each(leaves)}
+    if isinstance(node, Frozen):
+        return {"frozen": encode(node.value, arrays, supplied)}
     if isinstance(node, jax.Array | np.ndarray | np.generic):
         arrays[f"a{len(arrays)}"] = np.asarray(node)
         return {"array": f"a{len(arrays) - 1}"}
@@ -51,7 +83,7 @@ def encode(node: Any, arrays: dict[str, np.ndarray], supplied: dict[str, Any]) -
                 name[0] == "_" or name in (*fields, "count", "index") for name in dir(cls)
             )
             kind = {"record": cls.__name__} if bare else {"class": name_of(cls)}
-        values = each(getattr(node, attribute) for attribute in fields.values())
+        values = each(stored(node, attribute) for attribute in fields.values())
         return kind | {"fields": dict(zip(fields, values, strict=True))}
     if callable(node) and jax.tree_util.all_leaves([node]):
         return {"function": name_of(node), "wrapped": False}
@@ -80,6 +112,10 @@ def decode(node: Any, arrays: Mapping[str, np.ndarray], supply: Callable[[str], 
             return dict(each(item) for item in items)
         case {"function": name, "wrapped": wrapped}:
             return jax.tree_util.Partial(supply(name)) if wrapped else supply(name)
+        case {"network": name, "leaves": leaves}:
+            return _filled(supply(name), name, each(leaves))
+        case {"frozen": value}:
+            return freeze(decode(value, arrays, supply))
         case {"record": name, "fields": fields}:
             return collections.namedtuple(name, list(fields))(*each(fields.values()))
     if "type" in node:
@@ -90,6 +126,8 @@ def decode(node: Any, arrays: Mapping[str, np.ndarray], supply: Callable[[str], 
     values = each(node["fields"][name] for name in fields)
     if issubclass(cls, tuple):
         return cls(*values)
+    if "type" in node:
+        return assemble(cls, dict(zip(fields.values(), values, strict=True)))
     built = object.__new__(cls)
     for name, value in zip(fields.values(), values, strict=True):
         object.__setattr__(built, name, value)

@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from mtjax._rules.rule import Rule, trial_type
 from mtjax.io._atomic import atomic_write
@@ -32,9 +34,11 @@ def _probe(rule: Rule) -> np.ndarray:
     )
 
 
-def _response(rule: Rule, probe: np.ndarray) -> np.ndarray:
-    """What the user's code must give again when the rule is loaded: log u, or the statistic."""
-    return np.asarray((rule.u.log_weight if hasattr(rule.test, "u") else rule.test)(probe))
+def _responses(rule: Rule) -> dict[str, Callable[..., Array]]:
+    """What the user's code must give again when the rule is loaded, by its name in the file."""
+    if not hasattr(rule.test, "u"):
+        return {"response": rule.test}
+    return {"response": rule.u.log_weight, "score_response": rule.score}
 
 
 def save(path: str | os.PathLike[str], rule: Rule) -> None:
@@ -54,7 +58,7 @@ def save(path: str | os.PathLike[str], rule: Rule) -> None:
     }
     if supplied:
         arrays["probe"] = _probe(rule)
-        arrays["response"] = _response(rule, arrays["probe"])
+        arrays |= {member: np.asarray(f(arrays["probe"])) for member, f in _responses(rule).items()}
     description["supplied"] = sorted(supplied)
     with atomic_write(path) as file:
         np.savez_compressed(file, description=json.dumps(description), **arrays)
@@ -64,6 +68,7 @@ def load(
     path: str | os.PathLike[str],
     *,
     fn: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
+    like: PyTree = None,
 ) -> Rule:
     """Read a rule that `save` wrote. It decides exactly as the saved one did.
 
@@ -72,6 +77,8 @@ def load(
         fn: your own code that the rule uses: the function of a `Custom` family, or your `Radial`
             subclass. If there are several, a mapping from their names. It is checked against
             values saved with the rule.
+        like: for an Equinox or Flax network among the parameters, one of the same layers and
+            sizes, whose arrays are replaced. For two, a list with u's first.
 
     Raises:
         ValueError: if the file is damaged or newer than this version, or `fn` is missing or wrong.
@@ -82,10 +89,11 @@ def load(
         if description["format"] != _FORMAT:
             raise FormatError("it is not a saved rule. Pass a file that save or `mtjax fit` wrote.")
         described = migrate(description["rule"], description["version"])
-        code = _user_code(description["supplied"], fn)
+        code = _user_code(description["supplied"], fn, like)
         rule = jax.device_put(decode(described, arrays, code.__getitem__))
-        if code:
-            _check_user_code(rule, arrays["probe"], arrays["response"])
+        for member, respond in _responses(rule).items():
+            if member in arrays:
+                _check_user_code(respond, arrays["probe"], arrays[member])
         _ = rule.report  # the parts must fit together
         jax.eval_shape(rule, trial_type(rule))
     if any(array.dtype == np.float64 for array in arrays.values()) and not jax.config.read(
@@ -109,20 +117,26 @@ def _read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
         return dict(stored)
 
 
-def _user_code(names: list[str], fn: object) -> Mapping[str, Any]:
-    code = fn if isinstance(fn, Mapping) else dict.fromkeys(names if len(names) == 1 else (), fn)
-    if any(code.get(name) is None for name in names):
-        example = "..." if len(names) == 1 else "{name: ..., ...}"
+def _user_code(names: list[str], fn: object, like: PyTree) -> Mapping[str, Any]:
+    code: dict[str, Any] = {}
+    encode(like, {}, code)
+    missing = [name for name in names if name not in code]
+    code |= fn if isinstance(fn, Mapping) else dict.fromkeys(missing[: len(missing) == 1], fn)
+    if missing := [name for name in names if code.get(name) is None]:
+        example = "..." if len(missing) == 1 else "{name: ..., ...}"
         raise FormatError(
-            f"the rule uses your own function or class ({', '.join(names)}), as a Custom family "
-            f"does, and files hold no code. Supply it in Python: load(path, fn={example})."
+            f"the rule uses your own function or class ({', '.join(missing)}), as a Custom family "
+            f"does, and files hold no code. Supply it in Python: load(path, fn={example}), with "
+            "like=... for a network."
         )
     return {name: code[name] for name in names}
 
 
-def _check_user_code(rule: Rule, probe: np.ndarray, expected: np.ndarray) -> None:
+def _check_user_code(
+    respond: Callable[..., Array], probe: np.ndarray, expected: np.ndarray
+) -> None:
     try:
-        found = _response(rule, probe)
+        found = np.asarray(respond(probe))
     except Exception as error:
         raise FormatError(
             f"the code given as fn fails on this rule's parameters: {error}"

@@ -11,8 +11,9 @@ from mtjax._calibration.estimates import NormalEstimate, SimulatedEstimate, Tabl
 from mtjax._clutter.score import ClutterScore, ClutterTest
 from mtjax._clutter.space import WhitenedSpace
 from mtjax._method.criteria import Bayes, NeymanPearson
+from mtjax._method.custom import Custom, CustomScore
 from mtjax._method.distances import Mahalanobis, Residual
-from mtjax._method.families import Anisotropic, Constant, Custom
+from mtjax._method.families import Anisotropic, Constant
 from mtjax._method.radial import Gaussian, Spline, Student
 from mtjax._method.scores import (
     EnergyScore,
@@ -21,6 +22,7 @@ from mtjax._method.scores import (
     WidelyLinearEnergyScore,
     WidelyLinearScore,
 )
+from mtjax._method.student_score import StudentScore
 from mtjax._method.weighted import Moments
 from mtjax._models.classification import Classification
 from mtjax._models.detection import Detection
@@ -83,6 +85,8 @@ SCHEMA = {
     "WidelyLinearScore": _saved(WidelyLinearScore, "real"),
     "WidelyLinearEnergyScore": _saved(WidelyLinearEnergyScore, "steering real"),
     "ClutterScore": _saved(ClutterScore, "space chance knots gains"),
+    "CustomScore": _saved(CustomScore, "fn params"),
+    "StudentScore": _saved(StudentScore, "distances mixing shift log_dof log_gain offset"),
     "WhitenedSpace": _saved(WhitenedSpace, "center matrix cells"),
     # Baselines, and the models and scenes that they hold
     "GQLRT": _saved(baselines.GQLRT, "u score"),

@@ -50,6 +50,7 @@ RULES = {
     "widely linear Detection": lambda: fit(model=mt.Detection(A, widely_linear=True)),
     "Classification": lambda: fit(model=mt.Classification(0 * A, A)),
     "KnownMoments": lambda: fit(model=mt.KnownMoments(known)),
+    "Discriminant": lambda: fit(model=mt.Discriminant(), search=None),
     "Scan": lambda: mt.fit(X0, None, NP, n=10, model=mt.Scan(np.stack([A, A.conj()]), cfar=True)),
     "CFAR": lambda: mt.calibrate(mt.CFARDetector(A), NP, n=10, h0=SIMULATED),
     "LRT": lambda: mt.calibrate(mt.baselines.OmniscientLRT(SCENE), NP, n=10, h0=SIMULATED),
