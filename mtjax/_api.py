@@ -2,10 +2,12 @@
 
 from mtjax import baselines, io, plot, sim, theory
 from mtjax._calibration.monte_carlo import MonteCarlo
+from mtjax._comparison.compare import compare
 from mtjax._method.check_family import check_family
 from mtjax._method.criteria import Bayes, NeymanPearson
+from mtjax._method.custom import Custom, CustomScore
 from mtjax._method.distances import Mahalanobis, Residual
-from mtjax._method.families import Anisotropic, Constant, Custom
+from mtjax._method.families import Anisotropic, Constant
 from mtjax._method.influence import influence
 from mtjax._method.laws import Normal
 from mtjax._method.radial import Gaussian, Radial, Spline, Student
@@ -16,6 +18,7 @@ from mtjax._method.weighted import Moments
 from mtjax._models.adaptive import AdaptiveDetection, Scan
 from mtjax._models.classification import Classification
 from mtjax._models.detection import Detection
+from mtjax._models.discriminant import Discriminant
 from mtjax._models.known_moments import KnownMoments
 from mtjax._models.learned import Learned
 from mtjax._rules.calibrate import calibrate
@@ -41,8 +44,10 @@ __all__ = [
     "Classification",
     "Constant",
     "Custom",
+    "CustomScore",
     "Decision",
     "Detection",
+    "Discriminant",
     "EnergyScore",
     "FitWarning",
     "Gaussian",
@@ -71,6 +76,7 @@ __all__ = [
     "baselines",
     "calibrate",
     "check_family",
+    "compare",
     "fit",
     "influence",
     "io",

@@ -12,6 +12,7 @@ from mtjax._base.arrays import as_array
 from mtjax._base.extras import require
 from mtjax._base.recordings import as_training_pair
 from mtjax._base.types import RecordingLike, Scalar, SnapshotsLike
+from mtjax._comparison.result import Comparison
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.radial import Gaussian, Radial
@@ -25,7 +26,7 @@ from mtjax.sim import _rates
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["distributions", "profile", "roc", "scan", "timeline", "width_curve"]
+__all__ = ["comparison", "distributions", "profile", "roc", "scan", "timeline", "width_curve"]
 
 _NOTHING_KNOWN = Learned()
 
@@ -83,6 +84,16 @@ def roc(t0: npt.ArrayLike, t1: npt.ArrayLike, *, ax: "Axes | None" = None, **sty
     (line,) = ax.plot(curve.size, curve.power.value, **style)
     low, high = curve.power.low, curve.power.high
     ax.fill_between(curve.size, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    return _with_legend(ax)
+
+
+def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
+    """The ROC curve of each test that `compare` tried, with a dot at its own threshold."""
+    ax = _axes(ax, xscale="log", xlabel="false-alarm rate", ylabel="power", ylim=(0, 1.02))
+    for name, row in result.rows.items():
+        if row.roc is not None:
+            (line,) = ax.plot(*row.roc, label=f"{name}, AUC {row.auc:.3f}")
+            ax.plot(max(row.size, row.roc[0, 0]), row.power, "o", color=line.get_color())
     return _with_legend(ax)
 
 

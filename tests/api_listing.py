@@ -5,6 +5,7 @@ import re
 import typing
 
 import mtjax as mt
+from mtjax._comparison.result import Row
 
 
 def exported(module=mt):
@@ -29,8 +30,8 @@ FITTED = (mt.baselines.AMF, mt.baselines.ANMF, mt.baselines.GGD, mt.baselines.SV
 NEVER_BUILT = (*RESULTS, *FITTED, mt.FitWarning)
 RETURNED = {
     f"{function.__name__}()": typing.get_type_hints(function)["return"]
-    for function in (mt.check_family, mt.influence, mt.saddlepoint)
-}
+    for function in (mt.check_family, mt.influence, mt.saddlepoint, mt.compare)
+} | {"compare().rows": Row}
 
 
 def members(name, cls):

@@ -1,0 +1,1 @@
+"""Which test suits the data, by cross-validation."""

@@ -1,0 +1,110 @@
+"""Cross-validation in contiguous blocks."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Inexact, PRNGKeyArray
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mtjax._base.options import check_count, numpy_generator
+from mtjax._base.progress import progress
+from mtjax._base.recordings import as_training_data
+from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._comparison.candidates import Trainer, Training, own_trainers, user_trainers
+from mtjax._comparison.injection import with_signal
+from mtjax._comparison.result import Comparison, Outcome, summarise
+from mtjax._method.criteria import Criterion, check_criterion
+from mtjax._method.ranks import placements
+from mtjax._rules.report import FitWarning
+
+_FOLDS, _BLOCKS_A_FOLD = 4, (4, 3, 2)
+
+
+def _in_blocks(x: HostRecording, count: int) -> Inexact[np.ndarray, "blocks folds rows p"]:
+    """Equal blocks, so that every fold shares its compiled programs."""
+    return x[: len(x) - len(x) % (count * _FOLDS)].reshape(count, _FOLDS, -1, x.shape[1])
+
+
+def _cross_validate(train: Trainer, blocks: Sequence[np.ndarray], like: Training) -> Outcome:
+    found = []
+    for fold in range(_FOLDS):
+        x0, x1 = (np.delete(x, fold, 1).reshape(-1, x.shape[-1]) for x in blocks)
+        rule = train(like._replace(x0=x0, x1=x1))
+        windows = (
+            sliding_window_view(x[:, fold], like.n, 1)[:, :: max(1, like.n // 4)] for x in blocks
+        )
+        out0, out1 = (jax.device_get(rule(part.swapaxes(2, 3))) for part in windows)
+        t0, t1 = (np.nan_to_num(out.statistic, nan=-np.inf) for out in (out0, out1))
+        places = 1 - placements(t1.ravel(), t0), placements(t0.ravel(), t1)
+        found.append(Outcome(places, (out0.reject, out1.reject)))
+    return jax.tree.map(lambda *parts: np.stack(parts), *found)
+
+
+def compare(
+    x0: RecordingLike,
+    x1: RecordingLike | None,
+    criterion: Criterion,
+    *,
+    n: int,
+    steering: ArrayLike | None = None,
+    snr_db: float | None = None,
+    tests: Mapping[str, object] | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Comparison:
+    """Which test suits this data? Each is fitted on three quarters and tried on the rest, 4 times.
+
+    Two recordings try `Discriminant`, `Learned` and the GQLRT. A steering vector tries
+    `AdaptiveDetection`, `Detection`, the ANMF and the AMF.
+
+    Args:
+        x0: snapshots under H0, in time order, `(N₀, p)`.
+        x1: snapshots under H1, or None to add a Gaussian signal along `steering` to x0.
+        criterion: sets the thresholds at which false alarms and power are counted.
+        n: the number of snapshots in a decision.
+        steering: as for `AdaptiveDetection`.
+        snr_db: the added signal's level, after whitening. By default it gives the ANMF an AUC
+            of 0.8.
+        tests: more candidates, by name. Each is a model; a dict of options for `fit`; or a
+            baseline, a `Rule` or a JAX function of one trial, which gets its threshold anew.
+        key: for the signal and the fits. Without one the result is the same each time.
+
+    Returns:
+        A result that prints as a table with a verdict. A test that fails gets a row that says why.
+    """
+    check_criterion(criterion)
+    n, key = check_count("n", n), jax.random.key(0) if key is None else key
+    if x1 is None and steering is None:
+        raise ValueError("Give a recording of H1 as x1, or steering= to inject a signal into x0.")
+    if x1 is not None and snr_db is not None:
+        raise ValueError(
+            "snr_db is the level of an injected signal. Leave it out, or pass x1=None."
+        )
+    trainers = own_trainers(steering, has_h1=x1 is not None) | user_trainers(tests)
+    noise, target = as_training_data(x0, x1)
+    shortest = min(len(x) for x in (noise, target) if x is not None)
+    count = next((k for k in _BLOCKS_A_FOLD if shortest >= k * _FOLDS * n), None)
+    if count is None:
+        raise ValueError(
+            f"Comparing needs {_BLOCKS_A_FOLD[-1] * _FOLDS} windows of n = {n} in each recording, "
+            f"but one has {shortest} snapshots. Record more, or choose a smaller n."
+        )
+    method = f"Cross-validated on {count * _FOLDS} blocks of each recording, in windows of {n}."
+    if target is None:
+        target, snr_db = with_signal(noise, steering, n, snr_db, numpy_generator(key))
+        method += f" H1 is x0 plus a Gaussian signal at {snr_db:.1f} dB after whitening."
+    blocks = [_in_blocks(x, count) for x in (noise, target)]
+    like = Training(noise, target, x1 is None, criterion, n, key)
+
+    outcomes: dict[str, Outcome | str] = {}
+    with progress("Comparing", len(trainers), "tests") as show, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the table shows what they predict
+        for name, train in trainers.items():
+            try:
+                outcomes[name] = _cross_validate(train, blocks, like)
+            except Exception as error:  # a user's test may raise anything
+                outcomes[name] = str(error).partition("\n")[0] or type(error).__name__
+            show(len(outcomes))
+    return summarise(outcomes, max(shortest // n, 8), method)

@@ -1,0 +1,126 @@
+"""What a comparison found, with intervals from whole blocks."""
+
+import dataclasses
+import math
+import textwrap
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+
+class Outcome(NamedTuple):
+    """A test's results on the held-out windows, `(folds, blocks, windows)` for each hypothesis.
+
+    Attributes:
+        placements: for each window, the share of its fold's other class that it is on the right
+            side of.
+    """
+
+    placements: tuple[np.ndarray, np.ndarray]
+    rejects: tuple[np.ndarray, np.ndarray]
+
+    def by_block(self) -> Float[np.ndarray, "folds blocks"]:
+        """Each pair of blocks' pull on the AUC, after DeLong."""
+        return self.placements[0].mean(2) + self.placements[1].mean(2)
+
+
+def _margin(by_block: Float[np.ndarray, "folds blocks"]) -> float:
+    """Half the width of a 95% interval. Blocks count as independent, and their windows do not."""
+    dof = by_block.size - len(by_block)
+    variance = ((by_block - by_block.mean(1, keepdims=True)) ** 2).sum() / dof
+    return float(special.stdtrit(dof, 0.975) * np.sqrt(variance / by_block.size))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Row:
+    """One test's results on held-out windows. Its figures are NaN if it failed.
+
+    Attributes:
+        auc: the area under the ROC curve.
+        auc_interval: 95%, from the spread between blocks.
+        size: the realised false-alarm rate.
+        power: the realised detection rate.
+        roc: false-alarm rates, and the power at each, `(2, K)`.
+        error: why the test failed, or None.
+    """
+
+    auc: float = math.nan
+    auc_interval: tuple[float, float] = (math.nan, math.nan)
+    size: float = math.nan
+    power: float = math.nan
+    roc: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    error: str | None = None
+
+
+def _row(outcome: Outcome | str, independent: int) -> Row:
+    if isinstance(outcome, str):
+        return Row(error=outcome)
+    auc, reach = float(outcome.placements[1].mean()), 1 / independent
+    held = float(np.clip(auc, reach / 2, 1 - reach / 2))
+    logit_margin = _margin(outcome.by_block()) / (held * (1 - held))
+    low, high = special.expit(special.logit(held) + np.array([-1, 1]) * logit_margin)
+    sizes = np.geomspace(reach, 1, 200)
+    powers = np.searchsorted(np.sort(1 - outcome.placements[1].ravel()), sizes, "right")
+    return Row(
+        auc=auc,
+        auc_interval=(max(min(float(low), auc - reach), 0), min(max(float(high), auc + reach), 1)),
+        size=float(outcome.rejects[0].mean()),
+        power=float(outcome.rejects[1].mean()),
+        roc=np.stack([sizes, powers / outcome.placements[1].size]),
+    )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Comparison:
+    """What `compare` found. It prints as a table, and `plot.comparison` draws it.
+
+    Attributes:
+        rows: each test's `auc`, `auc_interval`, `size`, `power`, `roc` and `error`, by name and
+            best first.
+        best: the test that clearly beats all others, or None if the data cannot tell.
+        verdict: that in a sentence.
+        method: what the figures rest on.
+    """
+
+    rows: Mapping[str, Row]
+    best: str | None
+    verdict: str
+    method: str
+
+    def __repr__(self) -> str:
+        width = max(map(len, ["test", *self.rows])) + 2
+        lines = [f"{'test':{width}}  AUC    95% interval   false alarms   power"]
+        for name, row in self.rows.items():
+            low, high = row.auc_interval
+            figures = f"{row.auc:.3f}  {low:.3f} to {high:.3f}{row.size:15.3f}{row.power:8.3f}"
+            lines.append(f"{name:{width}}{f'failed: {row.error}' if row.error else figures}")
+        return "\n".join(
+            [*lines, "", *(textwrap.fill(t, 100) for t in (self.verdict, self.method))]
+        )
+
+
+def summarise(outcomes: Mapping[str, Outcome | str], independent: int, method: str) -> Comparison:
+    """The table and the verdict. A class has so many windows that do not overlap."""
+    rows = {name: _row(outcome, independent) for name, outcome in outcomes.items()}
+    rows = dict(sorted(rows.items(), key=lambda item: 1 if item[1].error else -item[1].auc))
+    worked = {name: found for name in rows if not isinstance(found := outcomes[name], str)}
+    first, *others = worked or [""]
+    level = [
+        name
+        for name in others
+        if rows[first].auc - rows[name].auc
+        <= _margin(worked[first].by_block() - worked[name].by_block())
+    ]
+    best = None
+    if not worked:
+        verdict = "Every test failed."
+    elif rows[first].auc_interval[0] <= 0.5:
+        verdict = "The data cannot tell: no test clearly parts the hypotheses."
+    elif level:
+        verdict = f"{first} leads, but the data cannot tell it from {' or '.join(level)}."
+    else:
+        best, verdict = first, f"{first} is best."
+    return Comparison(rows=rows, best=best, verdict=verdict, method=method)
