@@ -16,8 +16,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 import mtjax as mt
-from mtjax._base.extras import require
 from mtjax._base.progress import progress
+from mtjax._cli.figures import FigureFile
 from mtjax._cli.inputs import check_output, read_recording
 from mtjax.io._atomic import atomic_write
 
@@ -79,14 +79,6 @@ def _peaks(block: Block, group: int) -> Block:
     return jax.tree.map(lambda part: part[kept], block)
 
 
-def _new_figure(path: str) -> tuple[Any, str]:
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(10, 3.5), layout="constrained")
-    kind = Path(path).suffix[1:].lower() or "png"
-    if kind not in figure.canvas.get_supported_filetypes():
-        raise ValueError(f"Cannot draw a .{kind} file. Name a .png, .pdf or .svg.")
-    return figure, kind
-
-
 def _check_fits(x: np.ndarray, rule: mt.Rule, name: str) -> None:
     if x.shape[1] != rule.channels:
         remedy = "--channels-as-rows" if len(x) == rule.channels else "--columns or --iq"
@@ -104,7 +96,7 @@ def run(options: Namespace) -> None:
     for output, other in ((options.output, options.plot), (options.plot, None)):
         if output:
             check_output(output, [*inputs, other])
-    figure, kind = _new_figure(options.plot) if options.plot else (None, "")
+    figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
     rule, x = mt.load(options.rule), read_recording(options.recording, options)[0]
     _check_fits(x, rule, options.recording)
     hop = options.hop or rule.n
@@ -123,9 +115,8 @@ def run(options: Namespace) -> None:
         file.write("\n]\n" * as_json)
     if figure:
         starts, decision = jax.tree.map(lambda *parts: np.concatenate(parts), *plotted)
-        mt.plot.timeline(starts, decision, rule, ax=figure.subplots())
-        with atomic_write(options.plot) as image:
-            figure.savefig(image, format=kind, dpi=120)
+        mt.plot.timeline(starts, decision, rule, ax=figure.axes())
+        figure.save()
     summary = f"{steps + 1:,} windows of {rule.n} snapshots, {alarms:,} decided for H1"
     summary += f", {invalid:,} not valid (NaN in the data)" * bool(invalid)
     print(

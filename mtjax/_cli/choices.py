@@ -58,7 +58,7 @@ def _model_name(options: Namespace, has_h1: bool) -> str:
         "dopplers": ("scan",),
     }
     given = [names for option, names in allowed.items() if getattr(options, option)]
-    names = given[0] if given else ("learned",)
+    names = given[0] if given else ("learned", "discriminant")
     if len(given) > 1 or options.model not in (None, *names):
         raise ValueError(
             "--model detection and adaptive need --steering, scan needs --bank or --dopplers, "
@@ -87,6 +87,8 @@ def model_of(options: Namespace, channels: int, *, has_h1: bool) -> Model:
             )
         case "scan":
             return mt.Scan(_bank(options, channels), cfar=options.cfar, snr_db=options.snr_db)
+        case "discriminant":
+            return mt.Discriminant()
         case "detection":
             return mt.Detection(_vector(options.steering), widely_linear=options.widely_linear)
         case "classification":

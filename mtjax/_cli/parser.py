@@ -57,6 +57,22 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', for ambiguous text")
 
 
+def _add_training(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("h0", metavar="H0", help="the recording under H0, or one file with a label column")
+    add("h1", metavar="H1", nargs="?", help="the recording under H1")
+    add("-n", type=count, required=True, help="snapshots in a decision")
+    add("--label", type=column, metavar="COLUMN", help="the column that tells H0 from H1")
+    add("--h1-label", metavar="VALUE", help="the label of H1 (default: the larger number)")
+    add = parser.add_argument_group(
+        "criterion: Neyman-Pearson, or Bayes with its options"
+    ).add_argument
+    add("--alpha", type=float, help="the false-alarm rate (default: 0.05)")
+    add("--prior0", type=float, help="Bayes: the probability of H0 (default: 0.5)")
+    add("--loss10", type=float, help="Bayes: the loss for a false alarm (default: 1)")
+    add("--loss01", type=float, help="Bayes: the loss for a miss (default: 1)")
+
+
 def _add_fit(commands: Any) -> None:
     parser = _command(
         commands,
@@ -69,23 +85,15 @@ def _add_fit(commands: Any) -> None:
         "eeg.csv --label class -n 32 --prior0 0.5 -o rule.npz",
         "h0.mat h1.mat -n 300 --alpha 1e-3 --model detection --steering a.csv -o rule.npz",
     )
-    add = parser.add_argument
-    add("h0", metavar="H0", help="the recording under H0, or one file with a label column")
-    add("h1", metavar="H1", nargs="?", help="the recording under H1")
-    add("-n", type=count, required=True, help="snapshots in a decision")
-    add("-o", "--output", required=True, metavar="RULE", help="the .npz file to write")
-    add("--label", type=column, metavar="COLUMN", help="the column that tells H0 from H1")
-    add("--h1-label", metavar="VALUE", help="the label of H1 (default: the larger number)")
-    add = parser.add_argument_group(
-        "criterion: Neyman-Pearson, or Bayes with its options"
-    ).add_argument
-    add("--alpha", type=float, help="the false-alarm rate (default: 0.05)")
-    add("--confidence", type=float, help="keep the rate under alpha with this probability")
-    add("--prior0", type=float, help="Bayes: the probability of H0 (default: 0.5)")
-    add("--loss10", type=float, help="Bayes: the loss for a false alarm (default: 1)")
-    add("--loss01", type=float, help="Bayes: the loss for a miss (default: 1)")
+    _add_training(parser)
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="RULE", help="the .npz file to write"
+    )
     add = parser.add_argument_group("method (the first choice is the default)").add_argument
-    add("--model", choices=("learned", "detection", "classification", "adaptive", "scan"))
+    add(
+        "--model",
+        choices=("learned", "discriminant", "detection", "classification", "adaptive", "scan"),
+    )
     add("--steering", metavar="FILE", help="the steering vector; for adaptive, or a subspace")
     add("--bank", metavar="FILE", help="a steering vector in each row, for scan")
     add("--dopplers", type=count, metavar="K", help="scan K Dopplers: cell k is k/K cycles a pulse")
@@ -94,7 +102,24 @@ def _add_fit(commands: Any) -> None:
     add("--signals", nargs=2, metavar=("A0", "A1"), help="both signals, for classification")
     add("--widely-linear", action="store_true", help="use an improper signal of fixed phase")
     add("--family", choices=FAMILIES, default=FAMILIES[0])
+    add("--confidence", type=float, help="keep the rate under alpha with this probability")
     add("--calibration", choices=("auto", "normal", "saddlepoint", "blocks"), default="auto")
+    _add_reading(parser)
+
+
+def _add_compare(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "compare",
+        "Cross-validate the tests that apply to your data, and say which is best.",
+        "eeg.csv --label class -n 32 --plot roc.png",
+        "noise.npy --steering a.csv -n 64 --alpha 0.01",
+    )
+    _add_training(parser)
+    add = parser.add_argument
+    add("--steering", metavar="FILE", help="the signal's vector or subspace; without H1, injected")
+    add("--snr-db", type=float, help="the injected signal's level, after whitening")
+    add("--plot", metavar="IMAGE", help="draw the ROC curves to this file")
     _add_reading(parser)
 
 
@@ -130,6 +155,7 @@ def make_parser() -> Parser:
     _command(commands, "demo", "Fit the paper's detector, and compare it with the GQLRT.", "")
     _add_fit(commands)
     _add_apply(commands)
+    _add_compare(commands)
     add = _command(
         commands,
         "reproduce",

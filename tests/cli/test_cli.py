@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -72,6 +73,14 @@ def test_fit_takes_noise_alone(files, capsys, line, model):
     assert str(mt.load("rule.npz")) == str(expected)
 
 
+def test_compare_prints_the_librarys_table(files, capsys):
+    assert run("compare h0.npy --steering a.csv -n 10 --snr-db 0 --plot roc.png") == 0
+    goal = mt.NeymanPearson(0.05)
+    expected = mt.compare(files[0], None, goal, n=10, steering=np.ones(3), snr_db=0)
+    assert str(expected) in capsys.readouterr().out
+    assert Path("roc.png").read_bytes()[:4] == b"\x89PNG"
+
+
 def test_apply_writes_each_window(files, capsys, monkeypatch):
     rule, x = mt.fit(*files, mt.NeymanPearson(0.05), n=10), np.vstack(files)[900:1105]
     x[0, 0] = np.nan
@@ -108,6 +117,7 @@ def test_apply_writes_each_window(files, capsys, monkeypatch):
         ("fit h0.npy h1.npy -n 10 -o h0.npy", "overwritten"),
         ("fit h0.npy h1.npy -n 10 -o nowhere/out", "folder"),
         ("apply h0.npy h1.npy -o out", "not a saved rule"),
+        ("compare h0.npy -n 10 --plot out", "--steering"),
         ("reproduce 9 --out out", "no figure"),
     ],
 )
@@ -119,7 +129,7 @@ def test_an_error_is_one_line_and_harms_nothing(files, tmp_path, capsys, line, m
     assert (tmp_path / "out").read_text() == "old"
 
 
-@pytest.mark.parametrize("command", ["", "demo", "fit", "apply", "reproduce"])
+@pytest.mark.parametrize("command", ["", "demo", "fit", "apply", "compare", "reproduce"])
 def test_help_has_examples_and_does_not_import_jax(command):
     line = [sys.executable, "-X", "importtime", "-m", "mtjax", *command.split(), "--help"]
     done = subprocess.run(line, capture_output=True, text=True, check=True)
