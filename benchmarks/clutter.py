@@ -7,8 +7,6 @@ The last part needs MTJAX_DATA to name the folder with ipix30.npz.
 
 import functools
 import os
-import sys
-import warnings
 from pathlib import Path
 
 import jax
@@ -16,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
+from tables import header, row, run
 
 import mtjax as mt
 
@@ -32,19 +31,6 @@ NOISES = {
     "K, shape 1": (mt.sim.KNoise(1), -10),
     "slow texture": (mt.sim.SlowTextureNoise(0.99), -6),
 }
-
-
-def row(*cells):
-    texts = (
-        f"{cell:.2f}" if isinstance(cell, float | np.floating) else str(cell) for cell in cells
-    )
-    print("|", " | ".join(texts), "|", flush=True)
-
-
-def header(*names):
-    print()
-    row(*names)
-    print("|---" * len(names) + "|")
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -225,9 +211,4 @@ def measured():
 
 
 if __name__ == "__main__":
-    chosen = {part.__name__: part for part in (power, alarms, loud, mismatch, measured)}
-    if not chosen.keys() >= set(sys.argv[1:]):
-        sys.exit(__doc__)
-    warnings.simplefilter("ignore", mt.FitWarning)
-    for name in sys.argv[1:] or chosen:
-        chosen[name]()
+    run(__doc__, power, alarms, loud, mismatch, measured)
