@@ -32,14 +32,12 @@ def _tune(
     """Each fold's score and then the final one, the held-out AUCs, and the round that was best."""
     most = max(_MOST_TUNED_ROWS, 64 * windows.length * windows.segments)
     rows = [excerpt(np.arange(len(data.x)), most) for data in start.classes]
-    shares = [
-        windows.shares(fold_of_rows(len(data.x))[r])
-        for data, r in zip(start.classes, rows, strict=True)
-    ]
+    folds = [fold_of_rows(len(data.x))[r] for data, r in zip(start.classes, rows, strict=True)]
+    shares, short = (list(map(cut.shares, folds)) for cut in (windows, windows.shorter()))
     scores, paths = [], []
     for fold in (*range(FOLDS), None):
         parts = []
-        for data, picked, share in zip(start.classes, rows, shares, strict=True):
+        for data, picked, share in zip(start.classes, rows, short, strict=True):
             used = np.ones(share.shape[1]) if fold is None else share[fold] == 0
             parts.append(
                 Part(

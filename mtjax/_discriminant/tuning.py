@@ -24,7 +24,7 @@ _PULL = 0.05
 
 
 class Part(NamedTuple):
-    """One class's snapshots, their weights, and each window's share in the loss."""
+    """One class's snapshots, their weights, and each short window's share in the loss."""
 
     x: Inexact[Array | np.ndarray, "N p"]
     weight: Float[Array | np.ndarray, " N"]
@@ -37,12 +37,10 @@ def tuning_path(
 ) -> tuple[Params, list[Float[Array, "rounds windows"]]]:
     """The parameters after each round, and both classes' statistics under them."""
 
-    def statistics(params: Params) -> list[Array]:
-        return [windows.means(part.weight, score.with_params(params)(part.x)) for part in parts]
-
     def loss(state: Params, unit: Array) -> tuple[Array, tuple[list[Array], Array]]:
         params, (log_slope, bias) = state
-        values = statistics(params)
+        scored = [(part.weight, score.with_params(params)(part.x)) for part in parts]
+        values = [windows.shorter().means(*pair) for pair in scored]
         laws = lax.stop_gradient(
             [_mean_and_variance(t, part.shares) for t, part in zip(values, parts, strict=True)]
         )
@@ -54,7 +52,7 @@ def tuning_path(
         misses = [jax.nn.softplus(logits[0]), jax.nn.softplus(-logits[1])]
         total = sum((part.shares * miss).sum() for part, miss in zip(parts, misses, strict=True))
         pull = abs2(params["mixing"]).sum() + abs2(params["shift"]).sum()
-        return total / 2 + _PULL * pull, (values, unit)
+        return total / 2 + _PULL * pull, ([windows.means(*pair) for pair in scored], unit)
 
     def step(carry: PyTree[Array], _: None) -> tuple[PyTree[Array], PyTree[Array]]:
         state, moments, unit = carry

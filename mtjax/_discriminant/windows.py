@@ -37,6 +37,10 @@ class Windows(NamedTuple):
         count = min(rows, _SEGMENTS)
         return cls(rows // count, count)
 
+    def shorter(self) -> "Windows":
+        """The windows to learn on. They are more, and overlap between the classes more."""
+        return Windows(max(1, self.length // _SEGMENTS), self.segments)
+
     def sums(self, values: AnyArray) -> AnyArray:
         """The sum over each window, along the last axis."""
         whole = values.shape[-1] // self.length
