@@ -10,8 +10,8 @@ from mtjax._method.laws import DEVIATES
 # A recording must hold this many windows end to end.
 FEWEST_WINDOWS = 5
 # The tail is fitted to at least this many independent windows, and starts where so many remain.
-# Resampled trials are plenty, and are counted further out.
-_TAIL_WINDOWS, _LAST_RESAMPLED = 10, 4
+# A short recording, and resampled trials, are counted until fewer do.
+_TAIL_WINDOWS, _FEWEST_BEYOND = 10, 4
 # What a tail's shape is taken to be before any data is seen. Zero is the exponential's.
 _USUAL_SHAPE, _SHAPE_SPREAD, _HEAVIEST_SHAPE = 0.2, 0.2, 0.5
 
@@ -60,7 +60,8 @@ def _upper_half(values: np.ndarray, *, exponential: bool) -> tuple[np.ndarray, n
     excess = np.maximum(values - np.quantile(values, 1 - tail_rate), 0)
     largest = np.sort(excess)[-max(2, int(tail_rate * len(values))) :]
     shape, shape_error = (0.0, 0.0) if exponential else _shape(largest, tail_rate * count)
-    last_rate = min((_LAST_RESAMPLED if exponential else _TAIL_WINDOWS) / count, tail_rate)
+    remaining = np.clip(0 if exponential else count / 8, _FEWEST_BEYOND, _TAIL_WINDOWS)
+    last_rate = min(remaining / count, tail_rate)
 
     def scale(shape: float) -> float:
         """Of the excesses over the last quantile that is counted."""

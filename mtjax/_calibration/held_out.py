@@ -4,22 +4,25 @@ import abc
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from mtjax._base.batch import stream
+from mtjax._base.batch import Load, map_chunks, stream
+from mtjax._base.padding import padded, padded_length
 from mtjax._base.pytree import replace
+from mtjax._base.quick_jit import quick_jit
 from mtjax._base.recordings import sliding_windows
 from mtjax._calibration.blocks import hop_for, law_of_windows
 from mtjax._calibration.dependence import Dependence
 from mtjax._calibration.estimates import TableEstimate
 from mtjax._method.saddlepoint import saddlepoint_law
-from mtjax._method.weighted import Pairs, long_run_law, normal_law, weighted_mean
+from mtjax._method.weighted import Pairs, is_negligible, long_run_law, weighted_mean
 
 _RESAMPLED_SNAPSHOTS, _MOST_RESAMPLED_TRIALS = 2**24, 2**18
 
-_normal_law = jax.jit(normal_law)
-_long_run_law = jax.jit(long_run_law, static_argnames="n")
+_long_run_law = quick_jit(long_run_law, ["n"])
+_saddlepoint_law = quick_jit(saddlepoint_law)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -90,20 +93,40 @@ class HeldOutPairs(HeldOut):
 
     @property
     def effective_share(self) -> float:
-        log_weight = np.asarray(self.pairs.log_weight)
-        weight = np.exp(log_weight - log_weight.max())
-        return float(weight.mean() ** 2 / (weight**2).mean())
+        return float(1 / (self.size * (self._weights() ** 2).sum()))
+
+    def _weights(self) -> np.ndarray:
+        """The weights (14), in double precision."""
+        shifted = np.asarray(self.pairs.log_weight) - np.max(self.pairs.log_weight)
+        weight = np.where(is_negligible(shifted), 0, np.exp(shifted)).astype(float)
+        return weight / weight.sum()
+
+    def _padded(self) -> Pairs:
+        length = padded_length(self.size, self.n)
+        log_weight, score = map(np.asarray, self.pairs)
+        return Pairs(
+            *jax.device_put((padded(log_weight, length, -np.inf), padded(score, length, 0)))
+        )
 
     def normal_law(self, *, long_run: bool) -> tuple[np.ndarray, np.ndarray]:
-        law = (_long_run_law if long_run else _normal_law)(self.pairs, self.n)
-        return np.asarray(law.mean), np.asarray(law.std)
+        if long_run:
+            law = _long_run_law(self._padded(), self.n, self.size)
+            return np.asarray(law.mean), np.asarray(law.std)
+        weight = self._weights()
+        score = np.where(weight > 0, self.pairs.score, 0)
+        with np.errstate(all="ignore"):
+            mean = weight @ score
+            std = np.linalg.norm(weight * (score - mean)) * (self.size / self.n) ** 0.5
+            least = np.finfo(score.dtype).tiny * 2**10
+            return np.asarray(mean, score.dtype), np.asarray(max(std, least), score.dtype)
 
     def window_statistics(self) -> Float[np.ndarray, " windows"]:
-        windows = sliding_windows(np.stack(self.pairs, 1), self.n, hop_for(self.size, self.n))
-        return np.asarray(stream(_window_means, None, windows))
+        hop = hop_for(self.size, self.n)
+        windows = sliding_windows(np.stack(self._padded(), 1), self.n, hop)
+        return np.asarray(stream(_window_means, None, windows))[: (self.size - self.n) // hop + 1]
 
     def saddlepoint_law(self) -> TableEstimate:
-        law = jax.device_get(saddlepoint_law(self.pairs, self.n))
+        law = jax.device_get(_saddlepoint_law(self._padded(), self.n, self.size))
         return TableEstimate(law.thresholds, law.deviates, law.errors * self.inflation)
 
     def resampled_law(self) -> TableEstimate:
@@ -118,7 +141,9 @@ class HeldOutPairs(HeldOut):
 
 @jax.jit
 def _window_means(_: None, windows: jax.Array) -> jax.Array:
-    # A window with no weight at all makes an invalid trial, which raises no alarm.
-    weightless = windows[..., 0].max(-1) == -np.inf
-    means = weighted_mean(Pairs(windows[..., 0], windows[..., 1]))[0]
-    return jax.numpy.where(weightless, -np.inf, means)
+    def means(load: Load) -> jax.Array:
+        pairs = Pairs(load()[..., 0], load()[..., 1])
+        # A window with no weight at all makes an invalid trial, which raises no alarm.
+        return jnp.where(pairs.log_weight.max(-1) == -np.inf, -np.inf, weighted_mean(pairs)[0])
+
+    return map_chunks(means, windows)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from mtjax._base.padding import padded, padded_length
 from mtjax._base.recordings import excerpt, thin
 from mtjax._base.types import HostRecording
 from mtjax._calibration.dependence import pair_dependence, serial_dependence
@@ -22,8 +23,15 @@ from mtjax._search.samples import at_each_row
 from mtjax._search.width import range_of_distances
 from mtjax._statistics.statistic import MTTest
 
-_MOST_FITTED_ROWS, _MOST_TUNED_ROWS = 2**16, 2**13
+_MOST_FITTED_ROWS, _MOST_TUNED_ROWS = 2**16, 8960
 _FEWEST_SNAPSHOTS = 16
+
+
+def _part(x: np.ndarray, weight: np.ndarray, used: np.ndarray, windows: Windows) -> Part:
+    length = padded_length(len(x))
+    shares = (used / used.sum()).astype(weight.dtype)
+    count = len(windows.shorter().sums(np.zeros(length)))
+    return Part(padded(x, length), padded(weight, length, 0), padded(shares, count, 0))
 
 
 def _tune(
@@ -39,17 +47,13 @@ def _tune(
         parts = []
         for data, picked, share in zip(start.classes, rows, short, strict=True):
             used = np.ones(share.shape[1]) if fold is None else share[fold] == 0
-            parts.append(
-                Part(
-                    data.x[picked],
-                    data.weight[picked],
-                    (used / used.sum()).astype(data.weight.dtype),
-                )
-            )
+            parts.append(_part(data.x[picked], data.weight[picked], used, windows))
         scores.append(start.without(fold, 3).score())
         paths.append(tuning_path(scores[-1], parts, windows))
     paths = jax.device_get(paths)
-    values = [np.stack([path[1][k] for path in paths[:FOLDS]], 1) for k in (0, 1)]
+    values = [
+        np.stack([path[1][k][:, : shares[k].shape[1]] for path in paths[:FOLDS]], 1) for k in (0, 1)
+    ]
     aucs = np.array([held_out_aucs(both, shares) for both in zip(*values, strict=True)])
     # The t fits are efficient for independent snapshots. Only tuning sees whole windows.
     best = clearly_best(aucs, default=ROUNDS if dependent else 0, dependent=dependent)
@@ -88,7 +92,7 @@ def design_discriminant(
             f"Too few samples to tune Discriminant on held-out data: {min(map(len, recordings))}, "
             f"where {_FEWEST_SNAPSHOTS} a class are needed. Use model=Learned()."
         )
-    distances = [np.asarray(at_each_row("The distance", distance, x)) for x in recordings]
+    distances = [at_each_row("The distance", distance, x) for x in recordings]
     range_of_distances(distances)  # refuses data without any noise
     series = [(d, *thin(x.real.T, 4)) for x, d in zip(recordings, distances, strict=True)]
     dependent = any(serial_dependence(list(part), n).found for part in series)

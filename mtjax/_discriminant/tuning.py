@@ -12,13 +12,12 @@ from jax import Array, lax
 from jaxtyping import Float, Inexact, PyTree
 
 from mtjax._base.arrays import abs2
+from mtjax._base.quick_jit import quick_jit
 from mtjax._base.types import Params
 from mtjax._discriminant.windows import Windows
 from mtjax._method.student_score import StudentScore
 
 STEPS_A_ROUND, ROUNDS = 5, 12
-# The rate rises, so that the first rounds are fine enough for a faint difference.
-_OPTIMIZER = optax.adam(optax.exponential_decay(1e-3, 5, 2.0, end_value=1e-2))
 # The pull of the matrices and centres towards their start.
 _PULL = 0.05
 
@@ -31,11 +30,14 @@ class Part(NamedTuple):
     shares: Float[Array | np.ndarray, " windows"]
 
 
-@functools.partial(jax.jit, static_argnames="windows")
+@functools.partial(quick_jit, static_argnames=["windows"])
 def tuning_path(
     score: StudentScore, parts: Sequence[Part], windows: Windows
 ) -> tuple[Params, list[Float[Array, "rounds windows"]]]:
     """The parameters after each round, and both classes' statistics under them."""
+
+    # The rate rises, so that the first rounds are fine enough for a faint difference.
+    optimizer = optax.adam(optax.exponential_decay(1e-3, STEPS_A_ROUND, 2.0, end_value=1e-2))
 
     def loss(state: Params, unit: Array) -> tuple[Array, tuple[list[Array], Array]]:
         params, (log_slope, bias) = state
@@ -57,12 +59,12 @@ def tuning_path(
     def step(carry: PyTree[Array], _: None) -> tuple[PyTree[Array], PyTree[Array]]:
         state, moments, unit = carry
         grads, (values, unit) = jax.grad(loss, has_aux=True)(state, unit)
-        updates, moments = _OPTIMIZER.update(jax.tree.map(jnp.conj, grads), moments)
+        updates, moments = optimizer.update(jax.tree.map(jnp.conj, grads), moments)
         return (optax.apply_updates(state, updates), moments, unit), (state[0], values)
 
     zeros = jnp.zeros(2, score.log_dof.dtype)
     start = (score.params, zeros)
-    carry = (start, _OPTIMIZER.init(start), zeros)
+    carry = (start, optimizer.init(start), zeros)
     path = lax.scan(step, carry, length=ROUNDS * STEPS_A_ROUND + 1)[1]
     return jax.tree.map(lambda part: part[::STEPS_A_ROUND], path)
 

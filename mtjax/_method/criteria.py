@@ -148,3 +148,14 @@ def check_criterion(criterion: Criterion) -> None:
             check_probability(name, value)
         elif np.ndim(value) or not 0 < value < np.inf:
             raise ValueError(f"{name} must be one positive, finite number, but is {value}.")
+
+
+def check_goal(criterion: Criterion, confidence: float | None, *, has_h1: bool = True) -> None:
+    """Refuse a criterion and confidence that cannot be served."""
+    check_criterion(criterion)
+    if confidence is not None:
+        check_probability("confidence", confidence)
+    if isinstance(criterion, Bayes) and confidence is not None:
+        raise ValueError("confidence bounds a false-alarm rate, so it needs NeymanPearson(alpha).")
+    if isinstance(criterion, Bayes) and not has_h1:
+        raise ValueError("A Bayes threshold needs the law under H1. Pass h1, or use NeymanPearson.")

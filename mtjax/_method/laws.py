@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import erfc, ndtr, ndtri
 from jax.typing import ArrayLike
 
+from mtjax._base.kernels import count_below
 from mtjax._base.pytree import Pytree
 
 # The normal deviates at which a law is tabulated, out to a tail probability of 10⁻¹⁹.
@@ -41,7 +42,7 @@ def interpolate(x: Array, xs: Array, ys: Array) -> Array:
     """The broken line through increasing `xs`, with its end segments extended."""
     chex.assert_rank(xs, 1)
     chex.assert_equal_shape([xs, ys])
-    right = jnp.clip(jnp.searchsorted(xs, x, method="scan"), 1, len(xs) - 1)
+    right = jnp.clip(count_below(xs, x), 1, len(xs) - 1)
     x0, x1, y0, y1 = xs[right - 1], xs[right], ys[right - 1], ys[right]
     # A segment of no length is a step, taken just past its point.
     step = jnp.where(x > x0, 1e3, 0 * x)

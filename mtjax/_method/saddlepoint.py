@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from mtjax._base.pytree import as_tree
 from mtjax._base.sharding import auto_sharded
-from mtjax._base.types import RecordingLike, Trial
+from mtjax._base.types import Index, RecordingLike, Trial
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import DEVIATES, Tabulated
 from mtjax._method.scores import Score
@@ -29,23 +29,24 @@ class _Tilt(NamedTuple):
     probabilities: Array
 
 
-def _tilt(y: Array, s: Array) -> _Tilt:
+def _tilt(y: Array, s: Array, size: Array) -> _Tilt:
     exponent = s * y
     shift = jnp.maximum(exponent.max() - 20, 0)
     # expm1 keeps K accurate near zero, where n·K is all that counts.
-    excess = jnp.expm1(exponent - shift)
-    mean_excess = excess.mean()
-    q = (excess + 1) / (len(y) * (1 + mean_excess))
+    is_real = jnp.arange(len(y)) < size.astype(int)
+    excess = jnp.where(is_real, jnp.expm1(exponent - shift), 0)
+    mean_excess = excess.sum() / size
+    q = (excess + is_real) / (size * (1 + mean_excess))
     mean = (q * y).sum()
     return _Tilt(shift + jnp.log1p(mean_excess), mean, (q * (y - mean) ** 2).sum(), q)
 
 
-def _solve(y: Array, s: Array, n: Array) -> tuple[Array, Array]:
+def _solve(y: Array, s: Array, n: Array, size: Array) -> tuple[Array, Array]:
     """The positive root of K′ by Newton's method in a bracket, and whether it was found."""
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         s, low, high, _, count = state
-        tilt = _tilt(y, s)
+        tilt = _tilt(y, s, size)
         found = n * tilt.mean**2 < 1e-6 * tilt.variance
         low, high = jnp.where(tilt.mean < 0, s, low), jnp.where(tilt.mean < 0, high, s)
         newton = s - tilt.mean / tilt.variance
@@ -64,12 +65,11 @@ def _solve(y: Array, s: Array, n: Array) -> tuple[Array, Array]:
     return s, found
 
 
-def _upper_half(terms: Array, weight: Array, n: Array) -> tuple[Array, ...]:
+def _upper_half(terms: Array, weight: Array, n: Array, size: Array) -> tuple[Array, ...]:
     """Thresholds above the mean, about `_STEP` deviates apart, with deviates and their errors.
 
     With y = terms − t·weight, T > t exactly when n draws of y have a positive sum.
     """
-    size = len(terms)
     ceiling = jnp.where(weight > 0, terms / jnp.where(weight > 0, weight, 1), -jnp.inf).max()
 
     def advance(
@@ -79,8 +79,8 @@ def _upper_half(terms: Array, weight: Array, n: Array) -> tuple[Array, ...]:
         next_t = jnp.minimum(t + stride * spacing, (t + ceiling) / 2)
         y = terms - next_t * weight
         guess = jnp.where(s > 0, s * (1 + stride / jnp.maximum(w, stride)), next_t)
-        s, found = _solve(y, jnp.where(alive, guess, -1), n)
-        tilt = _tilt(y, s)
+        s, found = _solve(y, jnp.where(alive, guess, -1), n, size)
+        tilt = _tilt(y, s, size)
         w = jnp.sqrt(-2 * n * tilt.cgf)
         next_z = w + jnp.log(s * jnp.sqrt(n * tilt.variance) / w) / w
         # By the delta method: log P ≈ n·K, and K is the log of a sample mean.
@@ -109,18 +109,20 @@ def _upper_half(terms: Array, weight: Array, n: Array) -> tuple[Array, ...]:
     return lax.scan(advance, start, strides)[1]
 
 
-@jax.jit
-def saddlepoint_law(pairs: Pairs, n: int | Array) -> Tabulated:
-    """The law of the statistic on n independent draws from these pairs, `(N,)` each."""
+def saddlepoint_law(pairs: Pairs, n: int | Array, count: Index) -> Tabulated:
+    """The law of the statistic on n independent draws from the first `count` pairs, `(N,)` each.
+
+    Any others are weightless padding.
+    """
     chex.assert_rank(pairs, 1)
     chex.assert_equal_shape(pairs)
     pairs = lax.stop_gradient(pairs)
     mean, scale, terms = fluctuations(pairs)
-    size = len(terms)
-    rms = jnp.maximum(jnp.sqrt((terms**2).mean()), jnp.finfo(terms.dtype).eps)
+    size = jnp.asarray(count, terms.dtype)
+    rms = jnp.maximum(jnp.sqrt((terms**2).sum() / size), jnp.finfo(terms.dtype).eps)
     weight, n = normalise(pairs.log_weight) * size, jnp.asarray(n, terms.dtype)
     signs = jnp.array([-1, 1], terms.dtype)
-    t, z, error = lax.map(lambda sign: _upper_half(sign * terms / rms, weight, n), signs)
+    t, z, error = lax.map(lambda sign: _upper_half(sign * terms / rms, weight, n, size), signs)
 
     def unfold(halves: Array, sign: int) -> Array:
         return jnp.concatenate([sign * halves[0, ::-1], halves[1]])
@@ -156,4 +158,4 @@ def saddlepoint(u: MTFunction, score: Score, x: RecordingLike, n: int) -> Tabula
 @jax.jit
 @auto_sharded
 def _saddlepoint(u: MTFunction, score: Score, x: Trial, n: int) -> Tabulated:
-    return saddlepoint_law(pairs_of(u, score, x), n)
+    return saddlepoint_law(pairs_of(u, score, x), n, len(x))

@@ -70,7 +70,10 @@ class GaussianScore(Pytree):
     def density_share(self, x: Snapshots) -> float:
         """A real density has half the exponent and half the log-determinant."""
         check_channels(x, len(self.moments0.mean), "The score")
-        return 1.0 if any(map(jnp.iscomplexobj, (x, *self.moments0, *self.moments1))) else 0.5
+        is_complex = x.dtype.kind == "c" or any(
+            map(jnp.iscomplexobj, (*self.moments0, *self.moments1))
+        )
+        return 1.0 if is_complex else 0.5
 
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         x = as_array(x)

@@ -1,15 +1,15 @@
 """Self-normalised weighted averages, given log weights. Everything else reduces to these."""
 
+import math
 from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Inexact
 
-from mtjax._base.arrays import saturate
-from mtjax._base.types import PerTrial, Series, Trial, Trials
+from mtjax._base.arrays import cast_like, saturate
+from mtjax._base.types import Index, PerTrial, Series, Trial, Trials
 from mtjax._method.laws import Normal
 
 # A statistic and its effective sample size.
@@ -32,7 +32,7 @@ class Pairs(NamedTuple):
 
 def is_negligible(shifted: Array) -> Array:
     """Far below rounding a log weight counts as −∞, which bounds its products in the gradient."""
-    return shifted < 4 * jnp.log(jnp.finfo(shifted.dtype).eps)
+    return shifted < 4 * math.log(jnp.finfo(shifted.dtype).eps)
 
 
 def relative_weights(log_weight: Series) -> Series:
@@ -101,21 +101,27 @@ def normal_law(pairs: Pairs, n: float | Array) -> Normal:
     return Normal(mean, scale * jnp.sqrt(square * (terms.shape[-1] / n)))
 
 
-def long_run_law(pairs: Pairs, n: int) -> Normal:
+def padded_law(pairs: Pairs, n: float, size: Index) -> Normal:
+    """`normal_law` of so many pairs, which weightless ones follow."""
+    return normal_law(pairs, n * len(pairs.score) / cast_like(size, pairs.score))
+
+
+def long_run_law(pairs: Pairs, n: int, size: Index) -> Normal:
     """The mean and long-run deviation of the statistic, from overlapping windows of a series.
 
     Each window normalises its own weights. Linearising, as (26) does, would credit u with
-    suppressing whole loud stretches, which no decision can do.
+    suppressing whole loud stretches, which no decision can do. Pairs past `size` are padding.
     """
     chex.assert_rank(pairs, 1)
-    size = len(pairs.score)
-    length = max(1, min(n, size // 4))
-    rows = np.arange(0, size - length + 1, max(1, length // 4))[:, None] + np.arange(length)
+    length = max(1, min(n, len(pairs.score) // 4))
+    starts = jnp.arange(0, len(pairs.score) - length + 1, max(1, length // 4))
+    rows, is_whole = starts[:, None] + jnp.arange(length)[None], starts + length <= size
     log_weight, score = pairs.log_weight[rows], pairs.score[rows]
-    empty = log_weight.max(-1) == -jnp.inf
+    empty = (log_weight.max(-1) == -jnp.inf) | ~is_whole
     windows = Pairs(*(jnp.where(empty[:, None], 0, part) for part in (log_weight, score)))
     values = weighted_mean(windows)[0]
-    return normal_law(Pairs(jnp.where(empty, -jnp.inf, jnp.zeros_like(values)), values), n / length)
+    windows = Pairs(jnp.where(empty, -jnp.inf, jnp.zeros_like(values)), values)
+    return padded_law(windows, n / length, is_whole.sum())
 
 
 class WeightedSnapshots(NamedTuple):

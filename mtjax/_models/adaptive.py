@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from mtjax._base.options import numpy_generator
 from mtjax._base.pytree import internal, static
+from mtjax._base.recordings import as_training_pair
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._clutter.design import design_detector
 from mtjax._clutter.traceable import clutter_pairs
@@ -20,6 +21,7 @@ from mtjax._method.transform import snapshots
 from mtjax._method.weighted import Pairs, WeightedSnapshots, normal_law
 from mtjax._models.base import FitRequest, Model, check_signals
 from mtjax._models.diagnostics import warn_if_conjugate
+from mtjax._models.robust import pooled_location
 from mtjax._search.design import Design
 
 # The false-alarm rate that a Bayes rule's signal level is planned for.
@@ -51,7 +53,7 @@ class ClutterModel(Model):
 
     def distance(self, x0: RecordingLike, x1: RecordingLike | None) -> Residual | Mahalanobis:
         """A `Mahalanobis` distance for the recordings, on which to build a u for `objective`."""
-        return super().distance(x0, x0 if x1 is None else x1)
+        return Mahalanobis(*pooled_location(*as_training_pair(x0, x0 if x1 is None else x1)))
 
     def _pairs(
         self, u: MTFunction, x0: Trial, x1: Trial | None, n: int
@@ -152,6 +154,9 @@ class AdaptiveDetection(ClutterModel):
     def is_scan(self) -> bool:
         return False
 
+    def signals(self) -> np.ndarray:
+        return np.asarray(self.cell_vectors())[0].T
+
 
 class Scan(ClutterModel):
     """`AdaptiveDetection` of a signal along any one of a bank of directions or Dopplers.
@@ -189,3 +194,6 @@ class Scan(ClutterModel):
 
     def is_scan(self) -> bool:
         return True
+
+    def unknown_sources(self) -> int:
+        return 2

@@ -86,6 +86,11 @@ class Model(Pytree, abc.ABC):
         return None
 
     @internal
+    def unknown_sources(self) -> int:
+        """How many signals from other directions a watch on the noise must let pass at once."""
+        return int(self.signals() is None)
+
+    @internal
     def check(self, x: HostRecording) -> None:
         """Refuse settings that make no sense for snapshots like x."""
 
@@ -95,8 +100,8 @@ class Model(Pytree, abc.ABC):
         recordings = x0, x1 = request.recordings
         start = start_of(request.family, lambda: self._distance(*recordings), recordings)
         samples = (
-            prepare_sample(self, start.u, x0),
-            prepare_sample(self, start.u, x1),
+            prepare_sample(self, start.u, x0, request.n),
+            prepare_sample(self, start.u, x1, request.n),
         )
         problem = TuningProblem(self, request.criterion, samples, request.n)
         return tune(problem, start, request.search, request.key)

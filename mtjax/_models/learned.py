@@ -1,21 +1,21 @@
 """The model for two recordings of which nothing is known."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from mtjax._base.arrays import real_parts
-from mtjax._base.pytree import static
+from mtjax._base.arrays import namespace
+from mtjax._base.pytree import internal, static
 from mtjax._base.recordings import column_medians
-from mtjax._base.types import HostRecording
+from mtjax._base.types import AnyArray, HostRecording, Scalar, Trial
 from mtjax._method.families import MTFunction
-from mtjax._method.scores import Score, WidelyLinearScore
-from mtjax._method.weighted import WeightedSnapshots
+from mtjax._method.scores import GaussianScore, Score, WidelyLinearScore
+from mtjax._method.weighted import Moments, WeightedSnapshots
 from mtjax._models.base import FitRequest, Model
 from mtjax._models.diagnostics import note_if_improper
-from mtjax._models.shrinkage import shrunk_score
+from mtjax._models.shrinkage import regularised_score, shrunk_score
 
 
 class Learned(Model):
@@ -36,10 +36,24 @@ class Learned(Model):
     shrinkage: ArrayLike | None = None
 
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
-        if not (self.widely_linear and jnp.iscomplexobj(h0.x)):
-            return shrunk_score(h0, h1, self.shrinkage, centre=True)
-        h0, h1 = (h._replace(x=real_parts(h.x)) for h in (h0, h1))
-        return WidelyLinearScore(shrunk_score(h0, h1, self.shrinkage, centre=True))
+        first, second = (h._replace(x=self.view(h.x)) for h in (h0, h1))
+        return self.viewed(shrunk_score(first, second, self.shrinkage, centre=True), h0.x)
+
+    @internal
+    def view(self, x: AnyArray) -> AnyArray:
+        """What the Gaussian densities are of."""
+        is_split = self.widely_linear and x.dtype.kind == "c"
+        return namespace(x).concatenate([x.real, x.imag], -1) if is_split else x
+
+    @internal
+    def gaussian_score(self, moments: Sequence[Moments], sizes: Sequence[Scalar]) -> GaussianScore:
+        """The score of the view, from each class's moments and effective size."""
+        return regularised_score(moments, sizes, self.shrinkage)
+
+    @internal
+    def viewed(self, score: GaussianScore, x: Trial) -> Score:
+        """That score as one of snapshots like x."""
+        return WidelyLinearScore(score) if self.widely_linear and x.dtype.kind == "c" else score
 
     def learns_score(self) -> bool:
         return True

@@ -1,11 +1,14 @@
 """A Gaussian score from weighted snapshots, with covariances that can always be factored."""
 
+from collections.abc import Sequence
+
 import chex
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mtjax._base.arrays import cast_like
+from mtjax._base.types import Scalar
 from mtjax._method.scores import GaussianScore
 from mtjax._method.weighted import (
     Moments,
@@ -36,8 +39,14 @@ def shrunk_score(
     both = [weighted_moments(w, h.x) for w, h in zip(weights, (h0, h1), strict=True)]
     if not centre:
         both = [Moments(0 * mean, cov + jnp.outer(mean, mean.conj())) for mean, cov in both]
-    sizes = [effective_size(w) for w in weights]
-    total, channels = sizes[0] + sizes[1], h0.x.shape[-1]
+    return regularised_score(both, [effective_size(w) for w in weights], shrinkage)
+
+
+def regularised_score(
+    both: Sequence[Moments], sizes: Sequence[Scalar], shrinkage: ArrayLike | None
+) -> GaussianScore:
+    """The same, from the moments and their effective sizes."""
+    total, channels = sizes[0] + sizes[1], len(both[0].mean)
     pooled = sizes[0] / total * both[0].cov + sizes[1] / total * both[1].cov
     diagonal, stand_in = _diagonal_target(pooled)
 

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from mtjax._base.types import Index, Params
+from mtjax._base.quick_jit import quick_jit
+from mtjax._base.types import AnyArray, Index, Params
 from mtjax._method.families import MTFunction
+from mtjax._method.weighted import Pairs
 from mtjax._search.guarded_loss import Separation, TuningProblem
 from mtjax._search.samples import Sample, Samples, score_on
 from mtjax._search.steppers import Stepper
@@ -31,11 +33,14 @@ class Walker(NamedTuple):
 
 def _batch(sample: Sample, step: Index, most: int) -> Sample:
     """A contiguous run of at most `most` rows, moving on with the step."""
-    size = len(sample.x)
-    if size <= most:
+    if len(sample.x) <= most:
         return sample
-    start = step % -(-size // most) * most
-    return jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, start, most), sample)
+    size = jnp.minimum(sample.size, most)
+    start = jnp.minimum(step % -(-sample.size // most) * most, sample.size - size)
+    x, distances, scores = jax.tree.map(
+        lambda v: lax.dynamic_slice_in_dim(v, start, most), sample[:3]
+    )
+    return Sample(x, distances, scores, size)
 
 
 def _batches(samples: Samples, step: Index, most: int) -> Samples:
@@ -44,7 +49,7 @@ def _batches(samples: Samples, step: Index, most: int) -> Samples:
 
 def _guarded_loss(problem: TuningProblem, u: MTFunction, train: Samples, test: Samples) -> Array:
     score = score_on(problem.model, u, train)
-    summary = problem.summarise([sample.pairs(u, score) for sample in test])
+    summary = problem.summarise([sample.pairs(u, score) for sample in test], test)
     loss = problem.loss(summary).astype(summary.gap.dtype)
     unit = lax.stop_gradient(jnp.maximum(jnp.abs(loss), 1))
     penalty = _COLLAPSE_PENALTY * unit * jnp.maximum(summary.collapse, 0) ** 2
@@ -58,8 +63,8 @@ def _held_out_loss(problem: TuningProblem, held_out: Samples, u: MTFunction, mos
     return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
 
 
-@functools.partial(jax.jit, static_argnames="stepper")
-def start(stepper: Stepper, starts: Params, key: PRNGKeyArray, jitter: Array) -> Walker:
+@functools.partial(quick_jit, static_argnames=["stepper"])
+def start(stepper: Stepper, starts: Params, key: PRNGKeyArray, jitter: AnyArray) -> Walker:
     """Walkers from stacked parameters, each moved at random by its share of `jitter`."""
 
     def one(params: Params, key: PRNGKeyArray, amount: Array) -> Walker:
@@ -75,7 +80,7 @@ def start(stepper: Stepper, starts: Params, key: PRNGKeyArray, jitter: Array) ->
     return jax.vmap(one)(starts, jax.random.split(key, len(jitter)), jitter)
 
 
-@functools.partial(jax.jit, static_argnames=("stepper", "batch_size"))
+@functools.partial(quick_jit, static_argnames=("stepper", "batch_size"))
 def advance(
     stepper: Stepper,
     problem: TuningProblem,
@@ -111,17 +116,17 @@ def advance(
     return jax.vmap(lambda walker: lax.scan(step, walker, indices))(walkers)
 
 
-@jax.jit
+@quick_jit
 def jackknife(problem: TuningProblem, held_out: Samples, u: MTFunction) -> Separation:
     """Held-out summaries that each leave out one contiguous block, `(blocks,)`."""
     score = score_on(problem.model, u, problem.samples)
     pairs = [sample.pairs(u, score) for sample in held_out]
 
     def without(block: Array) -> Separation:
-        def masked(log_weight: Array) -> Array:
-            length = -(-len(log_weight) // _JACKKNIFE_BLOCKS)
-            return jnp.where(jnp.arange(len(log_weight)) // length == block, -jnp.inf, log_weight)
+        def masked(part: Pairs, sample: Sample) -> Pairs:
+            is_out = jnp.arange(len(sample.x)) // -(-sample.size // _JACKKNIFE_BLOCKS) == block
+            return part._replace(log_weight=jnp.where(is_out, -jnp.inf, part.log_weight))
 
-        return problem.summarise([p._replace(log_weight=masked(p.log_weight)) for p in pairs])
+        return problem.summarise(list(map(masked, pairs, held_out)), held_out)
 
     return lax.map(without, jnp.arange(_JACKKNIFE_BLOCKS))

@@ -3,16 +3,24 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mtjax._base.arrays import namespace
 from mtjax._base.pytree import Pytree, replace, static
+from mtjax._base.quick_jit import quick_jit
+from mtjax._base.types import AnyArray
 from mtjax._method.criteria import Criterion
 from mtjax._method.laws import Normal
-from mtjax._method.weighted import Pairs, effective_size, long_run_law, normal_law, relative_weights
-from mtjax._search.samples import Sample, Samples
+from mtjax._method.weighted import (
+    Pairs,
+    effective_size,
+    long_run_law,
+    padded_law,
+    relative_weights,
+)
+from mtjax._search.samples import Samples
 from mtjax._search.score_source import ScoreSource
 
 # A u is as good as the best if it needs this much more separation to match it.
@@ -31,9 +39,10 @@ class Separation(NamedTuple):
     collapse: Any  # the log of the least allowed effective size over the actual one
 
 
-def least_effective_size(size: int, n: int) -> float:
+def least_effective_size(size: AnyArray, n: int) -> AnyArray:
     """Weights must leave a decision about four snapshots, and the estimates fifty."""
-    return max(size * float(np.clip(4 / n, 0.02, 0.5)), min(50, size / 2))
+    xp = namespace(size)
+    return xp.maximum(size * float(np.clip(4 / n, 0.02, 0.5)), xp.minimum(50, size / 2))
 
 
 class TuningProblem(Pytree):
@@ -55,18 +64,18 @@ class TuningProblem(Pytree):
     gap: float = float("nan")
     gain: float = 1.0
 
-    def summarise(self, pairs: list[Pairs]) -> Separation:
-        """The summary of both hypotheses' pairs."""
-        law = long_run_law if self.dependent else normal_law
+    def summarise(self, pairs: Sequence[Pairs], samples: Samples) -> Separation:
+        """The summary of both hypotheses' pairs on these samples."""
+        law = long_run_law if self.dependent else padded_law
         sizes = [effective_size(relative_weights(part.log_weight)) for part in pairs]
-        return self.summary_of([(law(pairs[k], self.n), sizes[k]) for k in (0, 1)], pairs)
+        return self.summary_of(
+            [(law(pairs[k], self.n, samples[k].size), sizes[k]) for k in (0, 1)], samples
+        )
 
-    def summary_of(
-        self, estimates: Sequence[tuple[Normal, Array]], data: Sequence[Pairs | Sample]
-    ) -> Separation:
-        """The summary of each hypothesis's law and effective size, estimated on `data`."""
+    def summary_of(self, estimates: Sequence[tuple[Normal, Array]], samples: Samples) -> Separation:
+        """The summary of each hypothesis's law and effective size, estimated on the samples."""
         (h0, size0), (h1, size1) = estimates
-        least = [least_effective_size(len(part[0]), self.n) for part in data]
+        least = [least_effective_size(part.size.astype(size0.dtype), self.n) for part in samples]
         collapse = jnp.log(jnp.maximum(least[0] / size0, least[1] / size1))
         return Separation(jnp.subtract(h1.mean, h0.mean), h0.std, h1.std, collapse)
 
@@ -77,7 +86,7 @@ class TuningProblem(Pytree):
 
     def gap_error(self, summary: Separation) -> np.ndarray:
         """The standard error of the gap."""
-        shares = [np.sqrt(self.n / len(sample.x)) for sample in self.samples]
+        shares = [np.sqrt(self.n / int(sample.size)) for sample in self.samples]
         return np.hypot(summary.std0 * shares[0], summary.std1 * shares[1])
 
     def adapted(self, summaries: Separation) -> "TuningProblem":
@@ -92,7 +101,7 @@ class TuningProblem(Pytree):
         return replace(self, gap=gap, gain=max(1.0, _LEAST_DEFLECTION / float(best)))
 
 
-@jax.jit
+@quick_jit
 def losses(problem: TuningProblem, summaries: Separation) -> tuple[Array, Array]:
     """The losses, and how high a loss may be to count as equal to each."""
     return problem.loss(summaries), problem.loss(summaries, discount=TOLERANCE)

@@ -1,6 +1,7 @@
 """Searches over all of a family's parameters, chosen and stopped on held-out data."""
 
 import abc
+import functools
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.options import check_count
 from mtjax._base.progress import progress
 from mtjax._base.pytree import internal, replace, static
+from mtjax._base.quick_jit import quick_jit
 from mtjax._base.types import Params
 from mtjax._method.families import MTFunction
 from mtjax._search import descent
@@ -29,10 +31,14 @@ from mtjax._search.width import has_width, with_width
 _ROLES = "TCVTCTCVTC"
 _FEWEST_SNAPSHOTS = 50
 _JITTER = 0.5
-_ADAM = optax.adam(0.05)
 # Leaving the best width must gain this share of the separation. Smaller gains come from widening
 # u up to the nearest outlier in training, which costs more at a small α than they bring.
 _LEAST_GAIN = 0.015
+
+
+@functools.cache
+def _adam() -> "optax.GradientTransformation":
+    return optax.adam(0.05)
 
 
 def _rows(size: int, roles: str) -> np.ndarray:
@@ -40,8 +46,12 @@ def _rows(size: int, roles: str) -> np.ndarray:
     return np.flatnonzero(np.isin(role_of, list(roles)))
 
 
-def _part(problem: TuningProblem, roles: str) -> Samples:
-    first, second = (select_rows(sample, _rows(len(sample.x), roles)) for sample in problem.samples)
+def _part(problem: TuningProblem, roles: str, share: float | None = None) -> Samples:
+    share = share or sum(map(_ROLES.count, roles)) / len(_ROLES)
+    first, second = (
+        select_rows(sample, _rows(int(sample.size), roles), share, problem.n)
+        for sample in problem.samples
+    )
     return first, second
 
 
@@ -90,7 +100,7 @@ class IterativeSearch(Search):
         u, problem = start.u, with_guards(problem, start)
         for name in ("steps", "restarts", "batch_size"):
             check_count(name, getattr(self, name))
-        sizes = [len(sample.x) for sample in problem.samples]
+        sizes = [int(sample.size) for sample in problem.samples]
         if min(sizes) < _FEWEST_SNAPSHOTS:
             raise ValueError(
                 f"Too few samples to tune {type(u).__name__} on held-out data: {min(sizes)}, where "
@@ -100,7 +110,8 @@ class IterativeSearch(Search):
         train, held_out = _part(whole, "T"), _part(whole, "V")
         fallback, starts = u, [u]
         if has_width(u):
-            found, problem = best_width(replace(problem, samples=_part(problem, "TV")), u)
+            # Padded as the whole is, this part shares its compiled programs.
+            found, problem = best_width(replace(problem, samples=_part(problem, "TV", 1)), u)
             fallback, starts = found.u, [_finite_start(found), u][: 1 + start.is_given]
         fallback, starts = candidate(model, fallback), [candidate(model, u) for u in starts]
         problem = replace(problem, model=whole.model, samples=train)
@@ -160,7 +171,7 @@ class IterativeSearch(Search):
         )
 
 
-@jax.jit
+@quick_jit
 def _with_params(u: MTFunction, params: Params) -> MTFunction:
     return u.with_params(params)
 
@@ -180,12 +191,12 @@ class GradientAscent(IterativeSearch):
         batch_size: the most snapshots of each class in one step.
     """
 
-    optimizer: optax.GradientTransformation | None = static(default=None)
+    optimizer: "optax.GradientTransformation | None" = static(default=None)
 
     def stepper(self, params: Params) -> Stepper:
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise TypeError(f"Pass an optimiser such as optax.adam(0.05), not {self.optimizer!r}.")
-        return optax_stepper(self.optimizer or _ADAM, params)
+        return optax_stepper(self.optimizer or _adam(), params)
 
 
 class GreedySearch(IterativeSearch):

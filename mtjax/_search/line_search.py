@@ -10,12 +10,16 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.pytree import replace
+from mtjax._base.quick_jit import quick_jit
+from mtjax._base.types import AnyArray
 from mtjax._fused.widths import can_sweep, laws
 from mtjax._method.families import MTFunction
+from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchResult, SearchSummary, Start
-from mtjax._search.cross_fit import score_and_pairs
+from mtjax._search.cross_fit import pairs_at_widths
 from mtjax._search.guarded_loss import Separation, TuningProblem, losses
 from mtjax._search.probes import with_guards
+from mtjax._search.samples import score_on
 from mtjax._search.width import HasWidth, has_width, range_of_distances, width_range, with_width
 
 _GRID = 20
@@ -26,28 +30,38 @@ def _sweep(problem: TuningProblem, u: MTFunction, widths: np.ndarray, *, folds: 
     """The summary at each width, on the host, with learned scores judged on so many folds."""
     if not problem.model.learns_score():
         return jax.device_get(_compiled_sweep(problem, u, widths))
-    members = (with_width(u, np.asarray(width)) for width in widths)
-    pairs = (
-        score_and_pairs(problem.model, member, problem.samples, folds=folds)[1]
-        for member in members
-    )
-    summaries = [jax.device_get(_summarise(problem, part)) for part in pairs]
-    return Separation(*np.transpose(summaries))
+    found = [
+        _summarise(problem, pairs)
+        for pairs in pairs_at_widths(problem.model, u, widths, problem.samples, folds)
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(widths)], *found)
 
 
-_summarise = jax.jit(TuningProblem.summarise)
+@quick_jit
+def _summarise(problem: TuningProblem, pairs: list[Pairs]) -> Separation:
+    return lax.map(lambda one: problem.summarise(one, problem.samples), pairs)
 
 
-@jax.jit
-def _compiled_sweep(problem: TuningProblem, u: MTFunction, widths: Array) -> Separation:
+@quick_jit
+def _compiled_sweep(problem: TuningProblem, u: MTFunction, widths: AnyArray) -> Separation:
     samples: Any = problem.samples
     if can_sweep(u) and samples[0].scores is not None and not problem.dependent:
         members = replace(u, width=widths)
-        estimates = [laws(members, part.distances, part.scores, problem.n) for part in samples]
+        estimates = [
+            laws(
+                members,
+                part.distances,
+                part.scores,
+                problem.n * len(part.x) / part.size.astype(widths.dtype),
+            )
+            for part in samples
+        ]
         return problem.summary_of(estimates, samples)
 
     def at(width: Array) -> Separation:
-        return problem.summarise(score_and_pairs(problem.model, with_width(u, width), samples)[1])
+        member = with_width(u, width)
+        score = score_on(problem.model, member, samples)
+        return problem.summarise([sample.pairs(member, score) for sample in samples], samples)
 
     return lax.map(at, widths)
 
@@ -67,11 +81,11 @@ def admissible(summaries: Separation) -> np.ndarray:
 
 def best_width(problem: TuningProblem, u: HasWidth) -> tuple[SearchResult, TuningProblem]:
     """The default search, and the problem as it adapted it."""
-    cached = [sample.distances for sample in problem.samples if sample.distances is not None]
-    if not cached:
-        narrow, _, wide = width_range(u.distance, [sample.x for sample in problem.samples])
+    samples = problem.samples
+    if samples[0].distances is None:
+        narrow, _, wide = width_range(u.distance, [part.unpadded(part.x) for part in samples])
     else:
-        narrow, _, wide = range_of_distances(cached)
+        narrow, _, wide = range_of_distances([part.unpadded(part.distances) for part in samples])
     dtype = jnp.finfo(problem.samples[0].x.dtype).dtype
     widths = np.append(np.geomspace(narrow, wide, _GRID - 1), np.inf).astype(dtype)
     summaries = _sweep(problem, u, widths, folds=_FOLDS)

@@ -6,6 +6,7 @@ from jax import Array
 
 from mtjax._base.networks import freeze
 from mtjax._base.pytree import replace
+from mtjax._base.quick_jit import quick_jit
 from mtjax._base.recordings import thin
 from mtjax._base.types import Params
 from mtjax._calibration.dependence import pair_dependence
@@ -48,7 +49,7 @@ def _params(u: MTFunction) -> Params:
     return jax.eval_shape(params_of, u)
 
 
-@jax.jit
+@quick_jit
 def _nudged_log_weight(u: MTFunction, nudges: list[np.ndarray], x: np.ndarray) -> Array:
     leaves, tree = jax.tree.flatten(freeze(u.params))
     params = jax.tree.unflatten(
@@ -59,7 +60,7 @@ def _nudged_log_weight(u: MTFunction, nudges: list[np.ndarray], x: np.ndarray) -
 
 def checked_pairs(pairs: list[Pairs]) -> list[Pairs]:
     """Both hypotheses' pairs, if a test can be made of them."""
-    for k, (log_weight, score) in enumerate(jax.device_get(pairs)):
+    for k, (log_weight, score) in enumerate(pairs):
         bad = np.isnan(log_weight) | (log_weight == np.inf)
         if bad.any() or not np.isfinite(log_weight.max()):
             raise ValueError(
@@ -79,12 +80,13 @@ def with_guards(problem: TuningProblem, start: Start) -> TuningProblem:
     """The problem, knowing whether its snapshots are dependent and its u blind to the signal."""
     model, pilot = problem.model, start.u
     if start.is_given and has_width(pilot):
-        recordings = [sample.x for sample in problem.samples]
+        recordings = [sample.unpadded(sample.x) for sample in problem.samples]
         pilot = with_width(pilot, width_range(pilot.distance, recordings)[1])
     pairs = checked_pairs(score_and_pairs(model, pilot, problem.samples)[1])
     signals = None if model.fixed_score() is None else model.signals()
+    first = problem.samples[0]
     return replace(
         problem,
         dependent=any(pair_dependence(part, problem.n).found for part in pairs),
-        blind=signals is not None and is_blind(pilot, signals, np.asarray(problem.samples[0].x)),
+        blind=signals is not None and is_blind(pilot, signals, first.unpadded(first.x)),
     )

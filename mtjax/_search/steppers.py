@@ -23,7 +23,7 @@ Loss = Callable[[Params], Scalar]
 class OptaxStepper:
     """A gradient step. Two with the same program are equal, so `jit` compiles them once."""
 
-    optimizer: optax.GradientTransformation = dataclasses.field(compare=False)
+    optimizer: "optax.GradientTransformation" = dataclasses.field(compare=False)
     program: bytes
     per_round = 20
     patience = 40
@@ -43,7 +43,7 @@ class OptaxStepper:
         return optax.apply_updates(params, updates), state
 
 
-def optax_stepper(optimizer: optax.GradientTransformation, params: Params) -> OptaxStepper:
+def optax_stepper(optimizer: "optax.GradientTransformation", params: Params) -> OptaxStepper:
     """The stepper for parameters like these, if the optimiser can step on them."""
     leaves, tree = jax.tree.flatten(params)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
@@ -59,7 +59,7 @@ def optax_stepper(optimizer: optax.GradientTransformation, params: Params) -> Op
 
 @functools.lru_cache(16)
 def _program(
-    optimizer: optax.GradientTransformation, tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]
+    optimizer: "optax.GradientTransformation", tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]
 ) -> bytes:
     """A digest of what the optimiser computes, which holds all of its settings."""
     stepper = OptaxStepper(optimizer, b"")

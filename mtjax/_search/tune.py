@@ -11,15 +11,16 @@ from mtjax._calibration.dependence import pair_dependence
 from mtjax._calibration.held_out import HeldOutPairs
 from mtjax._method.distances import Mahalanobis, Residual, check_residual
 from mtjax._method.families import Constant, MTFunction
+from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchResult, SearchSummary, Start
-from mtjax._search.cross_fit import BLOCKS, score_and_pairs
+from mtjax._search.cross_fit import score_and_pairs
 from mtjax._search.design import Design
+from mtjax._search.folds import BLOCKS
 from mtjax._search.guarded_loss import TuningProblem
 from mtjax._search.iterative import GradientAscent
 from mtjax._search.joint import GivenScore, candidate
 from mtjax._search.line_search import LineSearch
 from mtjax._search.probes import checked_pairs, parameter_count
-from mtjax._search.samples import select_rows
 from mtjax._search.width import has_width, width_range
 from mtjax._statistics.statistic import MTTest
 
@@ -80,11 +81,14 @@ def tune(problem: TuningProblem, start: Start, search: Search | None, key: PRNGK
     if model.learns_score():
         pairs = score_and_pairs(model, found.u, samples, folds=BLOCKS)[1]
     if found.unseen is not None:
-        pairs = [select_rows(part, rows) for part, rows in zip(pairs, found.unseen, strict=True)]
+        pairs = [
+            Pairs(*(values[rows] for values in part))
+            for part, rows in zip(pairs, found.unseen, strict=True)
+        ]
     h0, h1 = (
         HeldOutPairs(
             name=f"x{k}",
-            recorded=len(samples[k].x),
+            recorded=int(samples[k].size),
             n=n,
             dependence=dependences[k],
             cross_fitted=model.learns_score(),

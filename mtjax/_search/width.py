@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from mtjax._base.pytree import Pytree, as_tree, replace
 from mtjax._base.recordings import thin
-from mtjax._base.types import HostRecording, PerSnapshot, Snapshots, Trial
+from mtjax._base.types import HostRecording, PerSnapshot, Snapshots
 from mtjax._method.families import MTFunction
 from mtjax._search.samples import at_each_row
 
@@ -42,7 +42,7 @@ def has_width(u: MTFunction) -> TypeGuard[HasWidth]:
 
 
 def width_range(
-    distance: Callable[[Snapshots], PerSnapshot], recordings: Sequence[Trial | HostRecording]
+    distance: Callable[[Snapshots], PerSnapshot], recordings: Sequence[HostRecording]
 ) -> tuple[float, float, float]:
     """A width too narrow for both classes, a moderate one, and one too wide to matter."""
     return range_of_distances(
@@ -50,7 +50,7 @@ def width_range(
     )
 
 
-def range_of_distances(distances: Sequence[Array | np.ndarray]) -> tuple[float, float, float]:
+def range_of_distances(distances: Sequence[np.ndarray]) -> tuple[float, float, float]:
     """`width_range`, from each class's distances."""
     both = [thin(np.asarray(d), 2048) for d in distances]
     both = [d[d > 0].astype(float) for d in both]

@@ -6,6 +6,7 @@ import reference as ref
 from scipy import stats
 
 import mtjax as mt
+from mtjax._calibration.blocks import law_of_windows
 
 A = ref.STEERING
 DETECTION = mt.Detection(A)
@@ -155,3 +156,14 @@ def test_a_steering_vector_and_an_h0_recording_make_a_rule(rng, pole, method):
     assert rule.report.calibration.startswith(method)
     ref.assert_rate(rule(fresh).reject, 0.05, slack=0.012)
     assert rule(fresh + 100 * ref.bpsk(rng, 8.0, 5000, 20)).reject.mean() > 0.9
+
+
+def test_the_windows_choose_the_tails_shape(rng):
+    law, ratios = stats.genpareto(0.25), []
+    for values in law.rvs((60, 3000), random_state=rng):
+        tables = (law_of_windows(values, exponential=e).for_decisions(None) for e in (False, True))
+        limits = [np.interp(stats.norm.isf(1e-4), t.deviates, t.thresholds) for t in tables]
+        ratios.append(law.sf(limits) / 1e-4)
+    chosen, exponential = np.transpose(ratios)
+    assert_mean_near(chosen, 1, 0.3)
+    assert exponential.mean() > 2

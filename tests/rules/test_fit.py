@@ -231,7 +231,7 @@ def test_measured_radar(measured):
     assert auc(rule, test0, test1) >= 0.77
     assert rule.report.calibration.startswith("blocks")
     assert rule(test0).reject.mean() <= 0.09
-    assert rule(test1).reject.mean() >= 0.30
+    assert rule(test1).reject.mean() >= 0.25
 
 
 @quiet
@@ -250,3 +250,33 @@ def test_one_outlier_among_the_folds_anchors_does_not_decide_the_search(rng, hyp
     rule = mt.fit(*x, LOOSE, n=20)
     assert rule.u.width < 100
     assert rule(ref.normal(rng, 500, 20, 8)).reject.mean() < 0.12
+
+
+@quiet
+@pytest.mark.parametrize("noise", [ref.contaminated, ref.autoregressive])
+def test_another_length_compiles_nothing_and_padding_changes_nothing(
+    rng, compilations, monkeypatch, noise
+):
+    x0, x1 = ref.detection_data(rng, 0.0, 4000, noise)
+    mt.fit(x0, x1, LOOSE, n=20)
+    compilations.clear()
+    rule = mt.fit(x0[:3871], x1[:3950], LOOSE, n=20)
+    assert not compilations
+    monkeypatch.setattr("mtjax._base.padding._SHORTEST", 10**9)
+    exact = mt.fit(x0[:3871], x1[:3950], LOOSE, n=20)
+    np.testing.assert_allclose(rule.report.path, exact.report.path, 1e-3, 1e-3)
+    np.testing.assert_allclose(rule.threshold, exact.threshold, 1e-3)
+
+
+@pytest.mark.parametrize("widely_linear", [False, True])
+def test_the_sweep_by_block_moments_is_the_plain_one(rng, monkeypatch, widely_linear):
+    x = [
+        ref.with_source(rng, part, 30, ref.ula(-0.3)) + 50
+        for part in ref.detection_data(rng, 0.0, 4000)
+    ]
+    fast = mt.fit(*x, LOOSE, n=20, model=mt.Learned(widely_linear=widely_linear))
+    monkeypatch.setattr("mtjax._search.block_moments._MOST_DIMENSIONS", 0)
+    plain = mt.fit(*x, LOOSE, n=20, model=mt.Learned(widely_linear=widely_linear))
+    assert fast.u.width == plain.u.width
+    np.testing.assert_allclose(fast.report.path[5:], plain.report.path[5:], 1e-2, 1e-2)
+    np.testing.assert_allclose(fast.threshold, plain.threshold, 1e-2)

@@ -1,0 +1,38 @@
+"""`jax.jit` for programs that run for less time than they take to compile."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeVar, cast
+
+import jax
+
+from mtjax._base.pytree import is_traced
+
+FunctionT = TypeVar("FunctionT", bound=Callable[..., object])
+
+# XLA's older CPU emitters compile in about half the time.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+def quick_jit(function: FunctionT, static_argnames: Sequence[str] = ()) -> FunctionT:
+    """For `fit`'s own programs, which no other `jit` encloses. It changes no global setting."""
+    plain = jax.jit(function, static_argnames=static_argnames)
+    quick = jax.jit(function, static_argnames=static_argnames, compiler_options=_OPTIONS)
+
+    @functools.wraps(function)
+    def call(*args: object, **kwargs: object) -> object:
+        return (quick if _has_options() and not is_traced((args, kwargs)) else plain)(
+            *args, **kwargs
+        )
+
+    return cast(FunctionT, call)
+
+
+@functools.cache
+def _has_options() -> bool:
+    """Whether this XLA knows them."""
+    try:
+        jax.jit(lambda: 0, compiler_options=_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

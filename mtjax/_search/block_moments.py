@@ -1,0 +1,226 @@
+"""Gaussian scores for many widths and folds, from one pair of readings of the data.
+
+Moments are sums of each snapshot's features, and the score is linear in the same features. So one
+matrix product gives each block's sums at every width, and another gives all the scores.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol, TypeGuard, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from mtjax._base.arrays import abs2, clip_parts, matmul, real_dtype
+from mtjax._base.linalg import whitening
+from mtjax._base.quick_jit import quick_jit
+from mtjax._base.recordings import channel_scales, column_medians, thin, widened
+from mtjax._base.types import AnyArray, Matrix, Scalar, Trial, Vector
+from mtjax._fused.quadratic import as_coefficients, as_matrix, outer_features
+from mtjax._method.families import MTFunction
+from mtjax._method.scores import GaussianScore, Score
+from mtjax._method.weighted import Moments, Pairs, relative_weights
+from mtjax._search.folds import BLOCKS, Partition, shifts_to_agree, with_room
+from mtjax._search.samples import Sample, Samples
+from mtjax._search.width import has_width, with_width
+
+# One call serves so many members, each with so many folds beside the whole.
+_MEMBERS, _FOLDS = 10, 4
+_MOST_DIMENSIONS, _MOST_BLOCK_FEATURES = 32, 2**24
+_FRAME_ROWS, _REACH = 256, 1e15
+
+
+@runtime_checkable
+class MomentSource(Protocol):
+    """A model whose score is Gaussian in a view of the snapshots."""
+
+    def view(self, x: AnyArray) -> AnyArray:
+        """What the Gaussian densities are of, `(N, d)`."""
+
+    def gaussian_score(self, moments: Sequence[Moments], sizes: Sequence[Scalar]) -> GaussianScore:
+        """The score of the view, from each class's moments and effective size."""
+
+    def viewed(self, score: GaussianScore, x: Trial) -> Score:
+        """That score as one of snapshots like x."""
+
+
+def applies(model: object, samples: Samples) -> TypeGuard[MomentSource]:
+    """Whether the model is one of those, with features that are few enough."""
+    if not isinstance(model, MomentSource):
+        return False
+    size = model.view(np.empty((0, samples[0].x.shape[1]), samples[0].x.dtype)).shape[1]
+    rows = max(len(sample.x) for sample in samples) // BLOCKS
+    return size <= _MOST_DIMENSIONS and rows * size**2 <= _MOST_BLOCK_FEATURES
+
+
+class _Frame(NamedTuple):
+    """Coordinates z in which a class is roughly white, x = origin + axes·z, so that sums of raw
+    products lose no digits."""
+
+    origin: Vector
+    axes: Matrix
+    inverse: Matrix
+
+    @classmethod
+    def of(cls, x: np.ndarray) -> "_Frame":
+        origin = column_medians(x)
+        centred = widened(x) - origin
+        scales = channel_scales(centred)
+        signs = centred / scales
+        signs /= np.maximum(abs(signs).max(1, keepdims=True), 1)
+        shape = signs.T @ signs.conj() / len(x) + 1e-6 * np.eye(len(scales))
+        axes = scales[:, None] * np.linalg.cholesky(shape)
+        inverse = np.tril(np.linalg.inv(np.linalg.cholesky(shape))) / scales
+        return cls(*jax.device_put([part.astype(x.dtype) for part in (origin, axes, inverse)]))
+
+    def coordinates(self, x: Trial) -> Trial:
+        limit = _REACH / jnp.abs(self.inverse).max(0)
+        return matmul(clip_parts(x - self.origin[None], limit[None]), self.inverse.T)
+
+    def moments(self, sums: Float[Array, " F"]) -> Moments:
+        size, is_complex = len(self.origin), jnp.iscomplexobj(self.axes)
+        mean, outer = jnp.split(sums[1:] / sums[0], [size * (1 + is_complex)])
+        mean = lax.complex(*jnp.split(mean, 2)) if is_complex else mean
+        cov = as_matrix(outer, is_complex=is_complex) - jnp.outer(mean, mean.conj())
+        cov = matmul(matmul(self.axes, cov), self.axes.conj().T)
+        return Moments(self.origin + matmul(self.axes, mean), (cov + cov.conj().T) / 2)
+
+    def coefficients(self, mean: Vector, white: Matrix) -> Float[Array, " F"]:
+        """Of the features, for ‖white·(x − mean)‖²."""
+        matrix, shift = matmul(white, self.axes), matmul(white, self.origin - mean)
+        linear = _planes(2 * matmul(matrix.conj().T, shift))
+        quadratic = as_coefficients(matmul(matrix.conj().T, matrix))
+        return jnp.concatenate([abs2(shift).sum()[None], *linear, quadratic])
+
+
+def _planes(z: Array) -> list[Array]:
+    return [z.real, z.imag] if jnp.iscomplexobj(z) else [z]
+
+
+def _features(z: Trial) -> list[Float[Array, "N _"]]:
+    """1 and z, and then zzᴴ. Joining the two would cost more than all the products."""
+    planes = _planes(z)
+    return [jnp.concatenate([jnp.ones_like(planes[0][:, :1]), *planes], 1), outer_features(planes)]
+
+
+def _applied(z: Trial, forms: Float[Array, "F K"]) -> Float[Array, "N K"]:
+    linear, outer = _features(z)
+    return matmul(linear, forms[: linear.shape[1]]) + matmul(outer, forms[linear.shape[1] :])
+
+
+class _Plan(NamedTuple):
+    """For each member: its width; the blocks that each of its scores learns on, of which the last
+    takes all; and which of those scores each block gets."""
+
+    widths: Float[np.ndarray, " K"] | None
+    used: Float[np.ndarray, "K G BLOCKS"]
+    picked: Float[np.ndarray, "K G BLOCKS"]
+
+
+def _plan(
+    widths: np.ndarray | None, fold_of: Int[np.ndarray, "K BLOCKS"], samples: Samples
+) -> _Plan:
+    dtype, fold_of = (
+        real_dtype(samples[0].x),
+        np.where((fold_of >= 0) & (fold_of < _FOLDS), fold_of, _FOLDS),
+    )
+    picked = fold_of[:, None] == np.arange(_FOLDS + 1)[:, None]
+    used = ~picked | (np.arange(_FOLDS + 1) == _FOLDS)[:, None]
+    widths = None if widths is None else np.resize(widths, _MEMBERS).astype(dtype)
+    return _Plan(widths, used.astype(dtype), picked.astype(dtype))
+
+
+def _prepared(model: MomentSource, samples: Samples) -> tuple[list[Partition], list[_Frame]]:
+    frames = [_Frame.of(model.view(thin(part.unpadded(part.x), _FRAME_ROWS))) for part in samples]
+    return [Partition.of(int(part.size)) for part in samples], frames
+
+
+def pairs_at_widths(
+    model: MomentSource, u: MTFunction, widths: np.ndarray, samples: Samples, fold_of: np.ndarray
+) -> Iterator[list[Pairs]]:
+    """The pairs, `(K, N)` each, for some widths at a time. There are four folds at the most."""
+    prepared, fold_of = _prepared(model, samples), np.tile(fold_of, (_MEMBERS, 1))
+    for first in range(0, len(widths), _MEMBERS):
+        plan = _plan(widths[first : first + _MEMBERS], fold_of, samples)
+        yield _members(model, _without_width(u, plan), samples, *prepared, plan)[1]
+
+
+def score_and_pairs(
+    model: MomentSource, u: MTFunction, samples: Samples, fold_of: np.ndarray
+) -> tuple[Score, list[Pairs]]:
+    """The score for one u, and its pairs. The members share out the folds."""
+    widths = np.asarray([u.width]) if has_width(u) else None
+    plan = _plan(widths, fold_of - _FOLDS * np.arange(_MEMBERS)[:, None], samples)
+    blocks, frames = _prepared(model, samples)
+    score, members = _members(model, _without_width(u, plan), samples, blocks, frames, plan)
+    pairs = []
+    for cut, (log_weight, scores) in zip(blocks, jax.device_get(members), strict=True):
+        member = np.repeat(np.maximum(fold_of, 0) // _FOLDS, np.diff(cut.edges))
+        pairs.append(Pairs(log_weight[0], scores[member, np.arange(len(member))]))
+    return score, pairs
+
+
+def _without_width(u: MTFunction, plan: _Plan) -> MTFunction:
+    """u with a width of one type, whatever it had, so that nothing compiles again."""
+    return u if plan.widths is None else with_width(u, plan.widths[0])
+
+
+@quick_jit
+def _members(
+    model: MomentSource,
+    u: MTFunction,
+    samples: Samples,
+    blocks: list[Partition],
+    frames: list[_Frame],
+    plan: _Plan,
+) -> tuple[Score, list[Pairs]]:
+    def log_weights(sample: Sample) -> Float[Array, "K N"]:
+        if plan.widths is None:
+            return jnp.tile(sample.weighted(u).log_weight, (_MEMBERS, 1))
+        return lax.map(lambda width: sample.weighted(with_width(u, width)).log_weight, plan.widths)
+
+    @jax.jit
+    def read(sample: Sample, cut: Partition, frame: _Frame) -> tuple[Array, Array, Array, Array]:
+        z, log_weight = with_room(frame.coordinates(model.view(sample.x))), log_weights(sample)
+        weight = with_room(relative_weights(log_weight).T)
+
+        def sums(block: Array) -> tuple[Array, Array]:
+            part = cut.rows(weight, block)
+            part = jnp.where(jnp.arange(len(part))[:, None] < jnp.diff(cut.edges)[block], part, 0)
+            return jnp.hstack([matmul(part.T, f) for f in _features(cut.rows(z, block))]), (
+                part**2
+            ).sum(0)
+
+        moments, squares = lax.map(sums, jnp.arange(BLOCKS))
+        moments = jnp.einsum("kgb,bkf->kgf", plan.used, moments, precision="highest")
+        sizes = moments[..., 0] ** 2 / (plan.used * squares.T[:, None]).sum(2)
+        return z, log_weight, moments, sizes
+
+    def learn(sums: Array, sizes: Array) -> tuple[GaussianScore, Float[Array, "2 F"]]:
+        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *frames)
+        means, covs = jax.vmap(_Frame.moments)(stacked, sums)
+        score = model.gaussian_score([Moments(means[k], covs[k]) for k in (0, 1)], list(sizes))
+        whites, log_dets = jax.vmap(whitening)(jnp.stack([score.moments0.cov, score.moments1.cov]))
+        forms = jax.vmap(jax.vmap(_Frame.coefficients, (None, 0, 0)), (0, None, None))(
+            stacked, means, whites
+        )
+        ratio = (forms[:, 0] - forms[:, 1]).at[:, 0].add(log_dets[0] - log_dets[1])
+        return score, score.density_share(means) * ratio
+
+    @jax.jit
+    def scored(z: Array, log_weight: Array, cut: Partition, forms: Float[Array, "K G F"]) -> Pairs:
+        at_anchors = _applied(z[cut.anchors], forms.reshape(-1, forms.shape[2]).T).T.reshape(
+            *forms.shape[:2], -1
+        )
+        shifts = shifts_to_agree(log_weight[:, cut.anchors], at_anchors)
+        forms = forms.at[..., 0].add(shifts)
+        by_block = jnp.einsum("kgb,kgf->bfk", plan.picked, forms, precision="highest")
+        parts = lax.map(lambda b: _applied(cut.rows(z, b), by_block[b]), jnp.arange(BLOCKS))
+        return Pairs(log_weight, cut.join(parts, log_weight.shape[1]).T)
+
+    z, log_weight, sums, sizes = zip(*map(read, samples, blocks, frames), strict=True)
+    scores, forms = jax.vmap(jax.vmap(learn))(jnp.stack(sums, 2), jnp.stack(sizes, 2))
+    final = model.viewed(jax.tree.map(lambda leaf: leaf[0, -1], scores), samples[0].x)
+    return final, [scored(z[k], log_weight[k], blocks[k], forms[:, :, k]) for k in (0, 1)]
