@@ -1,5 +1,6 @@
 """Evaluating many trials in bounded memory."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from mtjax._base.arrays import as_array, check_snapshots, to_host, working_dtype
+from mtjax._base.in_place import Unaligned, aligned_empty, in_place, is_readable_in_place
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import Index, Trials, TrialsLike
 
@@ -17,8 +19,8 @@ from mtjax._base.types import Index, Trials, TrialsLike
 CPU_CHUNK = 2**19
 ACCELERATOR_CHUNK = 2**26
 _CPU_TRANSFER = 2**20
-# The CPU backend reads a host array in place if it starts on such a boundary.
-_ALIGNMENT = 64
+# Array elements that one call reads in place: far below what an int32 can index.
+_IN_PLACE = 2**28
 
 Shared = TypeVar("Shared")
 # A pytree of arrays with one entry for each trial.
@@ -57,49 +59,69 @@ def map_chunks(function: Callable[[Load], Out], x: Trials, cpu_chunk: int = CPU_
     The function gets a loader and not the chunk, so that the slice fuses into each use.
     """
     leading, per_trial = x.shape[:-2], math.prod(x.shape[-2:])
-    trials = x.reshape(math.prod(leading), *x.shape[-2:])
+    if isinstance(x, Unaligned):
+        load = x.trials
+    else:
+        load = functools.partial(
+            lax.dynamic_slice_in_dim, x.reshape(math.prod(leading), *x.shape[-2:])
+        )
 
     def chunk(start: Index, size: int) -> Out:
-        return function(lambda: lax.dynamic_slice_in_dim(trials, start, size))
+        return function(lambda: load(start, size))
 
     def run(elements: int) -> Out:
-        return map_ranges(chunk, len(trials), max(1, elements // per_trial))
+        return map_ranges(chunk, math.prod(leading), max(1, elements // per_trial))
 
     results = by_platform(run, x.size, cpu_chunk)
     return jax.tree.map(lambda result: result.reshape(leading + result.shape[1:]), results)
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
-
-
 def stream(function: Callable[[Shared, Trials], Out], shared: Shared, x: TrialsLike) -> Out:
-    """`function(shared, x)`, with a large host array sent to the device a block at a time."""
+    """`function(shared, x)`, with a large host array read in place, or copied a block at a time.
+
+    The function must reach the trials through `map_chunks`.
+    """
     x = x if isinstance(x, jax.Array) else to_host(x)
     check_snapshots(x)
     block = _CPU_TRANSFER if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
-    if isinstance(x, jax.Array) or x.ndim == 2 or x.size <= 2 * block or is_traced(shared):
+    if isinstance(x, jax.Array) or x.ndim == 2 or x.size <= block // 4 or is_traced(shared):
         return function(shared, as_array(x))
+    is_direct = is_readable_in_place(x) and math.prod(x.shape[-2:]) <= _IN_PLACE
+    if is_traced(jax.device_put(0)) or (x.size <= 2 * block and not is_direct):
+        return function(shared, as_array(x))  # an enclosing jit captures the whole array anyway
+    if is_direct and x.size <= _IN_PLACE:
+        return jax.block_until_ready(function(shared, in_place(x)))
+    return _in_blocks(
+        function, jax.device_put(shared), x, _IN_PLACE if is_direct else block, is_direct
+    )
+
+
+def _in_blocks(
+    function: Callable[[Shared, Trials], Out],
+    shared: Shared,
+    x: np.ndarray,
+    block: int,
+    is_direct: bool,
+) -> Out:
     leading, total, trial = x.shape[:-2], math.prod(x.shape[:-2]), x.shape[-2:]
     size = min(total, max(1, block // math.prod(trial)))
     trials = x.reshape(total, *trial) if x.flags.c_contiguous else x
-    shared = jax.device_put(shared)
     # One buffer is filled while the other is read.
-    buffers: list[Any] = [_aligned((size, *trial), working_dtype(x.dtype)) for _ in range(2)]
+    buffers: list[Any] = [
+        aligned_empty((size, *trial), working_dtype(x.dtype)) for _ in range(2 * (not is_direct))
+    ]
 
     def launch(index: int) -> tuple[slice, Out]:
         first = min(index * size, total - size)
-        place, buffer = slice(first, first + size), buffers[index % 2]
+        place = slice(first, first + size)
+        if is_direct:
+            return place, function(shared, in_place(trials[place]))
         picked = place if trials.ndim == 3 else np.unravel_index(np.r_[place], leading)
         with np.errstate(over="ignore"):
-            buffer[...] = trials[picked]
-        return place, function(shared, buffer)
+            buffers[index % 2][...] = trials[picked]
+        return place, function(shared, buffers[index % 2])
 
     running = launch(0)
-    if is_traced(running[1]):  # an enclosing jit captures the whole array anyway
-        return function(shared, as_array(x))
     results = jax.tree.map(lambda r: np.empty((total, *r.shape[1:]), r.dtype), running[1])
     for index in range(1, -(-total // size) + 1):
         place, finished = running

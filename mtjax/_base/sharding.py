@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from mtjax._base.in_place import Unaligned
 from mtjax._base.types import Trials
 
 P = ParamSpec("P")
@@ -58,6 +59,8 @@ def on_automatic_axes(x: Array) -> Array:
 
 def over_trials(function: Callable[[Shared, Trials], R], shared: Shared, x: Trials) -> R:
     """`function(shared, x)`, with each device of x's mesh looping over its own trials."""
+    if isinstance(x, Unaligned):
+        return function(shared, x)
     mesh, x = _mesh_of(x), _unfoldable(x)
     if mesh is None:
         return function(shared, x)

@@ -34,7 +34,7 @@ def test_the_decision(rule, rng):
 
 def test_reject_is_pvalue_at_most_alpha_even_at_the_threshold(rule):
     amplitudes = np.sqrt(float(rule.threshold)) * (1 + 3e-8 * np.arange(-200, 200))
-    out = rule(amplitudes[:, None, None] * np.ones((20, 1)) * A)
+    out = rule((amplitudes[:, None, None] * np.ones((20, 1)) * A).astype(np.complex64))
     assert 0 < out.reject.mean() < 1
     np.testing.assert_array_equal(out.reject, np.asarray(out.pvalue, float) <= 0.01)
 
@@ -124,3 +124,17 @@ def test_new_values_do_not_trace_a_users_formula_again(rng):
     test = as_test(peak)
     for x in ref.normal(rng, 2, 6, 20, 8):
         np.testing.assert_allclose(test(x), np.abs(x).max((1, 2)), 1e-5)
+
+
+@pytest.mark.parametrize("offset", [0, 8, 56])
+def test_a_host_array_is_read_at_any_alignment(rule, rng, monkeypatch, offset):
+    raw = np.full(4001 * 20 * 8 * 8 + 192, 255, np.uint8)  # NaN all around
+    x = (
+        raw[-raw.ctypes.data % 64 + 64 + offset :][: 4000 * 1280]
+        .view(np.complex64)
+        .reshape(2, -1, 20, 8)
+    )
+    x[:] = ref.contaminated(rng, *x.shape)
+    for most in (2**28, 2**18):
+        monkeypatch.setattr("mtjax._base.batch._IN_PLACE", most)
+        np.testing.assert_allclose(rule(x).statistic, ref.detector(x, float(rule.u.width)), 1e-4)
