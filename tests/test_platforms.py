@@ -37,8 +37,16 @@ def scan():
 
 
 def adaptive():
-    rule = mt.fit(X, None, NP, n=300, model=mt.AdaptiveDetection(A))
+    rule = mt.fit(X, None, NP, n=300, model=mt.AdaptiveDetection(ref.ula(np.arange(3)).T))
     return lambda rule, x: rule(x).pvalue, (rule, BATCH)
+
+
+def sliding():
+    rule = mt.fit(X, 2 * X, NP, n=300, model=mt.Discriminant())
+    return lambda rule, x: rule.slide(x, hop=10).pvalue, (
+        rule,
+        jax.ShapeDtypeStruct((10**6, 8), X.dtype),
+    )
 
 
 def gradient():
@@ -51,7 +59,7 @@ def gradient():
 def optimiser():
     stepper, samples = (
         OptaxStepper(optax.adam(0.05), b"adam"),
-        (prepare_sample(mt.Learned(), U, X),) * 2,
+        (prepare_sample(mt.Learned(), U, X, 30),) * 2,
     )
     walkers = descent.start(stepper, jax.tree.map(lambda v: v[None], U.params), KEY, jnp.zeros(1))
 
@@ -85,7 +93,7 @@ def lowered(program, platform):
 @pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
-    "program", [statistic, decision, scan, adaptive, gradient, optimiser, simulator]
+    "program", [statistic, decision, scan, adaptive, sliding, gradient, optimiser, simulator]
 )
 def test_no_float64_no_callback_and_full_precision(program, platform):
     text = "\n".join(

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, Inexact, PyTree
 
 from mtjax._base.arrays import abs2, matmul, over_rows
-from mtjax._base.types import PerSnapshot, Snapshots, Vector
+from mtjax._base.types import Matrix, PerSnapshot, Snapshots, Vector
 
 # How much larger than the distance its subtracted part may be: ten bits lost at the most.
 _CANCELLATION = 2.0**10
@@ -23,22 +23,22 @@ _CANCELLATION = 2.0**10
 _UNROLLED = 10
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _sums(terms: Sequence[Array], axis: int) -> tuple[Array, ...]:
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
 
 
-@jax.custom_jvp
+@_sums.defjvp
+def _sums_jvp(
+    axis: int, primals: Sequence[Sequence[Array]], tangents: Sequence[Sequence[Array]]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    return _sums(primals[0], axis), tuple(tangent.sum(axis) for tangent in tangents[0])
+
+
 def row_sums(*terms: Array) -> tuple[Array, ...]:
     """Sum each real array over its last axis, in one pass."""
     return _sums(terms, terms[0].ndim - 1)
-
-
-@row_sums.defjvp
-def _row_sums_jvp(
-    terms: Sequence[Array], tangents: Sequence[Array]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    return row_sums(*terms), tuple(tangent.sum(-1) for tangent in tangents)
 
 
 def fold(values: Array, fill: float) -> Array:
@@ -117,17 +117,41 @@ def mapped_energies(x: Snapshots, matrices: Inexact[Array, "K q p"]) -> Float[Ar
 
 
 def two_forms(
-    x: Array, matrices: Sequence[Array], terms: Sequence[Callable[[Array], Array]]
+    x: Array, matrices: Sequence[Array], terms: Sequence[Sequence[Callable[[Array], Array]]]
 ) -> list[Array]:
-    """`mapped_energy` for two matrices. With few channels, one fused loop beats their products."""
+    """`mapped_energy` for two matrices, and each of their terms.
+
+    With few channels, one fused loop beats their products.
+    """
     if x.shape[-1] > _UNROLLED:
-        return [mapped_energy(x, *pair) for pair in zip(matrices, terms, strict=True)]
+        return [mapped_energy(x, matrices[k], term) for k in (0, 1) for term in terms[k]]
     products = [
         functools.reduce(jnp.add, (a[:, :, None] * b[None] for a, b in _real_terms(x, matrix)))
         for matrix in matrices
     ]
-    mapped = zip(terms, _sums(products, 1), strict=True)
-    return [part.reshape(x.shape[:-1]) for part in row_sums(*(term(y) for term, y in mapped))]
+    mapped = _sums(products, 1)
+    sums = row_sums(*(term(mapped[k]) for k in (0, 1) for term in terms[k]))
+    return [part.reshape(x.shape[:-1]) for part in sums]
+
+
+def mapped_planes(x: Snapshots, matrix: Matrix) -> list[Float[Array, "*batch p"]]:
+    """The real, and if there is one the imaginary, part of Mx for each row x."""
+    flat, rows = x.reshape(-1, x.shape[-1], 1), matrix.T[None]
+    if not jnp.iscomplexobj(x):
+        return [matmul(x, matrix.T)]
+    if x.shape[-1] > _UNROLLED:
+        both = functools.reduce(jnp.add, (matmul(*pair) for pair in _real_terms(x, matrix)))
+        return [part.reshape(x.shape) for part in jnp.split(both, 2, 1)]
+    real = flat.real * rows.real - flat.imag * rows.imag
+    imag = flat.real * rows.imag + flat.imag * rows.real
+    return [part.reshape(x.shape) for part in _sums([real, imag], 1)]
+
+
+def _energy_and_coordinates(x: Array, basis: Array) -> tuple[Array, list[Array]]:
+    terms = [_product_terms(x, column) for column in basis.T]
+    total, *sums = row_sums(abs2(x), *(term for parts in terms for term in parts))
+    step = len(terms[0])
+    return total, [_join(sums[i : i + step]) for i in range(0, len(sums), step)]
 
 
 def coordinates_and_distance(x: Array, basis: Array, floor: Array) -> tuple[list[Array], Array]:
@@ -137,15 +161,26 @@ def coordinates_and_distance(x: Array, basis: Array, floor: Array) -> tuple[list
     `floor`, so that the caller can fall back on the explicit residual.
     """
     chex.assert_shape(basis, (x.shape[-1], None))
-    terms = [_product_terms(x, column) for column in basis.T]
-    total, *sums = row_sums(abs2(x), *(term for parts in terms for term in parts))
-    step = len(terms[0])
-    coordinates = [_join(sums[i : i + step]) for i in range(0, len(sums), step)]
-    along = sum(part**2 for part in sums)
+    total, coordinates = _energy_and_coordinates(x, basis)
+    along = functools.reduce(jnp.add, map(abs2, coordinates))
     distance = total - along
     accurate = along <= _CANCELLATION * jnp.maximum(distance, floor)
     distance = jnp.where(accurate, jnp.maximum(distance, 0), jnp.nan)
     return coordinates, jnp.where(total == jnp.inf, jnp.inf, distance)
+
+
+def coordinates_and_residual(x: Array, basis: Array) -> tuple[list[Array], Array]:
+    """The same in two readings, with the residual formed, so that a loud signal costs no digits."""
+    total, coordinates = _energy_and_coordinates(x, basis)
+    rest = [x.real, x.imag]
+    for along, column in zip(coordinates, basis.T, strict=True):
+        c, v = along[..., None], over_rows(column, x)
+        rest = [
+            rest[0] - c.real * v.real + c.imag * v.imag,
+            rest[1] - c.real * v.imag - c.imag * v.real,
+        ]
+    distance = jnp.add(*row_sums(rest[0] ** 2, rest[1] ** 2))
+    return coordinates, jnp.where(total == jnp.inf, jnp.nan, distance)
 
 
 def _ordered_bits(bits: Array) -> Array:
@@ -182,3 +217,11 @@ def median(x: Array) -> Array:
 @median.defjvp
 def _median_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
     return jax.jvp(lambda x: jnp.median(x, -1), primals, tangents)
+
+
+def count_below(table: Float[Array, " K"], x: Array) -> Array:
+    """`searchsorted` in a short, increasing table. Counting vectorises, and bisection not."""
+    if len(table) % 8 or len(table) > 8 * _UNROLLED or jnp.size(x) < 1024:
+        return jnp.searchsorted(table, x)
+    below = [(part[:, None] < x.reshape(1, -1)).astype(np.int32) for part in table.reshape(8, -1)]
+    return functools.reduce(jnp.add, _sums(below, 0)).reshape(x.shape)

@@ -18,7 +18,8 @@ from mtjax._clutter.held_out import Fold, HeldOutFolds, resampled_trials
 from mtjax._clutter.interference import find_jammers
 from mtjax._clutter.learning import in_single_precision, learn_score, make_recipe, profile_degrees
 from mtjax._clutter.profiles import Averaging
-from mtjax._clutter.score import ClutterScore, ClutterTest
+from mtjax._clutter.score import ClutterScore
+from mtjax._clutter.statistic import ClutterTest
 from mtjax._clutter.whitening import Whitening, learn_whitening, refine
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import SearchSummary

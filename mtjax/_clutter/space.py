@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Inexact
+from jaxtyping import Float, Inexact
 
 from mtjax._base.arrays import cast_like, check_channels, clip_parts, matmul, over_rows
-from mtjax._base.kernels import mapped_energies, mapped_energy
+from mtjax._base.kernels import mapped_energies, mapped_energy, mapped_planes, row_sums
 from mtjax._base.pytree import Pytree
 from mtjax._base.types import Matrix, PerCell, PerSnapshot, Snapshots, Vector
 
@@ -33,8 +33,24 @@ class WhitenedSpace(Pytree):
         limit = float(jnp.finfo(x.dtype).max) ** 0.5 * 2.0**-12 / jnp.where(gain > 0, gain, 1)
         return clip_parts(x - over_rows(cast_like(self.center, x), x), over_rows(limit, x))
 
+    def whitened(self, x: Snapshots) -> list[Float[Array, "*batch p"]]:
+        """The real, and for complex data the imaginary, part of the whitened snapshots."""
+        x, matrix = self.centred(x), cast_like(self.matrix, x)
+        return mapped_planes(x.astype(jnp.result_type(x, matrix)), matrix)
+
     def energies(self, x: Snapshots) -> tuple[PerSnapshot, PerCell]:
         """Each whitened snapshot's energy s, and the part of it in each cell."""
-        x, matrix = self.centred(x), cast_like(self.matrix, x)
-        forms = matmul(cast_like(self.cells, x).conj(), matrix)
-        return mapped_energy(x, matrix), mapped_energies(x, forms)
+        cells = cast_like(self.cells, x)
+        if cells.dtype.kind != "c" or cells[..., 0].size > 2:
+            x, matrix = self.centred(x), cast_like(self.matrix, x)
+            return mapped_energy(x, matrix), mapped_energies(x, matmul(cells.conj(), matrix))
+        a, b = self.whitened(x)
+        rows = [over_rows(row, a) for row in cells.reshape(-1, a.shape[-1])]
+        products = [
+            term for v in rows for term in (a * v.real + b * v.imag, b * v.real - a * v.imag)
+        ]
+        total, *parts = row_sums(a**2 + b**2, *products)
+        along = jnp.stack(
+            [real**2 + imag**2 for real, imag in zip(parts[::2], parts[1::2], strict=True)], -1
+        )
+        return total, along.reshape(*total.shape, *cells.shape[:2]).sum(-1)

@@ -93,7 +93,9 @@ def _step(
     return Whitening(state.center + shift, matrix), moved
 
 
-def refine(x: AnyArray, start: Whitening, *, centre: bool) -> Whitening:
+def refine(
+    x: AnyArray, start: Whitening, *, centre: bool, steps: int = _MOST_ITERATIONS
+) -> Whitening:
     """Tyler's whitening of x, iterated from `start`. With `centre`, that moves too."""
     xp, live = namespace(x), start.live
     y = start(x)
@@ -102,8 +104,8 @@ def refine(x: AnyArray, start: Whitening, *, centre: bool) -> Whitening:
     state = Whitening(xp.zeros_like(y[0]), xp.eye(len(live), dtype=y.dtype))
     step = functools.partial(_step, y, live, centre=centre)
     if xp is jnp:
-        state = lax.fori_loop(0, _MOST_ITERATIONS, lambda _, state: step(state)[0], state)
-    for _ in range(_MOST_ITERATIONS if xp is np else 0):
+        state = lax.fori_loop(0, steps, lambda _, state: step(state)[0], state)
+    for _ in range(steps if xp is np else 0):
         state, moved = step(state)
         if moved < _TOLERANCE:
             break

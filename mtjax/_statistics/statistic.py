@@ -11,8 +11,9 @@ from mtjax._base.arrays import real_dtype
 from mtjax._base.batch import map_chunks, stream
 from mtjax._base.pytree import Pytree, as_tree, internal
 from mtjax._base.sharding import over_trials
-from mtjax._base.types import PerTrial, Scalar, Trial, Trials, TrialsLike
+from mtjax._base.types import PerCell, PerTrial, Scalar, Trial, Trials, TrialsLike
 from mtjax._fused.radial import is_tunable, plain, tuned
+from mtjax._fused.sliding import Layout, sliding_mean
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Evaluation
@@ -58,6 +59,21 @@ class Test(Pytree):
         raise NotImplementedError
 
     @internal
+    def is_sum(self) -> bool:
+        """Whether it adds up terms that need only their own snapshot, and so can `slide`."""
+        return False
+
+    @internal
+    def slide(self, x: Trials, layout: Layout) -> tuple[Evaluation, PerCell | None]:
+        """`evaluate` and a scan's cells, on each window of a recording in this layout."""
+        raise NotImplementedError
+
+    @internal
+    def ignores_level(self) -> bool:
+        """Whether the statistic stays the same when the data is scaled."""
+        return False
+
+    @internal
     def parts(self) -> dict[str, object]:
         """What a printed rule shows of its test."""
         return {"test": self}
@@ -79,6 +95,12 @@ class MTTest(Test):
 
     def evaluate(self, x: Trials) -> Evaluation:
         return (tuned if is_tunable(self.u, self.score) else plain)(self.u, self.score, x)
+
+    def is_sum(self) -> bool:
+        return True
+
+    def slide(self, x: Trials, layout: Layout) -> tuple[Evaluation, None]:
+        return sliding_mean(self.u, self.score, x, layout), None
 
     def parts(self) -> dict[str, object]:
         return {"u": self.u, "score": self.score}

@@ -81,6 +81,9 @@ class CFARDetector(TrainingFreeDetector):
     _: KW_ONLY
     sensitivity: ArrayLike = 0.99
 
+    def ignores_level(self) -> bool:
+        return True
+
     def evaluate_at_noise_power(self, x: Array, noise_power: Array) -> Evaluation:
         pairs, distance = self._pairs(x, noise_power)
         along, size = weighted_mean(pairs)

@@ -75,6 +75,9 @@ class NSDD(Test):
 
     steering: ArrayLike
 
+    def ignores_level(self) -> bool:
+        return True
+
     def statistic_of(self, x: Trial) -> Scalar:
         # Only directions count, so each snapshot is scaled to where its square cannot overflow.
         x = saturate(x)

@@ -2,15 +2,18 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from mtjax._base.recordings import as_training_data, widened
-from mtjax._base.types import RecordingLike, Scalar, Trial
+from mtjax._base.types import RecordingLike, Scalar, Trial, Trials
 from mtjax._clutter.cells import check_cells, signal_spans, whitened_space
 from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
 from mtjax._clutter.whitening import learn_whitening
+from mtjax._fused.sliding import Layout
+from mtjax._method.weighted import Evaluation
 from mtjax._models.adaptive import AdaptiveDetection
 from mtjax._statistics.statistic import Test
 
@@ -31,6 +34,12 @@ class _MatchedFilter(Test):
         check_cells(spans, whitening)
         return cls(whitened_space(whitening, spans, noise.dtype))
 
+    def is_sum(self) -> bool:
+        return True
+
+    def slide(self, x: Trials, layout: Layout) -> tuple[Evaluation, None]:
+        return jax.tree.map(layout.sums, self.evaluate(layout.cut(x))), None
+
 
 class AMF(_MatchedFilter):
     """The adaptive matched filter: the whitened energy along the signal, summed over the trial.
@@ -47,6 +56,9 @@ class ANMF(_MatchedFilter):
 
     In compound-Gaussian noise of p complex channels, β is Beta(q, p − q). Make one with `ANMF.fit`.
     """
+
+    def ignores_level(self) -> bool:
+        return True
 
     def statistic_of(self, x: Trial) -> Scalar:
         total, along = self._space.energies(x)

@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from mtjax._base.options import check_count
 from mtjax._base.trials import run_trials
 from mtjax._calibration.monte_carlo import SimulatedTrial
-from mtjax._rules.rule import Rule, check_trials
+from mtjax._rules.rule import Rule
 from mtjax._statistics.statistic import Test, as_test
 from mtjax.sim._scenes import Scene
 from mtjax.sim._sufficient import sufficient_trial
@@ -70,7 +70,9 @@ def statistics(
                 stacklevel=2,
             )
         if isinstance(test, Rule):
-            check_trials(test, jax.eval_shape(lambda key: scene.sample(key, 0, test.n), key))
+            test.expected().check_shape(
+                jax.eval_shape(lambda key: scene.sample(key, 0, test.n), key)
+            )
         return as_test(test)
 
     tests = jax.tree.map(

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from mtjax._rules.rule import Rule, trial_type
+from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write
 from mtjax.io._limits import FormatError, check_size, explained
 from mtjax.io._npy import npz_headers
@@ -29,7 +29,7 @@ def _probe(rule: Rule) -> np.ndarray:
     x = np.random.default_rng(0).standard_normal((2, 33, min(rule.n, 16), rule.channels)) * scales
     return (
         (x[0] + 1j * x[1]).astype(np.complex64)
-        if trial_type(rule).dtype.kind == "c"
+        if rule.trial_type().dtype.kind == "c"
         else x[0].astype(np.float32)
     )
 
@@ -95,7 +95,7 @@ def load(
             if member in arrays:
                 _check_user_code(respond, arrays["probe"], arrays[member])
         _ = rule.report  # the parts must fit together
-        jax.eval_shape(rule, trial_type(rule))
+        jax.eval_shape(rule, rule.trial_type())
     if any(array.dtype == np.float64 for array in arrays.values()) and not jax.config.read(
         "jax_enable_x64"
     ):

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from mtjax import baselines, sim
 from mtjax._calibration.estimates import NormalEstimate, SimulatedEstimate, TableEstimate
-from mtjax._clutter.score import ClutterScore, ClutterTest
+from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.space import WhitenedSpace
+from mtjax._clutter.statistic import ClutterTest
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore
 from mtjax._method.distances import Mahalanobis, Residual

@@ -1,0 +1,123 @@
+"""The mean of a clutter score over a trial, in each cell."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from mtjax._base.arrays import cast_like, matmul
+from mtjax._base.batch import CPU_CHUNK, map_chunks
+from mtjax._base.kernels import materialise, median, row_sums
+from mtjax._base.pytree import static
+from mtjax._base.types import PerCell, Series, Trials
+from mtjax._clutter.score import ClutterScore
+from mtjax._clutter.space import LEAST_ENERGY
+from mtjax._fused.quadratic import as_coefficients, outer_features
+from mtjax._fused.sliding import Layout
+from mtjax._method.families import Constant
+from mtjax._method.weighted import Evaluation
+from mtjax._statistics.statistic import Test
+
+
+def over_median(level: Series) -> Series:
+    """Log energies less their trial's median, which removes the noise level."""
+    return level - median(level)[..., None]
+
+
+class ClutterTest(Test):
+    """The mean of a `ClutterScore` over a trial, in the cell where it is largest.
+
+    Attributes:
+        score: ψ.
+        cfar: whether s is taken over its median in the trial.
+        is_scan: whether the user asked for cells, of which there may be just one.
+    """
+
+    score: ClutterScore
+    cfar: bool = static()
+    is_scan: bool = static()
+
+    @property
+    def u(self) -> Constant:
+        """The profiles do the weighing, so the mean is a plain one."""
+        return Constant()
+
+    def cell_count(self) -> int:
+        return len(self.score.chance) * self.is_scan
+
+    def _by_snapshot(self, x: Trials) -> PerCell:
+        level, excess = self.score.observe(x)
+        return materialise(
+            self.score.terms(over_median(level) if self.cfar else level, excess)
+        ).mean(-2)
+
+    def _by_covariance(self, x: Trials, coefficients: Float[Array, "J pp K"]) -> PerCell:
+        """Where ψ is linear in β, a covariance for each knot serves every cell."""
+        planes = self.score.space.whitened(x)
+        energy = jnp.maximum(
+            jnp.add(*row_sums(planes[0] ** 2, planes[-1] ** 2 * (len(planes) - 1))), LEAST_ENERGY
+        )
+        level, inverse = materialise((jnp.log(energy), 1 / energy))
+        level = over_median(level) if self.cfar else level
+        knots = cast_like(self.score.knots, x)
+        starts, rates = jnp.append(-jnp.inf, knots[:-1]), jnp.append(1, 1 / jnp.diff(knots))
+        ramps = jnp.clip((level[:, None] - starts[None, :, None]) * rates[None, :, None], 0, 1)
+        sums = jnp.einsum(
+            "tjn,tnf->tjf", ramps * inverse[:, None], outer_features(planes), precision="highest"
+        )
+        offsets = matmul(ramps.sum(2), self._rises(x)[0])
+        return (
+            matmul(sums.reshape(len(x), -1), coefficients.reshape(-1, offsets.shape[1])) + offsets
+        ) / x.shape[1]
+
+    def _rises(self, x: Trials) -> Float[Array, "D J K"]:
+        return jnp.diff(cast_like(self.score.gains, x), axis=1, prepend=0)
+
+    def evaluate_cells(self, x: Trials) -> PerCell:
+        (degrees, knots, count), (n, channels) = self.score.gains.shape, x.shape[-2:]
+        rank = self.score.space.cells.shape[1]
+        # Multiplications a snapshot, of which those in a matrix product cost about a third.
+        shared = channels**2 * (3 + knots * (1 + count / n) / 3)
+        evaluate, size = self._by_snapshot, CPU_CHUNK // max(1, count // channels)
+        if degrees == 2 and shared < count * (2 * channels * rank + 4 * knots):
+            cells, chance = cast_like(self.score.space.cells, x), cast_like(self.score.chance, x)
+            forms = jnp.einsum("kqa,kqb->kab", cells, cells.conj(), precision="highest")
+            forms = as_coefficients(
+                forms - chance[:, None, None] * jnp.eye(channels, dtype=chance.dtype)[None]
+            )
+            coefficients = self._rises(x)[1][:, None] * forms.T[None]
+            evaluate = functools.partial(self._by_covariance, coefficients=coefficients)
+            size = 2 * CPU_CHUNK // channels
+        return map_chunks(lambda load: jax.checkpoint(lambda: evaluate(load()))(), x, size)
+
+    def evaluate(self, x: Trials) -> Evaluation:
+        value = self.evaluate_cells(x).max(-1)
+        return value, jnp.full_like(value, x.shape[-2])
+
+    def ignores_level(self) -> bool:
+        return self.cfar
+
+    def is_sum(self) -> bool:
+        return not self.cfar
+
+    def slide(self, x: Trials, layout: Layout) -> tuple[Evaluation, PerCell | None]:
+        cells = layout.sums(self.evaluate_cells(layout.cut(x))) / layout.segments
+        size = jnp.full_like(cells[:, 0], layout.segments * layout.length)
+        return (cells.max(-1), size), cells if self.is_scan else None
+
+    def describe(self) -> str:
+        """The test in a few words."""
+        cells, rank, _ = self.score.space.cells.shape
+        where = (
+            f"a scan of {cells} cells"
+            if self.is_scan
+            else "one direction"
+            if rank == 1
+            else "one subspace"
+        )
+        return f"adaptive, {where}" + ", CFAR" * self.cfar
+
+    def parts(self) -> dict[str, object]:
+        return {"test": self.describe()}
