@@ -1,8 +1,8 @@
-"""What a rule remembers of its fit, for the report."""
+"""What a rule remembers of its fit."""
 
 import dataclasses
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -15,7 +15,7 @@ _BLOCK_BYTES = 2**14
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitRecord:
-    """The parts of a report that do not change with the threshold.
+    """What does not change with the threshold, and no compiled program needs.
 
     The names of these fields are part of the file format. A new one needs a default.
 
@@ -23,6 +23,7 @@ class FitRecord:
         calibration: how the law under H0 was estimated, and why.
         amount: how much data that law rests on, counted in `unit`.
         search: how the test was chosen. `path`, `widths` and `converged` are as in `Report`.
+        noise: a `NoiseSummary`, as JSON.
     """
 
     calibration: str
@@ -35,6 +36,8 @@ class FitRecord:
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
     sensitivity: Sensitivity | None = None
+    channel_names: Sequence[str] | None = None
+    noise: Mapping[str, object] | None = None
 
     def pack(self) -> np.ndarray:
         """The record as bytes of a fixed length.
@@ -42,7 +45,7 @@ class FitRecord:
         As a leaf it travels with the rule through `jit`, `vmap` and files; as static text it would
         recompile for each fit.
         """
-        text = json.dumps(dataclasses.asdict(self)).encode()
+        text = json.dumps(vars(self)).encode()
         return np.frombuffer(text.ljust(-(-len(text) // _BLOCK_BYTES) * _BLOCK_BYTES), np.uint8)
 
     @classmethod

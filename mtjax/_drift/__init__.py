@@ -1,0 +1,1 @@
+"""Whether the noise is still what a rule was fitted on."""

@@ -1,0 +1,99 @@
+"""The level of the noise and of each channel, measured so that a signal does not count."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from mtjax._base.arrays import energies
+from mtjax._base.recordings import thin, widened
+from mtjax._base.types import HostRecording
+from mtjax._clutter.cells import signal_spans
+from mtjax._clutter.whitening import refine, rough_whitening
+
+DB = 10 / math.log(10)
+_WHITENING_ROWS, _WHITENING_STEPS = 1024, 5
+# A source is a sensor's own if the squared cosine between their directions is above this.
+_ONE_SENSOR = 0.9
+
+
+class Meter(NamedTuple):
+    """Measures stretches of a recording.
+
+    Attributes:
+        center: subtracted from each snapshot, `(p,)`.
+        matrix: whitens what is left, and removes the known signals, `(r, p)`.
+        sources: how many strong directions are taken for signals, and removed too.
+    """
+
+    center: Inexact[np.ndarray, " p"]
+    matrix: Inexact[np.ndarray, "r p"]
+    sources: int
+
+    def __call__(self, x: Inexact[np.ndarray, "S m p"]) -> Float[np.ndarray, "S 1+p"]:
+        """In dB, each stretch's median level, and then each channel's own share of it."""
+        y = _held((x - self.center) @ self.matrix.T)
+        y = y.astype(np.complex64 if np.iscomplexobj(y) else np.float32)
+        rank = np.full((len(y), 1), len(self.matrix), np.float32)
+        sensors = _unit_rows(self.matrix.T)[None].astype(y.dtype)
+        for _ in range(self.sources):
+            source = _strongest_source(y, sensors, rank)
+            y, sensors = (v - (v @ source.conj().swapaxes(1, 2)) * source for v in (y, sensors))
+            sensors, rank = _unit_rows(sensors), rank - energies(source)
+        power = energies(y) / rank + np.float32(1e-30)
+        own = sensors.conj() @ y.swapaxes(1, 2)
+        shares = np.log((own.real**2 + own.imag**2) / power[:, None] + np.float32(1e-6)).mean(2)
+        return DB * np.column_stack([np.log(np.sort(power)[:, power.shape[1] // 2]), shares])
+
+    def raw_levels(self, x: Inexact[np.ndarray, "m p"]) -> Float[np.ndarray, " p"]:
+        """Each channel's level in dB, over that of the median channel."""
+        levels = 2 * DB * np.log(np.sort(abs(x - self.center), 0)[len(x) // 2] + 1e-30)
+        return levels - np.median(levels)
+
+
+def _held(y: np.ndarray) -> np.ndarray:
+    """y, clipped so that it can be squared in single precision."""
+    return np.clip(y.view(y.real.dtype), -1e15, 1e15).view(y.dtype)
+
+
+def _unit_rows(rows: np.ndarray) -> np.ndarray:
+    sizes = np.sqrt(energies(rows))[..., None]
+    return rows / np.maximum(sizes, 1e-30)
+
+
+def _strongest_source(y: np.ndarray, sensors: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """Each stretch's strongest direction, `(S, 1, r)`, or zero if it is noise or one sensor."""
+    signs, (rows, size) = _unit_rows(y), y.shape[1:]
+    values, vectors = np.linalg.eigh(signs.swapaxes(1, 2) @ signs.conj())
+    source = vectors[:, None, :, -1]
+    chance = 1.1 * (1 + (size / rows) ** 0.5 + (size / _WHITENING_ROWS) ** 0.5) ** 2
+    is_strong = values[:, -1] * rank[:, 0] > np.minimum(chance, 0.75 * rank[:, 0]) * rows
+    is_sensor = (abs((sensors * source.conj()).sum(2)) ** 2).max(1) > _ONE_SENSOR
+    # A loud source leaks unless the snapshots that show it best count most.
+    along = y @ source.conj().swapaxes(1, 2)
+    weight = 1 / (
+        energies(y - along * source)[..., None] + np.float32(1e-8) * abs(along) ** 2 + 1e-20
+    )
+    source = _unit_rows((weight * along.conj()).swapaxes(1, 2) @ y)
+    return source * (is_strong & ~is_sensor)[:, None, None]
+
+
+def learn_meter(
+    x: HostRecording, signals: Inexact[np.ndarray, "p q"] | None, sources: int
+) -> Meter | None:
+    """The meter for this noise, or None if there is none to measure."""
+    precision, x = float(np.finfo(x.dtype).eps), widened(thin(x, _WHITENING_ROWS))
+    x = x[x.any(1)]
+    if len(x) < 2 * x.shape[1] + 2 or not (rough := rough_whitening(x, precision)).live.any():
+        return None
+    center, matrix = whitening = refine(x, rough, centre=False, steps=_WHITENING_STEPS)
+    matrix = matrix[whitening.live]
+    if signals is not None:
+        spans = signal_spans(signals.T[None], np.iscomplexobj(x))[0]
+        left, values, _ = np.linalg.svd(matrix @ _unit_rows(widened(spans)).T)
+        rank = int((values > 1e-6 * values[0]).sum())
+        matrix = left[:, rank:].conj().T @ matrix if rank < len(matrix) else matrix
+    # An estimated zero would stand out once the noise has fallen.
+    has_offset = energies(matrix @ center) > 0.1 * len(matrix)
+    return Meter(center * has_offset, matrix, min(sources, len(matrix) // 2))

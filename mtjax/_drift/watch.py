@@ -1,0 +1,169 @@
+"""Watching a recording for noise that has left its summary."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Inexact, Int
+
+from mtjax._drift.summary import NoiseSummary
+
+# Readings are averaged over runs of so many stretches, to catch large and small changes alike.
+_RUNS = np.array([1, 4, 16])
+# A change is so many standard errors, and at least so many dB in the level or a channel's share.
+_ERRORS, _LEAST_LEVEL_DB, _LEAST_SHARE_DB = 6.0, 1.8, 3.0
+# Stretches that are awaited after the first sign, to measure the change whole.
+_AWAITED = 3
+# Of a long recording about so many snapshots are measured, with at most so many between stretches.
+_BUDGET, _LONGEST_PERIOD = 2**14, 2**16
+_CLEAR_CHANNEL_DB = 6.0
+
+
+class DriftWarning(UserWarning):
+    """The noise is no longer what the rule was fitted on, so its false-alarm rate may not hold."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Drift:
+    """How the noise differs from training. `str` gives it as a sentence, with the remedy.
+
+    Attributes:
+        start: about where it begins, in snapshots from 0.
+        db: the change of level.
+        channel: the one channel that has changed, counted from 0, or None.
+        channel_name: its name, if it has one.
+    """
+
+    start: int
+    db: float
+    channel: int | None
+    channel_name: str | None
+
+    def __str__(self) -> str:
+        what, remedy = "the noise", "Use AdaptiveDetection or Scan with cfar=True, or fit anew."
+        if self.channel is not None:
+            name = repr(self.channel_name) if self.channel_name else f"{self.channel} (from 0)"
+            what, remedy = f"channel {name}", "Check that sensor, or fit anew."
+        side = "above" if self.db > 0 else "below"
+        state = (
+            f"{abs(self.db):.1f} dB {side} its level in training" if self.db > -200 else "silent"
+        )
+        return (
+            f"From about snapshot {self.start:,}, {what} is {state}, so the rule's error "
+            f"rates no longer hold. {remedy}"
+        )
+
+
+class Watch:
+    """Takes a recording in blocks of any size, and finds its first drift."""
+
+    def __init__(
+        self,
+        summary: NoiseSummary,
+        names: Sequence[str] | None,
+        *,
+        level_free: bool,
+        total: int | None,
+    ) -> None:
+        self.summary, self.names = summary, names
+        sparse = min((total or 0) * summary.rows // _BUDGET, _LONGEST_PERIOD)
+        self.period = max(summary.rows * summary.step, sparse)
+        self.position, self.is_done = 0, False
+        self.rows, self.places = np.empty((0, len(summary.raw)), np.float32), np.empty(0, int)
+        self.history: list[tuple[int, np.ndarray, np.ndarray]] = []
+        least = np.full(len(summary.spread), _LEAST_SHARE_DB)
+        least[0] = np.inf if level_free else _LEAST_LEVEL_DB
+        share = np.minimum(summary.memory / _RUNS[:, None], 1) + summary.memory / summary.stretches
+        self.allowed = np.maximum(_ERRORS * summary.spread * np.sqrt(share), least)
+        self.first_sign: tuple[int, int] | None = None  # the stretch, and the reading
+
+    def feed(self, block: np.ndarray) -> Drift | None:
+        """The drift, once, when it is known."""
+        first, self.position = self.position, self.position + len(block)
+        places = self._places(first, self.position)
+        return self._take(block[places - first], places)
+
+    def _places(self, first: int, end: int) -> Int[np.ndarray, " rows"]:
+        """The snapshots to measure. A stretch keeps its spacing, on which its readings depend."""
+        starts = np.arange(first // self.period * self.period, end, self.period)
+        places = np.add.outer(starts, self.summary.step * np.arange(self.summary.rows)).ravel()
+        return places[(places >= first) & (places < end)]
+
+    def whole(self, x: Inexact[np.ndarray, "*batch p"]) -> Drift | None:
+        """The first drift in all these snapshots, taken in order."""
+        total = math.prod(x.shape[:-1])
+        for first in range(0, total, 64 * self.period):
+            places = self._places(first, min(total, first + 64 * self.period))
+            if drift := self._take(x[np.unravel_index(places, x.shape[:-1])], places):
+                return drift
+        if not self.history:
+            raise ValueError(
+                f"Telling a drift takes {self.summary.rows * self.summary.step} snapshots that are "
+                f"finite and not zero, and x has {total} in all. Pass more."
+            )
+        return self.finish()
+
+    def _take(self, picked: np.ndarray, places: np.ndarray) -> Drift | None:
+        if self.is_done:
+            return None
+        size = self.summary.rows
+        usable = np.isfinite(picked).all(1) & picked.any(1)
+        rows, places = (
+            np.vstack([self.rows, picked[usable]]),
+            np.append(self.places, places[usable]),
+        )
+        whole = len(rows) // size * size
+        self.rows, self.places = rows[whole:], places[whole:]
+        if not whole:
+            return None
+        stretches = rows[:whole].reshape(-1, size, rows.shape[1])
+        for entry in zip(places[::size], self.summary.meter(stretches), stretches, strict=False):
+            self.history.append(entry)
+            if self.first_sign is None:
+                del self.history[: -_RUNS[-1]]
+                self._judge()
+            elif len(self.history) > self.first_sign[0] + _AWAITED:
+                return self.finish()
+        return None
+
+    def _judge(self) -> None:
+        runs = _RUNS[len(self.history) >= _RUNS]
+        means = np.cumsum([entry[1] for entry in self.history[::-1]], 0)[runs - 1] / runs[:, None]
+        excess = (abs(self._outside(means)) / self.allowed[: len(runs)]).max(0)
+        if excess.max() > 1:
+            self.first_sign = (len(self.history) - 1, int(excess.argmax()))
+
+    def _outside(self, readings: np.ndarray) -> np.ndarray:
+        return readings - np.minimum(np.maximum(readings, self.summary.low), self.summary.high)
+
+    def finish(self) -> Drift | None:
+        """The drift, if there is one that has not been given yet."""
+        if self.is_done or self.first_sign is None:
+            return None
+        self.is_done, (last, reading) = True, self.first_sign
+        starts, readings, stretches = map(np.array, zip(*self.history, strict=True))
+        outside = self._outside(readings)
+        sums = np.cumsum(outside[last::-1, reading])
+        onset = last - int(np.argmax(sums**2 / np.arange(1, last + 2)))
+        sizes = outside[onset:, reading] * np.sign(sums[last - onset])
+        changed = onset + np.flatnonzero(sizes >= sizes.max() / 2)
+        changed = changed[len(changed) > 2 :]  # the first may be changed only in part
+        channel, db = self._cause(
+            np.median(outside[changed], 0), np.concatenate(stretches[changed]), reading
+        )
+        name = None if channel is None or self.names is None else self.names[channel]
+        return Drift(start=int(starts[onset]), db=db, channel=channel, channel_name=name)
+
+    def _cause(self, change: np.ndarray, x: np.ndarray, reading: int) -> tuple[int | None, float]:
+        """The one channel that explains a change of the readings, if any, and the change in dB."""
+        level, shares = float(change[0]), change[1:]
+        raw = self.summary.meter.raw_levels(x) - self.summary.raw
+        loudest, odd = int(shares.argmax()), int(abs(raw).argmax())
+        stands_out = shares[loudest] > _LEAST_SHARE_DB
+        if len(raw) > 2 and abs(raw[odd]) > _CLEAR_CHANNEL_DB and (odd == loudest or raw[odd] < 0):
+            return odd, float(raw[odd])
+        if stands_out or reading:
+            channel = loudest if stands_out or shares[loudest] > 1 else reading - 1
+            return channel, float(shares[channel] + level)
+        return None, level

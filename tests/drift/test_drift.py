@@ -1,0 +1,83 @@
+import functools
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference as ref
+
+import mtjax as mt
+
+pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning", "error::mtjax.DriftWarning")
+A, GOAL, SIZE = ref.STEERING, mt.NeymanPearson(0.02), 12_000
+MODELS = {
+    "Detection": mt.Detection(A),
+    "Learned": mt.Learned(),
+    "Scan": mt.Scan(ref.ula(np.radians(np.arange(-60, 61, 8)))),
+    "cfar": mt.AdaptiveDetection(A, cfar=True),
+}
+ONE_SENSOR = np.where(np.arange(8) == 3, 10, 1)
+
+
+def noise(rng, size):
+    return ref.with_source(rng, ref.contaminated(rng, size, 8), 30, ref.ula(-0.3))
+
+
+@functools.cache
+def fitted(name):
+    rng = np.random.default_rng(1)
+    x1 = ref.with_source(rng, noise(rng, SIZE), -3)
+    return mt.fit(noise(rng, SIZE), x1, GOAL, n=32, model=MODELS[name])
+
+
+def changed(x, gain):
+    return np.vstack([x[:10_000], gain * x[10_000:]])
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_it_is_quiet_on_the_same_noise_and_on_a_signal(rng, name):
+    rule, x = fitted(name), noise(rng, 200_000)
+    assert [rule.drift(part) for part in np.split(x, 10)] == [None] * 10
+    for snr_db in (-3, 10, 40):
+        assert rule.drift(ref.with_source(rng, x[:20_000], snr_db)) is None
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_it_finds_a_level_and_a_sensor(rng, name):
+    rule, x = fitted(name), noise(rng, 20_000)
+    for db in (3, -3, 10):
+        found = rule.drift(changed(x, 10 ** (db / 20)).reshape(-1, 32, 8))
+        if name == "cfar":
+            assert found is None
+        else:
+            assert (found.channel, found.db) == (None, pytest.approx(db, abs=0.8))
+            assert found.start == pytest.approx(10_000, abs=1500)
+    found = rule.drift(changed(x, ONE_SENSOR))
+    assert (found.channel, found.db) == (3, pytest.approx(20, abs=1.5))
+    assert "channel 3 (from 0) is silent" in str(rule.drift(changed(x, ONE_SENSOR == 1)))
+
+
+def test_slide_and_stream_warn_once(rng):
+    rule, x = fitted("Detection"), changed(noise(rng, 20_000), 2)
+    for run in (rule.slide, lambda x: list(rule.stream(np.split(x, 160)))):
+        with pytest.warns(
+            mt.DriftWarning, match=r"snapshot (9|10),\d+, the noise is [56].\d dB above.*cfar=True"
+        ) as caught:
+            run(x)
+        assert len(caught) == 1
+
+
+def test_what_cannot_be_checked_is_refused(rng):
+    with pytest.raises(ValueError, match="Pass more"):
+        fitted("Detection").drift(noise(rng, 32))
+    old = mt.load(Path(__file__).parents[1] / "io/rules/version1/gaussian_auto.npz")
+    assert old.slide(3 * noise(rng, 1000)).valid.shape == (1000 // old.n,)
+    with pytest.raises(ValueError, match="version 1"):
+        old.drift(noise(rng, 1000))
+
+
+def test_it_is_quiet_on_held_out_clutter(measured):
+    parts = np.array_split(np.load(measured / "ipix30.npz")["clutter"], 16)
+    x0, x = np.concatenate(parts[::2]), np.concatenate(parts[1::2])
+    rule = mt.fit(x0, None, GOAL, n=32, model=mt.AdaptiveDetection(np.ones(8)))
+    assert rule.drift(x) is None
+    assert rule.drift(x * ONE_SENSOR).channel == 3
