@@ -1,6 +1,8 @@
 """Dtypes, shapes and the elementary operations that must not overflow."""
 
+from collections.abc import Sequence
 from types import ModuleType
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -26,11 +28,21 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
 
+def _holds_masks(x: object) -> TypeGuard[Sequence[npt.ArrayLike]]:
+    """Whether it is a list with masked arrays inside, whose masks NumPy would drop."""
+    if not isinstance(x, list | tuple):
+        return False
+    kinds = set(map(type, x))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    return not kinds.isdisjoint((list, tuple)) and any(map(_holds_masks, x))
+
+
 def to_host(x: npt.ArrayLike) -> np.ndarray:
     """Anything array-like as a NumPy array, with masked or missing entries as NaN."""
     if isinstance(x, np.ma.MaskedArray):
         return np.ma.filled(x.astype(working_dtype(x.dtype)), np.nan)
-    x = np.asarray(x)
+    x = np.asarray([to_host(part) for part in x] if _holds_masks(x) else x)
     if x.dtype == object:
         try:
             return np.array(x.tolist())

@@ -1,15 +1,21 @@
 """Recordings on the host, and the eager checks of their values."""
 
+import math
+
 import jax
 import numpy as np
 from jaxtyping import Inexact
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mtjax._base.arrays import to_host, working_dtype
+from mtjax._base.channels import by_name, names_of
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._base.warn import warn
 
 _FEWEST_SNAPSHOTS = 4
+# The step between neighbouring floats, over the noise, from which rounding costs power.
+_COARSEST_STEP = 0.25
 
 
 def as_recording(name: str, x: RecordingLike) -> HostRecording:
@@ -30,6 +36,8 @@ def as_recording(name: str, x: RecordingLike) -> HostRecording:
             f"{name} must be one recording with snapshots as rows, (N, p), but has shape "
             f"{given.shape}. Join several with x.reshape(-1, p)."
         )
+    for text in rounding_warning(name, given):
+        warn(text, RuntimeWarning)
     with np.errstate(over="ignore"):
         recording = np.ascontiguousarray(given, dtype)
     if not np.isfinite(recording.view(recording.real.dtype)).all():
@@ -58,6 +66,7 @@ def check_length(name: str, x: HostRecording) -> None:
 
 def as_training_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[HostRecording, HostRecording]:
     """Both recordings, checked against each other and in one dtype."""
+    x1 = by_name(x1, names_of(x0), "x1", "x0")
     x0, x1 = as_recording("x0", x0), as_recording("x1", x1)
     if x0.shape[1] != x1.shape[1]:
         wide = [name for name, x in (("x0", x0), ("x1", x1)) if len(x) < x.shape[1]]
@@ -135,3 +144,24 @@ def as_training_data(
     check_length("x0", x0)
     _check_units(thin(x0, 256))
     return x0, None
+
+
+def rounding_warning(name: str, x: np.ndarray | jax.Array) -> list[str]:
+    """A warning if x has an offset beside which its working precision loses the noise."""
+    if isinstance(x, jax.Array) or x.dtype.kind not in "iufc" or not x.size or x.ndim < 2:
+        return []
+    precision = np.finfo(working_dtype(x.dtype))
+    if x.dtype.itemsize < 4 or (x.dtype.kind in "fc" and np.finfo(x.dtype).bits <= precision.bits):
+        return []
+    count = math.prod(x.shape[:-1])
+    rows = widened(x[np.unravel_index(np.arange(0, count, -(-count // 32)), x.shape[:-1])])
+    with np.errstate(all="ignore"):
+        sizes, steps = (np.sort(abs(part), 0) for part in (rows, rows - np.roll(rows, 1, 0)))
+        ratios = np.nan_to_num(sizes[len(rows) // 2] / steps[len(rows) // 2], posinf=0)
+    if ratios.max() * precision.eps < _COARSEST_STEP:
+        return []
+    return [
+        f"Channel {ratios.argmax()} (from 0) of {name} has an offset {ratios.max():.0e} times its "
+        f"noise, so rounding it to {precision.dtype} loses much of the signal. Subtract one fixed "
+        "offset from all the data, in training and after, or enable jax_enable_x64."
+    ]

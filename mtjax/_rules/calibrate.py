@@ -7,18 +7,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.channels import by_name, names_of
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree
 from mtjax._base.recordings import as_recording, check_length, column_medians, sliding_windows
-from mtjax._base.types import RecordingLike, Trials
+from mtjax._base.types import HostRecording, RecordingLike, Trials
 from mtjax._calibration.base import CalibratedLaw
 from mtjax._calibration.blocks import check_windows, hop_for, law_of_resampled, law_of_windows
 from mtjax._calibration.dependence import serial_dependence
 from mtjax._calibration.estimates import Estimate
 from mtjax._calibration.monte_carlo import MonteCarlo, SimulatedTrial
-from mtjax._method.criteria import Criterion
+from mtjax._drift.summary import noise_record
+from mtjax._method.criteria import Criterion, check_goal
 from mtjax._rules.fit_record import FitRecord
-from mtjax._rules.rule import Rule, check_goal, set_threshold, unset_rule
+from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._statistics.statistic import Test, as_test
 
 _RESAMPLED_TRIALS = 50_000
@@ -50,15 +52,15 @@ def _from_recording(
 
 def _estimate(
     test: Test, name: str, source: MonteCarlo | RecordingLike, n: int, key: PRNGKeyArray
-) -> tuple[CalibratedLaw, jax.ShapeDtypeStruct]:
-    """The law, and the shape and dtype of a trial."""
+) -> tuple[CalibratedLaw, jax.ShapeDtypeStruct, list[HostRecording]]:
+    """The law, the shape and dtype of a trial, and the recording if there is one."""
     if isinstance(source, MonteCarlo):
-        return source.simulate(test, n, key), source.trial_type(n)
+        return source.simulate(test, n, key), source.trial_type(n), []
     if callable(source) or (hasattr(source, "sample") and not hasattr(source, "shape")):
         raise TypeError(f"To simulate {name}, pass MonteCarlo(sampler), such as scene.sampler(0).")
     x = as_recording(name, source)
     law = CalibratedLaw(*_from_recording(test, name, x, n, key), len(x))
-    return law, jax.ShapeDtypeStruct((n, x.shape[1]), x.dtype)
+    return law, jax.ShapeDtypeStruct((n, x.shape[1]), x.dtype), [x]
 
 
 def calibrate(
@@ -93,14 +95,22 @@ def calibrate(
         True
     """
     check_goal(criterion, confidence, has_h1=h1 is not None)
+    names = names_of(test) or names_of(h0)
+    h0, h1 = (by_name(x, names, name, "the test") for name, x in (("h0", h0), ("h1", h1)))
     test, n = as_test(test), check_count("n", n)
     keys = jax.random.split(jax.random.key(0) if key is None else key)
-    law0, trial = _estimate(test, "h0", h0, n, keys[0])
-    law1, other = (None, trial) if h1 is None else _estimate(test, "h1", h1, n, keys[1])
+    law0, trial, x0 = _estimate(test, "h0", h0, n, keys[0])
+    law1, other, x1 = (None, trial, []) if h1 is None else _estimate(test, "h1", h1, n, keys[1])
     if other.shape[1] != trial.shape[1]:
         raise ValueError(
             f"h0 has {trial.shape[1]} channels and h1 has {other.shape[1]}; they must match."
         )
-    record = FitRecord(calibration=law0.method, amount=law0.amount, unit=law0.unit)
+    record = FitRecord(
+        calibration=law0.method,
+        amount=law0.amount,
+        unit=law0.unit,
+        channel_names=names,
+        noise=noise_record(x0 + [x for x in x1 if x.dtype == trial.dtype], None, 1) if x0 else None,
+    )
     rule = unset_rule(test, (law0.law, law1.law if law1 else None), record, trial)
     return set_threshold(rule, criterion, confidence)

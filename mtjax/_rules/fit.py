@@ -3,13 +3,15 @@
 import jax
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.channels import Names, names_of
 from mtjax._base.options import check_count
 from mtjax._base.recordings import as_training_data
 from mtjax._base.types import RecordingLike
 from mtjax._calibration.base import CalibratedLaw, Calibration
 from mtjax._calibration.methods import Automatic, as_calibration
 from mtjax._calibration.monte_carlo import MonteCarlo
-from mtjax._method.criteria import Criterion
+from mtjax._drift.summary import noise_record
+from mtjax._method.criteria import Criterion, check_goal
 from mtjax._method.radial import Gaussian
 from mtjax._method.scores import Score
 from mtjax._models.base import FitRequest, Model, as_model
@@ -17,7 +19,7 @@ from mtjax._models.given_score import with_score
 from mtjax._models.learned import Learned
 from mtjax._rules.advice import warnings_on
 from mtjax._rules.fit_record import FitRecord
-from mtjax._rules.rule import Rule, check_goal, set_threshold, unset_rule
+from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._search.base import Search, as_search
 from mtjax._search.design import Design
 from mtjax._search.tune import Family
@@ -81,7 +83,7 @@ def fit(
 
     h0, h1 = _calibrate(design, method, request.key)
 
-    record = _record(design, h0, method, model, request)
+    record = _record(design, h0, method, model, request, names_of(x0) or names_of(x1))
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
     return set_threshold(
         unset_rule(design.test, (h0.law, h1.law), record, trial), criterion, confidence
@@ -112,7 +114,12 @@ def _calibrate(
 
 
 def _record(
-    design: Design, h0: CalibratedLaw, method: Calibration, model: Model, request: FitRequest
+    design: Design,
+    h0: CalibratedLaw,
+    method: Calibration,
+    model: Model,
+    request: FitRequest,
+    names: Names | None,
 ) -> FitRecord:
     return FitRecord(
         calibration=h0.method,
@@ -129,5 +136,7 @@ def _record(
             *method.warnings(design.held_out[0]),
         ],
         sensitivity=design.sensitivity,
+        channel_names=names,
+        noise=noise_record(request.recordings, model.signals(), model.unknown_sources()),
         notes=model.notes(request) + method.notes(),
     )
