@@ -3,6 +3,7 @@
 from mtjax import baselines, io, plot, sim, theory
 from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._comparison.compare import compare
+from mtjax._drift.watch import Drift, DriftWarning
 from mtjax._method.check_family import check_family
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore
@@ -22,10 +23,12 @@ from mtjax._models.discriminant import Discriminant
 from mtjax._models.known_moments import KnownMoments
 from mtjax._models.learned import Learned
 from mtjax._rules.calibrate import calibrate
+from mtjax._rules.decision import Decision
+from mtjax._rules.events import Event
 from mtjax._rules.fit import fit
 from mtjax._rules.objective import objective
 from mtjax._rules.report import FitWarning, Report
-from mtjax._rules.rule import Decision, Rule
+from mtjax._rules.rule import Rule
 from mtjax._search.iterative import GradientAscent, GreedySearch
 from mtjax._search.line_search import LineSearch
 from mtjax._statistics.statistic import statistic
@@ -48,7 +51,10 @@ __all__ = [
     "Decision",
     "Detection",
     "Discriminant",
+    "Drift",
+    "DriftWarning",
     "EnergyScore",
+    "Event",
     "FitWarning",
     "Gaussian",
     "GaussianScore",

@@ -18,8 +18,11 @@ from mtjax._method.families import MTFunction
 from mtjax._method.radial import Gaussian, Radial
 from mtjax._models.base import Model
 from mtjax._models.learned import Learned
+from mtjax._rules.decision import Decision
+from mtjax._rules.monitor import stretches
 from mtjax._rules.objective import objective
-from mtjax._rules.rule import Decision, Rule
+from mtjax._rules.overview import Overview, draw_cells
+from mtjax._rules.rule import Rule
 from mtjax._search.width import width_range
 from mtjax.sim import _rates
 
@@ -155,15 +158,41 @@ def timeline(
 
 
 def scan(
-    rule: Rule, x: RecordingLike, *, cells: npt.ArrayLike | None = None, ax: "Axes | None" = None
+    rule: Rule,
+    x: RecordingLike,
+    *,
+    hop: int | None = None,
+    cells: npt.ArrayLike | None = None,
+    sample_rate: float | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """A `Scan` rule's statistic in each cell of one trial, `(n, p)`, with the threshold.
+    """A `Scan` rule's cells: a curve for one trial, `(n, p)`, or against time for a recording.
 
-    `cells`, `(K,)`, are the cells' places on the axis, such as angles. By default they count.
+    Args:
+        rule: the rule.
+        x: the trial or the recording.
+        hop: as in `rule.slide`.
+        cells: the cells' places on their axis, such as angles, `(K,)`. By default they count.
+        sample_rate: puts time in seconds. By default the recording's own, if it knows it.
+        ax: where to draw.
     """
-    values = np.asarray(rule.scan(x))
-    places = np.arange(values.shape[-1]) if cells is None else np.asarray(cells)
+    count = rule.test.cell_count()
+    if not count:
+        raise ValueError("This rule has no cells to scan. Fit one with model=Scan(steerings).")
+    places = np.arange(count) if cells is None else np.asarray(cells)
+    if places.shape != (count,):
+        raise ValueError(f"cells must give a place for each of {count} cells, not {places.shape}.")
+    size = np.shape(x)[0]
+    if size > rule.n:
+        rate = getattr(x, "sample_rate", None) if sample_rate is None else sample_rate
+        overview = Overview((size - rule.n) // (hop or rule.n) + 1)
+        for stretch in stretches(rule, x, hop):
+            overview.feed(stretch)
+        return draw_cells(_axes(ax), overview.kept(), rule, places, rate)
     ax = _axes(ax, xlabel="cell", ylabel="statistic")
-    ax.plot(places, values, marker="." if len(places) < 50 else "", label="statistic")
+    order = np.argsort(places)
+    ax.plot(
+        places[order], np.asarray(rule.scan(x))[order], marker="." * (count < 50), label="statistic"
+    )
     ax.axhline(float(rule.threshold), color="black", linestyle="--", linewidth=1, label="threshold")
     return _with_legend(ax)

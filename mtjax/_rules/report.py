@@ -1,19 +1,21 @@
 """What a fit found, in words and figures."""
 
 import dataclasses
+import math
+import statistics
 import textwrap
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
+from mtjax._base.quick_jit import quick_jit
 from mtjax._calibration.estimates import Estimate
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._rules.fit_record import FitRecord
 from mtjax._search.design import DETECTABLE_POWER, Sensitivity
 
+_quantile = statistics.NormalDist().inv_cdf
 _INTERVAL = 1.96
 # The data does not support a rate whose interval reaches this many times above it.
 _WIDEST_RATIO = 4.0
@@ -87,13 +89,13 @@ def tabulate(lines: list[tuple[str, str | None]]) -> str:
     )
 
 
-@jax.jit
+@quick_jit
 def _rate_at(law: Estimate, threshold: Array) -> Array:
     return jnp.stack([law.sf(threshold), law.deviate(threshold), law.error(threshold)])
 
 
 def _tail(deviate: float) -> float:
-    return float(special.ndtr(-deviate))
+    return math.erfc(deviate / 2**0.5) / 2
 
 
 def _rate(law: Estimate, threshold: Array) -> tuple[float, float, float, tuple[float, float]]:
@@ -113,7 +115,7 @@ def _support_warning(alpha: float, deviate: float, error: float, record: FitReco
         factor = 10 / (alpha * record.amount)
     else:
         ceiling = min(_WIDEST_RATIO * alpha, (1 + alpha) / 2)
-        factor = (_INTERVAL * error / (special.ndtri(ceiling) - special.ndtri(alpha))) ** 2
+        factor = (_INTERVAL * error / (_quantile(ceiling) - _quantile(alpha))) ** 2
     if factor <= 1:
         return []
     needed = float(f"{factor * record.amount:.2g}")
@@ -179,3 +181,15 @@ def make_report(
         warnings=tuple(warnings),
         notes=(*_sensitivity_note(record.sensitivity, detectable), *record.notes),
     )
+
+
+def describe(node: object) -> str:
+    """A class's name with its scalar settings and the kind of its distance."""
+    if isinstance(node, str):
+        return node
+    settings = [
+        f"{name}={value:.4g}" if name != "distance" else type(value).__name__
+        for name, value in getattr(node, "__dict__", {}).items()
+        if name == "distance" or getattr(value, "shape", None) == ()
+    ]
+    return type(node).__name__ + (f"({', '.join(settings)})" if settings else "")

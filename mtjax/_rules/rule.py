@@ -1,44 +1,36 @@
 """A fitted decision rule."""
 
+import math
 import warnings
+from collections.abc import Iterable, Iterator
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool
 
-from mtjax._base.arrays import to_host
+from mtjax._base.arrays import as_array
 from mtjax._base.batch import stream
-from mtjax._base.options import check_probability
-from mtjax._base.pytree import Pytree, assemble, is_traced, replace, static
+from mtjax._base.options import check_count
+from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
+from mtjax._base.quick_jit import quick_jit
 from mtjax._base.sharding import over_trials
-from mtjax._base.types import PerCell, PerTrial, Trials, TrialsLike
+from mtjax._base.types import PerCell, RecordingLike, Trials, TrialsLike
 from mtjax._calibration.estimates import Estimate
-from mtjax._method.criteria import Bayes, Criterion, check_criterion
+from mtjax._drift.summary import NoiseSummary
+from mtjax._drift.watch import Drift, Watch
+from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
+from mtjax._method.weighted import Evaluation
+from mtjax._rules.decision import Decision, joined, warn_of_invalid
+from mtjax._rules.events import Event, EventMerger
 from mtjax._rules.fit_record import FitRecord
-from mtjax._rules.report import FitWarning, Report, make_report, tabulate
+from mtjax._rules.inputs import Expected
+from mtjax._rules.monitor import Monitor, Source, stretches, traced_slide
+from mtjax._rules.report import FitWarning, Report, describe, make_report, tabulate
 from mtjax._statistics.statistic import Test
-
-
-class Decision(Pytree):
-    """What a rule says of each trial. Every field has the batch's shape, `(...)`.
-
-    Attributes:
-        statistic: T. NaN if the trial is not valid.
-        pvalue: P(T ≥ statistic) under H0, from the calibration that gave the threshold.
-        reject: whether T is above the threshold, which decides for H1. False if not valid.
-        ess: the effective sample size of the trial's weights; n for a test that has none.
-        valid: False if the trial holds a NaN, or no snapshot with any weight.
-    """
-
-    statistic: PerTrial
-    pvalue: PerTrial
-    reject: Bool[Array, "*batch"]
-    ess: PerTrial
-    valid: Bool[Array, "*batch"]
 
 
 class Rule(Pytree):
@@ -83,27 +75,18 @@ class Rule(Pytree):
         laws = (self._h0.for_decisions(None), self._h0, self._h1)
         return make_report(self.criterion, self.threshold, laws, FitRecord.unpack(self._log))
 
+    @property
+    def channel_names(self) -> tuple[str, ...] | None:
+        """The names that the channels had in training. Named data is matched to them."""
+        names = None if is_traced(self._log) else FitRecord.unpack(self._log).channel_names
+        return None if names is None else tuple(names)
+
     def __call__(self, x: TrialsLike) -> Decision:
         """Decide on trials, `(..., n, p)`. With one channel, `(..., n)` will do."""
-        decision = stream(_decide, self, self._trials(x))
+        decision = stream(_decide, self, self.expected().trials(x))
         if not is_traced(decision) and decision.valid.is_fully_addressable:
-            invalid = np.count_nonzero(~np.asarray(decision.valid))
-            if invalid:
-                warnings.warn(
-                    f"{invalid} of {decision.valid.size} trials hold a NaN or nothing but "
-                    "overflowing snapshots. They have valid=False, a NaN statistic and "
-                    "reject=False; repair them or leave them out.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+            warn_of_invalid(decision.valid)
         return decision
-
-    def _trials(self, x: TrialsLike) -> Array | np.ndarray:
-        x = x if isinstance(x, jax.Array) else to_host(x)
-        if self.channels == 1 and x.shape[-2:] != (self.n, 1) and x.shape[-1:] == (self.n,):
-            x = x[..., None]
-        check_trials(self, x)
-        return x
 
     def scan(self, x: TrialsLike) -> PerCell:
         """A `Scan` rule's statistic in each cell: `(..., n, p)` → `(..., K)`.
@@ -112,7 +95,112 @@ class Rule(Pytree):
         """
         if not self.test.cell_count():
             raise ValueError("This rule has no cells to scan. Fit one with model=Scan(steerings).")
-        return stream(_scan, self, self._trials(x))
+        return stream(_scan, self, self.expected().trials(x))
+
+    def slide(self, recording: Source, *, hop: int | None = None) -> Decision:
+        """Decide on the windows of a recording that start at 0, hop, 2·hop, …
+
+        It works in bounded memory, and warns once, with a `DriftWarning`, if the noise is no longer
+        what it was in training.
+
+        Args:
+            recording: `(N, p)`, such as a memory map, or an iterator over its blocks.
+            hop: snapshots between the starts of windows. By default n.
+
+        Example:
+            >>> x = np.random.default_rng(0).normal(size=(3, 1000, 3))
+            >>> rule = mt.fit(x[0], 2 * x[1], mt.NeymanPearson(0.05), n=10)
+            >>> rule.slide(x[2], hop=5).reject.shape
+            (199,)
+        """
+        if is_traced((self, recording if isinstance(recording, jax.Array) else None)):
+            x = as_array(self.expected().recording(cast(RecordingLike, recording)))
+            return traced_slide(self, _as_fitted(self, x), hop)
+        decision = joined(
+            [s._replace(cells=None) for s in stretches(self, recording, hop)]
+        ).decision
+        warn_of_invalid(decision.valid)
+        return jax.device_put(decision)
+
+    def stream(
+        self, blocks: Iterable[RecordingLike], *, hop: int | None = None
+    ) -> Iterator[Decision]:
+        """`slide` on live data: for each block, `(m, p)`, the windows that end in it, if any."""
+        monitor = Monitor(self, hop, None)
+        for block in blocks:
+            decision = joined([monitor.nothing(), *monitor.push(block)]).decision
+            warn_of_invalid(decision.valid)
+            yield jax.device_put(decision)
+        monitor.finish()
+
+    def events(
+        self, recording: Source, *, hop: int | None = None, sample_rate: float | None = None
+    ) -> list[Event]:
+        """The alarms of `slide`, merged where their windows overlap, touch or follow each other.
+
+        Times are in seconds if `sample_rate` is given, or the recording knows its own.
+        """
+        rate = getattr(recording, "sample_rate", None) if sample_rate is None else sample_rate
+        hop = self.n if hop is None else check_count("hop", hop)
+        merger, found, valid = EventMerger(self.n, hop, rate), [], []
+        for stretch in stretches(self, recording, hop):
+            found += merger.feed(stretch)
+            valid.append(stretch.decision.valid)
+        warn_of_invalid(np.concatenate(valid))
+        return found + merger.finish()
+
+    def drift(self, x: TrialsLike) -> Drift | None:
+        """How the noise in a recording or a batch, `(..., p)`, differs from training, if it does.
+
+        Raises:
+            ValueError: if x is too short to tell, or the rule has no summary of its training data.
+        """
+        x = np.asarray(self.expected().snapshots(x))
+        watch = self.watch(math.prod(x.shape[:-1]))
+        if watch is None:
+            raise ValueError(
+                "This rule has no summary of its noise: it comes from a version 1 file, a "
+                "simulation, or fewer than 256 snapshots. Fit it anew on a recording."
+            )
+        return watch.whole(x)
+
+    @internal
+    def watch(self, total: int | None) -> Watch | None:
+        """A watch on a recording of this length, if the rule knows its noise."""
+        record = FitRecord.unpack(self._log)
+        if record.noise is None:
+            return None
+        summary = NoiseSummary.from_json(record.noise)
+        return Watch(
+            summary, record.channel_names, level_free=self.test.ignores_level(), total=total
+        )
+
+    @internal
+    def expected(self) -> Expected:
+        """What the rule checks its input against."""
+        return Expected(self.n, self.channels, self._complex, lambda: self.channel_names)
+
+    @internal
+    def trial_type(self) -> jax.ShapeDtypeStruct:
+        """The shape of a trial, and its dtype in single precision."""
+        return jax.ShapeDtypeStruct(
+            (self.n, self.channels), np.complex64 if self._complex else np.float32
+        )
+
+    @internal
+    def decision_of(self, evaluation: Evaluation) -> Decision:
+        """The decision on statistics and their effective sample sizes."""
+        statistic, ess = evaluation
+        valid, reject = ~jnp.isnan(statistic), statistic > self.threshold
+        pvalue = self._null.pvalue(statistic).astype(statistic.dtype)
+        if not isinstance(self.criterion, Bayes):
+            # At the threshold itself, rounding must not part `reject` from `pvalue <= alpha`.
+            alpha = jnp.asarray(self.criterion.alpha, pvalue.dtype)
+            above = alpha * (1 + 2 * jnp.finfo(alpha.dtype).eps)
+            below = alpha * (1 - 2 * jnp.finfo(alpha.dtype).eps)
+            pvalue = jnp.where(reject, jnp.minimum(pvalue, below), jnp.maximum(pvalue, above))
+        pvalue, ess = (jnp.where(valid, value, jnp.nan) for value in (pvalue, ess))
+        return Decision(statistic, pvalue, reject, ess, valid)
 
     def with_criterion(self, criterion: Criterion, *, confidence: float | None = None) -> "Rule":
         """The same test at another α or other priors, without a new search or any data.
@@ -131,30 +219,27 @@ class Rule(Pytree):
             return head
         if self.threshold.ndim:
             return f"{head}, stacked {self.threshold.shape}"
-        lines = [(name, _describe(part)) for name, part in self.test.parts().items()]
+        lines = [(name, describe(part)) for name, part in self.test.parts().items()]
         sure = "" if self.confidence is None else f" with confidence {self.confidence:g}"
         lines += [
-            ("criterion", _describe(self.criterion) + sure),
+            ("criterion", describe(self.criterion) + sure),
             ("threshold", f"{self.threshold:.6g}"),
         ]
         return f"{head}\n{tabulate([*lines])}\n{self.report}"
 
 
-def _describe(node: object) -> str:
-    """A class's name with its scalar settings and the kind of its distance."""
-    if isinstance(node, str):
-        return node
-    settings = [
-        f"{name}={value:.4g}" if name != "distance" else type(value).__name__
-        for name, value in getattr(node, "__dict__", {}).items()
-        if name == "distance" or getattr(value, "shape", None) == ()
-    ]
-    return type(node).__name__ + (f"({', '.join(settings)})" if settings else "")
-
-
 @jax.jit
 def _decide(rule: Rule, x: Trials) -> Decision:
-    return over_trials(_decide_locally, rule, x)
+    def locally(rule: Rule, x: Trials) -> Decision:
+        return rule.decision_of(rule.test.evaluate(_as_fitted(rule, x)))
+
+    return over_trials(locally, rule, x)
+
+
+def _as_fitted(rule: Rule, x: Trials) -> Trials:
+    if not rule._complex or x.dtype.kind == "c":
+        return x
+    return jax.tree.map(lambda v: v + 0j if jnp.ndim(v) else v, x)
 
 
 @jax.jit
@@ -162,38 +247,9 @@ def _scan(rule: Rule, x: Trials) -> PerCell:
     return over_trials(lambda rule, x: rule.test.evaluate_cells(_as_fitted(rule, x)), rule, x)
 
 
-def _as_fitted(rule: Rule, x: Trials) -> Trials:
-    return x.astype(jnp.result_type(x, 1j)) if rule._complex else x
-
-
-def _decide_locally(rule: Rule, x: Trials) -> Decision:
-    statistic, ess = rule.test.evaluate(_as_fitted(rule, x))
-    valid, reject = ~jnp.isnan(statistic), statistic > rule.threshold
-    pvalue = rule._null.pvalue(statistic).astype(statistic.dtype)
-    if not isinstance(rule.criterion, Bayes):
-        # At the threshold itself, rounding must not part `reject` from `pvalue <= alpha`.
-        alpha = jnp.asarray(rule.criterion.alpha, pvalue.dtype)
-        above = alpha * (1 + 2 * jnp.finfo(alpha.dtype).eps)
-        below = alpha * (1 - 2 * jnp.finfo(alpha.dtype).eps)
-        pvalue = jnp.where(reject, jnp.minimum(pvalue, below), jnp.maximum(pvalue, above))
-    pvalue, ess = (jnp.where(valid, value, jnp.nan) for value in (pvalue, ess))
-    return Decision(statistic, pvalue, reject, ess, valid)
-
-
-@jax.jit
-def _threshold(criterion: Criterion, h0: Estimate, h1: Estimate) -> Array:
-    return criterion.threshold(h0, h1)
-
-
-def check_goal(criterion: Criterion, confidence: float | None, *, has_h1: bool = True) -> None:
-    """Refuse a criterion and confidence that cannot be served."""
-    check_criterion(criterion)
-    if confidence is not None:
-        check_probability("confidence", confidence)
-    if isinstance(criterion, Bayes) and confidence is not None:
-        raise ValueError("confidence bounds a false-alarm rate, so it needs NeymanPearson(alpha).")
-    if isinstance(criterion, Bayes) and not has_h1:
-        raise ValueError("A Bayes threshold needs the law under H1. Pass h1, or use NeymanPearson.")
+@quick_jit
+def _threshold(criterion: Criterion, h0: Estimate, h1: Estimate | None) -> Array:
+    return criterion.threshold(h0, cast(Estimate, h1))
 
 
 def set_threshold(rule: Rule, criterion: Criterion, confidence: float | None) -> Rule:
@@ -214,29 +270,6 @@ def set_threshold(rule: Rule, criterion: Criterion, confidence: float | None) ->
     for text in rule.report.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)
     return rule
-
-
-def check_trials(rule: Rule, x: Trials | np.ndarray | jax.ShapeDtypeStruct) -> None:
-    """Refuse trials of another shape or kind than the rule decides on."""
-    expected = (rule.n, rule.channels)
-    if x.shape[-2:] != expected:
-        given = f"n = {x.shape[-2]}, p = {x.shape[-1]}" if x.ndim > 1 else "one dimension"
-        remedy = "Cut the recording into windows of that shape, or fit for this one."
-        if x.shape[-2:] == expected[::-1]:
-            remedy = "It looks transposed: snapshots are rows, so swap the last two axes."
-        raise ValueError(
-            f"This rule decides on n = {rule.n} snapshots of p = {rule.channels} channels, "
-            f"but x has {given} (shape {x.shape}). {remedy}"
-        )
-    if x.dtype.kind == "c" and not rule._complex:
-        raise ValueError("This rule was fitted on real data, but x is complex. Fit it anew.")
-
-
-def trial_type(rule: Rule) -> jax.ShapeDtypeStruct:
-    """The shape of the rule's trials, and their dtype in single precision."""
-    return jax.ShapeDtypeStruct(
-        (rule.n, rule.channels), np.complex64 if rule._complex else np.float32
-    )
 
 
 def null_estimate(rule: Rule) -> Estimate:

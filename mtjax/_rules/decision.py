@@ -1,0 +1,55 @@
+"""What a rule says."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from mtjax._base.pytree import Pytree
+from mtjax._base.types import PerTrial
+from mtjax._base.warn import warn
+
+
+class Decision(Pytree):
+    """What a rule says of each trial. Every field has the batch's shape, `(...)`.
+
+    Attributes:
+        statistic: T. NaN if the trial is not valid.
+        pvalue: P(T ≥ statistic) under H0, from the calibration that gave the threshold.
+        reject: whether T is above the threshold, which decides for H1. False if not valid.
+        ess: the effective sample size of the trial's weights; n for a test that has none.
+        valid: False if the trial holds a NaN, or no snapshot with any weight.
+    """
+
+    statistic: PerTrial
+    pvalue: PerTrial
+    reject: Bool[Array, "*batch"]
+    ess: PerTrial
+    valid: Bool[Array, "*batch"]
+
+
+class Stretch(NamedTuple):
+    """Consecutive windows of a recording, on the host: where they start, and what was decided."""
+
+    starts: Int[np.ndarray, " windows"]
+    decision: Decision
+    cells: Float[np.ndarray, "windows K"] | None
+
+
+def joined(stretches: Sequence[Stretch]) -> Stretch:
+    """One stretch from several."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *stretches)
+
+
+def warn_of_invalid(valid: Bool[Array | np.ndarray, "*batch"]) -> None:
+    """Warn, at the user's call, if a trial was not valid."""
+    if invalid := np.count_nonzero(~np.asarray(valid)):
+        warn(
+            f"{invalid} of {valid.size} trials hold a NaN or nothing but overflowing snapshots. "
+            "They have valid=False, a NaN statistic and reject=False; repair them or leave them "
+            "out.",
+            RuntimeWarning,
+        )

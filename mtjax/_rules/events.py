@@ -1,0 +1,76 @@
+"""Alarms on neighbouring windows, merged."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from mtjax._rules.decision import Stretch
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Event:
+    """A run of alarms. Its times are in seconds if the sample rate is known, else in snapshots.
+
+    Attributes:
+        start: where its first window begins.
+        end: just after its last window.
+        peak: the largest statistic.
+        peak_start: where the window with that statistic begins.
+        pvalue: the least p-value. It is that of one window, and not of the whole recording.
+        cell: for a `Scan`, the row of the bank at the peak. Otherwise None.
+    """
+
+    start: float
+    end: float
+    peak: float
+    peak_start: float
+    pvalue: float
+    cell: int | None
+
+
+def _runs(stretch: Stretch, n: int, reach: int) -> Iterator[Event]:
+    alarms, decision = np.flatnonzero(stretch.decision.reject), stretch.decision
+    for run in np.split(alarms, 1 + np.flatnonzero(np.diff(stretch.starts[alarms]) > reach)):
+        if len(run):
+            top = run[np.argmax(decision.statistic[run])]
+            yield Event(
+                start=int(stretch.starts[run[0]]),
+                end=int(stretch.starts[run[-1]]) + n,
+                peak=float(decision.statistic[top]),
+                peak_start=int(stretch.starts[top]),
+                pvalue=float(decision.pvalue[run].min()),
+                cell=None if stretch.cells is None else int(stretch.cells[top].argmax()),
+            )
+
+
+class EventMerger:
+    """Joins alarms whose windows overlap, touch, or follow each other."""
+
+    def __init__(self, n: int, hop: int, sample_rate: float | None) -> None:
+        if sample_rate is not None and (np.ndim(sample_rate) or not 0 < sample_rate < np.inf):
+            raise ValueError(f"sample_rate must be a positive number, but is {sample_rate}.")
+        self.n, self.reach, self.sample_rate = n, max(n, hop), sample_rate
+        self.open: Event | None = None
+
+    def feed(self, stretch: Stretch) -> list[Event]:
+        """The events that these windows have shown to be over."""
+        closed = []
+        for event in _runs(stretch, self.n, self.reach):
+            last = self.open
+            if last and event.start - (last.end - self.n) <= self.reach:
+                top = event if event.peak > last.peak else last
+                least = min(event.pvalue, last.pvalue)
+                self.open = dataclasses.replace(top, start=last.start, end=event.end, pvalue=least)
+            else:
+                closed += self.finish()
+                self.open = event
+        return closed
+
+    def finish(self) -> list[Event]:
+        """The event that is still open."""
+        event, self.open, rate = self.open, None, self.sample_rate
+        if event and rate:
+            start, end, peak = (t / rate for t in (event.start, event.end, event.peak_start))
+            event = dataclasses.replace(event, start=start, end=end, peak_start=peak)
+        return [event] if event else []

@@ -1,0 +1,143 @@
+"""A rule along a recording: its windows, with a watch on the noise."""
+
+import functools
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mtjax._base.arrays import to_host
+from mtjax._base.channels import Recording, names_of
+from mtjax._base.in_place import release_pages
+from mtjax._base.options import check_count
+from mtjax._base.progress import progress
+from mtjax._base.types import PerCell, RecordingLike, Trial, Trials
+from mtjax._base.warn import warn
+from mtjax._drift.watch import DriftWarning
+from mtjax._fused.sliding import Layout
+from mtjax._rules.decision import Decision, Stretch
+from mtjax._rules.slider import Slider
+
+if TYPE_CHECKING:
+    from mtjax._rules.rule import Rule
+
+# A recording, or its consecutive blocks.
+Source = RecordingLike | Iterable[RecordingLike]
+_REORDERED_ROWS = 2**16
+
+
+def is_in_blocks(source: Source) -> bool:
+    """Whether it is an iterator or a list of blocks, and not the snapshots themselves."""
+    if isinstance(source, list | tuple):
+        return bool(source) and np.ndim(source[0]) == 2
+    return isinstance(source, Iterable) and not hasattr(source, "__array__")
+
+
+@functools.partial(jax.jit, static_argnames="layout")
+def decide_windows(
+    rule: "Rule", x: Trials, layout: Layout | None
+) -> tuple[Decision, PerCell | None]:
+    """Decisions and a scan's cells, on whole windows or along a recording in this layout."""
+    cells = None
+    if layout is not None:
+        evaluation, cells = rule.test.slide(x, layout)
+    elif rule.test.cell_count():
+        cells = rule.test.evaluate_cells(x)
+        evaluation = cells.max(-1), jnp.full_like(cells[:, 0], rule.n)
+    else:
+        evaluation = rule.test.evaluate(x)
+    return rule.decision_of(evaluation), cells
+
+
+class Monitor:
+    """Takes a recording in blocks, checks them, and warns once if the noise drifts."""
+
+    def __init__(self, rule: "Rule", hop: int | None, total: int | None) -> None:
+        self.rule, self.expected = rule, rule.expected()
+        self.hop = rule.n if hop is None else check_count("hop", hop)
+        self.slider = Slider(
+            functools.partial(decide_windows, rule),
+            rule.trial_type(),
+            self.hop,
+            is_sum=rule.test.is_sum(),
+            cells=rule.test.cell_count(),
+        )
+        self.watch, self.total, self.position = rule.watch(total), total, 0
+
+    def push(self, given: RecordingLike) -> Iterator[Stretch]:
+        """The windows that end in this block."""
+        if isinstance(given, Recording) and len(given) > _REORDERED_ROWS and self._reorders(given):
+            for first in range(0, len(given), _REORDERED_ROWS):
+                yield from self.push(given[first : first + _REORDERED_ROWS])
+            return
+        with warnings.catch_warnings(action="ignore" if self.position else None):  # once will do
+            block = np.asarray(self.expected.recording(given))
+            self.expected.warn_of_values(block)
+        origin, watched = self.position, 0
+        self.position += len(block)
+        for stretch in self.slider.push(block):
+            end = int(stretch.starts[-1]) + self.rule.n - origin
+            self._observe(block[watched:end])
+            watched = end
+            release_pages(block)
+            yield stretch
+        self._observe(block[watched:])
+
+    def _reorders(self, x: Recording) -> bool:
+        """Whether matching x by name would copy it."""
+        names, given = self.expected.names(), names_of(x)
+        return bool(names and given and names != given and set(names) <= set(given))
+
+    def finish(self) -> None:
+        """Tell of a drift that began near the end."""
+        self._observe(None)
+
+    def _observe(self, rows: np.ndarray | None) -> None:
+        if self.watch and (drift := self.watch.finish() if rows is None else self.watch.feed(rows)):
+            warn(str(drift), DriftWarning)
+
+    def nothing(self) -> Stretch:
+        """A stretch of no windows."""
+        values, flags = np.empty(0, self.rule.threshold.dtype), np.empty(0, bool)
+        count = self.rule.test.cell_count()
+        cells = np.empty((0, count), values.dtype) if count else None
+        return Stretch(
+            np.empty(0, int), Decision(*cast(Any, (values, values, flags, values, flags))), cells
+        )
+
+
+def stretches(
+    rule: "Rule", source: Source, hop: int | None, total: int | None = None
+) -> Iterator[Stretch]:
+    """The decisions on all the windows, some at a time. `total` is the length of all the blocks."""
+    blocks: Any = source
+    if not is_in_blocks(source):
+        blocks = [source if hasattr(source, "shape") else to_host(cast(Any, source))]
+        total = len(blocks[0]) if blocks[0].shape else 0
+    monitor = Monitor(rule, hop, total)
+    count = None if total is None else max(0, (total - rule.n) // monitor.hop + 1)
+    with progress("Deciding", count, "windows") as show:
+        for block in blocks:
+            for stretch in monitor.push(block):
+                yield stretch
+                show(stretch.starts[-1] // monitor.hop + 1)
+    monitor.finish()
+    if monitor.position < rule.n:
+        raise ValueError(
+            f"The recording has {monitor.position} snapshots, fewer than one window of {rule.n}. "
+            "Record more, or fit for a smaller n."
+        )
+
+
+def traced_slide(rule: "Rule", x: Trial, hop: int | None) -> Decision:
+    """The same decisions under a JAX transformation, all at once and without the watch."""
+    hop = rule.n if hop is None else check_count("hop", hop)
+    starts, length = np.arange(0, len(x) - rule.n + 1, hop), math.gcd(rule.n, hop)
+    if not rule.test.is_sum() or not len(starts):
+        return decide_windows(rule, x[starts[:, None] + np.arange(rule.n)], None)[0]
+    layout = Layout(length, rule.n // length, hop // length)
+    return decide_windows(rule, layout.cut(x[: starts[-1] + rule.n]), layout)[0]

@@ -1,0 +1,56 @@
+"""A long run of decisions, cut down to what a picture can show."""
+
+from typing import TYPE_CHECKING, cast
+
+import jax
+import numpy as np
+
+from mtjax._base.extras import require
+from mtjax._rules.decision import Stretch, joined
+from mtjax._rules.rule import Rule
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_WINDOWS = 2000
+
+
+class Overview:
+    """Keeps the highest window of each group, so that every alarm stays visible."""
+
+    def __init__(self, windows: int) -> None:
+        self.group = 1 + windows // _MOST_WINDOWS
+        self.parts: list[Stretch] = []
+
+    def feed(self, stretch: Stretch) -> None:
+        """Take the next windows."""
+        values = np.nan_to_num(stretch.decision.statistic, nan=-np.inf)
+        firsts = range(0, len(values), self.group)
+        kept = [first + np.argmax(values[first : first + self.group]) for first in firsts]
+        self.parts.append(jax.tree.map(lambda part: part[kept], stretch))
+
+    def kept(self) -> Stretch:
+        """All that was kept."""
+        return joined(self.parts)
+
+
+def draw_cells(
+    ax: "Axes", seen: Stretch, rule: Rule, places: np.ndarray, sample_rate: float | None
+) -> "Axes":
+    """A scan's statistic against cell and time, with a dot at the cell of each alarm."""
+    colors = require("matplotlib.colors", "plot")
+    cells, order = cast(np.ndarray, seen.cells), np.argsort(places)
+    times, alarms = (seen.starts + rule.n / 2) / (sample_rate or 1), seen.decision.reject
+    level = float(np.clip(rule.threshold, 1, 100))
+    # Linear up to the threshold and logarithmic above, so that a loud source hides no faint one.
+    scale = colors.SymLogNorm(level, vmin=0, vmax=max(np.nanmax(cells, initial=0), 2 * level))
+    mesh = ax.pcolormesh(
+        times, places[order], cells.T[order], norm=scale, shading="nearest", rasterized=True
+    )
+    ticks = [0, level, *(10.0**k for k in range(1, 9) if 2 * level < 10**k <= scale.vmax)]
+    bar = ax.figure.colorbar(mesh, ax=ax, label="statistic", ticks=ticks, format="%.3g")
+    bar.ax.axhline(float(rule.threshold), color="red")
+    ax.plot(times[alarms], places[cells[alarms].argmax(1)], ".", color="red", markersize=2)
+    ax.set(xlabel="seconds" if sample_rate else "snapshot", ylabel="cell")
+    ax.grid(False)
+    return ax

@@ -1,0 +1,94 @@
+"""Cutting a recording that arrives in blocks into windows, a bounded number at a time."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from mtjax._base.arrays import working_dtype
+from mtjax._base.in_place import aligned_empty, in_place, is_readable_in_place
+from mtjax._base.recordings import sliding_windows
+from mtjax._base.types import PerCell
+from mtjax._fused.sliding import Layout
+from mtjax._rules.decision import Decision, Stretch
+
+# Array elements that one call takes, in place or as a copy, and results that it gives.
+_ELEMENTS, _COPIED_ELEMENTS, _RESULTS = 2**22, 2**20, 2**21
+# The kernels are fastest on trials of at least so many rows.
+_TRIAL_ROWS = 256
+
+Decide = Callable[[Any, Layout | None], tuple[Decision, PerCell | None]]
+
+
+class Slider:
+    """Keeps the rows that the next window needs.
+
+    `decide(x, layout)` takes a recording in that layout, or whole windows with None.
+    """
+
+    def __init__(
+        self, decide: Decide, trial: jax.ShapeDtypeStruct, hop: int, *, is_sum: bool, cells: int
+    ) -> None:
+        self.decide, (self.n, self.channels), self.hop = decide, trial.shape, hop
+        self.is_complex = trial.dtype.kind == "c"
+        length = math.gcd(self.n, hop)
+        # Short segments cost more a snapshot than a few windows do.
+        is_shared = is_sum and self.n > hop * (2 + 6 / length)
+        self.layout = Layout(length, self.n // length, hop // length) if is_shared else None
+        self.unit = length * -(-_TRIAL_ROWS // length) if is_shared else 1
+        rows, results = (hop, hop // length) if is_shared else (max(self.n, hop), 1)
+        elements = _ELEMENTS if is_shared or hop == self.n else _COPIED_ELEMENTS
+        self.most = max(
+            1, min(elements // (rows * self.channels), _RESULTS // (results * max(cells, 8)))
+        )
+        self.pending: np.ndarray | None = None
+        self.to_skip, self.done, self.buffer = 0, 0, np.empty(0)
+
+    def push(self, block: np.ndarray) -> Iterator[Stretch]:
+        """The windows that end in this block."""
+        skipped = min(self.to_skip, len(block))
+        block, self.to_skip = block[skipped:], self.to_skip - skipped
+        if self.pending is None or not len(self.pending):
+            yield from self._run(block)
+        elif len(block) > 2 * (self.most * self.hop + self.n):  # too large to copy at once
+            for part in np.array_split(block, len(block) // (self.most * self.hop + self.n)):
+                yield from self.push(part)
+        else:
+            yield from self._run(np.concatenate([self.pending, block]))
+
+    def _run(self, rows: np.ndarray) -> Iterator[Stretch]:
+        count = max(0, (len(rows) - self.n) // self.hop + 1)
+        # Few sizes are compiled: a short run is padded, and a last one overlaps its neighbour.
+        size = min(self.most, 4 ** math.ceil(math.log(max(count, 1), 4) - 1e-9))
+        rows_in_call = -(-((size - 1) * self.hop + self.n) // self.unit) * self.unit
+        size = (rows_in_call - self.n) // self.hop + 1
+        for first in range(0, count, size):
+            begin, fresh = max(0, min(first, count - size)), min(size, count - first)
+            kept = slice(first - begin, first - begin + fresh)
+            found = self._decide(rows[begin * self.hop :], rows_in_call)
+            starts = (self.done + first + np.arange(fresh)) * self.hop
+            yield Stretch(starts, *jax.tree.map(operator.itemgetter(kept), found))
+        self.done += count
+        self.pending = np.array(rows[count * self.hop :])
+        self.to_skip += max(0, count * self.hop - len(rows))
+
+    def _decide(self, rows: np.ndarray, size: int) -> tuple[Decision, PerCell | None]:
+        rows, dtype = rows[:size], working_dtype(rows.dtype)
+        dtype = np.result_type(dtype, 1j) if self.is_complex else dtype
+        x: np.ndarray = rows
+        if len(rows) < size:  # real snapshots as padding keep every kernel on its fast path
+            x = np.resize(rows, (size, self.channels))
+        if self.layout:
+            x = x.reshape(-1, self.unit, self.channels)
+        else:
+            x = sliding_windows(x, self.n, self.hop)
+        if x.dtype != dtype or x.size < _ELEMENTS // 16 or not is_readable_in_place(x):
+            if (self.buffer.shape, self.buffer.dtype) != (x.shape, dtype):
+                self.buffer = aligned_empty(x.shape, dtype)
+            with np.errstate(over="ignore"):
+                self.buffer[...] = x
+            x = self.buffer
+        return jax.device_get(self.decide(in_place(x), self.layout))
