@@ -1,6 +1,7 @@
 """Refusing files that are damaged or too large, before any memory is spent on them."""
 
 import contextlib
+import errno
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -8,6 +9,10 @@ from collections.abc import Iterator, Sequence
 
 class FormatError(ValueError):
     """A problem that already names its cause and remedy."""
+
+
+class OutOfMemoryError(MemoryError, ValueError):
+    """The file may be sound. `read` raises a ValueError for whatever it cannot read."""
 
 
 def memory_limit() -> int:
@@ -18,12 +23,13 @@ def memory_limit() -> int:
         return 8 * 2**30
 
 
-def check_size(shape: Sequence[int], itemsize: int) -> None:
-    """Refuse an array that would take more than `memory_limit`."""
+def check_size(shape: Sequence[int], itemsize: float) -> None:
+    """Refuse an array whose reading, at so many bytes an element, would pass `memory_limit`."""
     size = math.prod(map(int, shape)) * itemsize
     if size > memory_limit():
         raise FormatError(
-            f"it claims an array of shape {tuple(map(int, shape))}, {size / 2**30:,.1f} GiB, and "
+            f"it claims an array of shape {tuple(map(int, shape))}, which takes "
+            f"{size / 2**30:,.1f} GiB to read, and "
             f"the limit is half of this machine's memory, {memory_limit() / 2**30:.1f} GiB. If "
             "that size is right, convert it to .npy, which is memory-mapped."
         )
@@ -39,7 +45,12 @@ def explained(path: object, kind: str) -> Iterator[None]:
     except FormatError as error:
         raise ValueError(f"{path}: {error}") from None
     except Exception as error:  # each library has its own kinds for a broken file
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+            raise OutOfMemoryError(
+                f"{path}: there is not enough free memory to read it. Free some, or convert it to "
+                ".npy, which is memory-mapped."
+            ) from error
         raise ValueError(
-            f"{path}: it is truncated, damaged or not {kind} ({type(error).__name__}: {error}). "
-            "Copy or export it again."
+            f"{path}: it cannot be read as {kind}. It may be another format, truncated or damaged. "
+            "Check its extension, or copy or export it again."
         ) from error
