@@ -1,5 +1,6 @@
 """Reading recordings from the files that engineers have."""
 
-from mtjax.io._recordings.read import read
+from mtjax._base.channels import Recording
+from mtjax.io._read import read
 
-__all__ = ["read"]
+__all__ = ["Recording", "read"]
