@@ -1,4 +1,6 @@
+import contextlib
 import tempfile
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -133,11 +135,11 @@ def test_the_numeric_header_of_pandas():
             np.testing.assert_array_equal(read(pd.DataFrame(REAL).to_csv(index=index)), REAL)
 
 
-@pytest.mark.parametrize("column", [np.arange(10) / 8, np.arange(10) // 5])
-def test_a_nameless_clock_or_label_is_noticed(rng, column):
-    text = pd.DataFrame(np.c_[column, rng.normal(size=(10, 2))]).to_csv(header=False, index=False)
+@pytest.mark.parametrize("column", [np.arange(30) ** 2.0, np.arange(30) // 15])
+def test_what_only_resembles_a_clock_or_label_is_kept_and_noticed(rng, column):
+    text = pd.DataFrame(np.c_[column, rng.normal(size=(30, 2))]).to_csv(header=False, index=False)
     with pytest.warns(UserWarning, match="looks like a time, index or label: column 1"):
-        assert read(text).shape == (10, 3)
+        assert read(text).shape == (30, 3)
 
 
 def test_layout_options():
@@ -157,3 +159,98 @@ def test_the_eeg_file(measured):
         np.testing.assert_array_equal(
             mt.io.read(path), np.loadtxt(path, delimiter=",", skiprows=1)[:, :14]
         )
+
+
+X = np.random.default_rng(0).normal(size=(300, 2)).round(4)
+COUNT = np.arange(300)
+
+
+def lines(x=X, delimiter=","):
+    return "".join(delimiter.join(map(str, row)) + "\n" for row in x)
+
+
+CLOCKS = {
+    "even": COUNT / 8,
+    "wrapping": (COUNT + 70) % 128,
+    "wrapping, with lost packets": np.delete(np.arange(303), [50, 51, 200]) % 100,
+    "jittered": 1.7e9 + (COUNT + np.random.default_rng(1).uniform(0, 0.9, 300)) / 250,
+    "coarse": COUNT // 25,
+    "with a gap": COUNT + 1000 * (COUNT > 99),
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS.values(), ids=CLOCKS)
+def test_a_clock_is_left_out_and_a_channel_called_x_is_kept(clock):
+    with pytest.warns(UserWarning, match="Left out 'c':"):
+        found = read("X,c,Y\n" + lines(np.insert(X, 1, clock, 1)))
+    np.testing.assert_array_equal(found, X)
+    assert found.channel_names == ("X", "Y")
+
+
+@pytest.mark.parametrize(
+    ("above", "below", "names", "rate"),
+    [
+        ("Model,5\nGain,2\nSampling rate (kHz),2.5\n\na,b\n[mV],[mV]\n", "", ("a", "b"), 2500),
+        ("# Sample Rate = 250 Hz\n# a,b\n", "", ("a", "b"), 250),
+        ("dt:,0.5\n", "", None, 2),
+        ("300\n", "", None, None),
+        ("1,2,3,4\n5,6,7,8\nDevice,Probe\na,b\n", "", ("a", "b"), None),
+        ("a,b\n", "\nEnd of record\n", ("a", "b"), None),
+    ],
+)
+def test_the_table_is_found_between_notes(above, below, names, rate):
+    is_odd = above[0].isdigit() or below
+    with (
+        pytest.warns(UserWarning, match="Passed over|Row 303")
+        if is_odd
+        else contextlib.nullcontext()
+    ):
+        found = read(above + lines() + below)
+    np.testing.assert_array_equal(found, X)
+    assert (getattr(found, "channel_names", None), getattr(found, "sample_rate", None)) == (
+        names,
+        rate,
+    )
+
+
+def test_rows_can_be_skipped():
+    np.testing.assert_array_equal(read("7,8\n9,1\n" + lines(), skip_rows=2), X)
+    with pytest.raises(ValueError, match="skip_rows must be"):
+        read(lines(), skip_rows=-1)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("1,oops", "row 20102, column 2"),
+        ("1,inf", "row 20102, column 2"),
+        ("1,2,3", "row 20102 is ragged"),
+        ("a,b", "row 20102, column 1"),
+        (",", "row 20102, column 1: the cell is empty"),
+    ],
+)
+def test_a_fault_far_down_is_located(fault, message):
+    with pytest.raises(ValueError, match=message):
+        read("a,b\n" + 67 * lines() + fault + "\n" + lines())
+
+
+def test_what_the_compiled_parser_refuses_is_still_read():
+    found = read(67 * lines() + "# paused\n\u22121,2i\n" + lines())
+    np.testing.assert_array_equal(found, np.vstack([*67 * [X], [-1, 2j], X]))
+
+
+def test_two_tables_or_a_channel_that_ends_are_not_taken_for_one():
+    with pytest.raises(ValueError, match="row 42, column 1"):
+        read("a,b\n" + lines(X[:40]) + "a,b\n" + lines())
+    with pytest.raises(ValueError, match="row 41 is ragged"):
+        read(lines(np.c_[X, X][:40]) + lines())
+
+
+def test_text_takes_little_more_memory_than_its_array(tmp_path):
+    (tmp_path / "x.csv").write_text("t,a,b\n" + 1500 * lines(np.c_[COUNT, 9 * X].astype(int)))
+    tracemalloc.start()
+    with pytest.warns(UserWarning, match="Left out"):
+        found = mt.io.read(tmp_path / "x.csv")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * found.nbytes
