@@ -4,6 +4,8 @@ import inspect
 import re
 import typing
 
+import numpy as np
+
 import mtjax as mt
 from mtjax._comparison.result import Row
 
@@ -25,9 +27,9 @@ def signature(function):
 
 
 # Users get these from functions and never build them, so they may gain fields.
-RESULTS = (mt.Rule, mt.Report, mt.Decision, mt.sim.Rate, mt.sim.Roc)
+RESULTS = (mt.Rule, mt.Report, mt.Decision, mt.Drift, mt.Event, mt.sim.Rate, mt.sim.Roc)
 FITTED = (mt.baselines.AMF, mt.baselines.ANMF, mt.baselines.GGD, mt.baselines.SVM)
-NEVER_BUILT = (*RESULTS, *FITTED, mt.FitWarning)
+NEVER_BUILT = (*RESULTS, *FITTED, mt.FitWarning, mt.DriftWarning, mt.io.Recording)
 RETURNED = {
     f"{function.__name__}()": typing.get_type_hints(function)["return"]
     for function in (mt.check_family, mt.influence, mt.saddlepoint, mt.compare)
@@ -35,7 +37,8 @@ RETURNED = {
 
 
 def members(name, cls):
-    for member in sorted({*dir(cls), *getattr(cls, "__dataclass_fields__", ())}):
+    own = vars(cls) if issubclass(cls, np.ndarray) else dir(cls)
+    for member in sorted({*own, *getattr(cls, "__dataclass_fields__", ())}):
         if member == "__call__" or not (member.startswith("_") or is_internal(cls, member)):
             part = getattr(cls, member, None)
             yield f"{name}.{member}{signature(part) if inspect.isroutine(part) else ''}"

@@ -1,123 +1,110 @@
 """`mtjax apply`."""
 
 import contextlib
-import json
-import math
-import mmap
 import sys
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
 
-import jax
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 import mtjax as mt
-from mtjax._base.progress import progress
+from mtjax._base.channels import places_of
 from mtjax._cli.figures import FigureFile
-from mtjax._cli.inputs import check_output, read_recording
+from mtjax._cli.inputs import check_output, open_named
+from mtjax._cli.table import TableWriter, shortest
+from mtjax._rules.decision import Stretch
+from mtjax._rules.events import Event, EventMerger
+from mtjax._rules.monitor import stretches
+from mtjax._rules.overview import Overview, draw_cells
+from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write
+from mtjax.io._recordings.samples import Opened, Samples
+from mtjax.io._rules.rule_file import load
 
-_FIELDS = ("start", "statistic", "pvalue", "reject", "ess", "valid")
-_BLOCK_ELEMENTS, _MOST_BLOCK_WINDOWS = 2**21, 2**15
-_MOST_PLOTTED = 20_000
-
-Block = tuple[np.ndarray, mt.Decision]
-
-
-def _release_pages(x: Any) -> None:
-    """Drop what was read of a memory map, so that the process does not grow with the file."""
-    while x is not None and not isinstance(x, mmap.mmap):
-        x = getattr(x, "base", None)
-    if x is not None and hasattr(mmap, "MADV_DONTNEED"):
-        x.madvise(mmap.MADV_DONTNEED)
+_WINDOW_FIELDS = ("start", "statistic", "pvalue", "reject", "ess", "valid")
+_EVENT_FIELDS = ("start", "end", "peak", "peak_start", "pvalue", "cell")
 
 
-def _decide(rule: mt.Rule, x: np.ndarray, hop: int) -> Iterator[Block]:
-    windows = sliding_window_view(x, rule.n, 0)[::hop].swapaxes(1, 2)
-    size = np.clip(_BLOCK_ELEMENTS // (max(rule.n, hop) * rule.channels), 1, _MOST_BLOCK_WINDOWS)
-    with progress("Deciding", len(windows), "windows") as show, warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # invalid windows are counted at the end
-        for first in range(0, len(windows), size):
-            decision = jax.device_get(rule(windows[first : first + size]))
-            yield (first + np.arange(len(decision.valid))) * hop, decision
-            _release_pages(x)
-            show(first + size)
+def _window_rows(stretch: Stretch) -> Iterator[tuple[float, ...]]:
+    columns = (shortest(getattr(stretch.decision, name)) for name in _WINDOW_FIELDS[1:])
+    return zip(stretch.starts.tolist(), *columns, strict=True)
 
 
-def _rows(block: Block) -> Iterator[tuple[Any, ...]]:
-    starts, decision = block
-    # The shortest decimal that gives the same float32 back.
-    columns = [
-        (part.astype(str).astype(float) if part.dtype.kind == "f" else part).tolist()
-        for part in (getattr(decision, name) for name in _FIELDS[1:])
-    ]
-    return zip(starts.tolist(), *columns, strict=True)
+def _event_rows(events: Sequence[Event]) -> Iterator[list[float]]:
+    for event in events:
+        peak, pvalue = (float(f"{value:.7g}") for value in (event.peak, event.pvalue))
+        cell = [] if event.cell is None else [event.cell]
+        yield [event.start, event.end, peak, event.peak_start, pvalue, *cell]
 
 
-def _write_csv(file: IO[str], block: Block, is_first: bool) -> None:
-    file.write((",".join(_FIELDS) + "\n") * is_first)
-    for row in _rows(block):
-        file.write(",".join(str(int(v) if isinstance(v, bool) else v) for v in row) + "\n")
-
-
-def _write_json(file: IO[str], block: Block, is_first: bool) -> None:
-    records = (
-        json.dumps({k: v if math.isfinite(v) else None for k, v in zip(_FIELDS, row, strict=True)})
-        for row in _rows(block)
-    )
-    file.write(("[\n" if is_first else ",\n") + ",\n".join(records))
-
-
-def _peaks(block: Block, group: int) -> Block:
-    """The highest window of each group, which keeps every alarm visible in a long plot."""
-    values = np.nan_to_num(block[1].statistic, nan=-np.inf)
-    kept = [i + np.argmax(values[i : i + group]) for i in range(0, len(values), group)]
-    return jax.tree.map(lambda part: part[kept], block)
-
-
-def _check_fits(x: np.ndarray, rule: mt.Rule, name: str) -> None:
-    if x.shape[1] != rule.channels:
-        remedy = "--channels-as-rows" if len(x) == rule.channels else "--columns or --iq"
+def _matched(recording: Opened, rule: Rule, name: str) -> Samples:
+    """The recording's samples, in the rule's order of channels."""
+    places = places_of(recording.names, rule.channel_names, name, "the rule")
+    samples = recording.samples if places is None else recording.samples.columns(places)
+    size, channels = samples.shape
+    if channels != rule.channels:
+        remedy = "--channels-as-rows" if size == rule.channels else "--columns or --iq"
         raise ValueError(
-            f"The rule is for {rule.channels} channels, but {name} has {x.shape[1]} (shape "
-            f"{x.shape}). Check the file, or use {remedy}."
+            f"The rule is for {rule.channels} channels, but {name} has {channels} (shape "
+            f"{samples.shape}). Check the file, or use {remedy}."
         )
-    if len(x) < rule.n:
-        raise ValueError(f"{name} has {len(x)} snapshots, fewer than one window of {rule.n}.")
+    if size < rule.n:
+        raise ValueError(f"{name} has {size} snapshots, fewer than one window of {rule.n}.")
+    return samples
+
+
+def _draw(figure: FigureFile, seen: Stretch, rule: Rule, sample_rate: float | None) -> None:
+    if seen.cells is not None:
+        draw_cells(figure.axes(), seen, rule, np.arange(seen.cells.shape[1]), sample_rate)
+    else:
+        ax = mt.plot.timeline(
+            seen.starts / (sample_rate or 1), seen.decision, rule, ax=figure.axes()
+        )
+        if sample_rate:
+            ax.set_xlabel("start of the window, seconds")
+    figure.save()
 
 
 def run(options: Namespace) -> None:
-    """Write a row for each window, and a summary on standard error."""
-    inputs = [options.rule, options.recording]
+    """Write a row for each window or event, and a summary on standard error."""
     for output, other in ((options.output, options.plot), (options.plot, None)):
         if output:
-            check_output(output, [*inputs, other])
+            check_output(output, [options.rule, options.recording, other])
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
-    rule, x = mt.load(options.rule), read_recording(options.recording, options)[0]
-    _check_fits(x, rule, options.recording)
-    hop = options.hop or rule.n
-    steps, remainder = divmod(len(x) - rule.n, hop)
+    rule = load(options.rule)
+    # The rule may have been fitted with a clock among its channels, as version 1 did.
+    recording = open_named(options.recording, options, channels=rule.channels)
+    samples, hop = _matched(recording, rule, options.recording), options.hop or rule.n
+    rate = recording.sample_rate if options.sample_rate is None else options.sample_rate
+    steps, remainder = divmod(samples.shape[0] - rule.n, hop)
+    merger, overview = EventMerger(rule.n, hop, rate), Overview(steps + 1)
     as_json = (options.format or Path(options.output or "").suffix[1:].lower()) == "json"
+    event_fields = _EVENT_FIELDS[: None if rule.test.cell_count() else -1]
 
-    alarms, invalid, plotted = 0, 0, []
+    alarms = invalid = 0
     stdout = contextlib.nullcontext(sys.stdout)
     with atomic_write(options.output, "w") if options.output else stdout as file:
-        for index, block in enumerate(_decide(rule, x, hop)):
-            (_write_json if as_json else _write_csv)(file, block, index == 0)
-            alarms += int(block[1].reject.sum())
-            invalid += int((~block[1].valid).sum())
+        table = TableWriter(
+            file, event_fields if options.events else _WINDOW_FIELDS, as_json=as_json
+        )
+        for stretch in stretches(rule, samples.blocks(), hop, samples.shape[0]):
+            table.write(
+                _event_rows(merger.feed(stretch)) if options.events else _window_rows(stretch)
+            )
+            alarms += int(stretch.decision.reject.sum())
+            invalid += int((~stretch.decision.valid).sum())
             if figure:
-                plotted.append(_peaks(block, 1 + steps // _MOST_PLOTTED))
-        file.write("\n]\n" * as_json)
+                overview.feed(stretch)
+        table.write(_event_rows(merger.finish()))
+        table.close()
     if figure:
-        starts, decision = jax.tree.map(lambda *parts: np.concatenate(parts), *plotted)
-        mt.plot.timeline(starts, decision, rule, ax=figure.axes())
-        figure.save()
+        _draw(figure, overview.kept(), rule, rate)
     summary = f"{steps + 1:,} windows of {rule.n} snapshots, {alarms:,} decided for H1"
+    summary += (
+        f", in {table.count:,} events timed in {'seconds' if rate else 'snapshots'}"
+        * options.events
+    )
     summary += f", {invalid:,} not valid (NaN in the data)" * bool(invalid)
     print(
         f"{summary}; a remainder of {remainder:,} snapshots was left at the end.", file=sys.stderr

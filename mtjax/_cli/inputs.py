@@ -1,38 +1,54 @@
 """Files named on the command line."""
 
+import functools
 import os
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mtjax._base.channels import described
 from mtjax.io._atomic import check_destination
-from mtjax.io._recordings.numbers import parse
-from mtjax.io._recordings.read import read_labelled
+from mtjax.io._read import files_of, open_recording
+from mtjax.io._recordings.samples import Column, Opened, Request
+from mtjax.io._text.numbers import parse
+
+_READING = ("columns", "channels_as_rows", "iq", "decimal", "skip_rows", "raw", "raw_channels")
 
 
 def split_name(name: str) -> tuple[str, str | None]:
     """FILE or FILE:VARIABLE as a path and a variable."""
     path, _, variable = name.rpartition(":")
-    if os.path.exists(name) or not path.lower().endswith((".npz", ".mat")):
+    if os.path.exists(name) or not (
+        os.path.isfile(path) or path.lower().endswith((".npz", ".mat"))
+    ):
         return name, None
     return path, variable
 
 
-def read_recording(name: str, options: Namespace, label: Any = None) -> tuple[np.ndarray, Any]:
-    """A recording and its labels, with the command's reading options."""
+def open_named(
+    name: str, options: Namespace, *, label: Column | None = None, channels: int | None = None
+) -> Opened:
+    """A recording, with the command's reading options."""
     path, variable = split_name(name)
-    layout = (options.columns, options.channels_as_rows, options.iq, options.decimal)
-    return read_labelled(path, label, variable, *layout)
+    given = {key: value for key, value in vars(options).items() if key in _READING}
+    return open_recording(path, Request(variable, label=label, channels=channels, **given))
+
+
+def _is_same(first: str | Path, second: str | Path) -> bool:
+    if os.path.exists(first) and os.path.exists(second):
+        return os.path.isfile(first) and os.path.samefile(first, second)
+    return os.path.realpath(first) == os.path.realpath(second)
 
 
 def check_output(output: str, inputs: list[str | None]) -> None:
-    """Refuse, before any work, an output that cannot be written or would replace an input."""
-    target = check_destination(output)
+    """Refuse, before any work, an output that cannot be written or is any file of an input."""
+    check_destination(output)
     for name in filter(None, inputs):
-        if os.path.realpath(split_name(name)[0]) == str(target):
+        if any(_is_same(output, file) for file in files_of(Path(split_name(name)[0]))):
             raise ValueError(
-                f"{output} is used twice, and would be overwritten. Name another file."
+                f"{output} belongs to {name}, and would be overwritten. Name another file."
             )
 
 
@@ -44,13 +60,14 @@ def _as_label(text: str) -> Any:
 def training_recordings(options: Namespace) -> tuple[np.ndarray, np.ndarray | None]:
     """The recording under H0, and that under H1 if there is one."""
     if options.h1 is None and options.label is None:
-        return read_recording(options.h0, options)[0], None
+        return open_named(options.h0, options).array(), None
     if options.h1 is not None and options.label is not None:
         raise ValueError("Give two recordings, H0 and H1, or one file with --label COLUMN.")
     if options.h1 is not None:
-        return read_recording(options.h0, options)[0], read_recording(options.h1, options)[0]
-    x, cells = read_recording(options.h0, options, options.label)
-    labels = [_as_label(str(cell)) for cell in cells]
+        return open_named(options.h0, options).array(), open_named(options.h1, options).array()
+    opened = open_named(options.h0, options, label=options.label)
+    as_label, x = functools.cache(_as_label), opened.array()
+    labels = [as_label(str(cell)) for cell in np.asarray(opened.labels)]
     values = list(dict.fromkeys(labels))
     listing = ", ".join(map(repr, values[:6])) + ", …" * (len(values) > 6)
     if len(values) != 2 or "" in values:
@@ -60,4 +77,4 @@ def training_recordings(options: Namespace) -> tuple[np.ndarray, np.ndarray | No
     elif (positive := _as_label(options.h1_label or "")) not in values:
         raise ValueError(f"Say which label is H1 with --h1-label: {listing}.")
     is_h1 = np.array([label == positive for label in labels])
-    return x[~is_h1], x[is_h1]
+    return described(x[~is_h1], opened.names, None), described(x[is_h1], opened.names, None)

@@ -1,12 +1,15 @@
 """Runs a command, and turns its warnings and errors into single lines."""
 
+import contextlib
+import gc
 import importlib
 import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from mtjax._cli.cache import is_cache_fault, open_cache, trim
 from mtjax._cli.parser import make_parser
 
 # The library's messages name Python's keywords; here they are flags.
@@ -15,6 +18,11 @@ _FLAGS = {
     r"variable=": "FILE:NAME",
     r"columns=": "--columns",
     r"decimal=": "--decimal ",
+    r"skip_rows=": "--skip-rows ",
+    r"raw_channels=": "--raw-channels ",
+    r"raw=": "--raw ",
+    r"\(io\.read has iq=True\)": "(--iq)",
+    r"Use AdaptiveDetection or Scan with cfar=True": "Use an adaptive or scan rule with --cfar",
     r"pass \w+\.T": "pass --channels-as-rows",
     r"\bx([01])\b": r"H\1",
 }
@@ -28,19 +36,40 @@ def say(kind: str, message: object) -> None:
     print(f"mtjax: {kind}: {text}", file=sys.stderr)
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Importing makes many objects and no garbage, so looking for some only costs time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit status."""
     options = make_parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
 
+    # A program that calls this with arguments keeps its own settings.
+    owns_process, cache = argv is None, None
+    faults: list[object] = []
+
     def show(message: object, *_: object, **__: object) -> None:
-        say("warning", message)
+        if cache and is_cache_fault(message):
+            faults.append(message)
+        else:
+            say("warning", message)
 
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
-            importlib.import_module(f"mtjax._cli.{options.command}").run(options)
+            with _without_collection() if owns_process else contextlib.nullcontext():
+                cache = open_cache() if owns_process and not options.no_cache else None
+                command = importlib.import_module(f"mtjax._cli.{options.command}")
+            command.run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -51,4 +80,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
         say("error", str(error) or type(error).__name__)
         return 1
+    finally:
+        if cache:
+            trim(cache, is_damaged=bool(faults))
+        if owns_process:
+            gc.freeze()  # spares the interpreter a last collection
     return 0

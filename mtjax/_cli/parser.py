@@ -38,23 +38,29 @@ def columns(text: str) -> list[int | str]:
 
 
 def _command(commands: Any, name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
-    return commands.add_parser(
+    parser = commands.add_parser(
         name,
         help=summary,
         description=summary,
         epilog="examples:\n" + "\n".join(f"  mtjax {name} {line}".rstrip() for line in examples),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    parser.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
+    return parser
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
-        "reading (FILE:NAME picks a variable of a .npz or .mat)"
+        "reading (FILE:NAME picks a variable, a sheet or a recording)"
     ).add_argument
     add("--columns", type=columns, help="the channels: names, or positions from 0, as in 0-3,7")
     add("--channels-as-rows", action="store_true", help="the file has a row for each channel")
     add("--iq", action="store_true", help="the columns are pairs of I and Q")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', for ambiguous text")
+    add("--d", dest="decimal", help=argparse.SUPPRESS)  # its abbreviation, which --dopplers shares
+    add("--skip-rows", type=int, default=0, metavar="K", help="text: ignore the first K lines")
+    add("--raw", metavar="TYPE", help="the file is bare samples, such as cf32, cs16, cu8 or i16_be")
+    add("--raw-channels", type=count, metavar="P", help="interleaved in bare samples (default: 1)")
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
@@ -130,6 +136,7 @@ def _add_apply(commands: Any) -> None:
         "Cut a recording into windows, and write a decision for each.",
         "rule.npz recording.npy -o decisions.csv",
         "rule.npz radar.npz:target --hop 8 --format json --plot timeline.png",
+        "rule.npz capture.cs16 --hop 8 --events --sample-rate 2e6",
     )
     add = parser.add_argument
     add("rule", metavar="RULE", help="a file that `mtjax fit` wrote")
@@ -137,7 +144,9 @@ def _add_apply(commands: Any) -> None:
     add("--hop", type=count, help="snapshots between the starts of windows (default: n)")
     add("-o", "--output", metavar="FILE", help="where to write (default: standard output)")
     add("--format", choices=("csv", "json"), help="default: by the output's extension, or csv")
-    add("--plot", metavar="IMAGE", help="draw the timeline to this file")
+    add("--events", action="store_true", help="write merged alarms in place of each window")
+    add("--sample-rate", type=float, metavar="HZ", help="snapshots a second (default: the file's)")
+    add("--plot", metavar="IMAGE", help="draw the timeline, or a scan's cells, to this file")
     _add_reading(parser)
 
 

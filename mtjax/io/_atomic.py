@@ -1,7 +1,9 @@
 """Writing a file whole or not at all."""
 
 import contextlib
+import io
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -19,10 +21,33 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
     return target
 
 
+def _descriptor(path: str | os.PathLike[str]) -> int | None:
+    """The number of the open file that a path such as /dev/stdout stands for."""
+    place = Path(path).absolute()
+    for _ in range(8):
+        place = place.parent.resolve() / place.name
+        if found := re.fullmatch(
+            rf"(?:/dev|/proc/{os.getpid()}(?:/task/\d+)?)/fd/(\d+)", str(place)
+        ):
+            return int(found[1])
+        if not place.is_symlink():
+            break
+        place = place.parent / place.readlink()
+    return None
+
+
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str], mode: str = "wb") -> Iterator[IO[Any]]:
     """A file that takes the place of `path` only if the block ends without an error."""
     text = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    if (descriptor := _descriptor(path)) is not None:
+        # Whatever is behind it is the shell's: it may be a log that is open for appending.
+        with open(descriptor, mode, closefd=False, **text) as stream:  # type: ignore[call-overload]
+            whole = io.BytesIO()  # an archive's writer seeks, which appending ignores
+            yield stream if text else whole
+            if not text:
+                stream.write(whole.getvalue())
+        return
     if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
         with open(path, mode, **text) as device:  # type: ignore[call-overload]
             yield device  # a pipe or device must not be replaced

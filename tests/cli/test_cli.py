@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import subprocess
 import sys
 import warnings
@@ -10,8 +11,9 @@ import pandas as pd
 import pytest
 
 import mtjax as mt
-from mtjax._cli import apply
+from mtjax._cli import cache
 from mtjax._cli.main import main
+from mtjax._rules import slider
 
 pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 
@@ -86,7 +88,7 @@ def test_apply_writes_each_window(files, capsys, monkeypatch):
     x[0, 0] = np.nan
     mt.save("rule.npz", rule)
     np.save("x.npy", x)
-    monkeypatch.setattr(apply, "_MOST_BLOCK_WINDOWS", 20)
+    monkeypatch.setattr(slider, "_RESULTS", 160)
     with pytest.warns(RuntimeWarning):
         expected = rule(np.stack([x[i : i + 10] for i in range(0, 196, 4)]))
     assert run("apply rule.npz x.npy --hop 4 --plot t.png") == 0
@@ -116,7 +118,7 @@ def test_apply_writes_each_window(files, capsys, monkeypatch):
         ("fit both.csv --label eyes -n 10 -o out", "--h1-label: 'open', 'shut'"),
         ("fit h0.npy h1.npy -n 10 -o h0.npy", "overwritten"),
         ("fit h0.npy h1.npy -n 10 -o nowhere/out", "folder"),
-        ("apply h0.npy h1.npy -o out", "not a saved rule"),
+        ("apply h0.npy h1.npy -o out", "cannot be read as a saved rule"),
         ("compare h0.npy -n 10 --plot out", "--steering"),
         ("reproduce 9 --out out", "no figure"),
     ],
@@ -135,6 +137,76 @@ def test_help_has_examples_and_does_not_import_jax(command):
     done = subprocess.run(line, capture_output=True, text=True, check=True)
     assert "examples:" in done.stdout
     assert "numpy" not in done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::mtjax.DriftWarning")
+def test_apply_matches_names_and_writes_events(files, capsys):
+    assert run("fit both.csv --label eyes --h1-label shut -n 10 --alpha 1e-3 -o rule.npz") == 0
+    x = np.vstack([files[0][:300], 2 * files[1][:50], files[0][300:]])
+    pd.DataFrame(x[:, ::-1], columns=list("cba")).to_csv("x.csv", index=False)
+    capsys.readouterr()
+    assert run("apply rule.npz x.csv --hop 5 --events --sample-rate 50") == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    expected = pd.DataFrame(mt.load("rule.npz").events(x, hop=5, sample_rate=50))
+    np.testing.assert_allclose(found, expected.drop(columns="cell"), 1e-5)
+    assert ((found.start <= 6) & (found.end >= 7)).any()
+
+
+def test_a_rule_that_was_fitted_with_a_clock_still_applies(files, capsys):
+    x = np.c_[np.arange(1000) / 1000, files[0][:, :2]]
+    np.savetxt("x.csv", x, delimiter=",")
+    rule = mt.fit(x, files[1], mt.NeymanPearson(0.05), n=10)
+    mt.save("rule.npz", rule)
+    assert run("apply rule.npz x.csv") == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out)).statistic
+    np.testing.assert_allclose(found, rule(x.reshape(-1, 10, 3)).statistic, 1e-4)
+
+
+@pytest.mark.parametrize("output", ["r.sigmf-data", "r.sigmf-meta", "data.bin", "link"])
+def test_no_output_replaces_a_file_of_an_input(files, capsys, output):
+    Path("r.sigmf-meta").write_text('{"global": {"core:dataset": "data.bin"}}')
+    for name in ("r.sigmf-data", "data.bin"):
+        Path(name).write_text("samples")
+    Path("link").hardlink_to("data.bin")
+    assert run(f"apply rule.npz r.sigmf-meta -o {output}") == 1
+    assert "would be overwritten" in capsys.readouterr().err
+
+
+def test_the_program_appends_to_a_log_and_survives_its_cache(files, tmp_path):
+    mt.save("rule.npz", mt.fit(*files, mt.NeymanPearson(0.05), n=10))
+
+    def program(folder, *options):
+        Path("log").write_text("before\n")
+        line = [sys.executable, "-m", "mtjax", "apply", "rule.npz", "h0.npy", "-o", "/dev/stdout"]
+        settings = os.environ | {
+            "XDG_CACHE_HOME": str(tmp_path / folder),
+            "HOME": str(tmp_path / folder),
+        }
+        settings.pop("JAX_COMPILATION_CACHE_DIR", None)
+        with open("log", "a") as log:
+            done = subprocess.run(
+                [*line, *options], stdout=log, stderr=subprocess.PIPE, env=settings, check=True
+            )
+        assert len(done.stderr.splitlines()) == 1
+        assert Path("log").read_text().startswith("before\nstart,statistic")
+        return list((tmp_path / folder).rglob("*-cache"))
+
+    assert not program("off", "--no-cache")
+    assert not program("h0.npy")
+    entries = program("on")
+    assert entries
+    for entry in entries:
+        entry.write_bytes(b"damaged")
+    assert not program("on")
+
+
+def test_the_cache_is_bounded(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES", 25)
+    for age in range(4):
+        (tmp_path / f"{age}-cache").write_bytes(bytes(10))
+        os.utime(tmp_path / f"{age}-cache", (1000 - age, 1000 - age))
+    cache.trim(tmp_path, is_damaged=False)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["0-cache", "1-cache"]
 
 
 def test_the_demo(capsys):
