@@ -4,6 +4,8 @@ import re
 from pathlib import Path
 
 import chex
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -133,18 +135,45 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
-CODE = {"custom": formula, "own_radial": Cauchy, "own_function": lambda x: jnp.abs(x).max()}
+def psi(params, x):
+    return jnp.tanh(jnp.abs(x) @ params)
+
+
+def of_network(network, x):
+    return jnp.vectorize(network, signature="(p)->()")(jnp.tanh(jnp.abs(x)))
+
+
+def network():
+    return eqx.nn.MLP(8, "scalar", 4, 1, key=jax.random.key(0))
+
+
+CODE = {
+    "custom_score": psi,
+    "network": of_network,
+    "custom": formula,
+    "own_radial": Cauchy,
+    "own_function": lambda x: jnp.abs(x).max(),
+}
 KEPT = [path.relative_to(HERE).as_posix() for path in sorted(HERE.glob("version?/*.npz"))]
 
 
 @pytest.mark.parametrize("name", [name for name in KEPT if "decisions" not in name])
 def test_every_kind_of_saved_rule_decides_as_it_did(name):
     path = HERE / name
-    rule, recorded = mt.load(path, fn=CODE.get(path.stem)), np.load(path.with_stem("decisions"))
+    rule = mt.load(path, fn=CODE.get(path.stem), like=network() if "network" in name else None)
+    recorded = np.load(path.with_stem("decisions"))
     out, (statistic, pvalue, reject) = rule(recorded["x"]), recorded[path.stem]
     np.testing.assert_allclose(out.statistic, statistic, 1e-4, 1e-5)
     np.testing.assert_allclose(out.pvalue, pvalue, 1e-2, 1e-12)
     np.testing.assert_array_equal(out.reject, reject)
+
+
+def test_version_2_keeps_names_and_a_summary_of_the_noise():
+    rule = mt.load(HERE / "version2" / "named.npz")
+    assert rule.channel_names == tuple("abcdefgh")
+    x = ref.contaminated(np.random.default_rng(5), 4000, 8)
+    assert rule.drift(x) is None
+    assert rule.drift(x * np.where(np.arange(8) == 2, 10, 1)).channel_name == "c"
 
 
 def test_the_schema_holds_every_field_and_the_kept_files_every_type():
