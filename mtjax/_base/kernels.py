@@ -24,21 +24,27 @@ _UNROLLED = 10
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _sums(terms: Sequence[Array], axis: int) -> tuple[Array, ...]:
+def sums_along(terms: Sequence[Array], axis: int) -> tuple[Array, ...]:
+    """Sum each real array over this axis, in one pass."""
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
 
 
-@_sums.defjvp
+@sums_along.defjvp
 def _sums_jvp(
     axis: int, primals: Sequence[Sequence[Array]], tangents: Sequence[Sequence[Array]]
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    return _sums(primals[0], axis), tuple(tangent.sum(axis) for tangent in tangents[0])
+    return sums_along(primals[0], axis), tuple(tangent.sum(axis) for tangent in tangents[0])
 
 
 def row_sums(*terms: Array) -> tuple[Array, ...]:
     """Sum each real array over its last axis, in one pass."""
-    return _sums(terms, terms[0].ndim - 1)
+    return sums_along(terms, terms[0].ndim - 1)
+
+
+def short_run(size: int) -> int:
+    """The longest divisor of `size` over which a sum is vectorised."""
+    return next(run for run in range(_UNROLLED, 0, -1) if not size % run)
 
 
 def fold(values: Array, fill: float) -> Array:
@@ -52,7 +58,7 @@ def folded_sums(trials: int, *terms: Array) -> tuple[Array, ...]:
 
     An exponential that is fused into a sum along a trial stays scalar. Down the rows it does not.
     """
-    return tuple(part.reshape(-1, trials).sum(0) for part in _sums(terms, 0))
+    return tuple(part.reshape(-1, trials).sum(0) for part in sums_along(terms, 0))
 
 
 def materialise(values: PyTree[Array]) -> PyTree[Array]:
@@ -117,21 +123,35 @@ def mapped_energies(x: Snapshots, matrices: Inexact[Array, "K q p"]) -> Float[Ar
 
 
 def two_forms(
-    x: Array, matrices: Sequence[Array], terms: Sequence[Sequence[Callable[[Array], Array]]]
+    x: Array, matrices: Sequence[Array], terms: Sequence[Sequence[Callable[[Array, slice], Array]]]
 ) -> list[Array]:
     """`mapped_energy` for two matrices, and each of their terms.
 
-    With few channels, one fused loop beats their products.
+    A term gets some coordinates of (Re Mx, Im Mx), and which they are. With few channels, one fused
+    loop beats the matrix products.
     """
-    if x.shape[-1] > _UNROLLED:
-        return [mapped_energy(x, matrices[k], term) for k in (0, 1) for term in terms[k]]
+    size, pairs = x.shape[-1], [(k, term) for k in (0, 1) for term in terms[k]]
+    if size > _UNROLLED:
+        return [mapped_energy(x, matrices[k], _of_all(term)) for k, term in pairs]
+    count = 1 + any(map(jnp.iscomplexobj, (x, *matrices)))
+    parts = [slice(j * size, (j + 1) * size) for j in range(count)]
     products = [
-        functools.reduce(jnp.add, (a[:, :, None] * b[None] for a, b in _real_terms(x, matrix)))
+        functools.reduce(
+            jnp.add, (a[:, :, None] * b[None, :, at] for a, b in _real_terms(x, matrix))
+        )
         for matrix in matrices
+        for at in parts
     ]
-    mapped = _sums(products, 1)
-    sums = row_sums(*(term(mapped[k]) for k in (0, 1) for term in terms[k]))
-    return [part.reshape(x.shape[:-1]) for part in sums]
+    mapped = sums_along(products, 1)
+    values = (
+        functools.reduce(jnp.add, (term(mapped[k * count + j], at) for j, at in enumerate(parts)))
+        for k, term in pairs
+    )
+    return [part.reshape(x.shape[:-1]) for part in row_sums(*values)]
+
+
+def _of_all(term: Callable[[Array, slice], Array]) -> Callable[[Array], Array]:
+    return lambda y: term(y, slice(None))
 
 
 def mapped_planes(x: Snapshots, matrix: Matrix) -> list[Float[Array, "*batch p"]]:
@@ -144,7 +164,7 @@ def mapped_planes(x: Snapshots, matrix: Matrix) -> list[Float[Array, "*batch p"]
         return [part.reshape(x.shape) for part in jnp.split(both, 2, 1)]
     real = flat.real * rows.real - flat.imag * rows.imag
     imag = flat.real * rows.imag + flat.imag * rows.real
-    return [part.reshape(x.shape) for part in _sums([real, imag], 1)]
+    return [part.reshape(x.shape) for part in sums_along([real, imag], 1)]
 
 
 def _energy_and_coordinates(x: Array, basis: Array) -> tuple[Array, list[Array]]:
@@ -224,4 +244,4 @@ def count_below(table: Float[Array, " K"], x: Array) -> Array:
     if len(table) % 8 or len(table) > 8 * _UNROLLED or jnp.size(x) < 1024:
         return jnp.searchsorted(table, x)
     below = [(part[:, None] < x.reshape(1, -1)).astype(np.int32) for part in table.reshape(8, -1)]
-    return functools.reduce(jnp.add, _sums(below, 0)).reshape(x.shape)
+    return functools.reduce(jnp.add, sums_along(below, 0)).reshape(x.shape)

@@ -184,7 +184,9 @@ def design_detector(
     gain = energies(spans[cell] @ subdued.matrix.T).sum()
     is_mean = not cfar and len(spans) == 1
     return Design(
-        ClutterTest(score, cfar, is_scan),
+        ClutterTest(
+            score, cfar, is_scan, min(len(recipe.anchors) + (not cfar), *score.gains.shape[1:])
+        ),
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),
         SearchSummary(
             f"whitening from x0, and profiles on {len(recipe.knots)} knots from {source}"

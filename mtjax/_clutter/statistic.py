@@ -1,10 +1,11 @@
 """The mean of a clutter score over a trial, in each cell."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from mtjax._base.arrays import cast_like, matmul
@@ -14,7 +15,7 @@ from mtjax._base.pytree import static
 from mtjax._base.types import PerCell, Series, Trials
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.space import LEAST_ENERGY
-from mtjax._fused.quadratic import as_coefficients, outer_features
+from mtjax._fused.quadratic import as_coefficients, weighted_outer_sums
 from mtjax._fused.sliding import Layout
 from mtjax._method.families import Constant
 from mtjax._method.weighted import Evaluation
@@ -33,11 +34,13 @@ class ClutterTest(Test):
         score: ψ.
         cfar: whether s is taken over its median in the trial.
         is_scan: whether the user asked for cells, of which there may be just one.
+        shapes: of how many profiles all the cells' g₁ are mixtures.
     """
 
     score: ClutterScore
     cfar: bool = static()
     is_scan: bool = static()
+    shapes: int = static()
 
     @property
     def u(self) -> Constant:
@@ -53,43 +56,43 @@ class ClutterTest(Test):
             self.score.terms(over_median(level) if self.cfar else level, excess)
         ).mean(-2)
 
-    def _by_covariance(self, x: Trials, coefficients: Float[Array, "J pp K"]) -> PerCell:
-        """Where ψ is linear in β, a covariance for each knot serves every cell."""
+    def _by_covariance(
+        self, x: Trials, shapes: Float[Array, "J R"], coefficients: Float[Array, "R*pp K"]
+    ) -> PerCell:
+        """Where ψ is linear in β, a covariance for each shape of profile serves every cell."""
         planes = self.score.space.whitened(x)
-        energy = jnp.maximum(
-            jnp.add(*row_sums(planes[0] ** 2, planes[-1] ** 2 * (len(planes) - 1))), LEAST_ENERGY
-        )
+        squares = row_sums(*(plane**2 for plane in planes))
+        energy = jnp.maximum(functools.reduce(jnp.add, squares), LEAST_ENERGY)
         level, inverse = materialise((jnp.log(energy), 1 / energy))
         level = over_median(level) if self.cfar else level
         knots = cast_like(self.score.knots, x)
         starts, rates = jnp.append(-jnp.inf, knots[:-1]), jnp.append(1, 1 / jnp.diff(knots))
-        ramps = jnp.clip((level[:, None] - starts[None, :, None]) * rates[None, :, None], 0, 1)
-        sums = jnp.einsum(
-            "tjn,tnf->tjf", ramps * inverse[:, None], outer_features(planes), precision="highest"
-        )
-        offsets = matmul(ramps.sum(2), self._rises(x)[0])
-        return (
-            matmul(sums.reshape(len(x), -1), coefficients.reshape(-1, offsets.shape[1])) + offsets
-        ) / x.shape[1]
+        ramps = jnp.clip((level[None] - starts[:, None, None]) * rates[:, None, None], 0, 1)
+        sums = weighted_outer_sums(planes, matmul(shapes.T, ramps) * inverse[None])
+        offsets = matmul(ramps.sum(2).T, self._rises(x)[0])
+        return (matmul(sums, coefficients) + offsets) / x.shape[1]
+
+    def _covariance_form(self, x: Trials) -> Callable[[Trials], PerCell]:
+        cells, chance = cast_like(self.score.space.cells, x), cast_like(self.score.chance, x)
+        forms = jnp.einsum("kqa,kqb->kab", cells, cells.conj(), precision="highest")
+        forms -= chance[:, None, None] * jnp.eye(x.shape[-1], dtype=chance.dtype)[None]
+        rises = self._rises(x)[1]
+        shapes = jnp.linalg.svd(lax.stop_gradient(rises), full_matrices=False)[0][:, : self.shapes]
+        coefficients = matmul(shapes.T, rises)[:, None] * as_coefficients(forms).T[None]
+        return lambda x: self._by_covariance(x, shapes, coefficients.reshape(-1, len(chance)))
 
     def _rises(self, x: Trials) -> Float[Array, "D J K"]:
         return jnp.diff(cast_like(self.score.gains, x), axis=1, prepend=0)
 
     def evaluate_cells(self, x: Trials) -> PerCell:
         (degrees, knots, count), (n, channels) = self.score.gains.shape, x.shape[-2:]
-        rank = self.score.space.cells.shape[1]
         # Multiplications a snapshot, of which those in a matrix product cost about a third.
-        shared = channels**2 * (3 + knots * (1 + count / n) / 3)
-        evaluate, size = self._by_snapshot, CPU_CHUNK // max(1, count // channels)
-        if degrees == 2 and shared < count * (2 * channels * rank + 4 * knots):
-            cells, chance = cast_like(self.score.space.cells, x), cast_like(self.score.chance, x)
-            forms = jnp.einsum("kqa,kqb->kab", cells, cells.conj(), precision="highest")
-            forms = as_coefficients(
-                forms - chance[:, None, None] * jnp.eye(channels, dtype=chance.dtype)[None]
-            )
-            coefficients = self._rises(x)[1][:, None] * forms.T[None]
-            evaluate = functools.partial(self._by_covariance, coefficients=coefficients)
-            size = 2 * CPU_CHUNK // channels
+        shared = channels**2 * (3 + self.shapes * (1 + count / n) / 3)
+        apart = count * (2 * channels * self.score.space.cells.shape[1] + 4 * knots)
+        evaluate: Callable[[Trials], PerCell] = self._by_snapshot
+        size = CPU_CHUNK // max(1, count // channels)
+        if degrees == 2 and shared < apart:
+            evaluate, size = self._covariance_form(x), 2 * CPU_CHUNK // channels
         return map_chunks(lambda load: jax.checkpoint(lambda: evaluate(load()))(), x, size)
 
     def evaluate(self, x: Trials) -> Evaluation:

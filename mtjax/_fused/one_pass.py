@@ -92,6 +92,10 @@ def _subspace(
     return map_chunks(chunk, x, _SUBSPACE_CHUNK)
 
 
+def _square(z: Array, at: slice) -> Array:
+    return z**2
+
+
 def _quadratic(finish: Finish[Out], distance: Mahalanobis, score: GaussianScore, x: Trials) -> Out:
     """The general (18), in two matrix products.
 
@@ -118,13 +122,13 @@ def _quadratic(finish: Finish[Out], distance: Mahalanobis, score: GaussianScore,
     if dtype.kind == "c":
         origin0, origin1, gains = real_parts(origin0), real_parts(origin1), jnp.tile(gains, 2)
 
-    def log_ratio(z: Array) -> Array:
-        h0, h1 = z - origin0[None], z * gains[None] - origin1[None]
+    def log_ratio(z: Array, at: slice) -> Array:
+        h0, h1 = z - origin0[None, at], z * gains[None, at] - origin1[None, at]
         return (h0 - h1) * (h0 + h1)
 
     def chunk(load: Load) -> Out:
         centred = clipped_offset(load(), center, scatter)
-        d, ratio = two_forms(centred, (white, rotated), ([jnp.square], [log_ratio]))
+        d, ratio = two_forms(centred, (white, rotated), ([_square], [log_ratio]))
         return finish(unclipped(d), share * (ratio + (log_dets[1] - log_dets[2])))
 
     return map_chunks(chunk, x, _QUADRATIC_CHUNK)
@@ -145,15 +149,13 @@ def _student(finish: Finish[Out], distance: Mahalanobis, score: StudentScore, x:
     if "c" in (x.dtype.kind, first.dtype.kind):
         origins, gains = list(map(real_parts, origins)), jnp.tile(gains, 2)
     terms = [
-        lambda z: (z - origins[0][None]) ** 2,
-        lambda z: (z * gains[None] - origins[1][None]) ** 2,
+        lambda z, at: (z - origins[0][None, at]) ** 2,
+        lambda z, at: (z * gains[None, at] - origins[1][None, at]) ** 2,
     ]
     matrices = (whitening(scatter)[0], matmul(right, first))
 
     def chunk(load: Load) -> Out:
-        d, d0, d1 = two_forms(
-            clipped_offset(load(), center, scatter), matrices, ([jnp.square], terms)
-        )
+        d, d0, d1 = two_forms(clipped_offset(load(), center, scatter), matrices, ([_square], terms))
         return finish(unclipped(d), materialise(score.of_distances(d0, d1)))
 
     return map_chunks(chunk, x, _QUADRATIC_CHUNK)

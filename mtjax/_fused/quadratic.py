@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Inexact
 
+from mtjax._base.kernels import short_run, sums_along
 from mtjax._base.types import Matrix
 
 
@@ -31,3 +33,19 @@ def as_matrix(features: Float[Array, " pp"], *, is_complex: bool) -> Matrix:
     """The inverse of `outer_features`, for their sums too."""
     both = features.reshape(math.isqrt(len(features)), -1)
     return lax.complex(both + both.T, both - both.T) / 2 if is_complex else both
+
+
+def weighted_outer_sums(
+    planes: Sequence[Float[Array, "T N p"]], weights: Float[Array, "R T N"]
+) -> Float[Array, "T R*pp"]:
+    """Each trial's sum of `outer_features` under each weighting."""
+    count, (trials, size, channels) = len(weights), planes[0].shape
+    run = short_run(size)
+    if not 1 < count <= 4 or run < 4:
+        sums = jnp.einsum("rtn,tnf->trf", weights, outer_features(planes), precision="highest")
+        return sums.reshape(trials, -1)
+    # For a few weightings, short sums that never store the features beat a matrix product.
+    outer = outer_features([plane.reshape(-1, run, channels) for plane in planes])
+    outer = outer.reshape(-1, run, channels, channels)
+    parts = sums_along([outer * weight.reshape(-1, run, 1, 1) for weight in weights], 1)
+    return jnp.hstack([part.reshape(trials, size // run, -1).sum(1) for part in parts])

@@ -68,7 +68,7 @@ SCHEMA = {
     "TrainingFreeDetector": _saved(TrainingFreeDetector, "steering alpha sensitivity"),
     "CFARDetector": _saved(CFARDetector, "steering alpha sensitivity"),
     "TrainingFreeClassifier": _saved(TrainingFreeClassifier, "a0 a1 prior0 ratio widths"),
-    "ClutterTest": _saved(ClutterTest, "score cfar is_scan"),
+    "ClutterTest": _saved(ClutterTest, "score cfar is_scan shapes"),
     # MT-functions
     "Residual": _saved(Residual, "basis"),
     "Mahalanobis": _saved(Mahalanobis, "center scatter"),
