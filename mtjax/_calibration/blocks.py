@@ -80,7 +80,8 @@ def _upper_half(values: np.ndarray, *, exponential: bool) -> tuple[np.ndarray, n
         heavier = shape + shape_error
         heavier_rates = counted * (1 + heavier * rise / scale(heavier)) ** (-1 / heavier)
         errors = np.hypot(errors, deviates + special.ndtri(heavier_rates))
-    return np.quantile(values, 1 - counted) + rise, errors
+    # A heavier tail of the same mean starts lower, which a doubtful shape must not profit from.
+    return np.quantile(values, 1 - counted) + np.maximum(rise, scale(0) * beyond), errors
 
 
 def law_of_windows(values: np.ndarray, *, exponential: bool = False) -> TableEstimate:
