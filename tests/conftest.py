@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,17 +10,37 @@ from hypothesis import settings
 os.environ["MPLBACKEND"] = "Agg"
 # Compiling takes most of the run. XLA's older emitters halve it; `XLA_FLAGS= make test` keeps the
 # defaults. The workers share what they have compiled.
-os.environ.setdefault(
-    "XLA_FLAGS",
+_QUICK_FLAGS = (
     "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_parallel_codegen_split_count=1"
 )
+os.environ.setdefault("XLA_FLAGS", _QUICK_FLAGS)
+gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and little garbage
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def _is_light(item):
+    return not item.get_closest_marker("heavy")
+
+
+def pytest_collection_modifyitems(items):
+    """The heavy tests stay together, so that one worker has their programs."""
+    items.sort(key=_is_light)
+
+
+@pytest.fixture(autouse=True)
+def _optimised_only_if_heavy(request, monkeypatch):
+    """Unoptimised programs compile in half the time, and run several times slower."""
+    is_light = os.environ["XLA_FLAGS"] == _QUICK_FLAGS and _is_light(request.node)
+    if jax.config.read("jax_disable_most_optimizations") and not is_light:
+        jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", is_light)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_light))
 
 
 @pytest.fixture

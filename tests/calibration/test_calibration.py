@@ -20,6 +20,7 @@ def assert_mean_near(values, expected, slack):
 
 @quiet
 @pytest.mark.parametrize("n", [1, 20, 300])
+@pytest.mark.heavy
 def test_rates_intervals_and_confidence_against_the_exact_law(rng, n):
     """The mean of n unit exponentials is gamma, so each threshold's true rate is known."""
     ratios, paper, covered, held = [], [], [], []
@@ -42,6 +43,7 @@ def test_rates_intervals_and_confidence_against_the_exact_law(rng, n):
 @quiet
 @pytest.mark.parametrize("model", [DETECTION, mt.Learned()], ids=["Detection", "Learned"])
 @pytest.mark.parametrize("noise", [mt.sim.StudentNoise(3), mt.sim.KNoise(1)], ids=["t", "K"])
+@pytest.mark.heavy
 def test_the_default_fit_keeps_its_rate(model, noise):
     scene, ratios = mt.sim.DetectionScene(A, -3.0, noise), []
     for keys in jax.random.split(jax.random.key(0), (8, 3)):
@@ -81,6 +83,7 @@ def slow_texture(rng, size, channels):
 
 @quiet
 @pytest.mark.parametrize("draw", [ref.autoregressive, slow_texture])
+@pytest.mark.heavy
 def test_dependent_snapshots_are_calibrated_on_blocks(rng, draw):
     ratios, fresh = [], draw(rng, 600_000, 8).reshape(-1, 20, 8)
     for _ in range(8):
@@ -149,6 +152,7 @@ def test_a_bayes_rule_from_two_samplers():
 
 
 @pytest.mark.parametrize(("pole", "method"), [(0.0, "resampled"), (0.9, "blocks")])
+@pytest.mark.heavy
 def test_a_steering_vector_and_an_h0_recording_make_a_rule(rng, pole, method):
     x0, criterion = ref.autoregressive(rng, 30_000, 8, pole), mt.NeymanPearson(0.05)
     rule = mt.calibrate(mt.CFARDetector(A), criterion, n=20, h0=x0)

@@ -209,6 +209,7 @@ def test_the_cache_is_bounded(tmp_path, monkeypatch):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["0-cache", "1-cache"]
 
 
+@pytest.mark.heavy
 def test_the_demo(capsys):
     with warnings.catch_warnings(action="error", category=mt.FitWarning):
         assert run("demo") == 0

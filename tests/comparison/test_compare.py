@@ -57,6 +57,7 @@ def test_intervals_and_verdicts_respect_dependence(rng):
     assert "no test clearly" in mt.compare(x0, x1, GOAL, n=10, tests={"b": mean}).verdict
 
 
+@pytest.mark.heavy
 def test_detectors_are_compared_on_an_injected_signal(rng):
     x0 = ref.with_source(rng, ref.k_noise(rng, 1, 16_000, 8), 30, ref.ula(-0.3))
     result = mt.compare(x0, None, GOAL, n=32, steering=ref.STEERING)

@@ -37,6 +37,7 @@ def test_the_papers_detector_exactly(rng):
 
 
 @quiet
+@pytest.mark.heavy
 def test_the_papers_detection_example(rng):
     x, scene = (
         ref.detection_data(rng, -8.0),
@@ -146,6 +147,7 @@ def test_hardly_more_samples_than_channels(rng):
     assert rule(rng.normal(2, 1, (100, 10, 8))).reject.mean() > 0.9
 
 
+@pytest.mark.heavy
 def test_the_default_search_stays_near_the_best_width():
     for seed in range(6):
         x = ref.detection_data(np.random.default_rng(seed), -8.0)

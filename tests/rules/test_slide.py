@@ -43,11 +43,10 @@ def test_slide_is_the_rule_on_each_window(kind, hop):
     assert_alike(rule.slide(X, hop=hop), rule(ref.windows(X, N, hop or N)))
 
 
-@pytest.mark.filterwarnings("ignore::mtjax.DriftWarning")
 def test_an_outlier_leaves_no_trace():
     rule, x = fitted(), X.copy()
     x[100], x[200, 0], x[300], x[400:440], x[600:650] = 3e38, np.nan, 1e4 * A, 1e25, 30 * x[600:650]
-    with pytest.warns(RuntimeWarning, match="trials hold a NaN"):
+    with pytest.warns(RuntimeWarning, match="trials hold a NaN"), pytest.warns(mt.DriftWarning):
         found, expected = rule.slide(x, hop=4), rule(ref.windows(x, N, 4))
     assert_alike(found, expected)
     exact = ref.detector(ref.windows(x[440:].astype(complex), N, 4), float(rule.u.width))

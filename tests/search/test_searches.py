@@ -51,6 +51,7 @@ def power(rule, scene, size=1e-3, trials=100_000):
     ],
     ids=["Spline", "L-BFGS", "minibatches", "greedy"],
 )
+@pytest.mark.heavy
 def test_tuned_families_beat_the_gaussian_in_t_noise(family, search):
     rule = mt.fit(
         *t_noise_data(), mt.Bayes(0.6), n=300, model=CLASSIFICATION, family=family, search=search
@@ -60,6 +61,7 @@ def test_tuned_families_beat_the_gaussian_in_t_noise(family, search):
     assert len(rule.report.path) > 1
 
 
+@pytest.mark.heavy
 def test_a_second_fit_compiles_nothing(compilations):
     def fit(rate, scale):
         x, search = [scale * part for part in t_noise_data()], mt.GradientAscent(optax.adam(rate))
@@ -162,6 +164,7 @@ def test_tuning_costs_nothing_in_gaussian_noise(rng, family):
     assert mt.theory.power(scene, rule.u, 1e-3, n=300) > 0.38181 - 0.02
 
 
+@pytest.mark.heavy
 def test_a_spline_does_not_open_up_to_outliers_that_training_lacks():
     """In this training set it could gain 0.8% that way, and lose a quarter of its power."""
     scene = mt.sim.DetectionScene(A, -8.0, mt.sim.ContaminatedNoise(0.25, 10))
@@ -170,6 +173,7 @@ def test_a_spline_does_not_open_up_to_outliers_that_training_lacks():
     assert power(rule, scene) == pytest.approx(0.21, abs=0.03)  # ±0.009 from the threshold
 
 
+@pytest.mark.heavy
 def test_widely_linear_detection_at_any_fixed_phase(rng):
     a = np.exp(0.9j) * A
     x0, x1 = (
