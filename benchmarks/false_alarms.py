@@ -1,6 +1,8 @@
 """The realised false-alarm rate over α, through the default `fit`, beside the paper's threshold.
 
-Usage: python benchmarks/false_alarms.py [--sets 20] [independent] [dependent]
+Usage: python benchmarks/false_alarms.py [--sets 20] [--figure FILE] [independent] [dependent]
+
+The dependent noises get five times as many training sets.
 """
 
 import argparse
@@ -9,6 +11,7 @@ import warnings
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 from scipy import signal
 
 import mtjax as mt
@@ -58,15 +61,19 @@ def pairs(rule, x):
     return rule.u.log_weight(x), rule.score(x)
 
 
+def segment_sums(values, n, hop=5):
+    return np.convolve(values.reshape(-1, hop).sum(1), np.ones(n // hop), "valid")
+
+
 def window_statistics(rule, x, rng=None):
-    """On every window of x; with `rng`, of several shuffles of its independent snapshots."""
+    """On sliding windows of x; with `rng`, of several shuffles of its independent snapshots."""
     log_weight, score = (np.asarray(part, float) for part in pairs(rule, x))
     weight = np.exp(log_weight - log_weight.max()) + 1e-300
     found = []
     for _ in range(1 if rng is None else 1 + rule.n // 50):
         order = slice(None) if rng is None else rng.permutation(len(x))
         if rng is None:
-            sums = [np.convolve(v, np.ones(rule.n), "valid") for v in (weight * score, weight)]
+            sums = [segment_sums(v, rule.n) for v in (weight * score, weight)]
         else:
             running = [np.cumsum(v[order]) for v in (weight * score, weight)]
             sums = [v[rule.n :] - v[: -rule.n] for v in running]
@@ -75,12 +82,33 @@ def window_statistics(rule, x, rng=None):
 
 
 def report(labels, alphas, rates):
+    """Print the rows, and give their labels and figures."""
     for alpha, rate in zip(alphas, np.swapaxes(rates, 0, 1), strict=True):
         ratio = rate / alpha
         error = ratio[:, 0].std(ddof=1) / np.sqrt(len(ratio))
         held = np.mean(ratio[:, 1] <= 1)
         ours, paper = f"{ratio[:, 0].mean():.2f} ± {error:.2f}", f"{ratio[:, 2].mean():.2f}"
         print("|", " | ".join([*labels, f"{alpha:g}", ours, paper, f"{held:.2f}"]), "|", flush=True)
+        yield labels, alpha, ratio[:, 0].mean(), error, ratio[:, 2].mean()
+
+
+def draw_figure(rows, path):
+    figure = Figure((8, 4.5), layout="constrained")
+    ax, names = figure.subplots(), list(dict.fromkeys(labels[0] for labels, *_ in rows))
+    for place, name in enumerate(names):
+        ours, errors, paper = np.transpose([row[2:] for row in rows if row[0][0] == name])
+        places = place + np.linspace(-0.3, 0.3, len(ours))
+        ax.errorbar(
+            places, ours, errors, fmt="o", markersize=4, color="C0", label="default" * (not place)
+        )
+        ax.plot(places, paper, "x", color="C3", label="the paper's (41)" * (not place))
+    ax.axhline(1, color="black", linewidth=0.8)
+    ax.set(
+        yscale="log", ylabel="false-alarm rate over α", xticks=range(len(names)), xticklabels=names
+    )
+    ax.set_yticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
+    ax.legend()
+    figure.savefig(path, dpi=100)
 
 
 def measure(name, draw, alphas, sets, *, independent):
@@ -96,14 +124,15 @@ def measure(name, draw, alphas, sets, *, independent):
             values = window_statistics(rule, fresh, rng if independent else None)
             rates[model, n].append(np.vectorize(lambda t, v=values: np.mean(v > t))(limits))
     for (model, n), found in rates.items():
-        report([name, model, str(n)], alphas, np.array(found))
+        yield from report([name, model, str(n)], alphas, np.array(found))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["independent", "dependent"])
     parser.add_argument("--sets", type=int, default=20, help="training sets for each row")
-    options = parser.parse_args()
+    parser.add_argument("--figure", help="draw the rows to this file")
+    options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore", mt.FitWarning)
     print("| noise | model | n | α | default `fit` | the paper's (41) | `confidence=0.9` held |")
     print("|---|---|---|---|---|---|---|")
@@ -113,10 +142,12 @@ def main():
         def draw(rng, size, scene=scene):
             return np.asarray(scene.sample(jax.random.key(rng.integers(2**31)), 0, size))
 
-        measure(name, draw, (1e-3, 0.05), options.sets, independent=True)
+        rows += measure(name, draw, (1e-3, 0.05), options.sets, independent=True)
     if "dependent" in options.parts:
         for name, draw in (("AR(1), 0.9", ar_noise), ("slow texture", slow_texture)):
-            measure(name, draw, (0.01,), options.sets, independent=False)
+            rows += measure(name, draw, (0.01,), 5 * options.sets, independent=False)
+    if options.figure:
+        draw_figure(rows, options.figure)
 
 
 if __name__ == "__main__":

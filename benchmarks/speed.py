@@ -8,40 +8,22 @@ compilation apart. Memory is the peak of a process that does only that job.
 
 import subprocess
 import sys
+import tempfile
 import textwrap
-import time
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
 from scipy import stats
+from tables import header, run
+from timing import COLUMNS, compare, growth
 
 import mtjax as mt
 
 N, WIDTH, KEY = 300, 5.0, jax.random.key(0)
 NOISE, CRITERION = mt.sim.ContaminatedNoise(0.25, 10.0), mt.NeymanPearson(1e-3)
 WIDTHS = np.linspace(1, 100, 100, dtype=np.float32)
-
-
-def seconds(job):
-    start = time.perf_counter()
-    jax.block_until_ready(job())
-    return time.perf_counter() - start
-
-
-def best_times(jobs, budget=3.0):
-    """Interleaved, so that a busy moment hurts all alike."""
-    times, deadline = [[] for _ in jobs], time.perf_counter() + budget
-    while len(times[0]) < 3 or time.perf_counter() < deadline:
-        for job, found in zip(jobs, times, strict=True):
-            found += [seconds(job), seconds(job)]
-    return [min(found) for found in times]
-
-
-def close(ours, theirs):
-    np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=2e-3 * np.std(theirs))
 
 
 def mostly_close(ours, theirs):
@@ -51,16 +33,6 @@ def mostly_close(ours, theirs):
 
 def same_law(ours, theirs):
     assert stats.ks_2samp(ours, theirs).pvalue > 1e-4
-
-
-def compare(name, ours, rivals, check=close):
-    """Print a row. `rivals` maps a name to its job."""
-    first = seconds(ours)
-    for job in rivals.values():
-        check(np.asarray(ours()), job())
-    mine, *theirs = best_times([ours, *rivals.values()])
-    cells = [f"{taken / mine:.2f}× {rival}" for rival, taken in zip(rivals, theirs, strict=True)]
-    print(f"| {name} | {mine * 1e3:.1f} | {first - mine:.1f} | {'; '.join(cells)} |", flush=True)
 
 
 def setting(p=8, trials=10_000):
@@ -188,12 +160,22 @@ def cliffs():
         row(f"(36), p = {p}, the same bytes", x, host, a)
     a, _, x, host = setting()
     row("(36), 9973 trials", x[:9973], host[:9973], a)
-    row("(36), NumPy input", host, host, a)
+    on_device = {"a JAX array": lambda: mt.statistic(*detector(a), x)}
+    compare("(36), NumPy input", lambda: mt.statistic(*detector(a), host), on_device)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/x.npy", host)
+        mapped = np.load(f"{folder}/x.npy", mmap_mode="r")
+        compare("(36), a memory map", lambda: mt.statistic(*detector(a), mapped), on_device)
     row("(36), real data", x.real, host.real.copy(), np.full(8, 8**-0.5, np.float32))
     with jax.enable_x64():
         row("(36), complex128", x.astype(complex), host.astype(complex), a.astype(complex))
-    loud = x + 1000 * a[None, None]
-    compare("(36), a signal 60 dB above the noise", lambda: mt.statistic(*detector(a), loud), {})
+    loud, usual = x + 1000 * a[None, None], {"its usual speed": on_device["a JAX array"]}
+    compare(
+        "(36), a signal 60 dB above the noise",
+        lambda: mt.statistic(*detector(a), loud),
+        usual,
+        lambda *_: None,
+    )
 
 
 def in_new_process(name, code):
@@ -214,11 +196,6 @@ print(f"{{time.perf_counter() - start:.1f}} s, {{peak / 1024:.0f}} MB")
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     print(f"- {name}: {done.stdout.strip()}", flush=True)
-
-
-def growth(name, job_at, sizes):
-    small, large = best_times([job_at(size) for size in sizes], 1.0)
-    print(f"- {name}, from {sizes[0]} to {sizes[1]}: {large / small:.1f}× the time", flush=True)
 
 
 def scaling():
@@ -266,11 +243,6 @@ def scaling():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (batch, tuning, simulation, cliffs, scaling)}
-    if not parts.keys() >= set(sys.argv[1:]):
-        sys.exit(__doc__)
-    warnings.simplefilter("ignore", mt.FitWarning)
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
-    print("| job | ours, ms | compiling, s | speed against the peers |\n|---|---|---|---|")
-    for chosen in sys.argv[1:] or parts:
-        parts[chosen]()
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    header(*COLUMNS)
+    run(__doc__, batch, tuning, simulation, cliffs, scaling)
