@@ -27,7 +27,9 @@ class Dependence(NamedTuple):
 def variance_ratio(running: np.ndarray, length: int) -> float:
     """Bartlett's estimate, from the cumulative sum of a series of mean 0 and variance 1."""
     sums = running[length:] - running[:-length]
-    return float(sums @ sums / (len(sums) * length * (1 - length / len(running))))
+    return float(
+        np.einsum("n,n->", sums, sums) / (len(sums) * length * (1 - length / len(running)))
+    )
 
 
 def serial_dependence(series: list[np.ndarray], n: int) -> Dependence:
@@ -56,5 +58,5 @@ def pair_dependence(pairs: Pairs, n: int) -> Dependence:
     log_weight, score = map(np.asarray, pairs)
     weight = np.exp(log_weight - log_weight.max())
     score = np.where(weight > 0, score, 0).astype(float)
-    terms = weight * (score - weight @ score / weight.sum())
+    terms = weight * (score - np.einsum("n,n->", weight, score) / weight.sum())
     return serial_dependence([terms, np.abs(terms), weight], n)

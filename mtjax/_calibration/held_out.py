@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -93,13 +94,20 @@ class HeldOutPairs(HeldOut):
 
     @property
     def effective_share(self) -> float:
-        return float(1 / (self.size * (self._weights() ** 2).sum()))
+        return float(1 / (self.size * self._moments[2]))
 
-    def _weights(self) -> np.ndarray:
-        """The weights (14), in double precision."""
+    @functools.cached_property
+    def _moments(self) -> tuple[float, float, float]:
+        """η̂, the root of Σφ̂²(ψ − η̂)², and Σφ̂², in double precision."""
         shifted = np.asarray(self.pairs.log_weight) - np.max(self.pairs.log_weight)
-        weight = np.where(is_negligible(shifted), 0, np.exp(shifted)).astype(float)
-        return weight / weight.sum()
+        has_weight = ~is_negligible(shifted)
+        weight = (np.exp(np.where(has_weight, shifted, 0)) * has_weight).astype(float)
+        weight /= weight.sum()
+        score = np.where(has_weight, self.pairs.score, 0).astype(float)
+        with np.errstate(all="ignore"):
+            mean = np.einsum("n,n->", weight, score)
+            terms = weight * (score - mean)
+            return mean, np.einsum("n,n->", terms, terms) ** 0.5, np.einsum("n,n->", weight, weight)
 
     def _padded(self) -> Pairs:
         length = padded_length(self.size, self.n)
@@ -112,13 +120,10 @@ class HeldOutPairs(HeldOut):
         if long_run:
             law = _long_run_law(self._padded(), self.n, self.size)
             return np.asarray(law.mean), np.asarray(law.std)
-        weight = self._weights()
-        score = np.where(weight > 0, self.pairs.score, 0)
-        with np.errstate(all="ignore"):
-            mean = weight @ score
-            std = np.linalg.norm(weight * (score - mean)) * (self.size / self.n) ** 0.5
-            least = np.finfo(score.dtype).tiny * 2**10
-            return np.asarray(mean, score.dtype), np.asarray(max(std, least), score.dtype)
+        (mean, spread, _), dtype = self._moments, self.pairs.score.dtype
+        std = max(spread * (self.size / self.n) ** 0.5, np.finfo(dtype).tiny * 2**10)
+        with np.errstate(over="ignore"):
+            return np.asarray(mean, dtype), np.asarray(std, dtype)
 
     def window_statistics(self) -> Float[np.ndarray, " windows"]:
         hop = hop_for(self.size, self.n)

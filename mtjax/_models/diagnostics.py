@@ -80,7 +80,7 @@ def warn_if_conjugate(
         return []
     both, recordings = (
         np.concatenate([vectors, vectors.conj()]),
-        [x[: _MOST_ROWS // 2] for x in recordings],
+        [x[: _MOST_ROWS // 4] for x in recordings],
     )
     if whiten:
         whitening = rough_whitening(widened(recordings[0]), float(np.finfo(np.float32).eps))
