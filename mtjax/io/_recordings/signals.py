@@ -75,7 +75,12 @@ def open_sound(path: Path, request: Request) -> Opened:
     elif is_wav and not importlib.util.find_spec("soundfile"):
         return _plain_wav(path)
     soundfile = require("soundfile", "io")
-    info = soundfile.info(path)
+    try:
+        info = soundfile.info(path)
+    except soundfile.SoundFileError:
+        if not is_wav:
+            raise
+        return _plain_wav(path)  # SciPy also reads samples of over 32 bits
     dtype = np.dtype(np.float32 if info.subtype in _SINGLE_PRECISION else np.float64)
     if info.frames > 2**60:
         raise FormatError("its header gives no length. Encode it again, to a file and not a pipe.")

@@ -81,7 +81,8 @@ def choose(variables: Sequence[Variable], name: str | None) -> Variable:
     numeric = [v for v in variables if v.load and v.size > 1]
     if not numeric:
         raise FormatError(
-            f"it holds no numeric array, only {_listing(variables)}. Save the recording as a "
+            f"it holds no numeric array to read, only {_listing(variables)}. Save the recording as "
+            f"a "
             f"matrix."
         )
     flat = [v for v in numeric if len(v.shape) < 3]

@@ -20,6 +20,7 @@ _DATE_OR_WORD = re.compile(r"[^\W\d]|\d+[-/:.]\d+[-/:.]\d|\d+:\d")
 _TIME_LIKE = re.compile(
     r"time|stamp|clock|epoch|utc|tick|count|seq|ind(ex|ices)|x[-_ ]?(axis|value)", re.I
 )
+_OFTEN_EMPTY = re.compile(r"comments?|notes?|remarks?|x_value", re.I)
 _FEWEST_ROWS = 8
 
 
@@ -54,7 +55,7 @@ def is_clock(column: np.ndarray, name: str) -> bool:
         return False
     usual, reach = np.median(rises[:: 1 + len(rises) // 4096]), np.ptp(values)
     if len(falls):
-        wraps = (steps[falls] < -reach / 2).all() and len(falls) < len(steps) / 3
+        wraps = (steps[falls] < -reach / 2).all() and 3 * len(falls) <= len(rises)
         return bool(wraps and (abs(rises - usual) <= 0.01 * usual).mean() > 0.95)
     sample = values[:: 1 + len(values) // 4096]
     is_straight = abs(sample - np.linspace(sample[0], sample[-1], len(sample))).max() < max(
@@ -90,3 +91,15 @@ def warn_of_suspects(x: np.ndarray, places: Sequence[int]) -> None:
             f"Read as a channel, but looks like a time, index or label: {listing} (counting from "
             "1). To choose the channels, use columns=."
         )
+
+
+def warn_of_empty(table: Table) -> None:
+    """Warn of a column that the header names beside the table, and that has no values."""
+    below = [*table.headings[1:], *table.rows[:50]]
+    empty = [
+        name
+        for k, name in enumerate(table.headings[0].cells if table.headings else ())
+        if name and k not in table.span and not any(row.cell(k) for row in below)
+    ]
+    if empty := [name for name in empty if not _OFTEN_EMPTY.fullmatch(name)]:
+        warn(f"Left out {', '.join(map(repr, empty))}: the column has a name, and no values.")

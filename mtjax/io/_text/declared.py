@@ -27,9 +27,16 @@ def _numbers(file: TextFile, lines: range, count: int, pick: slice = slice(None)
         rows = itertools.islice(text, lines.start, lines.stop)
         parts = [np.empty(0)]
         while block := "".join(itertools.islice(rows, 4096)):
-            parts.append(
-                np.array(block.translate(_PAIRS).replace("NA", "nan").split()[pick], float)
-            )
+            try:
+                parts.append(
+                    np.array(block.translate(_PAIRS).replace("NA", "nan").split()[pick], float)
+                )
+            except ValueError:
+                raise FormatError(
+                    f"it declares plain numbers from row {lines.start + 1}, but has other text "
+                    f"there. "
+                    "To read it as a table, pass its header with skip_rows=."
+                ) from None
     found = np.concatenate(parts)
     if len(found) != count:
         raise FormatError(

@@ -23,6 +23,7 @@ _SUMMARY = re.compile(
     r"(grand )?(totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|std(ev)?|median|count):?",
     re.I,
 )
+_SPOILT_NUMBER = re.compile(r"\W*\d+[.,]\d+\W*|\(\d{2,}\)|\d+-")
 # So many rows of the data's shape are data, whatever follows them.
 _RUN = 10
 
@@ -58,9 +59,8 @@ class Shape(NamedTuple):
         """The shape that most of these rows have."""
         width = collections.Counter(row.width for row in reversed(rows)).most_common(1)[0][0]
         rows = [row for row in rows if row.width == width]
-        first = min(
-            next(k for k, cell in enumerate(row.cells) if cell) for row in rows[len(rows) // 2 :]
-        )
+        firsts = (next(k for k, cell in enumerate(row.cells) if cell) for row in reversed(rows))
+        first = collections.Counter(firsts).most_common(1)[0][0]
         counts = [sum(is_number(row.cell(k)) for row in rows) for k in range(width)]
         return cls(
             range(first, width), [k for k in range(first, width) if 2 * counts[k] >= len(rows)]
@@ -74,6 +74,10 @@ class Shape(NamedTuple):
         """Whether it has words and no number where the data has numbers, or counts the channels."""
         cells = [row.cell(k) for k in self.numeric]
         if not any(map(is_number, cells)):
+            if any(map(_SPOILT_NUMBER.fullmatch, cells)):
+                return False
+            if "-" in cells and {*cells} <= {"-", ""}:  # units, of which there are none
+                return True
             return any(map(_is_word, row.cells)) and (any(map(_is_word, cells)) or not any(cells))
         rest = row.cells[1 : row.width]
         counts = rest in ([str(k + base) for k in range(len(rest))] for base in (0, 1))

@@ -8,7 +8,13 @@ from mtjax._base.warn import warn
 from mtjax.io._limits import FormatError
 from mtjax.io._recordings.samples import Column, Opened, Request, Samples, column_index
 from mtjax.io._text.body import Body, find_decimal
-from mtjax.io._text.columns import is_clock, named_as_others, warn_of_left_out, warn_of_suspects
+from mtjax.io._text.columns import (
+    is_clock,
+    named_as_others,
+    warn_of_empty,
+    warn_of_left_out,
+    warn_of_suspects,
+)
 from mtjax.io._text.layout import Table, find_table
 from mtjax.io._text.lines import TextFile
 from mtjax.io._text.numbers import is_number, parse
@@ -79,6 +85,7 @@ def open_table(file: TextFile, request: Request, delimiter: str | None = None) -
             others += [k for j, k in enumerate(places) if j not in kept]
             x, places = Samples.of(x).columns(kept).whole(), [places[j] for j in kept]
         warn_of_left_out(others, names)
+        warn_of_empty(table)
         warn_of_suspects(x, places)
     _warn_of_totals(x)
     # pandas' own header numbers the columns, and names nothing.

@@ -13,6 +13,7 @@ import openpyxl
 import pyedflib.highlevel
 import pytest
 import scipy.io
+import scipy.io.wavfile
 import sigmf
 import soundfile
 
@@ -58,6 +59,13 @@ def test_scipys_own_matlab_files():
                 )
     with pytest.raises(ValueError, match="no numeric array"):
         mt.io.read(SCIPY / "matlab/tests/data/sqr.mat")
+
+
+def test_scipys_own_wav_files():
+    for path in SCIPY.glob("tests/data/test-8000Hz-le-*ch-*bit.wav"):
+        frames = scipy.io.wavfile.read(path)[1]
+        expected = frames / 2.0 ** (8 * frames.itemsize - 1) - (frames.dtype.kind == "u")
+        np.testing.assert_array_equal(mt.io.read(path), expected)
 
 
 def test_hdf5_groups_attributes_and_what_cannot_be_read(tmp_path):

@@ -254,3 +254,16 @@ def test_text_takes_little_more_memory_than_its_array(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3 * found.nbytes
+
+
+def test_a_spoilt_row_is_no_header_and_an_empty_column_is_named():
+    with pytest.raises(ValueError, match=r"row 3, column 1 \(a\): '\(1.5\)'"):
+        read("a,b\n1,2\n(1.5),(2.5)\n" + lines())
+    with pytest.warns(UserWarning, match="Left out 'c': the column has a name, and no values"):
+        np.testing.assert_array_equal(read("a,b,c\n-,-,\n" + lines().replace("\n", ",\n")), X)
+
+
+def test_a_channel_of_two_levels_is_no_counter(rng):
+    x = np.c_[rng.random(300) < 0.9, X]
+    with pytest.warns(UserWarning, match="Read as a channel"):
+        np.testing.assert_array_equal(read(lines(x)), x)
