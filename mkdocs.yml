@@ -1,8 +1,12 @@
 site_name: mtjax
 nav:
   - index.md
-  - method.md
   - choosing.md
+  - clutter.md
+  - discriminant.md
+  - monitoring.md
+  - method.md
+  - searches.md
   - families.md
   - calibration.md
   - corrections.md

@@ -102,7 +102,7 @@ def run(options: Namespace) -> None:
         _draw(figure, overview.kept(), rule, rate)
     summary = f"{steps + 1:,} windows of {rule.n} snapshots, {alarms:,} decided for H1"
     summary += (
-        f", in {table.count:,} events timed in {'seconds' if rate else 'snapshots'}"
+        f", in {table.count:,} event(s) timed in {'seconds' if rate else 'snapshots'}"
         * options.events
     )
     summary += f", {invalid:,} not valid (NaN in the data)" * bool(invalid)
