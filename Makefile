@@ -10,7 +10,8 @@ QUICK := tests/method/test_criteria.py tests/method/test_saddlepoint.py tests/st
 demo: $(VENV)/.core
 	$(BIN)/mtjax demo
 
-test: lint docs
+test: $(VENV)/.dev
+	$(MAKE) -j 2 lint docs
 	$(PYTEST)
 
 quick: $(VENV)/.dev

@@ -4,12 +4,12 @@ from mtjax import baselines, io, plot, sim, theory
 from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._comparison.compare import compare
 from mtjax._drift.watch import Drift, DriftWarning
-from mtjax._method.check_family import check_family
+from mtjax._method.checks.check_family import check_family
+from mtjax._method.checks.influence import influence
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import Anisotropic, Constant
-from mtjax._method.influence import influence
 from mtjax._method.laws import Normal
 from mtjax._method.radial import Gaussian, Radial, Spline, Student
 from mtjax._method.saddlepoint import saddlepoint
@@ -24,13 +24,13 @@ from mtjax._models.known_moments import KnownMoments
 from mtjax._models.learned import Learned
 from mtjax._rules.calibrate import calibrate
 from mtjax._rules.decision import Decision
-from mtjax._rules.events import Event
 from mtjax._rules.fit import fit
+from mtjax._rules.live.events import Event
 from mtjax._rules.objective import objective
 from mtjax._rules.report import FitWarning, Report
 from mtjax._rules.rule import Rule
-from mtjax._search.iterative import GradientAscent, GreedySearch
 from mtjax._search.line_search import LineSearch
+from mtjax._search.stepping.iterative import GradientAscent, GreedySearch
 from mtjax._statistics.statistic import statistic
 from mtjax._statistics.training_free import (
     CFARDetector,

@@ -19,9 +19,9 @@ from mtjax._method.radial import Gaussian, Radial
 from mtjax._models.base import Model
 from mtjax._models.learned import Learned
 from mtjax._rules.decision import Decision
-from mtjax._rules.monitor import stretches
+from mtjax._rules.live.monitor import stretches
+from mtjax._rules.live.overview import Overview, draw_cells
 from mtjax._rules.objective import objective
-from mtjax._rules.overview import Overview, draw_cells
 from mtjax._rules.rule import Rule
 from mtjax._search.width import width_range
 from mtjax.sim import _rates

@@ -10,10 +10,10 @@ import pytest
 import reference as ref
 
 import mtjax as mt
-from mtjax._search import descent
 from mtjax._search.guarded_loss import TuningProblem
 from mtjax._search.samples import prepare_sample
-from mtjax._search.steppers import OptaxStepper
+from mtjax._search.stepping import descent
+from mtjax._search.stepping.steppers import OptaxStepper
 
 A = ref.STEERING.astype(np.complex64)
 X = ref.normal(np.random.default_rng(0), 500, 8).astype(np.complex64)

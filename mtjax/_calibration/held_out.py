@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from mtjax._base.batch import Load, map_chunks, stream
-from mtjax._base.padding import padded, padded_length
 from mtjax._base.pytree import replace
-from mtjax._base.quick_jit import quick_jit
 from mtjax._base.recordings import sliding_windows
+from mtjax._base.running.batch import Load, map_chunks, stream
+from mtjax._base.running.padding import padded, padded_length
+from mtjax._base.running.quick_jit import quick_jit
 from mtjax._calibration.blocks import hop_for, law_of_windows
 from mtjax._calibration.dependence import Dependence
 from mtjax._calibration.estimates import TableEstimate

@@ -14,9 +14,9 @@ from mtjax._cli.figures import FigureFile
 from mtjax._cli.inputs import check_output, open_named
 from mtjax._cli.table import TableWriter, shortest
 from mtjax._rules.decision import Stretch
-from mtjax._rules.events import Event, EventMerger
-from mtjax._rules.monitor import stretches
-from mtjax._rules.overview import Overview, draw_cells
+from mtjax._rules.live.events import Event, EventMerger
+from mtjax._rules.live.monitor import stretches
+from mtjax._rules.live.overview import Overview, draw_cells
 from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write
 from mtjax.io._recordings.samples import Opened, Samples

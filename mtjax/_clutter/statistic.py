@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from mtjax._base.arrays import cast_like, matmul
-from mtjax._base.batch import CPU_CHUNK, map_chunks
 from mtjax._base.kernels import materialise, median, row_sums
 from mtjax._base.pytree import static
+from mtjax._base.running.batch import CPU_CHUNK, map_chunks
 from mtjax._base.types import PerCell, Series, Trials
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.space import LEAST_ENERGY

@@ -10,8 +10,8 @@ from jaxtyping import Inexact, PRNGKeyArray
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mtjax._base.options import check_count, numpy_generator
-from mtjax._base.progress import progress
 from mtjax._base.recordings import as_training_data
+from mtjax._base.running.progress import progress
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._comparison.candidates import Trainer, Training, own_trainers, user_trainers
 from mtjax._comparison.injection import with_signal

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from mtjax._base.padding import padded, padded_length
 from mtjax._base.recordings import excerpt, thin
+from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.types import HostRecording
 from mtjax._calibration.dependence import pair_dependence, serial_dependence
 from mtjax._calibration.held_out import HeldOutPairs

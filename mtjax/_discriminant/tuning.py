@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float, Inexact, PyTree
 
 from mtjax._base.arrays import abs2
-from mtjax._base.quick_jit import quick_jit
+from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import Params
 from mtjax._discriminant.windows import Windows
 from mtjax._method.student_score import StudentScore

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from mtjax._base.batch import Load, map_chunks
 from mtjax._base.pytree import Pytree
+from mtjax._base.running.batch import Load, map_chunks
 from mtjax._base.types import Trials
 from mtjax._fused import widths
 from mtjax._fused.one_pass import map_pairs

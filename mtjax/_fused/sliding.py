@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from mtjax._base.batch import map_chunks
 from mtjax._base.kernels import materialise, row_sums
+from mtjax._base.running.batch import map_chunks
 from mtjax._base.types import Index, Trials
 from mtjax._fused.one_pass import map_pairs
 from mtjax._fused.radial import is_tunable

@@ -5,7 +5,7 @@ import jax
 
 from mtjax._base.arrays import as_array, check_snapshots, one_per_snapshot
 from mtjax._base.pytree import as_tree
-from mtjax._base.sharding import auto_sharded
+from mtjax._base.running.sharding import auto_sharded
 from mtjax._base.types import Series, Trials, TrialsLike
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import Normal

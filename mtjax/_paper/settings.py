@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 import mtjax as mt
-from mtjax._base.progress import progress
+from mtjax._base.running.progress import progress
 from mtjax._method.criteria import Criterion
 from mtjax.sim._noise import Noise
 

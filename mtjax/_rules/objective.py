@@ -2,7 +2,7 @@
 
 import jax
 
-from mtjax._base.sharding import auto_sharded, on_automatic_axes
+from mtjax._base.running.sharding import auto_sharded, on_automatic_axes
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import as_array
-from mtjax._base.batch import stream
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
-from mtjax._base.quick_jit import quick_jit
-from mtjax._base.sharding import over_trials
+from mtjax._base.running.batch import stream
+from mtjax._base.running.quick_jit import quick_jit
+from mtjax._base.running.sharding import over_trials
 from mtjax._base.types import PerCell, RecordingLike, Trials, TrialsLike
 from mtjax._calibration.estimates import Estimate
 from mtjax._drift.summary import NoiseSummary
@@ -25,10 +25,10 @@ from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Evaluation
 from mtjax._rules.decision import Decision, joined, warn_of_invalid
-from mtjax._rules.events import Event, EventMerger
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.inputs import Expected
-from mtjax._rules.monitor import Monitor, Source, stretches, traced_slide
+from mtjax._rules.live.events import Event, EventMerger
+from mtjax._rules.live.monitor import Monitor, Source, stretches, traced_slide
 from mtjax._rules.report import FitWarning, Report, describe, make_report, tabulate
 from mtjax._statistics.statistic import Test
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from mtjax._base.arrays import namespace
 from mtjax._base.pytree import Pytree, replace, static
-from mtjax._base.quick_jit import quick_jit
+from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray
 from mtjax._method.criteria import Criterion
 from mtjax._method.laws import Normal

@@ -10,13 +10,13 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.pytree import replace
-from mtjax._base.quick_jit import quick_jit
+from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray
 from mtjax._fused.widths import can_sweep, laws
 from mtjax._method.families import MTFunction
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchResult, SearchSummary, Start
-from mtjax._search.cross_fit import pairs_at_widths
+from mtjax._search.cross_fitting.cross_fit import pairs_at_widths
 from mtjax._search.guarded_loss import Separation, TuningProblem, losses
 from mtjax._search.probes import with_guards
 from mtjax._search.samples import score_on

@@ -6,14 +6,14 @@ from jax import Array
 
 from mtjax._base.networks import freeze
 from mtjax._base.pytree import replace
-from mtjax._base.quick_jit import quick_jit
 from mtjax._base.recordings import thin
+from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import Params
 from mtjax._calibration.dependence import pair_dependence
 from mtjax._method.families import MTFunction
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Start
-from mtjax._search.cross_fit import score_and_pairs
+from mtjax._search.cross_fitting.cross_fit import score_and_pairs
 from mtjax._search.guarded_loss import TuningProblem
 from mtjax._search.width import has_width, width_range, with_width
 

@@ -11,8 +11,8 @@ from jax import Array
 from jaxtyping import PyTree
 
 from mtjax._base.arrays import one_per_snapshot
-from mtjax._base.padding import padded, padded_length
-from mtjax._base.quick_jit import quick_jit
+from mtjax._base.running.padding import padded, padded_length
+from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import PerSnapshot, Snapshots, Trial
 from mtjax._method.families import MTFunction
 from mtjax._method.radial import Radial

@@ -13,14 +13,14 @@ from mtjax._method.distances import Mahalanobis, Residual, check_residual
 from mtjax._method.families import Constant, MTFunction
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchResult, SearchSummary, Start
-from mtjax._search.cross_fit import score_and_pairs
+from mtjax._search.cross_fitting.cross_fit import score_and_pairs
+from mtjax._search.cross_fitting.folds import BLOCKS
 from mtjax._search.design import Design
-from mtjax._search.folds import BLOCKS
 from mtjax._search.guarded_loss import TuningProblem
-from mtjax._search.iterative import GradientAscent
 from mtjax._search.joint import GivenScore, candidate
 from mtjax._search.line_search import LineSearch
 from mtjax._search.probes import checked_pairs, parameter_count
+from mtjax._search.stepping.iterative import GradientAscent
 from mtjax._search.width import has_width, width_range
 from mtjax._statistics.statistic import MTTest
 

@@ -14,9 +14,9 @@ from mtjax._base.pytree import internal
 from mtjax._base.types import Trial
 from mtjax._method.distances import Residual
 from mtjax._method.radial import Gaussian
-from mtjax._method.robust_scale import real_channels, total_variance
 from mtjax._method.scores import EnergyScore, LinearScore
 from mtjax._method.weighted import Evaluation, Pairs, is_negligible, weighted_mean
+from mtjax._statistics.robust_scale import real_channels, total_variance
 from mtjax._statistics.statistic import Test
 from mtjax._statistics.width_formulas import (
     detector_width,

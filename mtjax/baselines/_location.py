@@ -14,8 +14,8 @@ from mtjax._base.kernels import median
 from mtjax._base.options import check_probability
 from mtjax._base.recordings import as_training_pair
 from mtjax._base.types import RecordingLike, Scalar, Trial
-from mtjax._method.robust_scale import real_channels, total_variance
 from mtjax._models.classification import Classification
+from mtjax._statistics.robust_scale import real_channels, total_variance
 from mtjax._statistics.statistic import Test
 
 _MOST_ITERATIONS = 100

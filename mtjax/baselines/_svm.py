@@ -11,7 +11,7 @@ from mtjax._base.arrays import cast_like, check_channels, clip_parts, matmul, ov
 from mtjax._base.extras import require
 from mtjax._base.recordings import as_training_pair
 from mtjax._base.types import RecordingLike, Scalar, Trial
-from mtjax._method.robust_scale import real_channels
+from mtjax._statistics.robust_scale import real_channels
 from mtjax._statistics.statistic import Test
 
 _LANDMARKS = 128

@@ -13,7 +13,7 @@ import pytest
 import mtjax as mt
 from mtjax._cli import cache
 from mtjax._cli.main import main
-from mtjax._rules import slider
+from mtjax._rules.live import slider
 
 pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 

@@ -264,7 +264,7 @@ def test_another_length_compiles_nothing_and_padding_changes_nothing(
     compilations.clear()
     rule = mt.fit(x0[:3871], x1[:3950], LOOSE, n=20)
     assert not compilations
-    monkeypatch.setattr("mtjax._base.padding._SHORTEST", 10**9)
+    monkeypatch.setattr("mtjax._base.running.padding._SHORTEST", 10**9)
     exact = mt.fit(x0[:3871], x1[:3950], LOOSE, n=20)
     np.testing.assert_allclose(rule.report.path, exact.report.path, 1e-3, 1e-3)
     np.testing.assert_allclose(rule.threshold, exact.threshold, 1e-3)
@@ -277,7 +277,7 @@ def test_the_sweep_by_block_moments_is_the_plain_one(rng, monkeypatch, widely_li
         for part in ref.detection_data(rng, 0.0, 4000)
     ]
     fast = mt.fit(*x, LOOSE, n=20, model=mt.Learned(widely_linear=widely_linear))
-    monkeypatch.setattr("mtjax._search.block_moments._MOST_DIMENSIONS", 0)
+    monkeypatch.setattr("mtjax._search.cross_fitting.block_moments._MOST_DIMENSIONS", 0)
     plain = mt.fit(*x, LOOSE, n=20, model=mt.Learned(widely_linear=widely_linear))
     assert fast.u.width == plain.u.width
     np.testing.assert_allclose(fast.report.path[5:], plain.report.path[5:], 1e-2, 1e-2)

@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.metrics import roc_auc_score
 
 import mtjax as mt
-from mtjax._base import progress, trials
+from mtjax._base.running import progress, trials
 from mtjax._statistics.statistic import MTTest
 from mtjax.sim import _variates
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from mtjax._base.channels import Names, described
-from mtjax._base.in_place import release_pages
+from mtjax._base.running.in_place import release_pages
 from mtjax.io._limits import FormatError, check_size
 
 Column = int | str

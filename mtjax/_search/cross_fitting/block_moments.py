@@ -15,14 +15,14 @@ from jaxtyping import Float, Int
 
 from mtjax._base.arrays import abs2, clip_parts, matmul, real_dtype
 from mtjax._base.linalg import whitening
-from mtjax._base.quick_jit import quick_jit
 from mtjax._base.recordings import channel_scales, column_medians, thin, widened
+from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Matrix, Scalar, Trial, Vector
 from mtjax._fused.quadratic import as_coefficients, as_matrix, outer_features
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import GaussianScore, Score
 from mtjax._method.weighted import Moments, Pairs, relative_weights
-from mtjax._search.folds import BLOCKS, Partition, shifts_to_agree, with_room
+from mtjax._search.cross_fitting.folds import BLOCKS, Partition, shifts_to_agree, with_room
 from mtjax._search.samples import Sample, Samples
 from mtjax._search.width import has_width, with_width
 

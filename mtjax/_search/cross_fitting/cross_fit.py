@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int
 
-from mtjax._base.quick_jit import quick_jit
+from mtjax._base.running.quick_jit import quick_jit
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs
-from mtjax._search import block_moments
-from mtjax._search.folds import BLOCKS, Partition, shifts_to_agree, with_room
+from mtjax._search.cross_fitting import block_moments
+from mtjax._search.cross_fitting.folds import BLOCKS, Partition, shifts_to_agree, with_room
 from mtjax._search.samples import Samples, score_on
 from mtjax._search.score_source import ScoreSource
 from mtjax._search.width import with_width

@@ -12,19 +12,19 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.options import check_count
-from mtjax._base.progress import progress
 from mtjax._base.pytree import internal, replace, static
-from mtjax._base.quick_jit import quick_jit
+from mtjax._base.running.progress import progress
+from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import Params
 from mtjax._method.families import MTFunction
-from mtjax._search import descent
 from mtjax._search.base import Search, SearchResult, SearchSummary, Start
 from mtjax._search.guarded_loss import Separation, TuningProblem, losses
 from mtjax._search.joint import candidate, for_candidates, parts_of
 from mtjax._search.line_search import admissible, best_width
 from mtjax._search.probes import params_of, with_guards
 from mtjax._search.samples import Samples, select_rows
-from mtjax._search.steppers import CoordinateStepper, Stepper, optax_stepper
+from mtjax._search.stepping import descent
+from mtjax._search.stepping.steppers import CoordinateStepper, Stepper, optax_stepper
 from mtjax._search.width import has_width, with_width
 
 # What each tenth of a recording is for: Training, Validation or Calibration.

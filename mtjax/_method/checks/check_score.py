@@ -7,8 +7,8 @@ import numpy as np
 
 from mtjax._base.networks import freeze
 from mtjax._base.types import HostRecording, Params, Scalar, Trial
+from mtjax._method.checks.hostile import typical_directions, with_extremes
 from mtjax._method.families import MTFunction
-from mtjax._method.hostile import typical_directions, with_extremes
 from mtjax._method.scores import Score, TunableScore
 from mtjax._method.transform import mt_statistic, pairs_of
 from mtjax._method.weighted import is_negligible

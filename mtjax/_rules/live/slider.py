@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from mtjax._base.arrays import working_dtype
-from mtjax._base.in_place import aligned_empty, in_place, is_readable_in_place
 from mtjax._base.recordings import sliding_windows
+from mtjax._base.running.in_place import aligned_empty, in_place, is_readable_in_place
 from mtjax._base.types import PerCell
 from mtjax._fused.sliding import Layout
 from mtjax._rules.decision import Decision, Stretch

@@ -11,9 +11,9 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
-from mtjax._base.batch import ACCELERATOR_CHUNK, by_platform, map_ranges
-from mtjax._base.progress import progress
 from mtjax._base.pytree import is_traced
+from mtjax._base.running.batch import ACCELERATOR_CHUNK, by_platform, map_ranges
+from mtjax._base.running.progress import progress
 from mtjax._base.types import Index
 
 _CPU_CHUNK = 2**17

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from mtjax._base.quick_jit import quick_jit
+from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Index, Params
 from mtjax._method.families import MTFunction
 from mtjax._method.weighted import Pairs
 from mtjax._search.guarded_loss import Separation, TuningProblem
 from mtjax._search.samples import Sample, Samples, score_on
-from mtjax._search.steppers import Stepper
+from mtjax._search.stepping.steppers import Stepper
 
 _COLLAPSE_PENALTY = 30.0
 _JACKKNIFE_BLOCKS = 10

@@ -10,9 +10,9 @@ from mtjax._base.networks import freeze
 from mtjax._base.pytree import as_tree
 from mtjax._base.recordings import as_recording, thin
 from mtjax._base.types import HostRecording, Params, RecordingLike, Snapshots
-from mtjax._method.check_score import SCORE_CHECKS
+from mtjax._method.checks.check_score import SCORE_CHECKS
+from mtjax._method.checks.hostile import typical_directions, with_extremes
 from mtjax._method.families import MTFunction
-from mtjax._method.hostile import typical_directions, with_extremes
 from mtjax._method.scores import Score
 from mtjax._method.transform import moments
 

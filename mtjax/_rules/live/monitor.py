@@ -12,15 +12,15 @@ import numpy as np
 
 from mtjax._base.arrays import to_host
 from mtjax._base.channels import Recording, names_of
-from mtjax._base.in_place import release_pages
 from mtjax._base.options import check_count
-from mtjax._base.progress import progress
+from mtjax._base.running.in_place import release_pages
+from mtjax._base.running.progress import progress
 from mtjax._base.types import PerCell, RecordingLike, Trial, Trials
 from mtjax._base.warn import warn
 from mtjax._drift.watch import DriftWarning
 from mtjax._fused.sliding import Layout
 from mtjax._rules.decision import Decision, Stretch
-from mtjax._rules.slider import Slider
+from mtjax._rules.live.slider import Slider
 
 if TYPE_CHECKING:
     from mtjax._rules.rule import Rule

@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from mtjax._base.in_place import Unaligned
+from mtjax._base.running.in_place import Unaligned
 from mtjax._base.types import Trials
 
 P = ParamSpec("P")

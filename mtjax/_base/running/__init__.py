@@ -1,0 +1,1 @@
+"""Compiling and running: chunks, padding, devices and progress."""

@@ -1,0 +1,1 @@
+"""What tries a user's family or score."""

@@ -1,0 +1,1 @@
+"""A rule along a long recording or a stream."""

@@ -1,0 +1,1 @@
+"""Learned scores on snapshots that they have not seen."""

@@ -1,0 +1,1 @@
+"""The searches that move all the parameters, a step at a time."""
