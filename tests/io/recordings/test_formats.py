@@ -141,7 +141,9 @@ def test_a_plain_wav_needs_no_extra(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["x.edf", "x.bdf"])
 def test_edf_and_bdf(tmp_path, name):
     headers = [
-        pyedflib.highlevel.make_signal_header(label, "uV", rate, -1, 1)
+        pyedflib.highlevel.make_signal_header(
+            label, sample_frequency=rate, physical_min=-1, physical_max=1
+        )
         for label, rate in [("Fz", 128), ("pulse", 2), ("Cz", 128)]
     ]
     pyedflib.highlevel.write_edf(
