@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Inexact
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mtjax._base.arrays import to_host, working_dtype
+from mtjax._base.arrays import namespace, to_host, working_dtype
 from mtjax._base.channels import by_name, names_of
 from mtjax._base.pytree import is_traced
-from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._base.types import AnyArray, HostRecording, RecordingLike
 from mtjax._base.warn import warn
 
 _FEWEST_SNAPSHOTS = 4
@@ -99,12 +99,11 @@ def _check_units(x: HostRecording) -> None:
             )
 
 
-def column_medians(x: np.ndarray) -> np.ndarray:
+def column_medians(x: AnyArray) -> AnyArray:
     """The median of each column's real and imaginary parts."""
+    xp = namespace(x)
     return (
-        column_medians(x.real) + 1j * column_medians(x.imag)
-        if np.iscomplexobj(x)
-        else np.median(x, 0)
+        xp.median(x.real, 0) + 1j * xp.median(x.imag, 0) if xp.iscomplexobj(x) else xp.median(x, 0)
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from mtjax._base.arrays import energies, namespace
-from mtjax._base.recordings import widened
+from mtjax._base.recordings import column_medians, widened
 from mtjax._base.types import AnyArray, HostRecording
 
 _MOST_ITERATIONS, _TOLERANCE = 30, 2e-4
@@ -57,7 +57,7 @@ def rough_whitening(x: AnyArray, precision: float) -> Whitening:
     """A start for `refine`, which finds the rank of data that was rounded to this precision."""
     xp, size = namespace(x), min(len(x), _RANK_ROWS)
     x = x[np.linspace(0, len(x) - 1, size).astype(int)]
-    center = xp.median(x.real, 0) + (1j * xp.median(x.imag, 0) if xp.iscomplexobj(x) else 0)
+    center = column_medians(x)
     # Differences have no offset, whose estimate would leave the span of dependent channels.
     steps = x - x[np.random.default_rng(0).permutation(size)]
     typical = xp.median(abs(steps), 0)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from mtjax._base.arrays import energies, namespace
-from mtjax._base.recordings import thin
+from mtjax._base.recordings import column_medians, thin
 from mtjax._base.types import AnyArray
 from mtjax._method.distances import Mahalanobis
 from mtjax._method.student_score import StudentScore
@@ -129,7 +129,7 @@ def fit_students(classes: Sequence[Weighted]) -> StudentFit:
     xp, centres, scatters = namespace(classes[0].weight), [], []
     for data in classes:
         x = thin(data.x, _DOF_ROWS)
-        centre = xp.median(x.real, 0) + (1j * xp.median(x.imag, 0) if xp.iscomplexobj(x) else 0)
+        centre = column_medians(x)
         scales = xp.median(abs(x - centre[None]), 0)
         d = energies((data.x - centre[None]) / xp.where(scales > 0, scales, xp.inf)[None])
         found = _moments(data, data.weight / (1 + d / len(centre)), centre)

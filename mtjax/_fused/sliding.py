@@ -4,6 +4,7 @@ Nothing is ever subtracted, so an outlier leaves no trace in the windows after i
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from mtjax._fused.radial import is_tunable
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.transform import pairs_of
-from mtjax._method.weighted import Evaluation, Pairs, is_negligible
+from mtjax._method.weighted import Evaluation, Pairs, weight_of
 
 # On one scale for all the windows, the least mass at which a window's sums have lost nothing.
 _LEAST_MASS = 1e-12
@@ -34,6 +35,12 @@ class Layout(NamedTuple):
     length: int
     segments: int
     stride: int
+
+    @classmethod
+    def of(cls, n: int, hop: int) -> "Layout":
+        """The longest segments that windows of n rows, `hop` apart, are made of."""
+        length = math.gcd(n, hop)
+        return cls(length, n // length, hop // length)
 
     def cut(self, x: Trials) -> Trials:
         """The recording as segments, `(S, length, p)`."""
@@ -63,18 +70,14 @@ class _Sums(NamedTuple):
 
     def on_scale(self, top: Array) -> list[Array]:
         """The three sums, with w as u over exp(top)."""
-        gain = _weight(self.top - top)
+        gain = weight_of(self.top - top)
         return [gain * jnp.where(gain == 0, 0, self.total), gain * self.mass, gain**2 * self.square]
-
-
-def _weight(shifted: Array) -> Array:
-    return jnp.where(is_negligible(shifted), 0, jnp.exp(shifted))
 
 
 def _segment_sums(pairs: Pairs, length: int) -> _Sums:
     log_weight, score = materialise([part.reshape(-1, length) for part in pairs])
     top = jnp.maximum(log_weight.max(1), jnp.finfo(log_weight.dtype).min)
-    weight = _weight(log_weight - top[:, None])
+    weight = weight_of(log_weight - top[:, None])
     sums = row_sums(weight * jnp.where(weight == 0, 0, score), weight, weight**2)
     return _Sums(*(part.reshape(len(pairs.score), -1) for part in (*sums, top)))
 

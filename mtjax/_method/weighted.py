@@ -35,10 +35,15 @@ def is_negligible(shifted: Array) -> Array:
     return shifted < 4 * math.log(jnp.finfo(shifted.dtype).eps)
 
 
+def weight_of(shifted: Array) -> Array:
+    """The exponential of a relative log weight, or zero where that is negligible."""
+    return jnp.where(is_negligible(shifted), 0, jnp.exp(shifted))
+
+
 def relative_weights(log_weight: Series) -> Series:
     """u over its largest value along the last axis."""
     shifted = log_weight - lax.stop_gradient(log_weight.max(-1, keepdims=True))
-    return jnp.where(is_negligible(shifted), 0, jnp.exp(shifted))
+    return weight_of(shifted)
 
 
 def normalise(log_weight: Series) -> Series:

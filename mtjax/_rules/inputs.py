@@ -9,6 +9,7 @@ from jax import Array
 
 from mtjax._base.arrays import to_host, working_dtype
 from mtjax._base.channels import Names, by_name, has_names
+from mtjax._base.options import check_count
 from mtjax._base.recordings import rounding_warning
 from mtjax._base.types import RecordingLike, Trials, TrialsLike
 from mtjax._base.warn import warn
@@ -34,6 +35,10 @@ class Expected(NamedTuple):
                 f"but x has {given} (shape {x.shape}). {remedy}"
             )
         self._refuse_complex(x.dtype)
+
+    def hop(self, given: int | None) -> int:
+        """The checked step between windows, which is n by default."""
+        return self.n if given is None else check_count("hop", given)
 
     def _refuse_complex(self, dtype: np.dtype) -> None:
         if dtype.kind == "c" and not self.is_complex:

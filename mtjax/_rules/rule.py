@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import as_array
-from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
 from mtjax._base.running.batch import stream
 from mtjax._base.running.quick_jit import quick_jit
@@ -141,7 +140,7 @@ class Rule(Pytree):
         Times are in seconds if `sample_rate` is given, or the recording knows its own.
         """
         rate = getattr(recording, "sample_rate", None) if sample_rate is None else sample_rate
-        hop = self.n if hop is None else check_count("hop", hop)
+        hop = self.expected().hop(hop)
         merger, found, valid = EventMerger(self.n, hop, rate), [], []
         for stretch in stretches(self, recording, hop):
             found += merger.feed(stretch)

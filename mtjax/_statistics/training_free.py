@@ -15,7 +15,7 @@ from mtjax._base.types import Trial
 from mtjax._method.distances import Residual
 from mtjax._method.radial import Gaussian
 from mtjax._method.scores import EnergyScore, LinearScore
-from mtjax._method.weighted import Evaluation, Pairs, is_negligible, weighted_mean
+from mtjax._method.weighted import Evaluation, Pairs, weight_of, weighted_mean
 from mtjax._statistics.robust_scale import real_channels, total_variance
 from mtjax._statistics.statistic import Test
 from mtjax._statistics.width_formulas import (
@@ -132,7 +132,7 @@ class TrainingFreeClassifier(Test):
         columns = jnp.vstack([jnp.ones_like(squares), squares, real_channels(centred)]).T / size
         columns = jnp.where((squares == jnp.inf)[:, None], 0, columns)
         shifted = jax.vmap(lambda w: log_weight(w) - log_weight(w, distance.min()))(widths)
-        sums = matmul(jnp.where(is_negligible(shifted), 0, jnp.exp(shifted)), columns)
+        sums = matmul(weight_of(shifted), columns)
         means = sums[:, 1:] / sums[:, :1]
         trace = jnp.maximum(means[:, 0] - (means[:, 1:] ** 2).sum(1), 0) / widths**2
 

@@ -1,7 +1,6 @@
 """A rule along a recording: its windows, with a watch on the noise."""
 
 import functools
-import math
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, cast
@@ -12,7 +11,6 @@ import numpy as np
 
 from mtjax._base.arrays import to_host
 from mtjax._base.channels import Recording, names_of
-from mtjax._base.options import check_count
 from mtjax._base.running.in_place import release_pages
 from mtjax._base.running.progress import progress
 from mtjax._base.types import PerCell, RecordingLike, Trial, Trials
@@ -58,7 +56,7 @@ class Monitor:
 
     def __init__(self, rule: "Rule", hop: int | None, total: int | None) -> None:
         self.rule, self.expected = rule, rule.expected()
-        self.hop = rule.n if hop is None else check_count("hop", hop)
+        self.hop = self.expected.hop(hop)
         self.slider = Slider(
             functools.partial(decide_windows, rule),
             rule.trial_type(),
@@ -66,7 +64,7 @@ class Monitor:
             is_sum=rule.test.is_sum(),
             cells=rule.test.cell_count(),
         )
-        self.watch, self.total, self.position = rule.watch(total), total, 0
+        self.watch, self.position = rule.watch(total), 0
 
     def push(self, given: RecordingLike) -> Iterator[Stretch]:
         """The windows that end in this block."""
@@ -135,9 +133,9 @@ def stretches(
 
 def traced_slide(rule: "Rule", x: Trial, hop: int | None) -> Decision:
     """The same decisions under a JAX transformation, all at once and without the watch."""
-    hop = rule.n if hop is None else check_count("hop", hop)
-    starts, length = np.arange(0, len(x) - rule.n + 1, hop), math.gcd(rule.n, hop)
+    hop = rule.expected().hop(hop)
+    starts = np.arange(0, len(x) - rule.n + 1, hop)
     if not rule.test.is_sum() or not len(starts):
         return decide_windows(rule, x[starts[:, None] + np.arange(rule.n)], None)[0]
-    layout = Layout(length, rule.n // length, hop // length)
+    layout = Layout.of(rule.n, hop)
     return decide_windows(rule, layout.cut(x[: starts[-1] + rule.n]), layout)[0]

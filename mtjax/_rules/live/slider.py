@@ -34,12 +34,13 @@ class Slider:
     ) -> None:
         self.decide, (self.n, self.channels), self.hop = decide, trial.shape, hop
         self.is_complex = trial.dtype.kind == "c"
-        length = math.gcd(self.n, hop)
+        layout = Layout.of(self.n, hop)
+        length = layout.length
         # Short segments cost more a snapshot than a few windows do.
         is_shared = is_sum and self.n > hop * (2 + 6 / length)
-        self.layout = Layout(length, self.n // length, hop // length) if is_shared else None
+        self.layout = layout if is_shared else None
         self.unit = length * -(-_TRIAL_ROWS // length) if is_shared else 1
-        rows, results = (hop, hop // length) if is_shared else (max(self.n, hop), 1)
+        rows, results = (hop, layout.stride) if is_shared else (max(self.n, hop), 1)
         elements = _ELEMENTS if is_shared or hop == self.n else _COPIED_ELEMENTS
         self.most = max(
             1, min(elements // (rows * self.channels), _RESULTS // (results * max(cells, 8)))
