@@ -1,7 +1,6 @@
 """Dtypes, shapes and the elementary operations that must not overflow."""
 
 from collections.abc import Sequence
-from types import ModuleType
 from typing import TypeGuard
 
 import jax
@@ -11,6 +10,7 @@ import numpy.typing as npt
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from mtjax._base.backend import namespace
 from mtjax._base.types import AnyArray
 
 
@@ -150,11 +150,6 @@ def check_vectors(**vectors: ArrayLike) -> None:
 def real_parts(x: Array) -> Array:
     """(Re x, Im x) along the last axis."""
     return jnp.concatenate([x.real, x.imag], -1)
-
-
-def namespace(*arrays: AnyArray) -> ModuleType:
-    """`jax.numpy` if any array is JAX's, and otherwise NumPy, which need not compile."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def energies(y: AnyArray) -> AnyArray:

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Inexact
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mtjax._base.arrays import namespace, to_host, working_dtype
+from mtjax._base.arrays import to_host, working_dtype
+from mtjax._base.backend import namespace
 from mtjax._base.channels import by_name, names_of
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike

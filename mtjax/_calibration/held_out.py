@@ -10,15 +10,16 @@ import numpy as np
 from jaxtyping import Float
 
 from mtjax._base.pytree import replace
-from mtjax._base.recordings import sliding_windows
 from mtjax._base.running.batch import Load, map_chunks, stream
 from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.running.quick_jit import quick_jit
+from mtjax._base.windows import Windows
 from mtjax._calibration.blocks import hop_for, law_of_windows
 from mtjax._calibration.dependence import Dependence
 from mtjax._calibration.estimates import TableEstimate
 from mtjax._method.saddlepoint import saddlepoint_law
-from mtjax._method.weighted import Pairs, is_negligible, long_run_law, weighted_mean
+from mtjax._method.weighted import Pairs, is_negligible, weighted_mean
+from mtjax._method.windowed import long_run_law, window_statistics
 
 _RESAMPLED_SNAPSHOTS, _MOST_RESAMPLED_TRIALS = 2**24, 2**18
 
@@ -126,29 +127,29 @@ class HeldOutPairs(HeldOut):
             return np.asarray(mean, dtype), np.asarray(std, dtype)
 
     def window_statistics(self) -> Float[np.ndarray, " windows"]:
-        hop = hop_for(self.size, self.n)
-        windows = sliding_windows(np.stack(self._padded(), 1), self.n, hop)
-        return np.asarray(stream(_window_means, None, windows))[: (self.size - self.n) // hop + 1]
+        windows = Windows.of(self.n, hop_for(self.size, self.n))
+        with np.errstate(all="ignore"):
+            return window_statistics(jax.device_get(self.pairs), windows, empty=-np.inf)
 
     def saddlepoint_law(self) -> TableEstimate:
         law = jax.device_get(_saddlepoint_law(self._padded(), self.n, self.size))
         return TableEstimate(law.thresholds, law.deviates, law.errors * self.inflation)
 
     def resampled_law(self) -> TableEstimate:
-        trials = int(np.clip(_RESAMPLED_SNAPSHOTS // self.n, 2**12, _MOST_RESAMPLED_TRIALS))
-        rows = np.random.default_rng(0).integers(self.size, size=(trials, self.n))
-        windows = np.take(np.stack(self.pairs, 1), rows, 0)
-        law = law_of_windows(np.asarray(stream(_window_means, None, windows)), exponential=True)
+        count = int(np.clip(_RESAMPLED_SNAPSHOTS // self.n, 2**12, _MOST_RESAMPLED_TRIALS))
+        rows = np.random.default_rng(0).integers(self.size, size=(count, self.n))
+        trials = np.take(np.stack(self.pairs, 1), rows, 0)
+        law = law_of_windows(np.asarray(stream(_trial_means, None, trials)), exponential=True)
         sampling = self.saddlepoint_law()
         errors = np.hypot(law.errors, np.interp(law.deviates, sampling.deviates, sampling.errors))
         return replace(law, errors=errors.astype(law.errors.dtype))
 
 
 @jax.jit
-def _window_means(_: None, windows: jax.Array) -> jax.Array:
+def _trial_means(_: None, trials: jax.Array) -> jax.Array:
     def means(load: Load) -> jax.Array:
         pairs = Pairs(load()[..., 0], load()[..., 1])
-        # A window with no weight at all makes an invalid trial, which raises no alarm.
+        # A trial with no weight at all is not valid, and raises no alarm.
         return jnp.where(pairs.log_weight.max(-1) == -np.inf, -np.inf, weighted_mean(pairs)[0])
 
-    return map_chunks(means, windows)
+    return map_chunks(means, trials)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import DTypeLike
 
-from mtjax._base.arrays import energies, namespace
+from mtjax._base.arrays import energies
+from mtjax._base.backend import namespace
 from mtjax._base.types import AnyArray
 from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
 from mtjax._clutter.whitening import Whitening

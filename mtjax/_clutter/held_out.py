@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtjax._base.windows import Windows
 from mtjax._calibration.blocks import hop_for, law_of_resampled
 from mtjax._calibration.estimates import TableEstimate
 from mtjax._calibration.held_out import HeldOut
@@ -80,7 +81,7 @@ class HeldOutFolds(HeldOut):
         return np.concatenate(found)
 
     def window_statistics(self) -> np.ndarray:
-        starts = np.arange(0, max(self.size - self.n, 0) + 1, hop_for(self.size, self.n))
+        starts = Windows.of(self.n, hop_for(self.size, self.n)).starts(max(self.size, self.n))
 
         def rows(first: int, last: int) -> np.ndarray:
             return (starts[first:last, None] + np.arange(self.n)) % self.size

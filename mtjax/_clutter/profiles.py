@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from mtjax._base.arrays import namespace
+from mtjax._base.backend import namespace
 from mtjax._base.types import AnyArray
+from mtjax._base.windows import Windows
 from mtjax._clutter.cells import Observed
 
 # The share of H1 in the covariance. With H0's alone, a feature that noise never shows runs away.
@@ -34,10 +34,7 @@ class Averaging(NamedTuple):
         """Means over sliding windows if snapshots are dependent, and otherwise the values."""
         if not self.dependent:
             return values
-        length = max(1, min(self.n, len(values) // 8))
-        hop = max(1, length // 4)
-        parts = values[: len(values) // hop * hop].reshape(-1, hop, *values.shape[1:]).mean(1)
-        return sliding_window_view(parts, length // hop, 0).mean(-1)
+        return Windows.by_quarters(min(self.n, len(values) // 8)).means(values)
 
     def spread(self, values: AnyArray) -> AnyArray:
         """The standard deviation of the mean of n values."""

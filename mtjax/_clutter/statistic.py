@@ -13,10 +13,10 @@ from mtjax._base.kernels import materialise, median, row_sums
 from mtjax._base.pytree import static
 from mtjax._base.running.batch import CPU_CHUNK, map_chunks
 from mtjax._base.types import PerCell, Series, Trials
+from mtjax._base.windows import Windows
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.space import LEAST_ENERGY
 from mtjax._fused.quadratic import as_coefficients, weighted_outer_sums
-from mtjax._fused.sliding import Layout
 from mtjax._method.families import Constant
 from mtjax._method.weighted import Evaluation
 from mtjax._statistics.statistic import Test
@@ -105,9 +105,9 @@ class ClutterTest(Test):
     def is_sum(self) -> bool:
         return not self.cfar
 
-    def slide(self, x: Trials, layout: Layout) -> tuple[Evaluation, PerCell | None]:
+    def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, PerCell | None]:
         cells = layout.sums(self.evaluate_cells(layout.cut(x))) / layout.segments
-        size = jnp.full_like(cells[:, 0], layout.segments * layout.length)
+        size = jnp.full_like(cells[:, 0], layout.rows)
         return (cells.max(-1), size), cells if self.is_scan else None
 
     def describe(self) -> str:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mtjax._base.arrays import energies, namespace
+from mtjax._base.arrays import energies
+from mtjax._base.backend import namespace
 from mtjax._base.recordings import column_medians, widened
 from mtjax._base.types import AnyArray, HostRecording
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from mtjax._base.arrays import energies
-from mtjax._base.recordings import excerpt, sliding_windows, widened
+from mtjax._base.recordings import excerpt, widened
 from mtjax._base.types import HostRecording
+from mtjax._base.windows import Windows
 from mtjax._clutter.cells import amplitudes, check_cells, observe, signal_spans
 from mtjax._clutter.interference import find_jammers
 from mtjax._clutter.learning import in_single_precision
@@ -37,7 +38,7 @@ def with_signal(
 
         def anmf(amplitude: float) -> np.ndarray:
             shares = observe(noise + amplitude * white, cells, chance).excess
-            return sliding_windows(shares, n, max(1, n // 4)).mean((1, 2))
+            return Windows.by_quarters(n).means(shares[:, 0])
 
         quiet, low, snr_db = anmf(0.0), -60.0, 40.0
         for _ in range(10):

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mtjax._base.arrays import energies, namespace
+from mtjax._base.arrays import energies
+from mtjax._base.backend import namespace
 from mtjax._base.recordings import column_medians, thin
 from mtjax._base.types import AnyArray
 from mtjax._method.distances import Mahalanobis

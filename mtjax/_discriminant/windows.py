@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from mtjax._base.arrays import namespace
+from mtjax._base.backend import namespace
 from mtjax._base.types import AnyArray
 from mtjax._method.ranks import placements
 

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxtyping import Inexact
 
 from mtjax._base.arrays import cast_like, saturate
-from mtjax._base.types import Index, PerTrial, Series, Trial, Trials
+from mtjax._base.backend import constant, namespace
+from mtjax._base.types import AnyArray, Index, PerTrial, Series, Trial, Trials
 from mtjax._method.laws import Normal
 
 # A statistic and its effective sample size.
@@ -35,14 +36,15 @@ def is_negligible(shifted: Array) -> Array:
     return shifted < 4 * math.log(jnp.finfo(shifted.dtype).eps)
 
 
-def weight_of(shifted: Array) -> Array:
+def weight_of(shifted: AnyArray) -> AnyArray:
     """The exponential of a relative log weight, or zero where that is negligible."""
-    return jnp.where(is_negligible(shifted), 0, jnp.exp(shifted))
+    xp = namespace(shifted)
+    return xp.where(is_negligible(shifted), 0, xp.exp(shifted))
 
 
 def relative_weights(log_weight: Series) -> Series:
     """u over its largest value along the last axis."""
-    shifted = log_weight - lax.stop_gradient(log_weight.max(-1, keepdims=True))
+    shifted = log_weight - constant(log_weight.max(-1, keepdims=True))
     return weight_of(shifted)
 
 
@@ -109,24 +111,6 @@ def normal_law(pairs: Pairs, n: float | Array) -> Normal:
 def padded_law(pairs: Pairs, n: float, size: Index) -> Normal:
     """`normal_law` of so many pairs, which weightless ones follow."""
     return normal_law(pairs, n * len(pairs.score) / cast_like(size, pairs.score))
-
-
-def long_run_law(pairs: Pairs, n: int, size: Index) -> Normal:
-    """The mean and long-run deviation of the statistic, from overlapping windows of a series.
-
-    Each window normalises its own weights. Linearising, as (26) does, would credit u with
-    suppressing whole loud stretches, which no decision can do. Pairs past `size` are padding.
-    """
-    chex.assert_rank(pairs, 1)
-    length = max(1, min(n, len(pairs.score) // 4))
-    starts = jnp.arange(0, len(pairs.score) - length + 1, max(1, length // 4))
-    rows, is_whole = starts[:, None] + jnp.arange(length)[None], starts + length <= size
-    log_weight, score = pairs.log_weight[rows], pairs.score[rows]
-    empty = (log_weight.max(-1) == -jnp.inf) | ~is_whole
-    windows = Pairs(*(jnp.where(empty[:, None], 0, part) for part in (log_weight, score)))
-    values = weighted_mean(windows)[0]
-    windows = Pairs(jnp.where(empty, -jnp.inf, jnp.zeros_like(values)), values)
-    return padded_law(windows, n / length, is_whole.sum())
 
 
 class WeightedSnapshots(NamedTuple):

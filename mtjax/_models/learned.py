@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY
 import numpy as np
 from jax.typing import ArrayLike
 
-from mtjax._base.arrays import namespace
+from mtjax._base.backend import namespace
 from mtjax._base.pytree import internal, static
 from mtjax._base.recordings import column_medians
 from mtjax._base.types import AnyArray, HostRecording, Scalar, Trial

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtjax._base.arrays import namespace
+from mtjax._base.backend import namespace
 from mtjax._base.pytree import Pytree, replace, static
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray
@@ -16,10 +16,10 @@ from mtjax._method.laws import Normal
 from mtjax._method.weighted import (
     Pairs,
     effective_size,
-    long_run_law,
     padded_law,
     relative_weights,
 )
+from mtjax._method.windowed import long_run_law
 from mtjax._search.samples import Samples
 from mtjax._search.score_source import ScoreSource
 

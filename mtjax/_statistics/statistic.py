@@ -12,8 +12,9 @@ from mtjax._base.pytree import Pytree, as_tree, internal
 from mtjax._base.running.batch import map_chunks, stream
 from mtjax._base.running.sharding import over_trials
 from mtjax._base.types import PerCell, PerTrial, Scalar, Trial, Trials, TrialsLike
+from mtjax._base.windows import Windows
 from mtjax._fused.radial import is_tunable, plain, tuned
-from mtjax._fused.sliding import Layout, sliding_mean
+from mtjax._fused.sliding import sliding_mean
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Evaluation
@@ -64,7 +65,7 @@ class Test(Pytree):
         return False
 
     @internal
-    def slide(self, x: Trials, layout: Layout) -> tuple[Evaluation, PerCell | None]:
+    def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, PerCell | None]:
         """`evaluate` and a scan's cells, on each window of a recording in this layout."""
         raise NotImplementedError
 
@@ -99,7 +100,7 @@ class MTTest(Test):
     def is_sum(self) -> bool:
         return True
 
-    def slide(self, x: Trials, layout: Layout) -> tuple[Evaluation, None]:
+    def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, None]:
         return sliding_mean(self.u, self.score, x, layout), None
 
     def parts(self) -> dict[str, object]:

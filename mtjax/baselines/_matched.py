@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 
 from mtjax._base.recordings import as_training_data, widened
 from mtjax._base.types import RecordingLike, Scalar, Trial, Trials
+from mtjax._base.windows import Windows
 from mtjax._clutter.cells import check_cells, signal_spans, whitened_space
 from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
 from mtjax._clutter.whitening import learn_whitening
-from mtjax._fused.sliding import Layout
 from mtjax._method.weighted import Evaluation
 from mtjax._models.adaptive import AdaptiveDetection
 from mtjax._statistics.statistic import Test
@@ -37,7 +37,7 @@ class _MatchedFilter(Test):
     def is_sum(self) -> bool:
         return True
 
-    def slide(self, x: Trials, layout: Layout) -> tuple[Evaluation, None]:
+    def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, None]:
         return jax.tree.map(layout.sums, self.evaluate(layout.cut(x))), None
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from mtjax._base.arrays import as_array, check_snapshots, to_host, working_dtype
+from mtjax._base.backend import is_tracing
 from mtjax._base.pytree import is_traced
 from mtjax._base.running.in_place import Unaligned, aligned_empty, in_place, is_readable_in_place
 from mtjax._base.types import Index, Trials, TrialsLike
@@ -87,7 +88,7 @@ def stream(function: Callable[[Shared, Trials], Out], shared: Shared, x: TrialsL
     if isinstance(x, jax.Array) or x.ndim == 2 or x.size <= block // 4 or is_traced(shared):
         return function(shared, as_array(x))
     is_direct = is_readable_in_place(x) and math.prod(x.shape[-2:]) <= _IN_PLACE
-    if is_traced(jax.device_put(0)) or (x.size <= 2 * block and not is_direct):
+    if is_tracing() or (x.size <= 2 * block and not is_direct):
         return function(shared, as_array(x))  # an enclosing jit captures the whole array anyway
     if is_direct and x.size <= _IN_PLACE:
         return jax.block_until_ready(function(shared, in_place(x)))

@@ -15,8 +15,8 @@ from mtjax._base.running.in_place import release_pages
 from mtjax._base.running.progress import progress
 from mtjax._base.types import PerCell, RecordingLike, Trial, Trials
 from mtjax._base.warn import warn
+from mtjax._base.windows import Windows
 from mtjax._drift.watch import DriftWarning
-from mtjax._fused.sliding import Layout
 from mtjax._rules.decision import Decision, Stretch
 from mtjax._rules.live.slider import Slider
 
@@ -37,7 +37,7 @@ def is_in_blocks(source: Source) -> bool:
 
 @functools.partial(jax.jit, static_argnames="layout")
 def decide_windows(
-    rule: "Rule", x: Trials, layout: Layout | None
+    rule: "Rule", x: Trials, layout: Windows | None
 ) -> tuple[Decision, PerCell | None]:
     """Decisions and a scan's cells, on whole windows or along a recording in this layout."""
     cells = None
@@ -133,9 +133,8 @@ def stretches(
 
 def traced_slide(rule: "Rule", x: Trial, hop: int | None) -> Decision:
     """The same decisions under a JAX transformation, all at once and without the watch."""
-    hop = rule.expected().hop(hop)
-    starts = np.arange(0, len(x) - rule.n + 1, hop)
+    layout = Windows.of(rule.n, rule.expected().hop(hop))
+    starts = layout.starts(len(x))
     if not rule.test.is_sum() or not len(starts):
         return decide_windows(rule, x[starts[:, None] + np.arange(rule.n)], None)[0]
-    layout = Layout.of(rule.n, hop)
     return decide_windows(rule, layout.cut(x[: starts[-1] + rule.n]), layout)[0]

@@ -12,7 +12,7 @@ from mtjax._base.arrays import working_dtype
 from mtjax._base.recordings import sliding_windows
 from mtjax._base.running.in_place import aligned_empty, in_place, is_readable_in_place
 from mtjax._base.types import PerCell
-from mtjax._fused.sliding import Layout
+from mtjax._base.windows import Windows
 from mtjax._rules.decision import Decision, Stretch
 
 # Array elements that one call takes, in place or as a copy, and results that it gives.
@@ -20,7 +20,7 @@ _ELEMENTS, _COPIED_ELEMENTS, _RESULTS = 2**22, 2**20, 2**21
 # The kernels are fastest on trials of at least so many rows.
 _TRIAL_ROWS = 256
 
-Decide = Callable[[Any, Layout | None], tuple[Decision, PerCell | None]]
+Decide = Callable[[Any, Windows | None], tuple[Decision, PerCell | None]]
 
 
 class Slider:
@@ -34,7 +34,7 @@ class Slider:
     ) -> None:
         self.decide, (self.n, self.channels), self.hop = decide, trial.shape, hop
         self.is_complex = trial.dtype.kind == "c"
-        layout = Layout.of(self.n, hop)
+        layout = Windows.of(self.n, hop)
         length = layout.length
         # Short segments cost more a snapshot than a few windows do.
         is_shared = is_sum and self.n > hop * (2 + 6 / length)

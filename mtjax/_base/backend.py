@@ -1,0 +1,117 @@
+"""Control flow that runs in NumPy on known values, and in JAX on traced ones.
+
+Learning is written once against these. `fit` runs it on the host, where nothing has to compile and
+only the branch that is needed runs. `tune` and `objective` trace the same code.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+
+from mtjax._base.pytree import is_traced
+from mtjax._base.types import AnyArray
+
+Tree = TypeVar("Tree")
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    """`jax.numpy` if any array is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def is_tracing() -> bool:
+    """Whether an enclosing `jit` is recording operations, even those on known values."""
+    return is_traced(jax.device_put(0))
+
+
+def fetch(tree: Tree) -> Tree:
+    """The arrays on the host, unless they are traced."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def constant(tree: Tree) -> Tree:
+    """The arrays without their derivatives. Use it only where the result does not move with them:
+    for a discrete choice, or a choice of units or coordinates."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Known:
+    """A condition that is part of a tree's structure, so that `jit` compiles only its branch."""
+
+    value: bool
+
+    def __bool__(self) -> bool:
+        return self.value
+
+
+def as_condition(value: AnyArray) -> "Known | jax.Array":
+    """A boolean to pass through `jit`, for `branch`."""
+    return value if is_traced(value) else Known(bool(value))
+
+
+def branch(condition: AnyArray, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """`lax.cond`, or a plain `if` when the condition is known."""
+    if is_traced(condition):
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def select(condition: AnyArray, if_true: Tree, if_false: Tree) -> Tree:
+    """One of two trees of the same structure."""
+    if is_traced(condition):
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return if_true if condition else if_false
+
+
+def take(stacked: Tree, index: AnyArray) -> Tree:
+    """These entries along the first axis of every array."""
+    return jax.tree.map(lambda leaf: namespace(leaf, index).asarray(leaf)[index], stacked)
+
+
+def map_over(function: Callable[[AnyArray], Tree], items: PyTree) -> Tree:
+    """`lax.map`: the function's results on each entry along the first axis, stacked."""
+    if is_tracing():
+        return lax.map(function, items)
+    count = len(jax.tree.leaves(items)[0])
+    results = fetch([function(take(items, k)) for k in range(count)])
+    return jax.tree.map(lambda *parts: namespace(parts).stack(parts), *results)
+
+
+def while_loop(
+    goes_on: Callable[[Tree], AnyArray], step: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """`lax.while_loop`. Gradients cannot pass through it."""
+    if is_tracing():
+        return lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def iterate(step: Callable[[Tree], tuple[Tree, AnyArray]], state: Tree, most: int) -> Tree:
+    """Apply `step` up to `most` times. It gives the next state, and whether that has settled.
+
+    Traced, every step is taken, so that the result can be differentiated.
+    """
+    if is_tracing():
+        once = jax.checkpoint(lambda state, _: (step(state)[0], None))
+        return lax.scan(once, state, length=most)[0]
+    for _ in range(most):
+        state, has_settled = step(state)
+        if not is_traced(has_settled) and has_settled:
+            break
+    return state
+
+
+def fails(condition: AnyArray) -> bool:
+    """Whether a check is known to fail. A traced value cannot raise an error."""
+    return not is_traced(condition) and not condition
