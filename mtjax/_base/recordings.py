@@ -84,7 +84,7 @@ def as_training_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[HostRecordin
     return x0, x1
 
 
-def thin(x: np.ndarray, most: int) -> np.ndarray:
+def thin(x: AnyArray, most: int) -> AnyArray:
     """At most `most` rows, evenly spread."""
     return x if len(x) <= most else x[np.linspace(0, len(x) - 1, most).astype(int)]
 
@@ -108,11 +108,18 @@ def column_medians(x: AnyArray) -> AnyArray:
     )
 
 
-def channel_scales(centred: np.ndarray) -> np.ndarray:
+def quantile_where(values: AnyArray, is_used: AnyArray, level: float, *, empty: float) -> AnyArray:
+    """Down each column, the lower quantile of the values that are used, or `empty` if none is."""
+    xp, count = namespace(values), is_used.sum(0)
+    ordered, index = xp.sort(xp.where(is_used, values, xp.inf), axis=0), level * (count - 1)
+    found = xp.take_along_axis(ordered, xp.maximum(index, 0).astype(int)[None], 0)[0]
+    return xp.where(count > 0, found, empty)
+
+
+def channel_scales(centred: AnyArray) -> AnyArray:
     """Each channel's median magnitude, ignoring zeros. A constant channel gets the largest."""
-    sizes = [np.abs(column[column != 0]) for column in centred.T]
-    scales = np.array([np.median(size) if len(size) else 0 for size in sizes])
-    return np.where(scales > 0, scales, scales.max() or 1)
+    xp, scales = namespace(centred), quantile_where(abs(centred), centred != 0, 0.5, empty=0)
+    return xp.where(scales > 0, scales, scales.max() + (scales.max() == 0))
 
 
 def sliding_windows(x: HostRecording, n: int, hop: int) -> Inexact[np.ndarray, "windows n p"]:
@@ -120,12 +127,12 @@ def sliding_windows(x: HostRecording, n: int, hop: int) -> Inexact[np.ndarray, "
     return sliding_window_view(x, n, 0)[::hop].swapaxes(1, 2)
 
 
-def widened(x: np.ndarray) -> np.ndarray:
-    """x in double precision."""
-    return x.astype(np.result_type(x, np.float64), copy=False)
+def widened(x: AnyArray) -> AnyArray:
+    """A host array in double precision. A JAX array keeps its own, which may be all there is."""
+    return x if isinstance(x, jax.Array) else x.astype(np.result_type(x, np.float64), copy=False)
 
 
-def excerpt(x: np.ndarray, most: int, pieces: int = 16) -> np.ndarray:
+def excerpt(x: AnyArray, most: int, pieces: int = 16) -> AnyArray:
     """At most `most` rows, in evenly spread stretches that keep their order in time."""
     if len(x) <= most:
         return x

@@ -9,7 +9,7 @@ from mtjax._base.arrays import energies
 from mtjax._base.backend import namespace
 from mtjax._base.types import AnyArray
 from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
-from mtjax._clutter.whitening import Whitening
+from mtjax._method.whitening import Whitening
 
 
 class Observed(NamedTuple):

@@ -20,8 +20,8 @@ from mtjax._clutter.learning import in_single_precision, learn_score, make_recip
 from mtjax._clutter.profiles import Averaging
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.statistic import ClutterTest
-from mtjax._clutter.whitening import Whitening, learn_whitening, refine
 from mtjax._method.weighted import Pairs
+from mtjax._method.whitening import Whitening, learn_whitening, refine
 from mtjax._search.base import SearchSummary
 from mtjax._search.design import DETECTABLE_POWER, Design, Sensitivity
 

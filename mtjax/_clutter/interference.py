@@ -10,7 +10,7 @@ import numpy as np
 
 from mtjax._base.recordings import channel_scales, thin, widened
 from mtjax._base.types import HostRecording
-from mtjax._clutter.whitening import Whitening
+from mtjax._method.whitening import Whitening
 
 _ROWS = 2**13
 # A jammer is at least this many times the median direction's amplitude, and is cut by as much.

@@ -28,7 +28,7 @@ from mtjax._clutter.profiles import (
     with_loud_knot,
 )
 from mtjax._clutter.score import ClutterScore
-from mtjax._clutter.whitening import Whitening
+from mtjax._method.whitening import Whitening
 
 _MOST_ANCHORS, _MOST_SQUARED_CELLS = 16, 32
 # A short recording gets several draws of the signal, up to about this many rows in all.

@@ -17,9 +17,9 @@ from mtjax._clutter.cells import Observed, amplitudes, chance_shares, signal_spa
 from mtjax._clutter.learning import profile_degrees
 from mtjax._clutter.profiles import Averaging, best_profiles, feature_moments, place_knots
 from mtjax._clutter.score import ClutterScore
-from mtjax._clutter.whitening import refine, rough_whitening
 from mtjax._method.families import MTFunction
 from mtjax._method.weighted import Pairs, normalise
+from mtjax._method.whitening import refine, rough_whitening
 
 
 def clutter_pairs(

@@ -11,8 +11,8 @@ from mtjax._base.windows import Windows
 from mtjax._clutter.cells import amplitudes, check_cells, observe, signal_spans
 from mtjax._clutter.interference import find_jammers
 from mtjax._clutter.learning import in_single_precision
-from mtjax._clutter.whitening import learn_whitening
 from mtjax._method.ranks import placements
+from mtjax._method.whitening import learn_whitening
 from mtjax._models.adaptive import AdaptiveDetection
 
 # By default the signal gives the ANMF this AUC, which leaves room above and below.

@@ -11,10 +11,10 @@ from mtjax._base.backend import namespace
 from mtjax._base.recordings import column_medians, thin
 from mtjax._base.types import AnyArray
 from mtjax._method.distances import Mahalanobis
+from mtjax._method.scatter import m_step, regularised, squared_distances
 from mtjax._method.student_score import StudentScore
+from mtjax._method.weighted import effective_size
 
-# Enough to factor the scatter of duplicated channels in float32.
-_RIDGE = 1e-5
 _DOFS, _SCALES = np.geomspace(0.1, 1000, 17), np.geomspace(1 / 30, 3, 15)
 _DOF_ROWS = 512
 _FARTHEST = 1e12
@@ -36,9 +36,8 @@ class StudentFit(NamedTuple):
 
     def distances(self, k: int, x: AnyArray) -> AnyArray:
         """The squared Mahalanobis distances from class k."""
-        xp = namespace(x, self.scatters)
-        white = xp.linalg.inv(xp.linalg.cholesky(self.scatters[k]))
-        return xp.minimum(energies((x - self.centres[k][None]) @ white.T), _FARTHEST)
+        found = squared_distances(x - self.centres[k][None], self.scatters[k])
+        return namespace(found).minimum(found, _FARTHEST)
 
     def score(self) -> StudentScore:
         """The log ratio of the two densities."""
@@ -58,30 +57,28 @@ class StudentFit(NamedTuple):
         )
 
 
-def _moments(data: Weighted, weight: AnyArray, origin: AnyArray) -> tuple[AnyArray, AnyArray]:
-    weight, x = weight / weight.sum(), data.x - origin[None]
-    shift = weight @ x
-    x = x - shift[None]
-    return origin + shift, (x * weight[:, None]).T @ x.conj()
-
-
-def _regularised(scatters: AnyArray, classes: Sequence[Weighted], pooling: float) -> AnyArray:
-    """Each scatter, drawn towards the shape that they share, and more so if it rests on little."""
-    xp, channels = namespace(scatters), scatters.shape[1]
-    sizes = xp.stack([data.weight.sum() ** 2 / (data.weight**2).sum() for data in classes])
-    variances = xp.diagonal(scatters, axis1=1, axis2=2).real
-    overall = variances.sum(0)
-    levels = (variances / xp.where(overall > 0, overall, 1)[None]).mean(1)[:, None, None] + 1e-12
-    pooled = (scatters / levels * (sizes / sizes.sum())[:, None, None]).sum(0)
-    diagonal = xp.diagonal(pooled).real
-    diagonal = xp.diag(
-        xp.where(overall > 0, diagonal, (diagonal.max() + (overall.max() == 0)) / _RIDGE)
+def _next_fit(
+    classes: Sequence[Weighted],
+    centres: Sequence[AnyArray],
+    distances: Sequence[AnyArray],
+    dof: AnyArray,
+    pooling: AnyArray,
+) -> StudentFit:
+    """One step of each class's M-estimate, regularised towards a shared shape at its own level."""
+    xp = namespace(distances)
+    shifts, scatters = zip(
+        *(
+            m_step(data.x - centre[None], d, data.weight, dof)
+            for data, centre, d in zip(classes, centres, distances, strict=True)
+        ),
+        strict=True,
     )
-    spread = xp.diag(xp.diagonal(pooled).real)
-    target = pooled + (channels / (channels + sizes.sum())) ** 2 * (spread - pooled)
-    share = xp.maximum((channels / (channels + sizes)) ** 2, pooling)[:, None, None]
-    stand_in = _RIDGE * diagonal[None] * xp.where(overall > 0, levels, 1)
-    return (1 - share) * scatters + share * levels * target[None] + stand_in
+    variances = xp.stack([scatter.diagonal().real for scatter in scatters])
+    overall = variances.sum(0)
+    levels = (variances / xp.where(overall > 0, overall, 1)[None]).mean(1) + 1e-12
+    sizes = [effective_size(data.weight) for data in classes]
+    scatters = xp.stack(regularised(scatters, sizes, levels=levels, pooling=pooling))
+    return StudentFit(xp.stack(centres) + xp.stack(shifts), scatters, dof)
 
 
 def _likeliest_dof(distances: Sequence[AnyArray], classes: Sequence[Weighted]) -> AnyArray:
@@ -114,30 +111,27 @@ def _rescaled(d: AnyArray, weight: AnyArray, dof: AnyArray, channels: int) -> An
 def em_step(
     fit: StudentFit, classes: Sequence[Weighted], *, tune_dof: bool, pooling: float = 0.0
 ) -> StudentFit:
-    """The next estimate."""
-    xp, channels = namespace(fit.scatters), fit.centres.shape[1]
+    """One step of EM for both t laws. With `tune_dof`, ν is chosen anew first."""
+    channels = fit.centres.shape[1]
     distances = [fit.distances(k, data.x) for k, data in enumerate(classes)]
-    dof, found = _likeliest_dof(distances, classes) if tune_dof else fit.dof, []
-    for k, (d, data) in enumerate(zip(distances, classes, strict=True)):
-        unit = dof * _rescaled(d, data.weight, dof, channels)
-        found.append(_moments(data, data.weight / (1 + d / unit), fit.centres[k]))
-    centres, scatters = (xp.stack(part) for part in zip(*found, strict=True))
-    return StudentFit(centres, _regularised(scatters, classes, pooling), dof)
+    dof = _likeliest_dof(distances, classes) if tune_dof else fit.dof
+    distances = [
+        d / _rescaled(d, data.weight, dof, channels)
+        for d, data in zip(distances, classes, strict=True)
+    ]
+    return _next_fit(classes, list(fit.centres), distances, dof, pooling)
 
 
 def fit_students(classes: Sequence[Weighted]) -> StudentFit:
     """The weighted t fits, from a start at each class's medians."""
-    xp, centres, scatters = namespace(classes[0].weight), [], []
+    xp, centres, distances = namespace(classes), [], []
     for data in classes:
         x = thin(data.x, _DOF_ROWS)
-        centre = column_medians(x)
-        scales = xp.median(abs(x - centre[None]), 0)
-        d = energies((data.x - centre[None]) / xp.where(scales > 0, scales, xp.inf)[None])
-        found = _moments(data, data.weight / (1 + d / len(centre)), centre)
-        centres.append(found[0])
-        scatters.append(found[1])
-    dof = xp.ones((), classes[0].weight.dtype)
-    fit = StudentFit(xp.stack(centres), _regularised(xp.stack(scatters), classes, 0.0), dof)
+        centres.append(column_medians(x))
+        scales = xp.median(abs(x - centres[-1][None]), 0)
+        inverse = xp.where(scales > 0, 1 / xp.where(scales > 0, scales, 1), 0)
+        distances.append(energies((data.x - centres[-1][None]) * inverse[None]) / len(scales))
+    fit = _next_fit(classes, centres, distances, xp.ones((), classes[0].weight.dtype), 0.0)
     for step in range(5):
         fit = em_step(fit, classes, tune_dof=step % 2 == 0)
     return fit

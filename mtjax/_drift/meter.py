@@ -10,7 +10,7 @@ from mtjax._base.arrays import energies
 from mtjax._base.recordings import thin, widened
 from mtjax._base.types import HostRecording
 from mtjax._clutter.cells import signal_spans
-from mtjax._clutter.whitening import refine, rough_whitening
+from mtjax._method.whitening import refine, rough_whitening
 
 DB = 10 / math.log(10)
 _WHITENING_ROWS, _WHITENING_STEPS = 512, 4

@@ -21,7 +21,7 @@ from mtjax._method.transform import snapshots
 from mtjax._method.weighted import Pairs, WeightedSnapshots, normal_law
 from mtjax._models.base import FitRequest, Model, check_signals
 from mtjax._models.diagnostics import warn_if_conjugate
-from mtjax._models.robust import pooled_location
+from mtjax._models.pooled_distance import pooled_distance
 from mtjax._search.design import Design
 
 # The false-alarm rate that a Bayes rule's signal level is planned for.
@@ -53,7 +53,7 @@ class ClutterModel(Model):
 
     def distance(self, x0: RecordingLike, x1: RecordingLike | None) -> Residual | Mahalanobis:
         """A `Mahalanobis` distance for the recordings, on which to build a u for `objective`."""
-        return Mahalanobis(*pooled_location(*as_training_pair(x0, x0 if x1 is None else x1)))
+        return pooled_distance(*as_training_pair(x0, x0 if x1 is None else x1))
 
     def _pairs(
         self, u: MTFunction, x0: Trial, x1: Trial | None, n: int

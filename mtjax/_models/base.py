@@ -18,7 +18,7 @@ from mtjax._method.laws import Normal
 from mtjax._method.scores import Score
 from mtjax._method.transform import pairs_of, snapshots
 from mtjax._method.weighted import WeightedSnapshots, normal_law
-from mtjax._models.robust import pooled_location
+from mtjax._models.pooled_distance import pooled_distance
 from mtjax._search.base import Search
 from mtjax._search.design import Design
 from mtjax._search.guarded_loss import TuningProblem
@@ -62,7 +62,7 @@ class Model(Pytree, abc.ABC):
     def _distance(self, x0: HostRecording, x1: HostRecording) -> Residual | Mahalanobis:
         signals = self.signals()
         if signals is None:
-            return Mahalanobis(*pooled_location(x0, x1))
+            return pooled_distance(x0, x1)
         return Residual(signals.astype(np.result_type(signals, 1j if np.iscomplexobj(x0) else 1)))
 
     @internal

@@ -8,7 +8,7 @@ from jaxtyping import Inexact
 from mtjax._base.recordings import channel_scales, thin, widened
 from mtjax._base.types import HostRecording
 from mtjax._clutter.cells import whitened_cells
-from mtjax._clutter.whitening import rough_whitening
+from mtjax._method.whitening import rough_whitening
 
 _MOST_ROWS = 2**15
 # The ratio of powers between two directions from which whitening is worth a note.

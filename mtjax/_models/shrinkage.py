@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import chex
 import jax.numpy as jnp
-from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mtjax._base.arrays import cast_like
 from mtjax._base.types import Scalar
+from mtjax._method.scatter import blend, diagonal_target, regularised
 from mtjax._method.scores import GaussianScore
 from mtjax._method.weighted import (
     Moments,
@@ -17,17 +17,6 @@ from mtjax._method.weighted import (
     normalise,
     weighted_moments,
 )
-
-# The least shrinkage: enough to factor the covariance of duplicated channels in float32.
-_RIDGE = 1e-5
-
-
-def _diagonal_target(cov: Array) -> tuple[Array, Array]:
-    """The diagonal of `cov`, and variances to stand in for its constant channels."""
-    variances = jnp.diagonal(cov).real
-    largest = lax.stop_gradient(variances.max())
-    stand_in = jnp.where(variances > 0, 0, jnp.where(largest > 0, largest, 1))
-    return jnp.diag(variances).astype(cov.dtype), jnp.diag(stand_in).astype(cov.dtype)
 
 
 def shrunk_score(
@@ -46,20 +35,10 @@ def regularised_score(
     both: Sequence[Moments], sizes: Sequence[Scalar], shrinkage: ArrayLike | None
 ) -> GaussianScore:
     """The same, from the moments and their effective sizes."""
-    total, channels = sizes[0] + sizes[1], len(both[0].mean)
-    pooled = sizes[0] / total * both[0].cov + sizes[1] / total * both[1].cov
-    diagonal, stand_in = _diagonal_target(pooled)
-
-    def blend(cov: Array, target: Array, share: ArrayLike) -> Array:
-        return (1 - share) * cov + share * target
-
-    def regularise(cov: Array, size: Array) -> Array:
-        if shrinkage is not None:
-            return blend(cov, diagonal, cast_like(shrinkage, cov)) + stand_in
-        target = blend(pooled, diagonal, (channels / (channels + total)) ** 2)
-        return (
-            blend(cov, target, (channels / (channels + size)) ** 2) + _RIDGE * diagonal + stand_in
-        )
-
-    shrunk = [Moments(m.mean, regularise(m.cov, s)) for m, s in zip(both, sizes, strict=True)]
-    return GaussianScore(*shrunk)
+    covs = [m.cov for m in both]
+    if shrinkage is None:
+        covs = regularised(covs, sizes)
+    else:
+        diagonal, stand_in = diagonal_target(blend(covs[0], covs[1], sizes[1] / sum(sizes)))
+        covs = [blend(cov, diagonal, cast_like(shrinkage, cov)) + stand_in for cov in covs]
+    return GaussianScore(*(Moments(m.mean, cov) for m, cov in zip(both, covs, strict=True)))

@@ -12,8 +12,8 @@ from mtjax._base.types import RecordingLike, Scalar, Trial, Trials
 from mtjax._base.windows import Windows
 from mtjax._clutter.cells import check_cells, signal_spans, whitened_space
 from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
-from mtjax._clutter.whitening import learn_whitening
 from mtjax._method.weighted import Evaluation
+from mtjax._method.whitening import learn_whitening
 from mtjax._models.adaptive import AdaptiveDetection
 from mtjax._statistics.statistic import Test
 

@@ -14,12 +14,14 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from mtjax._base.arrays import abs2, clip_parts, matmul, real_dtype
+from mtjax._base.backend import namespace
 from mtjax._base.linalg import whitening
-from mtjax._base.recordings import channel_scales, column_medians, thin, widened
+from mtjax._base.recordings import column_medians, thin, widened
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Matrix, Scalar, Trial, Vector
 from mtjax._fused.quadratic import as_coefficients, as_matrix, outer_features
 from mtjax._method.families import MTFunction
+from mtjax._method.scatter import REACH, robust_scatter
 from mtjax._method.scores import GaussianScore, Score
 from mtjax._method.weighted import Moments, Pairs, relative_weights
 from mtjax._search.cross_fitting.folds import BLOCKS, Partition, shifts_to_agree, with_room
@@ -29,7 +31,7 @@ from mtjax._search.width import has_width, with_width
 # One call serves so many members, each with so many folds beside the whole.
 _MEMBERS, _FOLDS = 10, 4
 _MOST_DIMENSIONS, _MOST_BLOCK_FEATURES = 32, 2**24
-_FRAME_ROWS, _REACH = 256, 1e15
+_FRAME_ROWS = 256
 
 
 @runtime_checkable
@@ -64,19 +66,14 @@ class _Frame(NamedTuple):
     inverse: Matrix
 
     @classmethod
-    def of(cls, x: np.ndarray) -> "_Frame":
-        origin = column_medians(x)
-        centred = widened(x) - origin
-        scales = channel_scales(centred)
-        signs = centred / scales
-        signs /= np.maximum(abs(signs).max(1, keepdims=True), 1)
-        shape = signs.T @ signs.conj() / len(x) + 1e-6 * np.eye(len(scales))
-        axes = scales[:, None] * np.linalg.cholesky(shape)
-        inverse = np.tril(np.linalg.inv(np.linalg.cholesky(shape))) / scales
-        return cls(*jax.device_put([part.astype(x.dtype) for part in (origin, axes, inverse)]))
+    def of(cls, x: AnyArray) -> "_Frame":
+        xp, origin = namespace(x), column_medians(x)
+        scatter = robust_scatter(widened(x) - origin[None], xp.ones_like(x[:, 0].real), steps=2)
+        axes = xp.linalg.cholesky(scatter)
+        return cls(*(part.astype(x.dtype) for part in (origin, axes, xp.tril(xp.linalg.inv(axes)))))
 
     def coordinates(self, x: Trial) -> Trial:
-        limit = _REACH / jnp.abs(self.inverse).max(0)
+        limit = REACH / jnp.abs(self.inverse).max(0)
         return matmul(clip_parts(x - self.origin[None], limit[None]), self.inverse.T)
 
     def moments(self, sums: Float[Array, " F"]) -> Moments:
