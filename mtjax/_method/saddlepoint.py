@@ -1,5 +1,6 @@
 """The saddlepoint approximation to the law of the statistic."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
@@ -17,7 +18,10 @@ from mtjax._method.transform import pairs_of, snapshots
 from mtjax._method.weighted import Pairs, fluctuations, normalise
 
 _STEP = float(DEVIATES[1] - DEVIATES[0])
+# Enough for bisection alone to use up the digits of a float64.
 _MOST_ITERATIONS = 60
+# Far beyond any table, in units of the largest term, and still finite in a float32 gradient.
+_FARTHEST = 1e15
 
 
 class _Tilt(NamedTuple):
@@ -31,7 +35,7 @@ class _Tilt(NamedTuple):
 
 def _tilt(y: Array, s: Array, size: Array) -> _Tilt:
     exponent = s * y
-    shift = jnp.maximum(exponent.max() - 20, 0)
+    shift = lax.stop_gradient(jnp.maximum(exponent.max() - 20, 0))
     # expm1 keeps K accurate near zero, where n·K is all that counts.
     is_real = jnp.arange(len(y)) < size.astype(int)
     excess = jnp.where(is_real, jnp.expm1(exponent - shift), 0)
@@ -41,37 +45,47 @@ def _tilt(y: Array, s: Array, size: Array) -> _Tilt:
     return _Tilt(shift + jnp.log1p(mean_excess), mean, (q * (y - mean) ** 2).sum(), q)
 
 
-def _solve(y: Array, s: Array, n: Array, size: Array) -> tuple[Array, Array]:
-    """The positive root of K′ by Newton's method in a bracket, and whether it was found."""
+def _solve(y: Array, s: Array, n: Array, size: Array) -> Array:
+    """The positive root of K′ from the guess s, or zero if there is none. Its derivative is that
+    of the implicit function."""
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Newton's method in a bracket."""
         s, low, high, _, count = state
         tilt = _tilt(y, s, size)
         found = n * tilt.mean**2 < 1e-6 * tilt.variance
         low, high = jnp.where(tilt.mean < 0, s, low), jnp.where(tilt.mean < 0, high, s)
         newton = s - tilt.mean / tilt.variance
-        inside = (newton > low) & (newton < jnp.minimum(high, 4 * s))
-        proposal = jnp.where(inside, newton, jnp.minimum((low + high) / 2, 4 * s))
-        return jnp.where(found, s, proposal), low, high, found, count + 1
+        inside = found | (newton > low) & (newton < jnp.minimum(high, 4 * s))
+        s = jnp.where(inside, newton, jnp.minimum((low + high) / 2, 4 * s))
+        return s, low, high, found, count + 1
 
-    start: tuple[Array, ...] = (
-        s,
-        jnp.zeros_like(s),
-        jnp.full_like(s, jnp.inf),
-        s < 0,
-        jnp.zeros((), int),
-    )
-    s, _, _, found, _ = lax.while_loop(lambda c: ~c[3] & (c[4] < _MOST_ITERATIONS), step, start)
-    return s, found
+    def search(_: object, s: Array) -> Array:
+        start: tuple[Array, ...] = (s, 0 * s, jnp.full_like(s, jnp.inf), s < 0, jnp.zeros((), int))
+        s, _, _, found, _ = lax.while_loop(lambda c: ~c[3] & (c[4] < _MOST_ITERATIONS), step, start)
+        return jnp.where(found & (s > 0), s, 0)
+
+    def divide(slope: Callable[[Array], Array], value: Array) -> Array:
+        return value / _positive(slope(jnp.ones_like(s)))
+
+    return lax.custom_root(lambda s: _tilt(y, s, size).mean, s, search, divide)
 
 
-def _upper_half(terms: Array, weight: Array, n: Array, size: Array) -> tuple[Array, ...]:
+def _positive(value: Array) -> Array:
+    """The value if it is positive, and otherwise 1, which keeps NaN out of a gradient."""
+    return jnp.where(value > 0, value, 1)
+
+
+def _upper_half(
+    terms: Array, weight: Array, ceiling: Array, n: Array, size: Array
+) -> tuple[Array, ...]:
     """Thresholds above the mean, about `_STEP` deviates apart, with deviates and their errors.
 
-    With y = terms − t·weight, T > t exactly when n draws of y have a positive sum.
+    With y = terms − t·weight, T > t exactly when n draws of y have a positive sum. No draw
+    passes `ceiling`, so the steps shrink towards it.
     """
-    ceiling = jnp.where(weight > 0, terms / jnp.where(weight > 0, weight, 1), -jnp.inf).max()
 
+    @jax.checkpoint
     def advance(
         state: tuple[Array, ...], stride: Array
     ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
@@ -79,15 +93,16 @@ def _upper_half(terms: Array, weight: Array, n: Array, size: Array) -> tuple[Arr
         next_t = jnp.minimum(t + stride * spacing, (t + ceiling) / 2)
         y = terms - next_t * weight
         guess = jnp.where(s > 0, s * (1 + stride / jnp.maximum(w, stride)), next_t)
-        s, found = _solve(y, jnp.where(alive, guess, -1), n, size)
+        s = _solve(y, lax.stop_gradient(jnp.where(alive, guess, -1)), n, size)
         tilt = _tilt(y, s, size)
-        w = jnp.sqrt(-2 * n * tilt.cgf)
-        next_z = w + jnp.log(s * jnp.sqrt(n * tilt.variance) / w) / w
+        w, v = jnp.sqrt(_positive(-2 * n * tilt.cgf)), s * jnp.sqrt(_positive(n * tilt.variance))
+        next_z = w + jnp.log(_positive(v) / w) / w
         # By the delta method: log P ≈ n·K, and K is the log of a sample mean.
-        spread = jnp.sqrt(jnp.maximum((tilt.probabilities**2).sum() - 1 / size, 0))
-        next_error = jnp.maximum(n * spread / w, jnp.sqrt(n / size))
-        next_spacing = w / (n * s * (tilt.probabilities * weight).sum())
-        alive &= found & jnp.isfinite(next_z + next_error + next_spacing) & (next_t > t)
+        variance = (n / w) ** 2 * ((tilt.probabilities**2).sum() - 1 / size)
+        next_error = jnp.sqrt(jnp.maximum(variance, n / size))
+        next_spacing = w / _positive(n * s * (tilt.probabilities * weight).sum())
+        alive &= (s > 0) & (tilt.cgf < 0) & (tilt.variance > 0) & (next_t > t)
+        alive &= jnp.isfinite(next_z + next_error + next_spacing)
         # Past the reach of the sample, the table goes on straight and ever less certain.
         t = jnp.where(alive, next_t, t + stride * spacing)
         z = jnp.where(alive, next_z, z + stride)
@@ -116,21 +131,26 @@ def saddlepoint_law(pairs: Pairs, n: int | Array, count: Index) -> Tabulated:
     """
     chex.assert_rank(pairs, 1)
     chex.assert_equal_shape(pairs)
-    pairs = lax.stop_gradient(pairs)
     mean, scale, terms = fluctuations(pairs)
     size = jnp.asarray(count, terms.dtype)
-    rms = jnp.maximum(jnp.sqrt((terms**2).sum() / size), jnp.finfo(terms.dtype).eps)
+    rms = jnp.sqrt(jnp.maximum((terms**2).sum() / size, jnp.finfo(terms.dtype).eps ** 2))
     weight, n = normalise(pairs.log_weight) * size, jnp.asarray(n, terms.dtype)
-    signs = jnp.array([-1, 1], terms.dtype)
-    t, z, error = lax.map(lambda sign: _upper_half(sign * terms / rms, weight, n, size), signs)
+    unit = rms * size
 
-    def unfold(halves: Array, sign: int) -> Array:
+    def half(sign: Array) -> tuple[Array, ...]:
+        highest = jnp.where(weight > 0, sign * (pairs.score - mean), -jnp.inf).max()
+        ceiling = jnp.minimum(highest, scale * _FARTHEST) * (1 / scale) / unit
+        return _upper_half(sign * terms / rms, weight, ceiling, n, size)
+
+    t, z, error = lax.map(half, jnp.array([-1, 1], terms.dtype))
+
+    def mirrored(halves: Array, sign: int) -> Array:
         return jnp.concatenate([sign * halves[0, ::-1], halves[1]])
 
     # A few dominant snapshots can make the approximation dip. The smaller deviate is kept.
     ramp = 1e-3 * jnp.asarray(DEVIATES, terms.dtype)
-    deviates = lax.cummin(unfold(z, -1) - ramp, reverse=True) + ramp
-    return Tabulated(mean + unfold(t, -1) * (scale * rms * size), deviates, unfold(error, 1))
+    deviates = lax.cummin(mirrored(z, -1) - ramp, reverse=True) + ramp
+    return Tabulated(mean + mirrored(t, -1) * (scale * unit), deviates, mirrored(error, 1))
 
 
 def saddlepoint(u: MTFunction, score: Score, x: RecordingLike, n: int) -> Tabulated:
@@ -138,7 +158,8 @@ def saddlepoint(u: MTFunction, score: Score, x: RecordingLike, n: int) -> Tabula
 
     It replaces `asymptotics` where the tails matter. T > t exactly when Σ u·(ψ − t) > 0, and
     that sum's tail comes from Barndorff-Nielsen's formula on the empirical cumulant generating
-    function. It works under `jit` and `vmap`, and has no gradient.
+    function. It works under `jit`, `vmap` and `grad`, so `criterion.loss(law0, law1)` tunes the
+    power at a small n, where the normal law can be far off.
 
     Returns:
         A law with `sf(t)` and `isf(probability)`, which the criteria accept.

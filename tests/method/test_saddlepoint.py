@@ -49,7 +49,27 @@ def test_it_sets_a_bayes_threshold(rng):
 @pytest.mark.parametrize("dof", [0.2, 3.0])
 @pytest.mark.parametrize("size", [10, 5000])
 def test_the_table_rises_even_beyond_the_data(rng, dof, size):
-    law = mt.saddlepoint(mt.Gaussian(2.0, mt.Residual(A)), SCORE, ref.student(rng, dof, size, 8), 5)
+    u, x = mt.Gaussian(2.0, mt.Residual(A)), ref.student(rng, dof, size, 8)
+    law = mt.saddlepoint(u, SCORE, x, 5)
+    assert np.isfinite(jax.grad(lambda u: mt.saddlepoint(u, SCORE, x, 5).isf(1e-3))(u).width)
     assert np.isfinite(jax.tree.leaves(law)).all()
     assert (np.diff(law.deviates) > 0).all()
     assert (np.diff(law.thresholds) >= 0).all()
+
+
+def test_its_gradient_is_that_of_the_power_at_a_small_n(x64, rng):
+    x0, noise, tilt = ref.k_noise(rng, 1, 3000, 8), ref.k_noise(rng, 1, 3000, 8), ref.normal(rng, 8)
+    signal = ref.with_source(rng, 0 * noise, -5)
+
+    @jax.jit
+    @jax.value_and_grad
+    def power(theta):
+        a = A + theta[1] * tilt
+        u, score = mt.Gaussian(theta[0], mt.Residual(a)), mt.EnergyScore(a)
+        laws = (mt.saddlepoint(u, score, x, 32) for x in (x0, noise + theta[2] * signal))
+        return mt.NeymanPearson(0.01).power(*laws)
+
+    theta = np.array([2.0, 0.05, 1.0])
+    expected = [(power(theta + h)[0] - power(theta - h)[0]) / 2e-4 for h in 1e-4 * np.eye(3)]
+    assert np.abs(expected).min() > 0.01
+    np.testing.assert_allclose(power(theta)[1], expected, 2e-3)
