@@ -87,7 +87,7 @@ def fitting():
     distances = [np.asarray(u.distance(x)) for x in data]
 
     def search():
-        found = line_search._sweep(problem, u, widths, folds=4)
+        found = line_search._sweep(problem, u, widths, line_search.SEARCH_FOLDS)
         return found.gap / (found.std0 + found.std1)
 
     def roughly(ours, theirs):

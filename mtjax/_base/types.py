@@ -31,7 +31,7 @@ RecordingLike: TypeAlias = Shaped[Array, "N p"] | npt.ArrayLike
 
 # An MT-function's or a score's parameters, and what an optimiser keeps beside them.
 Params: TypeAlias = PyTree[Inexact[Array, "..."]]
-Index: TypeAlias = int | Int[Array, ""]
+Index: TypeAlias = int | np.int32 | Int[Array, ""]
 
 
 # What a function takes that runs in NumPy for `fit`, and in JAX under a transformation.

@@ -1,18 +1,19 @@
 """Cross-validation in contiguous blocks."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Inexact, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from numpy.lib.stride_tricks import sliding_window_view
 
+from mtjax._base.folds import Folds
 from mtjax._base.options import check_count, numpy_generator
 from mtjax._base.recordings import as_training_data
 from mtjax._base.running.progress import progress
-from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._base.types import RecordingLike
 from mtjax._comparison.candidates import Trainer, Training, own_trainers, user_trainers
 from mtjax._comparison.injection import with_signal
 from mtjax._comparison.result import Comparison, Outcome, summarise
@@ -20,22 +21,19 @@ from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.ranks import placements
 from mtjax._rules.report import FitWarning
 
+# The intervals rest on the spread between a fold's blocks, so each needs two or more.
 _FOLDS, _BLOCKS_A_FOLD = 4, (4, 3, 2)
 
 
-def _in_blocks(x: HostRecording, count: int) -> Inexact[np.ndarray, "blocks folds rows p"]:
-    """Equal blocks, so that every fold shares its compiled programs."""
-    return x[: len(x) - len(x) % (count * _FOLDS)].reshape(count, _FOLDS, -1, x.shape[1])
-
-
-def _cross_validate(train: Trainer, blocks: Sequence[np.ndarray], like: Training) -> Outcome:
+def _cross_validate(train: Trainer, data: Training, folds: Folds) -> Outcome:
+    # Blocks of one length let every fold share its compiled programs.
+    recordings = [x[: len(x) - len(x) % folds.blocks] for x in (data.x0, data.x1)]
     found = []
-    for fold in range(_FOLDS):
-        x0, x1 = (np.delete(x, fold, 1).reshape(-1, x.shape[-1]) for x in blocks)
-        rule = train(like._replace(x0=x0, x1=x1))
-        windows = (
-            sliding_window_view(x[:, fold], like.n, 1)[:, :: max(1, like.n // 4)] for x in blocks
-        )
+    for fold in range(folds.number):
+        (x0, x1), held_out = zip(*(folds.split(x, fold) for x in recordings), strict=True)
+        rule = train(data._replace(x0=x0, x1=x1))
+        blocks = (x.reshape(folds.blocks // folds.number, -1, x.shape[1]) for x in held_out)
+        windows = (sliding_window_view(x, data.n, 1)[:, :: max(1, data.n // 4)] for x in blocks)
         out0, out1 = (jax.device_get(rule(part.swapaxes(2, 3))) for part in windows)
         t0, t1 = (np.nan_to_num(out.statistic, nan=-np.inf) for out in (out0, out1))
         places = 1 - placements(t1.ravel(), t0), placements(t0.ravel(), t1)
@@ -95,15 +93,14 @@ def compare(
     if target is None:
         target, snr_db = with_signal(noise, steering, n, snr_db, numpy_generator(key))
         method += f" H1 is x0 plus a Gaussian signal at {snr_db:.1f} dB after whitening."
-    blocks = [_in_blocks(x, count) for x in (noise, target)]
-    like = Training(noise, target, x1 is None, criterion, n, key)
+    data = Training(noise, target, x1 is None, criterion, n, key)
 
     outcomes: dict[str, Outcome | str] = {}
     with progress("Comparing", len(trainers), "tests") as show, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the table shows what they predict
         for name, train in trainers.items():
             try:
-                outcomes[name] = _cross_validate(train, blocks, like)
+                outcomes[name] = _cross_validate(train, data, Folds(_FOLDS, count * _FOLDS))
             except Exception as error:  # a user's test may raise anything
                 outcomes[name] = str(error).partition("\n")[0] or type(error).__name__
             show(len(outcomes))

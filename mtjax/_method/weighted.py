@@ -64,7 +64,7 @@ def weighted_mean(pairs: Pairs) -> Evaluation:
     chex.assert_equal_rank(pairs)
     chex.assert_equal_shape_suffix(pairs, 1)
     weight = relative_weights(pairs.log_weight)
-    total = (weight * jnp.where(weight == 0, 0, pairs.score)).sum(-1)
+    total = (weight * namespace(pairs).where(weight == 0, 0, pairs.score)).sum(-1)
     return total / weight.sum(-1), effective_size(weight)
 
 

@@ -9,6 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.backend import fetch, map_over
+from mtjax._base.folds import Folds
 from mtjax._base.pytree import replace
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray
@@ -16,25 +18,26 @@ from mtjax._fused.widths import can_sweep, laws
 from mtjax._method.families import MTFunction
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchResult, SearchSummary, Start
-from mtjax._search.cross_fitting.cross_fit import pairs_at_widths
+from mtjax._search.cross_fitting.cross_fit import SEARCH_FOLDS, pairs_at_widths
 from mtjax._search.guarded_loss import Separation, TuningProblem, losses
 from mtjax._search.probes import with_guards
 from mtjax._search.samples import score_on
 from mtjax._search.width import HasWidth, has_width, range_of_distances, width_range, with_width
 
+# Widths in each of the two passes. The second leaves neighbours about 3% apart.
 _GRID = 20
-_FOLDS = 4
 
 
-def _sweep(problem: TuningProblem, u: MTFunction, widths: np.ndarray, *, folds: int) -> Separation:
-    """The summary at each width, on the host, with learned scores judged on so many folds."""
+def _sweep(
+    problem: TuningProblem, u: MTFunction, widths: AnyArray, folds: Folds | None
+) -> Separation:
+    """The summary at each width, with a learned score cross-fitted on these folds."""
     if not problem.model.learns_score():
-        return jax.device_get(_compiled_sweep(problem, u, widths))
-    found = [
-        _summarise(problem, pairs)
-        for pairs in pairs_at_widths(problem.model, u, widths, problem.samples, folds)
-    ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(widths)], *found)
+        return fetch(_compiled_sweep(problem, u, widths))
+    pairs_at, count = pairs_at_widths(problem.model, u, problem.samples, folds)
+    groups = np.resize(np.arange(len(widths)), (-(-len(widths) // count), count))
+    found = map_over(lambda some: _summarise(problem, pairs_at(some)), widths[groups])
+    return jax.tree.map(lambda part: part.ravel()[: len(widths)], found)
 
 
 @quick_jit
@@ -88,7 +91,7 @@ def best_width(problem: TuningProblem, u: HasWidth) -> tuple[SearchResult, Tunin
         narrow, _, wide = range_of_distances([part.unpadded(part.distances) for part in samples])
     dtype = jnp.finfo(problem.samples[0].x.dtype).dtype
     widths = np.append(np.geomspace(narrow, wide, _GRID - 1), np.inf).astype(dtype)
-    summaries = _sweep(problem, u, widths, folds=_FOLDS)
+    summaries = _sweep(problem, u, widths, SEARCH_FOLDS)
     allowed = admissible(summaries)
     adapted = problem.adapted(Separation(*(part[allowed] for part in summaries)))
 
@@ -107,7 +110,7 @@ def best_width(problem: TuningProblem, u: HasWidth) -> tuple[SearchResult, Tunin
     step = widths[1] / widths[0]
     centre = min(widths[index], widths[-2] * step**2)
     finer = (centre * step ** np.linspace(-1.05, 1.05, _GRID)).astype(dtype)
-    extra = _sweep(problem, u, finer, folds=_FOLDS)
+    extra = _sweep(problem, u, finer, SEARCH_FOLDS)
     order = np.argsort(np.append(widths, finer))
     widths, judged = np.append(widths, finer)[order], np.hstack([coarse, judge(extra)])[:, order]
     summaries = Separation(*(np.append(a, b)[order] for a, b in zip(summaries, extra, strict=True)))
@@ -141,7 +144,7 @@ class LineSearch(Search):
         widths = np.atleast_1d(np.asarray(self.widths, jnp.finfo(problem.samples[0].x.dtype).dtype))
         if widths.ndim != 1 or not len(widths) or not (widths > 0).all():
             raise ValueError(f"widths must be a list of positive numbers, but is {self.widths}.")
-        summaries = _sweep(problem, u, widths, folds=0)
+        summaries = _sweep(problem, u, widths, None)
         admissible(summaries)
         loss = np.asarray(losses(problem, summaries)[0])
         chosen = with_width(u, np.asarray(widths[np.nanargmin(loss)]))

@@ -11,9 +11,11 @@ from jax import Array
 from jaxtyping import PyTree
 
 from mtjax._base.arrays import one_per_snapshot
+from mtjax._base.backend import fetch
+from mtjax._base.pytree import as_tree, is_traced
 from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.running.quick_jit import quick_jit
-from mtjax._base.types import PerSnapshot, Snapshots, Trial
+from mtjax._base.types import AnyArray, PerSnapshot, Snapshots
 from mtjax._method.families import MTFunction
 from mtjax._method.radial import Radial
 from mtjax._method.scores import Score
@@ -30,7 +32,7 @@ class Sample(NamedTuple):
     x: Array
     distances: Array | None
     scores: Array | None
-    size: Array
+    size: Array | np.int32
 
     def weighted(self, u: Any) -> WeightedSnapshots:
         """The snapshots with their log weights."""
@@ -44,56 +46,67 @@ class Sample(NamedTuple):
         scores = score(self.x) if self.scores is None else self.scores
         return Pairs(self.weighted(u).log_weight, scores)
 
-    def unpadded(self, tree: PyTree[Array]) -> PyTree[np.ndarray]:
-        """Arrays with an entry for each row, on the host and without the padding."""
-        return jax.tree.map(lambda array: np.asarray(array)[: int(self.size)], tree)
+    def scores_of(self, score: Score) -> Array:
+        """ψ at each snapshot, by a program of its own."""
+        return _at_each_row("The score", score, self.x)
+
+    def unpadded(self, tree: PyTree[Array]) -> PyTree[AnyArray]:
+        """Arrays with an entry for each row, fetched and without the padding."""
+        return jax.tree.map(lambda array: array[: int(self.size)], fetch(tree))
 
 
 Samples = tuple[Sample, Sample]
 
 
 @functools.partial(quick_jit, static_argnames=["name"])
-def _at_each_row(name: str, function: Callable[[Snapshots], PerSnapshot], x: Trial) -> Array:
+def _at_each_row(name: str, function: Callable[[Snapshots], PerSnapshot], x: AnyArray) -> Array:
     return one_per_snapshot(name, function(x), x)
 
 
-def at_each_row(
-    name: str, function: Callable[[Snapshots], PerSnapshot], x: np.ndarray
-) -> np.ndarray:
+def at_each_row(name: str, function: Callable[[Snapshots], PerSnapshot], x: AnyArray) -> AnyArray:
     """A distance or a score on a recording, `(N,)`."""
-    rows: Any = padded(x, padded_length(len(x)))
-    return np.asarray(_at_each_row(name, function, rows))[: len(x)]
+    return fetch(_at_each_row(name, function, padded(x, padded_length(len(x)))))[: len(x)]
 
 
-def _on_device(x: np.ndarray, distances: Any, scores: Any, length: int) -> Sample:
+def _as_sample(x: AnyArray, distances: AnyArray, scores: AnyArray, length: int) -> Sample:
     distances = None if distances is None else padded(distances, length, np.inf)
     scores = None if scores is None else padded(scores, length, 0)
-    return Sample(*jax.device_put((padded(x, length), distances, scores, np.int32(len(x)))))
+    rows, distances, scores = jax.device_put((padded(x, length), distances, scores))
+    return Sample(rows, distances, scores, np.int32(len(x)))
 
 
-def prepare_sample(model: ScoreSource, u: MTFunction, x: np.ndarray, n: int) -> Sample:
+def prepare_sample(model: ScoreSource, u: MTFunction, x: AnyArray, n: int) -> Sample:
     """Put a recording on the device, with its distances and scores where they are fixed."""
-    score, sample = model.fixed_score(), _on_device(x, None, None, padded_length(len(x), n))
+    score, sample = model.fixed_score(), _as_sample(x, None, None, padded_length(len(x), n))
     if isinstance(u, Radial):
-        distances = np.asarray(_at_each_row("The distance", u.distance, sample.x))[: len(x)]
+        distances = sample.unpadded(_at_each_row("The distance", u.distance, sample.x))
         sample = sample._replace(distances=jax.device_put(padded(distances, len(sample.x), np.inf)))
-    if score is not None:
-        sample = sample._replace(scores=_at_each_row("The score", score, sample.x))
-    return sample
+    return sample if score is None else sample._replace(scores=sample.scores_of(as_tree(score)))
 
 
 def select_rows(sample: Sample, rows: np.ndarray, share: float, n: int) -> Sample:
-    """These rows, which are about that share of all. The host picks them, so nothing compiles."""
-    x, distances, scores = jax.tree.map(lambda array: np.asarray(array)[rows], sample[:3])
-    is_padded = padded_length(len(rows), n) > len(rows) and len(sample.x) > sample.size.item()
-    length = (
-        max(min(int(share * len(sample.x)) + 8, len(sample.x)), len(rows))
-        if is_padded
-        else len(rows)
-    )
-    return _on_device(x, distances, scores, length)
+    """These rows, which are about that share of all, padded as the whole is."""
+    x, distances, scores = jax.tree.map(lambda array: array[rows], fetch(sample[:3]))
+    is_padded = padded_length(len(rows), n) > len(rows) and len(sample.x) > int(sample.size)
+    length = min(int(share * len(sample.x)) + 8, len(sample.x)) if is_padded else 0
+    return _as_sample(x, distances, scores, max(length, len(rows)))
+
+
+def learned_score(
+    model: ScoreSource, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots
+) -> Score:
+    """The model's score, as a pytree that can leave the program that learns it."""
+    score = model.fit_score(u, h0, h1)
+    is_plain = jax.tree_util.all_leaves([score])
+    if not callable(score) or (is_plain and is_traced(jax.make_jaxpr(score)(h0.x).consts)):
+        raise TypeError(
+            f"{type(model).__name__}.fit_score must give a score that holds what it learned as its "
+            "parameters, such as CustomScore(fn, params) or GaussianScore(moments0, moments1), and "
+            f"not a {type(score).__name__}."
+        )
+    return as_tree(score)
 
 
 def score_on(model: ScoreSource, u: MTFunction, samples: Samples) -> Score:
     """The model's score for u on these samples."""
-    return model.fit_score(u, samples[0].weighted(u), samples[1].weighted(u))
+    return learned_score(model, u, samples[0].weighted(u), samples[1].weighted(u))

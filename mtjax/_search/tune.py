@@ -13,8 +13,7 @@ from mtjax._method.distances import Mahalanobis, Residual, check_residual
 from mtjax._method.families import Constant, MTFunction
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchResult, SearchSummary, Start
-from mtjax._search.cross_fitting.cross_fit import score_and_pairs
-from mtjax._search.cross_fitting.folds import BLOCKS
+from mtjax._search.cross_fitting.cross_fit import CALIBRATION_FOLDS, score_and_pairs
 from mtjax._search.design import Design
 from mtjax._search.guarded_loss import TuningProblem
 from mtjax._search.joint import GivenScore, candidate
@@ -79,7 +78,7 @@ def tune(problem: TuningProblem, start: Start, search: Search | None, key: PRNGK
     score, pairs = score_and_pairs(model, found.u, samples)
     dependences = [pair_dependence(part, n) for part in checked_pairs(pairs)]
     if model.learns_score():
-        pairs = score_and_pairs(model, found.u, samples, folds=BLOCKS)[1]
+        pairs = score_and_pairs(model, found.u, samples, CALIBRATION_FOLDS)[1]
     if found.unseen is not None:
         pairs = [
             Pairs(*(values[rows] for values in part))

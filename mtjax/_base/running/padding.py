@@ -4,14 +4,19 @@ import itertools
 
 import numpy as np
 
+from mtjax._base.backend import is_tracing
+
 # Two lengths in each octave, away from powers of two and round numbers, where recordings cluster.
 _STEPS = (35, 53)
 _SHORTEST = 512
 
 
 def padded_length(size: int, n: int = 1) -> int:
-    """The length to pad to. One of under four decisions keeps its own, which sets its windows."""
-    if size < max(_SHORTEST, 4 * n):
+    """The length to pad to. One of under four decisions keeps its own, which sets its windows.
+
+    So does one under `jit`, which compiles for each length anyway.
+    """
+    if size < max(_SHORTEST, 4 * n) or is_tracing():
         return size
     lengths = (step << shift for shift in itertools.count() for step in _STEPS)
     return next(length for length in lengths if length >= size)

@@ -4,7 +4,7 @@ Moments are sums of each snapshot's features, and the score is linear in the sam
 matrix product gives each block's sums at every width, and another gives all the scores.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeGuard, runtime_checkable
 
 import jax
@@ -15,22 +15,26 @@ from jaxtyping import Float, Int
 
 from mtjax._base.arrays import abs2, clip_parts, matmul, real_dtype
 from mtjax._base.backend import namespace
+from mtjax._base.folds import Folds
 from mtjax._base.linalg import whitening
 from mtjax._base.recordings import column_medians, thin, widened
 from mtjax._base.running.quick_jit import quick_jit
-from mtjax._base.types import AnyArray, Matrix, Scalar, Trial, Vector
+from mtjax._base.types import AnyArray, Index, Matrix, Scalar, Trial, Vector
 from mtjax._fused.quadratic import as_coefficients, as_matrix, outer_features
 from mtjax._method.families import MTFunction
 from mtjax._method.scatter import REACH, robust_scatter
 from mtjax._method.scores import GaussianScore, Score
 from mtjax._method.weighted import Moments, Pairs, relative_weights
-from mtjax._search.cross_fitting.folds import BLOCKS, Partition, shifts_to_agree, with_room
+from mtjax._search.cross_fitting.alignment import ANCHORS, anchor_rows, shifts_to_agree
 from mtjax._search.samples import Sample, Samples
 from mtjax._search.width import has_width, with_width
 
-# One call serves so many members, each with so many folds beside the whole.
-_MEMBERS, _FOLDS = 10, 4
+BLOCKS = 32
+# One call serves so many members of a family, each with so many folds beside the whole.
+MEMBERS, _FOLDS = 10, 4
+# Beyond these, the p² features of a block no longer fit a cache, and fold by fold is faster.
 _MOST_DIMENSIONS, _MOST_BLOCK_FEATURES = 32, 2**24
+# A frame need only be roughly white.
 _FRAME_ROWS = 256
 
 
@@ -55,6 +59,38 @@ def applies(model: object, samples: Samples) -> TypeGuard[MomentSource]:
     size = model.view(np.empty((0, samples[0].x.shape[1]), samples[0].x.dtype)).shape[1]
     rows = max(len(sample.x) for sample in samples) // BLOCKS
     return size <= _MOST_DIMENSIONS and rows * size**2 <= _MOST_BLOCK_FEATURES
+
+
+class _Blocks(NamedTuple):
+    """Where a recording's blocks start, then its end, and its anchors."""
+
+    edges: Int[Array | np.ndarray, " BLOCKS+1"]
+    anchors: Int[Array | np.ndarray, " anchors"]
+
+    @classmethod
+    def of(cls, size: int) -> "_Blocks":
+        edges = Folds.contiguous(BLOCKS).edges(size).astype(np.int32)
+        return cls(edges, anchor_rows(size, min(size, ANCHORS)))
+
+    def rows(self, values: Array, block: Index) -> Array:
+        """A block's rows, and some after it, of what `_with_spare_rows` has lengthened."""
+        start = jnp.asarray(self.edges)[block]
+        return lax.dynamic_slice_in_dim(values, start, len(values) // (BLOCKS + 1))
+
+    def join(self, parts: Float[Array, "BLOCKS rows K"], length: int) -> Float[Array, "length K"]:
+        """The inverse of `rows`, with zeros or stray values as padding."""
+
+        def place(block: Array, whole: Array) -> Array:
+            start = jnp.asarray(self.edges)[block]
+            return lax.dynamic_update_slice_in_dim(whole, parts[block], start, 0)
+
+        blank = jnp.zeros(((BLOCKS + 1) * parts.shape[1], parts.shape[2]), parts.dtype)
+        return lax.fori_loop(0, BLOCKS, place, blank)[:length]
+
+
+def _with_spare_rows(values: Array) -> Array:
+    """The rows, followed by zeros so that the longest block can be cut from any start."""
+    return jnp.pad(values, [(0, (BLOCKS + 1) * -(-len(values) // BLOCKS) - len(values)), (0, 0)])
 
 
 class _Frame(NamedTuple):
@@ -116,46 +152,45 @@ class _Plan(NamedTuple):
     picked: Float[np.ndarray, "K G BLOCKS"]
 
 
-def _plan(
-    widths: np.ndarray | None, fold_of: Int[np.ndarray, "K BLOCKS"], samples: Samples
-) -> _Plan:
-    dtype, fold_of = (
-        real_dtype(samples[0].x),
-        np.where((fold_of >= 0) & (fold_of < _FOLDS), fold_of, _FOLDS),
-    )
+def _plan(widths: AnyArray, folds: Folds | None, first: np.ndarray, samples: Samples) -> _Plan:
+    """Each member leaves out the four folds from its `first` on."""
+    fold_of = folds.of_blocks() - first[:, None] if folds else np.full((MEMBERS, BLOCKS), -1)
+    fold_of = np.where((fold_of >= 0) & (fold_of < _FOLDS), fold_of, _FOLDS)
     picked = fold_of[:, None] == np.arange(_FOLDS + 1)[:, None]
-    used = ~picked | (np.arange(_FOLDS + 1) == _FOLDS)[:, None]
-    widths = None if widths is None else np.resize(widths, _MEMBERS).astype(dtype)
+    used, dtype = ~picked | (np.arange(_FOLDS + 1) == _FOLDS)[:, None], real_dtype(samples[0].x)
     return _Plan(widths, used.astype(dtype), picked.astype(dtype))
 
 
-def _prepared(model: MomentSource, samples: Samples) -> tuple[list[Partition], list[_Frame]]:
+def _prepared(model: MomentSource, samples: Samples) -> tuple[list[_Blocks], list[_Frame]]:
     frames = [_Frame.of(model.view(thin(part.unpadded(part.x), _FRAME_ROWS))) for part in samples]
-    return [Partition.of(int(part.size)) for part in samples], frames
+    return [_Blocks.of(int(part.size)) for part in samples], frames
 
 
 def pairs_at_widths(
-    model: MomentSource, u: MTFunction, widths: np.ndarray, samples: Samples, fold_of: np.ndarray
-) -> Iterator[list[Pairs]]:
-    """The pairs, `(K, N)` each, for some widths at a time. There are four folds at the most."""
-    prepared, fold_of = _prepared(model, samples), np.tile(fold_of, (_MEMBERS, 1))
-    for first in range(0, len(widths), _MEMBERS):
-        plan = _plan(widths[first : first + _MEMBERS], fold_of, samples)
-        yield _members(model, _without_width(u, plan), samples, *prepared, plan)[1]
+    model: MomentSource, u: MTFunction, samples: Samples, folds: Folds | None
+) -> Callable[[AnyArray], list[Pairs]]:
+    """A function from `MEMBERS` widths to their pairs. There are four folds at the most."""
+    prepared = _prepared(model, samples)
+
+    def at(widths: AnyArray) -> list[Pairs]:
+        plan = _plan(widths, folds, np.zeros(MEMBERS, int), samples)
+        return _members(model, _without_width(u, plan), samples, *prepared, plan)[1]
+
+    return at
 
 
 def score_and_pairs(
-    model: MomentSource, u: MTFunction, samples: Samples, fold_of: np.ndarray
+    model: MomentSource, u: MTFunction, samples: Samples, folds: Folds | None
 ) -> tuple[Score, list[Pairs]]:
-    """The score for one u, and its pairs. The members share out the folds."""
-    widths = np.asarray([u.width]) if has_width(u) else None
-    plan = _plan(widths, fold_of - _FOLDS * np.arange(_MEMBERS)[:, None], samples)
-    blocks, frames = _prepared(model, samples)
-    score, members = _members(model, _without_width(u, plan), samples, blocks, frames, plan)
-    pairs = []
-    for cut, (log_weight, scores) in zip(blocks, jax.device_get(members), strict=True):
-        member = np.repeat(np.maximum(fold_of, 0) // _FOLDS, np.diff(cut.edges))
-        pairs.append(Pairs(log_weight[0], scores[member, np.arange(len(member))]))
+    """The score for one u, and its pairs, on the host. The members share out the folds."""
+    widths = np.full(MEMBERS, u.width, real_dtype(samples[0].x)) if has_width(u) else None
+    plan = _plan(widths, folds, _FOLDS * np.arange(MEMBERS), samples)
+    prepared, pairs = _prepared(model, samples), []
+    score, members = _members(model, _without_width(u, plan), samples, *prepared, plan)
+    for sample, (log_weight, scores) in zip(samples, jax.device_get(members), strict=True):
+        rows = np.arange(int(sample.size))
+        member = folds.of_rows(len(rows)) // _FOLDS if folds else 0
+        pairs.append(Pairs(log_weight[0], scores[member, rows]))
     return score, pairs
 
 
@@ -169,19 +204,22 @@ def _members(
     model: MomentSource,
     u: MTFunction,
     samples: Samples,
-    blocks: list[Partition],
+    blocks: list[_Blocks],
     frames: list[_Frame],
     plan: _Plan,
 ) -> tuple[Score, list[Pairs]]:
     def log_weights(sample: Sample) -> Float[Array, "K N"]:
         if plan.widths is None:
-            return jnp.tile(sample.weighted(u).log_weight, (_MEMBERS, 1))
+            return jnp.tile(sample.weighted(u).log_weight, (MEMBERS, 1))
         return lax.map(lambda width: sample.weighted(with_width(u, width)).log_weight, plan.widths)
 
     @jax.jit
-    def read(sample: Sample, cut: Partition, frame: _Frame) -> tuple[Array, Array, Array, Array]:
-        z, log_weight = with_room(frame.coordinates(model.view(sample.x))), log_weights(sample)
-        weight = with_room(relative_weights(log_weight).T)
+    def read(sample: Sample, cut: _Blocks, frame: _Frame) -> tuple[Array, Array, Array, Array]:
+        z, log_weight = (
+            _with_spare_rows(frame.coordinates(model.view(sample.x))),
+            log_weights(sample),
+        )
+        weight = _with_spare_rows(relative_weights(log_weight).T)
 
         def sums(block: Array) -> tuple[Array, Array]:
             part = cut.rows(weight, block)
@@ -207,7 +245,7 @@ def _members(
         return score, score.density_share(means) * ratio
 
     @jax.jit
-    def scored(z: Array, log_weight: Array, cut: Partition, forms: Float[Array, "K G F"]) -> Pairs:
+    def scored(z: Array, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]) -> Pairs:
         at_anchors = _applied(z[cut.anchors], forms.reshape(-1, forms.shape[2]).T).T.reshape(
             *forms.shape[:2], -1
         )

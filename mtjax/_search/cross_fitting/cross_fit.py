@@ -1,128 +1,175 @@
-"""Learned scores, on snapshots that they have or have not seen.
+"""Cross-fitting: each snapshot gets its score from a model that learned without its fold.
 
-Which snapshots are left out is data and not structure, so one compiled program serves a whole fit.
+Which fold is left out is data and not structure, so one compiled program serves them all.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Int
 
+from mtjax._base.backend import fetch, is_tracing, map_over
+from mtjax._base.folds import Folds
+from mtjax._base.running.padding import padded
 from mtjax._base.running.quick_jit import quick_jit
+from mtjax._base.types import AnyArray, Index, Trial
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
-from mtjax._method.weighted import Pairs
+from mtjax._method.weighted import Pairs, WeightedSnapshots
 from mtjax._search.cross_fitting import block_moments
-from mtjax._search.cross_fitting.folds import BLOCKS, Partition, shifts_to_agree, with_room
-from mtjax._search.samples import Samples, score_on
+from mtjax._search.cross_fitting.alignment import (
+    ANCHORS,
+    anchor_rows,
+    factors_to_agree,
+    shifts_to_agree,
+)
+from mtjax._search.samples import Sample, Samples, learned_score, score_on
 from mtjax._search.score_source import ScoreSource
 from mtjax._search.width import with_width
 
+# For a threshold. With many folds, each one's score is close to the final one.
+CALIBRATION_FOLDS = Folds.contiguous(block_moments.BLOCKS)
+# For comparing MT-functions, where a bias that they all share does no harm.
+SEARCH_FOLDS = Folds(4, block_moments.BLOCKS)
+NO_FOLD = np.int32(-1)
 
-def score_and_pairs(
-    model: ScoreSource, u: MTFunction, samples: Samples, *, folds: int = 0
-) -> tuple[Score, list[Pairs]]:
-    """The model's score on all the samples, and their pairs on the host.
 
-    With `folds`, a learned score gives each block's pairs from moments learned without its fold.
+class _Rows(NamedTuple):
+    """What each fold scores of one recording: the anchors, and then its own rows.
+
+    Attributes:
+        table: those rows, for each fold and then for the final score.
+        fold: for each row of the recording, its line in that table.
+        place: and its column.
     """
-    # A Python float would compile apart from the array that a search puts in its place.
-    u = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, u)
-    if not model.learns_score():
-        score, pairs = _unlearned(model, u, samples)
-    elif block_moments.applies(model, samples):
-        score, pairs = block_moments.score_and_pairs(model, u, samples, _fold_of(samples, folds))
-    else:
-        score, pairs = _fold_by_fold(model, u, samples, _fold_of(samples, folds))
-    return score, [sample.unpadded(part) for sample, part in zip(samples, pairs, strict=True)]
 
+    anchors: Int[np.ndarray, " anchors"]
+    table: Int[np.ndarray, "folds+1 columns"]
+    fold: Int[np.ndarray, " N"]
+    place: Int[np.ndarray, " N"]
 
-def pairs_at_widths(
-    model: ScoreSource, u: MTFunction, widths: np.ndarray, samples: Samples, folds: int
-) -> Iterator[list[Pairs]]:
-    """A learned score's padded pairs, `(K, N)` each, for some widths at a time and perhaps more."""
-    fold_of = _fold_of(samples, folds)
-    if block_moments.applies(model, samples):
-        yield from block_moments.pairs_at_widths(model, u, widths, samples, fold_of)
-        return
-    for width in widths:
-        pairs = _fold_by_fold(model, with_width(u, np.asarray(width)), samples, fold_of)[1]
-        yield jax.tree.map(lambda values: np.asarray(values)[None], pairs)
-
-
-def _fold_of(samples: Samples, folds: int) -> Int[np.ndarray, " BLOCKS"]:
-    """Each block's fold, or −1 throughout if nothing is left out."""
-    folds = min(folds, *(int(sample.size) for sample in samples))
-    return np.arange(BLOCKS) % folds if folds else np.full(BLOCKS, -1)
+    @classmethod
+    def of(cls, sample: Sample, folds: Folds, anchors: int) -> "_Rows":
+        size, length = int(sample.size), len(sample.x)
+        rows, fold = anchor_rows(size, min(anchors, length)), folds.of_rows(size)
+        most = (length // min(folds.blocks, size) + 1) * -(-folds.blocks // folds.number)
+        table, place = np.tile(np.pad(rows, (0, most)), (folds.number + 1, 1)), np.empty_like(fold)
+        for k in range(folds.number):
+            own = np.flatnonzero(fold == k)
+            place[own] = len(rows) + np.arange(len(own))
+            table[k, place[own]] = own
+        return cls(rows, table, padded(fold, length, 0), padded(place, length, 0))
 
 
 @quick_jit
-def _unlearned(model: ScoreSource, u: MTFunction, samples: Samples) -> tuple[Score, list[Pairs]]:
+def _scores_at(score: Score, x: Trial, rows: AnyArray) -> Array:
+    return score(x[rows])
+
+
+def cross_fit(
+    learn: Callable[[Index], Score],
+    samples: Samples,
+    log_weights: Sequence[AnyArray],
+    folds: Folds,
+    *,
+    anchors: int = ANCHORS,
+    rescale: bool = False,
+) -> list[Pairs]:
+    """Each class's pairs, padded, with every score from the fold that has not seen its snapshot.
+
+    Args:
+        learn: gives the score without one fold, or the final one for `NO_FOLD`.
+        samples: the two recordings.
+        log_weights: log u at their rows.
+        folds: how both are cut.
+        anchors: on how many rows the folds are brought to agree with the final score.
+        rescale: whether their scales can differ too, and not only their offsets.
+    """
+    plans = [_Rows.of(sample, folds, anchors) for sample in samples]
+    order = np.append(np.arange(folds.number, dtype=np.int32), NO_FOLD)
+
+    def scored(item: tuple[Index, list[AnyArray]]) -> list[Array]:
+        score = learn(item[0])
+        return [_scores_at(score, s.x, rows) for s, rows in zip(samples, item[1], strict=True)]
+
+    found, pairs = map_over(scored, (order, [plan.table for plan in plans])), []
+    for plan, log_weight, scores in zip(plans, log_weights, found, strict=True):
+        at_anchors, count = log_weight[plan.anchors], len(plan.anchors)
+        if rescale:
+            was_seen = plan.fold[plan.anchors][None] != order[:, None]
+            scores = scores * factors_to_agree(at_anchors, scores[:, :count], was_seen)[:, None]
+        scores = scores + shifts_to_agree(at_anchors, scores[:, :count])[:, None]
+        pairs.append(Pairs(log_weight, scores[plan.fold, plan.place]))
+    return pairs
+
+
+def _without(h: WeightedSnapshots, size: Index, fold_of: Array, fold: Index) -> WeightedSnapshots:
+    """The fold's rows lose their weight. Others stand in their place too, so that not even a model
+    that ignores the weights sees them. Two blocks on is always another fold."""
+    rows, is_out = jnp.arange(len(h.x)) % size, fold_of == fold
+    rows = jnp.where(is_out, (rows + jnp.maximum(2 * size // block_moments.BLOCKS, 1)) % size, rows)
+    return WeightedSnapshots(h.x[rows], jnp.where(is_out, -jnp.inf, h.log_weight))
+
+
+@quick_jit
+def _learn(
+    model: ScoreSource, u: MTFunction, samples: Samples, folds_of: list[AnyArray], fold: Index
+) -> tuple[Score, list[Array]]:
+    classes = [sample.weighted(u) for sample in samples]
+    rest = [_without(classes[k], samples[k].size, folds_of[k], fold) for k in (0, 1)]
+    return learned_score(model, u, *rest), [h.log_weight for h in classes]
+
+
+def _fold_by_fold(
+    model: ScoreSource, u: MTFunction, samples: Samples, folds: Folds | None
+) -> tuple[Score, list[Pairs]]:
+    cut = folds or CALIBRATION_FOLDS
+    folds_of = [padded(cut.of_rows(int(sample.size)), len(sample.x)) for sample in samples]
+
+    def learn(fold: Index) -> Score:
+        return _learn(model, u, samples, folds_of, fold)[0]
+
+    score, log_weights = _learn(model, u, samples, folds_of, NO_FOLD)
+    if folds is not None:
+        return score, cross_fit(learn, samples, fetch(log_weights), folds)
+    return score, [Pairs(log_weights[k], samples[k].scores_of(score)) for k in (0, 1)]
+
+
+@quick_jit
+def _at_once(model: ScoreSource, u: MTFunction, samples: Samples) -> tuple[Score, list[Pairs]]:
     score = score_on(model, u, samples)
     return score, [sample.pairs(u, score) for sample in samples]
 
 
-class _Step(NamedTuple):
-    """Score one block, after learning anew if other blocks are left out than in the last step."""
-
-    block: Array | np.ndarray
-    left_out: Array | np.ndarray
-    learn: Array | np.ndarray
-
-
-def _fold_by_fold(
-    model: ScoreSource, u: MTFunction, samples: Samples, fold_of: np.ndarray
+def score_and_pairs(
+    model: ScoreSource, u: MTFunction, samples: Samples, folds: Folds | None = None
 ) -> tuple[Score, list[Pairs]]:
-    order = np.argsort(fold_of, kind="stable")
-    left_out = (fold_of[order, None] == fold_of[None]) & (fold_of[None] >= 0)
-    # The last step leaves nothing out.
-    order, left_out = np.append(order, 0), np.vstack([left_out, np.zeros(BLOCKS, bool)])
-    steps = _Step(order, left_out, np.append(True, (left_out[1:] != left_out[:-1]).any(1)))
-    blocks = [Partition.of(int(sample.size)) for sample in samples]
-    return _learned(model, u, samples, blocks, steps, np.argsort(order[:-1]))
+    """The model's score on all the samples, and their pairs, which `folds` makes cross-fitted."""
+    # A Python float would compile apart from the array that a search puts in its place.
+    u = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, u)
+    # On the host, the programs that cross-fit also serve without folds, which saves compiling.
+    if not model.learns_score() or (folds is None and is_tracing()):
+        score, pairs = _at_once(model, u, samples)
+    elif block_moments.applies(model, samples):
+        score, pairs = block_moments.score_and_pairs(model, u, samples, folds)
+    else:
+        score, pairs = _fold_by_fold(model, u, samples, folds)
+    return score, [sample.unpadded(part) for sample, part in zip(samples, pairs, strict=True)]
 
 
-@quick_jit
-def _learned(
-    model: ScoreSource,
-    u: MTFunction,
-    samples: Samples,
-    blocks: list[Partition],
-    steps: _Step,
-    step_of: np.ndarray,
-) -> tuple[Score, list[Pairs]]:
-    classes = [sample.weighted(u) for sample in samples]
-    roomy = [with_room(h.x) for h in classes]
-    block_of = [
-        (jnp.arange(len(h.x))[:, None] >= cut.edges[None, 1:-1]).sum(1)
-        for h, cut in zip(classes, blocks, strict=True)
-    ]
+def pairs_at_widths(
+    model: ScoreSource, u: MTFunction, samples: Samples, folds: Folds | None
+) -> tuple[Callable[[AnyArray], list[Pairs]], int]:
+    """A function from K widths to a learned score's padded pairs, `(K, N)` each; and its K."""
+    if block_moments.applies(model, samples):
+        return block_moments.pairs_at_widths(model, u, samples, folds), block_moments.MEMBERS
 
-    @jax.jit
-    def without(left_out: Array) -> Score:
-        rest = (
-            h._replace(log_weight=jnp.where(left_out[block], -jnp.inf, h.log_weight))
-            for h, block in zip(classes, block_of, strict=True)
-        )
-        return model.fit_score(u, *rest)
+    def at(widths: AnyArray) -> list[Pairs]:
+        pairs = _fold_by_fold(model, with_width(u, widths.reshape(())), samples, folds)[1]
+        return jax.tree.map(lambda values: values[None], fetch(pairs))
 
-    def advance(score: Score, step: _Step) -> tuple[Score, list[Array]]:
-        score = lax.cond(step.learn, without, lambda _: score, step.left_out)
-        points = [
-            jnp.concatenate([cut.rows(x, jnp.asarray(step.block)), x[cut.anchors]])
-            for x, cut in zip(roomy, blocks, strict=True)
-        ]
-        return score, jnp.split(score(jnp.concatenate(points)), [len(points[0])])
-
-    unset = jax.tree.map(jnp.zeros_like, jax.eval_shape(without, steps.left_out[0]))
-    score, results = lax.scan(advance, unset, steps)
-    pairs = []
-    for h, cut, scores in zip(classes, blocks, results, strict=True):
-        own, at_anchors = jnp.split(scores, [scores.shape[1] - len(cut.anchors)], 1)
-        shifted = own + shifts_to_agree(h.log_weight[cut.anchors], at_anchors)[:, None]
-        pairs.append(Pairs(h.log_weight, cut.join(shifted[step_of], len(h.x))))
-    return score, pairs
+    return at, 1

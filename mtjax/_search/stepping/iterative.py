@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.folds import Folds
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace, static
 from mtjax._base.running.progress import progress
@@ -42,8 +43,8 @@ def _adam() -> "optax.GradientTransformation":
 
 
 def _rows(size: int, roles: str) -> np.ndarray:
-    role_of = np.array(list(_ROLES))[np.arange(size) * len(_ROLES) // size]
-    return np.flatnonzero(np.isin(role_of, list(roles)))
+    tenths = (k for k, role in enumerate(_ROLES) if role in roles)
+    return Folds.contiguous(len(_ROLES)).rows(size, *tenths)
 
 
 def _part(problem: TuningProblem, roles: str, share: float | None = None) -> Samples:

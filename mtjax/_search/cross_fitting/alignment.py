@@ -1,0 +1,60 @@
+"""Bringing the scores of different folds onto the scale of the final one.
+
+They are compared on anchors: a few rows, spread over a class, that every fold scores.
+"""
+
+import numpy as np
+from jaxtyping import Int
+
+from mtjax._base import kernels
+from mtjax._base.backend import namespace
+from mtjax._base.types import AnyArray
+from mtjax._method.weighted import Pairs, relative_weights, weighted_mean
+
+# With 32 folds, so many leave an error in a shift of under 1% of the score's spread.
+ANCHORS = 256
+# In median absolute deviations: beyond what noise gives, so that only outliers are clipped.
+_CLIP = 50
+
+
+def anchor_rows(size: int, count: int) -> Int[np.ndarray, " count"]:
+    """So many rows of a recording, evenly spread."""
+    return np.linspace(0, size - 1, count).astype(np.int32)
+
+
+def shifts_to_agree(log_weight: AnyArray, scores: AnyArray) -> AnyArray:
+    """What to add to each fold's score to agree with the last one on average, `(..., folds)`.
+
+    An offset between folds would pass for spread. The differences are held near their median, so
+    that one outlier cannot shift a whole fold.
+
+    Args:
+        log_weight: log u at the anchors, `(..., anchors)`.
+        scores: each fold's ψ there, `(..., folds, anchors)`.
+    """
+    xp, gaps = namespace(log_weight, scores), scores[..., -1:, :] - scores
+
+    def median(values: AnyArray) -> AnyArray:
+        return (np.median(values, -1) if xp is np else kernels.median(values))[..., None]
+
+    centre = median(gaps)
+    reach = _CLIP * median(abs(gaps - centre))
+    log_weight = xp.maximum(log_weight, xp.finfo(scores.dtype).min)[..., None, :]
+    return weighted_mean(Pairs(log_weight, xp.clip(gaps, centre - reach, centre + reach)))[0]
+
+
+def factors_to_agree(log_weight: AnyArray, scores: AnyArray, was_seen: np.ndarray) -> AnyArray:
+    """What to multiply each fold's score by to have the spread of the last one, `(folds,)`.
+
+    Only the anchors that a fold learned on count, `was_seen`, `(folds, anchors)`. The others differ
+    from those by the overfitting that the folds are there to show, which must not be scaled away.
+    """
+    xp, weight = namespace(log_weight, scores), relative_weights(log_weight)[None] * was_seen
+
+    def spread(values: AnyArray) -> AnyArray:
+        values = xp.where(weight > 0, values, 0)
+        mean = (weight * values).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
+        return xp.linalg.norm(weight * (values - mean), axis=1)
+
+    own, final = spread(scores), spread(scores[-1:])
+    return xp.where(own > 0, final / own, 1)
