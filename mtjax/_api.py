@@ -9,14 +9,15 @@ from mtjax._method.checks.influence import influence
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore
 from mtjax._method.distances import Mahalanobis, Residual
-from mtjax._method.families import Anisotropic, Constant
+from mtjax._method.families import Anisotropic, Constant, MTFunction
 from mtjax._method.laws import Normal
 from mtjax._method.radial import Gaussian, Radial, Spline, Student
 from mtjax._method.saddlepoint import saddlepoint
-from mtjax._method.scores import EnergyScore, GaussianScore, LinearScore
+from mtjax._method.scores import EnergyScore, GaussianScore, LinearScore, TunableScore
 from mtjax._method.transform import asymptotics, moments, weights
 from mtjax._method.weighted import Moments
 from mtjax._models.adaptive import AdaptiveDetection, Scan
+from mtjax._models.base import Model
 from mtjax._models.classification import Classification
 from mtjax._models.detection import Detection
 from mtjax._models.discriminant import Discriminant
@@ -64,7 +65,9 @@ __all__ = [
     "Learned",
     "LineSearch",
     "LinearScore",
+    "MTFunction",
     "Mahalanobis",
+    "Model",
     "Moments",
     "MonteCarlo",
     "NeymanPearson",
@@ -78,6 +81,7 @@ __all__ = [
     "Student",
     "TrainingFreeClassifier",
     "TrainingFreeDetector",
+    "TunableScore",
     "asymptotics",
     "baselines",
     "calibrate",

@@ -29,7 +29,8 @@ def signature(function):
 # Users get these from functions and never build them, so they may gain fields.
 RESULTS = (mt.Rule, mt.Report, mt.Decision, mt.Drift, mt.Event, mt.sim.Rate, mt.sim.Roc)
 FITTED = (mt.baselines.AMF, mt.baselines.ANMF, mt.baselines.GGD, mt.baselines.SVM)
-NEVER_BUILT = (*RESULTS, *FITTED, mt.FitWarning, mt.DriftWarning, mt.io.Recording)
+PROTOCOLS = (mt.MTFunction, mt.TunableScore, mt.sim.Noise)
+NEVER_BUILT = (*RESULTS, *FITTED, *PROTOCOLS, mt.FitWarning, mt.DriftWarning, mt.io.Recording)
 RETURNED = {
     f"{function.__name__}()": typing.get_type_hints(function)["return"]
     for function in (mt.check_family, mt.influence, mt.saddlepoint, mt.compare)

@@ -30,7 +30,7 @@ _BAYES_ALPHA = 0.1
 _DEFLECTION, _USUAL_N = 3.0, 100
 
 
-class ClutterModel(Model):
+class ClutterModel(Model, abc.ABC):
     """What `AdaptiveDetection` and `Scan` share."""
 
     _: KW_ONLY

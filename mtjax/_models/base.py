@@ -1,6 +1,5 @@
 """What a model is."""
 
-import abc
 import dataclasses
 from typing import cast
 
@@ -44,11 +43,48 @@ class FitRequest:
         return [x for x in (self.x0, self.x1) if x is not None]
 
 
-class Model(Pytree, abc.ABC):
-    """What is known of the hypotheses, and so which score and distance to use.
+class Model(Pytree):
+    """Base class of what is known of the hypotheses. A subclass writes `fit_score`.
 
-    A subclass writes `fit_score`. It inherits a `design` that tunes an MT-function for that score.
+    It inherits the searches for u, cross-fitted thresholds, `objective` and `tune`. It becomes a
+    frozen dataclass and a pytree, so its settings are annotated fields, and `jit` traces them.
+
+    Example:
+        >>> class NearestMean(mt.Model):
+        ...     def fit_score(self, u, h0, h1):
+        ...         return mt.LinearScore(*(jax.nn.softmax(h.log_weight) @ h.x for h in (h0, h1)))
+        >>> x0, x1 = np.random.default_rng(0).standard_t(2, (2, 1000, 3))
+        >>> rule = mt.fit(x0, x1 + 1, mt.NeymanPearson(0.05), n=20, model=NearestMean())
+        >>> bool(rule(x1[:20] + 1).reject)
+        True
     """
+
+    def __init_subclass__(cls) -> None:
+        if taken := [name for name in vars(cls).get("__annotations__", ()) if name in vars(Model)]:
+            raise TypeError(f"Model has a method {taken[0]}. Rename that field of {cls.__name__}.")
+        super().__init_subclass__()
+
+    def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
+        """The score for u, learned from both hypotheses by pure JAX code.
+
+        Args:
+            u: the MT-function.
+            h0: H0's snapshots `h0.x`, `(N₀, p)`, and log u at each, `h0.log_weight`, `(N₀,)`. A row
+                whose log weight is −∞ is held out or is padding, and must not count.
+            h1: the same for H1.
+
+        Returns:
+            A pytree that maps snapshots `(..., p)` to real numbers `(...)`, large under H1. Use
+            `CustomScore(fn, params)` for a formula of your own.
+        """
+        if (score := self.fixed_score()) is None:
+            raise TypeError(f"{type(self).__name__} must define fit_score(self, u, h0, h1).")
+        return score
+
+    def fixed_score(self) -> Score | None:
+        """The score, if it depends on neither u nor the data. Write this in place of `fit_score`
+        for such a model, which then needs no cross-fitting."""
+        return None
 
     def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike) -> Score:
         """The score for this u, learning what it must from the recordings, `(N, p)` each."""
@@ -66,19 +102,9 @@ class Model(Pytree, abc.ABC):
         return Residual(signals.astype(np.result_type(signals, 1j if np.iscomplexobj(x0) else 1)))
 
     @internal
-    @abc.abstractmethod
-    def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
-        """The score for u, from each hypothesis's snapshots under its weights. It is pure."""
-
-    @internal
-    def fixed_score(self) -> Score | None:
-        """The score, if it depends on neither u nor the data."""
-        return None
-
-    @internal
     def learns_score(self) -> bool:
-        """Whether the score depends on the training data."""
-        return False
+        """Whether the score depends on the training data, and so must be cross-fitted."""
+        return self.fixed_score() is None
 
     @internal
     def signals(self) -> Inexact[np.ndarray, "p q"] | None:

@@ -5,9 +5,7 @@ from jax.typing import ArrayLike
 
 from mtjax._base.arrays import check_vectors
 from mtjax._base.types import HostRecording
-from mtjax._method.families import MTFunction
 from mtjax._method.scores import LinearScore, Score
-from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.base import Model, check_signals
 
 
@@ -25,9 +23,6 @@ class Classification(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_vectors(a0=self.a0, a1=self.a1)
-
-    def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
-        return self.fixed_score()
 
     def fixed_score(self) -> Score:
         return LinearScore(self.a0, self.a1)

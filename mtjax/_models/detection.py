@@ -43,9 +43,6 @@ class Detection(Model):
     def fixed_score(self) -> Score | None:
         return None if self.widely_linear else EnergyScore(self.steering)
 
-    def learns_score(self) -> bool:
-        return self.widely_linear
-
     def signals(self) -> np.ndarray:
         return np.asarray(self.steering)[:, None]
 

@@ -34,9 +34,6 @@ class Discriminant(Model):
         with jax.default_matmul_precision("highest"):
             return fit_students([weighted(saturate(h.x), h.log_weight) for h in (h0, h1)]).score()
 
-    def learns_score(self) -> bool:
-        return True
-
     def design(self, request: FitRequest) -> Design:
         if request.search is not None or request.family is not Gaussian:
             return super().design(request)

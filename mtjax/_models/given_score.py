@@ -6,9 +6,7 @@ from mtjax._base.networks import is_network
 from mtjax._base.pytree import as_tree
 from mtjax._base.types import HostRecording
 from mtjax._method.distances import Mahalanobis, Residual
-from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score, TunableScore
-from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.base import Model
 
 
@@ -17,9 +15,6 @@ class WithScore(Model):
 
     model: Model
     given: Score
-
-    def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
-        return self.given
 
     def fixed_score(self) -> Score:
         return self.given

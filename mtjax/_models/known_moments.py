@@ -24,3 +24,6 @@ class KnownMoments(Model):
         if not is_pair or not all(isinstance(part, tuple | list) for part in both):
             raise ValueError("fn(u) must give (Moments(mean0, cov0), Moments(mean1, cov1)).")
         return GaussianScore(*both)
+
+    def learns_score(self) -> bool:
+        return False

@@ -55,9 +55,6 @@ class Learned(Model):
         """That score as one of snapshots like x."""
         return WidelyLinearScore(score) if self.widely_linear and x.dtype.kind == "c" else score
 
-    def learns_score(self) -> bool:
-        return True
-
     def notes(self, request: FitRequest) -> list[str]:
         if self.widely_linear:
             return []

@@ -1,7 +1,14 @@
 """Scenes, noise laws and the Monte Carlo engine."""
 
 from mtjax.sim._clutter import ColouredNoise, JammedNoise, SlowTextureNoise
-from mtjax.sim._noise import CompoundNoise, ContaminatedNoise, GaussianNoise, KNoise, StudentNoise
+from mtjax.sim._noise import (
+    CompoundNoise,
+    ContaminatedNoise,
+    GaussianNoise,
+    KNoise,
+    Noise,
+    StudentNoise,
+)
 from mtjax.sim._rates import Rate, Roc, rate, roc
 from mtjax.sim._scenes import ClassificationScene, DetectionScene
 from mtjax.sim._statistics import statistics
@@ -16,6 +23,7 @@ __all__ = [
     "GaussianNoise",
     "JammedNoise",
     "KNoise",
+    "Noise",
     "Rate",
     "Roc",
     "SlowTextureNoise",
