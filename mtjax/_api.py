@@ -30,6 +30,7 @@ from mtjax._rules.live.events import Event
 from mtjax._rules.objective import objective
 from mtjax._rules.report import FitWarning, Report
 from mtjax._rules.rule import Rule
+from mtjax._rules.tune import tune
 from mtjax._search.line_search import LineSearch
 from mtjax._search.stepping.iterative import GradientAscent, GreedySearch
 from mtjax._statistics.statistic import statistic
@@ -99,5 +100,6 @@ __all__ = [
     "sim",
     "statistic",
     "theory",
+    "tune",
     "weights",
 ]

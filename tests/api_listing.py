@@ -33,7 +33,7 @@ PROTOCOLS = (mt.MTFunction, mt.TunableScore, mt.sim.Noise)
 NEVER_BUILT = (*RESULTS, *FITTED, *PROTOCOLS, mt.FitWarning, mt.DriftWarning, mt.io.Recording)
 RETURNED = {
     f"{function.__name__}()": typing.get_type_hints(function)["return"]
-    for function in (mt.check_family, mt.influence, mt.saddlepoint, mt.compare)
+    for function in (mt.check_family, mt.influence, mt.saddlepoint, mt.compare, mt.tune)
 } | {"compare().rows": Row}
 
 

@@ -98,20 +98,25 @@ def while_loop(
 
 
 def iterate(step: Callable[[Tree], tuple[Tree, AnyArray]], state: Tree, most: int) -> Tree:
-    """Apply `step` up to `most` times. It gives the next state, and whether that has settled.
+    """Apply `step` up to `most` times, differentiably. It gives the next state, and whether that
+    has settled."""
 
-    Traced, every step is taken, so that the result can be differentiated.
-    """
+    def once(last: tuple[Tree, AnyArray], _: None = None) -> tuple[tuple[Tree, AnyArray], None]:
+        return branch(last[1], lambda: last, lambda: step(last[0])), None
+
+    last = (state, np.False_)
     if is_tracing():
-        once = jax.checkpoint(lambda state, _: (step(state)[0], None))
-        return lax.scan(once, state, length=most)[0]
+        return lax.scan(jax.checkpoint(once), last, length=most)[0][0]
     for _ in range(most):
-        state, has_settled = step(state)
-        if not is_traced(has_settled) and has_settled:
-            break
-    return state
+        last = once(last)[0]
+    return last[0]
 
 
 def fails(condition: AnyArray) -> bool:
     """Whether a check is known to fail. A traced value cannot raise an error."""
     return not is_traced(condition) and not condition
+
+
+def as_scalar(value: AnyArray) -> "float | jax.Array":
+    """A known number as a Python float, so that it compiles the same whatever computed it."""
+    return value if is_traced(value) else float(value)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, Inexact, PyTree
 
 from mtjax._base.arrays import abs2, matmul, over_rows
-from mtjax._base.types import Matrix, PerSnapshot, Snapshots, Vector
+from mtjax._base.types import AnyArray, Matrix, PerSnapshot, Snapshots, Vector
 
 # How much larger than the distance its subtracted part may be: ten bits lost at the most.
 _CANCELLATION = 2.0**10
@@ -208,12 +208,14 @@ def _ordered_bits(bits: Array) -> Array:
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
 
-@jax.custom_jvp
-def median(x: Array) -> Array:
-    """The median over the last axis of a real array, found two bits at a time by counting.
+def median(x: AnyArray) -> AnyArray:
+    """The median over the last axis of a real array, in NumPy or JAX. A NaN in a row gives NaN."""
+    return _counted_median(x) if isinstance(x, jax.Array) else np.median(x, -1)
 
-    Counting is vectorised where XLA's sort is not. A row with a NaN gives NaN.
-    """
+
+@jax.custom_jvp
+def _counted_median(x: Array) -> Array:
+    """Found two bits at a time by counting, which is vectorised where XLA's sort is not."""
     size, width = x.shape[-1], 8 * x.dtype.itemsize
     integer = np.dtype(f"int{width}")
     keys = _ordered_bits(lax.bitcast_convert_type(x, integer))
@@ -234,7 +236,7 @@ def median(x: Array) -> Array:
     return jnp.where(missing > 0, jnp.nan, middle)
 
 
-@median.defjvp
+@_counted_median.defjvp
 def _median_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
     return jax.jvp(lambda x: jnp.median(x, -1), primals, tangents)
 

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Inexact
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mtjax._base.arrays import to_host, working_dtype
+from mtjax._base.arrays import as_array, to_host, working_dtype
 from mtjax._base.backend import namespace
 from mtjax._base.channels import by_name, names_of
+from mtjax._base.kernels import median
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike
 from mtjax._base.warn import warn
@@ -23,8 +24,7 @@ def as_recording(name: str, x: RecordingLike) -> HostRecording:
     """One recording as a finite NumPy array `(N, p)` of its working dtype."""
     if is_traced(x):
         raise TypeError(
-            f"{name} is traced, but fitting looks at values and cannot run under jit, vmap or "
-            "grad. Use objective, asymptotics and saddlepoint there."
+            f"{name} is traced, but its values are needed. Call this outside jit, vmap and grad."
         )
     given = to_host(x)
     try:
@@ -102,10 +102,7 @@ def _check_units(x: HostRecording) -> None:
 
 def column_medians(x: AnyArray) -> AnyArray:
     """The median of each column's real and imaginary parts."""
-    xp = namespace(x)
-    return (
-        xp.median(x.real, 0) + 1j * xp.median(x.imag, 0) if xp.iscomplexobj(x) else xp.median(x, 0)
-    )
+    return median(x.real.T) + 1j * median(x.imag.T) if x.dtype.kind == "c" else median(x.T)
 
 
 def quantile_where(values: AnyArray, is_used: AnyArray, level: float, *, empty: float) -> AnyArray:
@@ -151,6 +148,19 @@ def as_training_data(
     check_length("x0", x0)
     _check_units(thin(x0, 256))
     return x0, None
+
+
+def as_traced_data(x0: RecordingLike, x1: RecordingLike | None) -> tuple[AnyArray, AnyArray]:
+    """The recordings as JAX arrays of one dtype, with the checks that need only their shapes."""
+    given = [as_array(x) for x in (x0, x1) if x is not None]
+    given = [x[:, None] if x.ndim == 1 else x for x in given]
+    if any(x.ndim != 2 or x.shape[1] != given[0].shape[1] or not x.size for x in given):
+        raise ValueError(
+            "Expected two recordings of the same channels, (N, p), but got "
+            f"{' and '.join(str(x.shape) for x in given)}. For a batch use jax.vmap."
+        )
+    first, *second = (x.astype(np.result_type(*(x.dtype for x in given))) for x in given)
+    return first, second[0] if second else None
 
 
 def rounding_warning(name: str, x: np.ndarray | jax.Array) -> list[str]:

@@ -1,22 +1,27 @@
 """Whether the snapshots of a recording depend on each other in time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mtjax._base.recordings import thin
+from mtjax._base.arrays import energies
+from mtjax._base.backend import fetch, namespace
+from mtjax._base.recordings import thin, widened
+from mtjax._base.types import AnyArray
 from mtjax._method.weighted import Pairs
 
 # Standard errors that count as evidence. Independent data crosses it in about 3 of 10⁴ fits.
 _EVIDENCE = 4.2
+# A variance that is off by less moves a false-alarm rate of 10⁻³ by under a third.
 _SMALLEST_EFFECT = 0.05
 
 
 class Dependence(NamedTuple):
     """The variance of sums of neighbours over what independence would give, where most telling."""
 
-    found: bool
-    ratio: float
+    found: AnyArray
+    ratio: AnyArray
 
     def __str__(self) -> str:
         if not self.found:
@@ -24,39 +29,42 @@ class Dependence(NamedTuple):
         return f"the snapshots depend on each other in time (variance ratio {self.ratio:.3g})"
 
 
-def variance_ratio(running: np.ndarray, length: int) -> float:
+def variance_ratio(running: AnyArray, length: int) -> AnyArray:
     """Bartlett's estimate, from the cumulative sum of a series of mean 0 and variance 1."""
     sums = running[length:] - running[:-length]
-    return float(
-        np.einsum("n,n->", sums, sums) / (len(sums) * length * (1 - length / len(running)))
-    )
+    return energies(sums) / (len(sums) * length * (1 - length / len(running)))
 
 
-def serial_dependence(series: list[np.ndarray], n: int) -> Dependence:
-    """Test each series, winsorised, for correlation within windows of several lengths."""
-    ratios = []
-    for values in series:
-        sample = np.sort(thin(values, 512))
-        values = np.clip(values, sample[len(sample) // 10], sample[-1 - len(sample) // 10])
-        if not np.isfinite(values).all() or values.min() == values.max():
-            continue
-        values = values.astype(float) - values.mean(dtype=float)
-        running, size, length = np.cumsum(values / values.std()), len(values), 2
-        while length <= min(max(n, 64), size // 8):
-            ratio = variance_ratio(running, length)
-            # The ratio is close to a scaled χ², whose cube root is close to normal.
-            spread = np.sqrt(2 * (2 * length - 1) * (length - 1) / (3 * length * size)) / 3
-            significant = abs(np.cbrt(ratio) - 1 + spread**2) > _EVIDENCE * spread
-            if significant and abs(ratio - 1) > _SMALLEST_EFFECT:
-                ratios.append(ratio)
-            length *= 3
-    return Dependence(bool(ratios), max(ratios, key=lambda r: abs(np.log(r + 1e-12)), default=1.0))
+def _running_sum(values: AnyArray) -> AnyArray:
+    """The cumulative sum of the series, winsorised at a tenth and standardised. NaN if constant."""
+    xp = namespace(values)
+    sample = xp.sort(thin(values, 512))
+    low, high = sample[len(sample) // 10], sample[-1 - len(sample) // 10]
+    values = (widened(xp.clip(values, low, high)) - low) / (high - low)
+    return xp.cumsum((values - values.mean()) / values.std())
+
+
+def serial_dependence(series: Sequence[AnyArray], n: int) -> Dependence:
+    """Test each series for correlation within windows of several lengths. They have one size."""
+    xp, size = namespace(series), len(series[0])
+    lengths = [2 * 3**k for k in range(20) if 2 * 3**k <= min(max(n, 64), size // 8)]
+    if not lengths:
+        return Dependence(np.False_, 1.0)
+    with np.errstate(all="ignore"):
+        sums = [_running_sum(values) for values in series]
+        ratios = xp.asarray([[variance_ratio(running, k) for k in lengths] for running in sums])
+    # The ratio is close to a scaled χ², whose cube root is close to normal.
+    spread = np.sqrt([[2 * (2 * k - 1) * (k - 1) / (3 * k * size) for k in lengths]]) / 3
+    is_clear = abs(xp.cbrt(ratios) - 1 + spread**2) > _EVIDENCE * spread
+    ratios = xp.where(is_clear & (abs(ratios - 1) > _SMALLEST_EFFECT), ratios, 1).ravel()
+    return Dependence((ratios != 1).any(), ratios[abs(xp.log(ratios + 1e-12)).argmax()])
 
 
 def pair_dependence(pairs: Pairs, n: int) -> Dependence:
     """The dependence of u·(ψ − η), of its size and of u. A slow texture shows in the last two."""
-    log_weight, score = map(np.asarray, pairs)
-    weight = np.exp(log_weight - log_weight.max())
-    score = np.where(weight > 0, score, 0).astype(float)
-    terms = weight * (score - np.einsum("n,n->", weight, score) / weight.sum())
-    return serial_dependence([terms, np.abs(terms), weight], n)
+    log_weight, score = fetch(pairs)
+    xp = namespace(log_weight, score)
+    weight = xp.exp(log_weight - log_weight.max())
+    score = widened(xp.where(weight > 0, score, 0))
+    terms = weight * (score - (weight * score).sum() / weight.sum())
+    return serial_dependence([terms, abs(terms), weight], n)

@@ -23,7 +23,7 @@ from mtjax._clutter.statistic import ClutterTest
 from mtjax._method.weighted import Pairs
 from mtjax._method.whitening import Whitening, learn_whitening, refine
 from mtjax._search.base import SearchSummary
-from mtjax._search.design import DETECTABLE_POWER, Design, Sensitivity
+from mtjax._search.design import DETECTABLE_POWER, Design, Sensitivity, Tuning
 
 _FOLDS = 8
 _MOST_LEARNED_ROWS, _MOST_TERMS = 2**16, 2**26
@@ -118,7 +118,7 @@ def design_detector(
     snr_db: float | None,
     alpha: float,
     rng: np.random.Generator,
-) -> Design:
+) -> Tuning:
     """The test for signals in the span of each cell's `vectors`."""
     spans, sizes = (
         signal_spans(widened(vectors), np.iscomplexobj(x0)),
@@ -183,10 +183,8 @@ def design_detector(
     reached = _sensitivity(_injector(learned, short, cell, rng), h0)
     gain = energies(spans[cell] @ subdued.matrix.T).sum()
     is_mean = not cfar and len(spans) == 1
-    return Design(
-        ClutterTest(
-            score, cfar, is_scan, min(len(recipe.anchors) + (not cfar), *score.gains.shape[1:])
-        ),
+    shapes = min(len(recipe.anchors) + (not cfar), *score.gains.shape[1:])
+    design = Design(
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),
         SearchSummary(
             f"whitening from x0, and profiles on {len(recipe.knots)} knots from {source}"
@@ -196,3 +194,4 @@ def design_detector(
         ),
         _quiet_channels(whitening, spans),
     )
+    return Tuning(ClutterTest(score, cfar, is_scan, shapes), np.empty(0), lambda: design)

@@ -18,7 +18,7 @@ from mtjax._method.radial import Gaussian
 from mtjax._method.student_score import StudentScore
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import SearchSummary
-from mtjax._search.design import Design
+from mtjax._search.design import Design, Tuning
 from mtjax._search.samples import at_each_row
 from mtjax._search.width import range_of_distances
 from mtjax._statistics.statistic import MTTest
@@ -85,7 +85,7 @@ def _cross_fitted(
 
 def design_discriminant(
     recordings: Sequence[HostRecording], distance: Residual | Mahalanobis, n: int
-) -> Design:
+) -> Tuning:
     """A Gaussian MT-function on this distance, and the score that goes best with it."""
     if min(map(len, recordings)) < _FEWEST_SNAPSHOTS:
         raise ValueError(
@@ -125,4 +125,5 @@ def design_discriminant(
     u = Gaussian(np.asarray(start.width, distances[0].dtype), distance)
     text = f"t fits and {best * STEPS_A_ROUND} steps of Adam, which held-out windows chose"
     summary = SearchSummary(text, [1 - auc for auc in aucs])
-    return Design(MTTest(u, scores[-1]), (held_out[0], held_out[1]), summary)
+    design = Design((held_out[0], held_out[1]), summary)
+    return Tuning(MTTest(u, scores[-1]), np.array(summary.path), lambda: design)

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from mtjax._base.options import check_probability
-from mtjax._base.pytree import Pytree
+from mtjax._base.pytree import Pytree, is_traced
 from mtjax._method.laws import DEVIATES, Law, Normal, log_tail, tail
 
 
@@ -144,6 +144,8 @@ def check_criterion(criterion: Criterion) -> None:
             f"The criterion must be NeymanPearson(alpha) or Bayes(prior0), not {criterion!r}."
         )
     for name, value in vars(criterion).items():
+        if is_traced(value):
+            continue
         if not name.startswith("loss"):
             check_probability(name, value)
         elif np.ndim(value) or not 0 < value < np.inf:

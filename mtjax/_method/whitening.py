@@ -7,6 +7,7 @@ import numpy as np
 from mtjax._base.arrays import energies
 from mtjax._base.backend import branch, constant, fails, is_tracing, namespace
 from mtjax._base.folds import Folds
+from mtjax._base.kernels import median
 from mtjax._base.recordings import column_medians, thin, widened
 from mtjax._base.types import AnyArray
 from mtjax._method.scatter import inverse_norms, tyler, within_reach
@@ -43,7 +44,7 @@ class Whitening(NamedTuple):
 def _unit_gain(energy: AnyArray, rank: AnyArray, is_complex: bool) -> AnyArray:
     """The factor that gives these energies the median of white noise of unit power."""
     white_median = rank * (1 - 2 / (9 * rank * (1 + is_complex))) ** 3  # Wilson and Hilferty's
-    return ((white_median / namespace(energy).median(energy)) ** 0.5).astype(energy.dtype)
+    return ((white_median / median(energy)) ** 0.5).astype(energy.dtype)
 
 
 def _inverse_root(scatter: AnyArray, matrix: AnyArray) -> AnyArray:
@@ -58,7 +59,7 @@ def rough_whitening(x: AnyArray, precision: float) -> Whitening:
     center, size = column_medians(x), len(x)
     # Differences have no offset, whose estimate would leave the span of dependent channels.
     steps = x - x[np.random.default_rng(0).permutation(size)]
-    typical = xp.median(abs(steps), 0)
+    typical = median(abs(steps).T)
     scales = xp.where(typical > 0, typical, abs(steps).mean(0))
     inverse = xp.where(scales > 0, 1 / xp.where(scales > 0, scales, 1), 0)
     steps = steps * inverse[None]
@@ -95,7 +96,7 @@ def _has_offset(x: AnyArray, whitening: Whitening) -> AnyArray:
     xp, y = namespace(x), whitening(x)
     weight = inverse_norms(energies(y))
     means = Folds.contiguous(min(_OFFSET_BLOCKS, len(x))).means(y * weight[:, None])
-    offset = energies(whitening.matrix @ whitening.center) * xp.median(weight) ** 2
+    offset = energies(whitening.matrix @ whitening.center) * median(weight) ** 2
     return offset > _OFFSET_EVIDENCE * xp.var(means, 0).sum() / (len(means) - 1)
 
 

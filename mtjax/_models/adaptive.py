@@ -22,7 +22,7 @@ from mtjax._method.weighted import Pairs, WeightedSnapshots, normal_law
 from mtjax._models.base import FitRequest, Model, check_signals
 from mtjax._models.diagnostics import warn_if_conjugate
 from mtjax._models.pooled_distance import pooled_distance
-from mtjax._search.design import Design
+from mtjax._search.design import Tuning
 
 # The false-alarm rate that a Bayes rule's signal level is planned for.
 _BAYES_ALPHA = 0.1
@@ -91,7 +91,7 @@ class ClutterModel(Model, abc.ABC):
         if self.snr_db is not None and (np.ndim(self.snr_db) or not np.abs(self.snr_db) <= 100):
             raise ValueError(f"snr_db must be None or from -100 to 100, but is {self.snr_db}.")
 
-    def design(self, request: FitRequest) -> Design:
+    def tuned(self, request: FitRequest) -> Tuning:
         if request.search is not None or request.family not in (Gaussian, Constant):
             raise ValueError(
                 f"{type(self).__name__} learns how to weigh a snapshot by itself. Leave out "

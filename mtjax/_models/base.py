@@ -1,16 +1,17 @@
 """What a model is."""
 
-import dataclasses
 from typing import cast
 
+import jax
 import numpy as np
 from jaxtyping import Inexact, PRNGKeyArray
 
-from mtjax._base.pytree import Pytree, internal
-from mtjax._base.recordings import as_training_pair
-from mtjax._base.types import HostRecording, RecordingLike, Trial
+from mtjax._base.options import check_count
+from mtjax._base.pytree import Pytree, internal, is_traced, static
+from mtjax._base.recordings import as_traced_data, as_training_data, as_training_pair
+from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._fused.radial import is_tunable, radial_law
-from mtjax._method.criteria import Criterion
+from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import Normal
@@ -18,27 +19,27 @@ from mtjax._method.scores import Score
 from mtjax._method.transform import pairs_of, snapshots
 from mtjax._method.weighted import WeightedSnapshots, normal_law
 from mtjax._models.pooled_distance import pooled_distance
-from mtjax._search.base import Search
-from mtjax._search.design import Design
+from mtjax._search.base import Search, as_search
+from mtjax._search.design import Tuning
 from mtjax._search.guarded_loss import TuningProblem
 from mtjax._search.samples import prepare_sample
-from mtjax._search.tune import Family, start_of, tune
+from mtjax._search.start import Family, Start, start_of
+from mtjax._search.tuning import tune_family
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class FitRequest:
-    """The checked arguments of `fit`, as a model sees them."""
+class FitRequest(Pytree):
+    """The checked arguments of `fit` or `tune`, as a model sees them."""
 
-    x0: HostRecording
-    x1: HostRecording | None
+    x0: AnyArray
+    x1: AnyArray | None
     criterion: Criterion
-    n: int
+    n: int = static()
     family: Family
     search: Search | None
     key: PRNGKeyArray
 
     @property
-    def recordings(self) -> list[HostRecording]:
+    def recordings(self) -> list[AnyArray]:
         """x0, and x1 if there is one."""
         return [x for x in (self.x0, self.x1) if x is not None]
 
@@ -93,13 +94,16 @@ class Model(Pytree):
 
     def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
         """The distance on which `fit` builds a family, for the recordings, `(N, p)` each."""
-        return self._distance(*as_training_pair(x0, x1))
+        check = as_traced_data if is_traced((x0, x1)) else as_training_pair
+        return self.distance_for(*check(x0, x1))
 
-    def _distance(self, x0: HostRecording, x1: HostRecording) -> Residual | Mahalanobis:
+    @internal
+    def distance_for(self, x0: AnyArray, x1: AnyArray) -> Residual | Mahalanobis:
+        """`distance`, for recordings that have been checked."""
         signals = self.signals()
         if signals is None:
             return pooled_distance(x0, x1)
-        return Residual(signals.astype(np.result_type(signals, 1j if np.iscomplexobj(x0) else 1)))
+        return Residual(signals + 0j if x0.dtype.kind == "c" else signals)
 
     @internal
     def learns_score(self) -> bool:
@@ -107,8 +111,8 @@ class Model(Pytree):
         return self.fixed_score() is None
 
     @internal
-    def signals(self) -> Inexact[np.ndarray, "p q"] | None:
-        """The known signals, as columns."""
+    def signals(self) -> AnyArray | None:
+        """The known signals, as the columns of `(p, q)`."""
         return None
 
     @internal
@@ -121,16 +125,22 @@ class Model(Pytree):
         """Refuse settings that make no sense for snapshots like x."""
 
     @internal
-    def design(self, request: FitRequest) -> Design:
-        """The test, and the data that it has not seen."""
+    def problem_of(self, request: FitRequest) -> tuple[TuningProblem, Start]:
+        """What a search for u is to solve, and where it starts."""
         recordings = x0, x1 = request.recordings
-        start = start_of(request.family, lambda: self._distance(*recordings), recordings)
-        samples = (
-            prepare_sample(self, start.u, x0, request.n),
-            prepare_sample(self, start.u, x1, request.n),
-        )
-        problem = TuningProblem(self, request.criterion, samples, request.n)
-        return tune(problem, start, request.search, request.key)
+        start = start_of(request.family, lambda: self.distance_for(x0, x1), recordings)
+        first, second = (prepare_sample(self, start.u, x, request.n) for x in recordings)
+        return TuningProblem(self, request.criterion, (first, second), request.n), start
+
+    @internal
+    def tuned(self, request: FitRequest) -> Tuning:
+        """All that the model learns, on known values for `fit` and on traced ones for `tune`."""
+        return tune_family(*self.problem_of(request), request.search, request.key)
+
+    @internal
+    def without_effect(self, request: FitRequest) -> list[str]:
+        """A warning for each argument that changes nothing."""
+        return []
 
     @internal
     def check_without_h1(self) -> None:
@@ -166,6 +176,30 @@ def as_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise TypeError(f"model must be an instance such as Learned() or Detection(a): {model!r}.")
     return model
+
+
+def make_request(
+    model: Model,
+    x0: RecordingLike,
+    x1: RecordingLike | None,
+    criterion: Criterion,
+    *,
+    n: int,
+    family: Family,
+    search: Search | None,
+    key: PRNGKeyArray | None,
+) -> FitRequest:
+    """The arguments, checked against the model as far as their values are known."""
+    check_criterion(criterion)
+    if x1 is None:
+        model.check_without_h1()
+    n, search = check_count("n", n), as_search(search)
+    x0, x1 = (as_traced_data if is_traced((x0, x1)) else as_training_data)(x0, x1)
+    if not is_traced(model):
+        model.check(x0)
+    return FitRequest(
+        x0, x1, criterion, n, family, search, jax.random.key(0) if key is None else key
+    )
 
 
 def check_signals(model: Model, signals: Inexact[np.ndarray, "p q"], x: HostRecording) -> None:

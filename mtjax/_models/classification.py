@@ -4,7 +4,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from mtjax._base.arrays import check_vectors
-from mtjax._base.types import HostRecording
+from mtjax._base.backend import fetch, namespace
+from mtjax._base.types import AnyArray, HostRecording
 from mtjax._method.scores import LinearScore, Score
 from mtjax._models.base import Model, check_signals
 
@@ -27,8 +28,9 @@ class Classification(Model):
     def fixed_score(self) -> Score:
         return LinearScore(self.a0, self.a1)
 
-    def signals(self) -> np.ndarray:
-        return np.stack([np.asarray(self.a0), np.asarray(self.a1)], 1)
+    def signals(self) -> AnyArray:
+        both = fetch([self.a0, self.a1])
+        return namespace(both).stack(both, 1)
 
     def check(self, x: HostRecording) -> None:
         check_signals(self, self.signals(), x)

@@ -2,12 +2,12 @@
 
 from dataclasses import KW_ONLY
 
-import numpy as np
 from jax.typing import ArrayLike
 
 from mtjax._base.arrays import check_vectors, real_parts
+from mtjax._base.backend import fetch
 from mtjax._base.pytree import static
-from mtjax._base.types import HostRecording
+from mtjax._base.types import AnyArray, HostRecording
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import EnergyScore, Score, WidelyLinearEnergyScore
 from mtjax._method.weighted import WeightedSnapshots
@@ -43,8 +43,9 @@ class Detection(Model):
     def fixed_score(self) -> Score | None:
         return None if self.widely_linear else EnergyScore(self.steering)
 
-    def signals(self) -> np.ndarray:
-        return np.asarray(self.steering)[:, None]
+    def signals(self) -> AnyArray:
+        steering: AnyArray = fetch(self.steering)
+        return steering[:, None]
 
     def warnings(self, request: FitRequest) -> list[str]:
         return warn_if_conjugate(self.signals().T[None], request.recordings)

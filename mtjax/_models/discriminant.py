@@ -10,7 +10,7 @@ from mtjax._method.radial import Gaussian
 from mtjax._method.scores import Score
 from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.base import FitRequest, Model
-from mtjax._search.design import Design
+from mtjax._search.design import Tuning
 
 
 class Discriminant(Model):
@@ -34,8 +34,8 @@ class Discriminant(Model):
         with jax.default_matmul_precision("highest"):
             return fit_students([weighted(saturate(h.x), h.log_weight) for h in (h0, h1)]).score()
 
-    def design(self, request: FitRequest) -> Design:
+    def tuned(self, request: FitRequest) -> Tuning:
         if request.search is not None or request.family is not Gaussian:
-            return super().design(request)
+            return super().tuned(request)
         recordings = request.recordings
-        return design_discriminant(recordings, self._distance(*recordings), request.n)
+        return design_discriminant(recordings, self.distance_for(*recordings), request.n)

@@ -1,11 +1,11 @@
 """From two recordings to a rule."""
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.channels import Names, names_of
-from mtjax._base.options import check_count
-from mtjax._base.recordings import as_training_data
+from mtjax._base.pytree import is_traced
 from mtjax._base.types import RecordingLike
 from mtjax._calibration.base import CalibratedLaw, Calibration
 from mtjax._calibration.methods import Automatic, as_calibration
@@ -14,15 +14,15 @@ from mtjax._drift.summary import noise_record
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._method.radial import Gaussian
 from mtjax._method.scores import Score
-from mtjax._models.base import FitRequest, Model, as_model
+from mtjax._models.base import FitRequest, Model, as_model, make_request
 from mtjax._models.given_score import with_score
 from mtjax._models.learned import Learned
 from mtjax._rules.advice import warnings_on
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
-from mtjax._search.base import Search, as_search
+from mtjax._search.base import Search
 from mtjax._search.design import Design
-from mtjax._search.tune import Family
+from mtjax._search.start import Family
 
 _NOTHING_KNOWN = Learned()
 
@@ -73,44 +73,27 @@ def fit(
     """
     check_goal(criterion, confidence)
     model, method = with_score(as_model(model), score), as_calibration(calibration)
-    if x1 is None:
-        model.check_without_h1()
-    request = _check(x0, x1, criterion, n, family, as_search(search), key)
-    model.check(request.x0)
+    if is_traced((x0, x1, model, criterion, family, search, key)):
+        raise TypeError(
+            "An argument is traced, but fit looks at values and cannot run under jit, vmap or "
+            "grad. Use tune under jit and vmap, and objective or saddlepoint under grad."
+        )
+    request = make_request(model, x0, x1, criterion, n=n, family=family, search=search, key=key)
     method.check(request.x0, request.n)
 
-    design = model.design(request)
+    with np.errstate(all="ignore"):  # the searches expect candidates that overflow
+        tuning = model.tuned(request)
+        design = tuning.design()
 
-    h0, h1 = _calibrate(design, method, request.key)
+    under_h1 = method if method.serves_h1() else Automatic()
+    h0 = method.estimate(tuning.test, design.held_out[0], request.key)
+    h1 = under_h1.estimate(tuning.test, design.held_out[1], request.key)
 
     record = _record(design, h0, method, model, request, names_of(x0) or names_of(x1))
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
     return set_threshold(
-        unset_rule(design.test, (h0.law, h1.law), record, trial), criterion, confidence
+        unset_rule(tuning.test, (h0.law, h1.law), record, trial), criterion, confidence
     )
-
-
-def _check(
-    x0: RecordingLike,
-    x1: RecordingLike | None,
-    criterion: Criterion,
-    n: int,
-    family: Family,
-    search: Search | None,
-    key: PRNGKeyArray | None,
-) -> FitRequest:
-    n = check_count("n", n)
-    x0, x1 = as_training_data(x0, x1)
-    key = jax.random.key(0) if key is None else key
-    return FitRequest(x0=x0, x1=x1, criterion=criterion, n=n, family=family, search=search, key=key)
-
-
-def _calibrate(
-    design: Design, method: Calibration, key: PRNGKeyArray
-) -> tuple[CalibratedLaw, CalibratedLaw]:
-    test, (h0, h1) = design.test, design.held_out
-    under_h1 = method if method.serves_h1() else Automatic()
-    return method.estimate(test, h0, key), under_h1.estimate(test, h1, key)
 
 
 def _record(
@@ -130,6 +113,7 @@ def _record(
         widths=design.search.widths,
         converged=design.search.converged,
         warnings=[
+            *model.without_effect(request),
             *model.warnings(request),
             *design.warnings,
             *warnings_on(design.held_out),

@@ -2,12 +2,12 @@
 
 import jax
 
+from mtjax._base.recordings import as_traced_data
 from mtjax._base.running.sharding import auto_sharded, on_automatic_axes
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
-from mtjax._method.transform import snapshots
 from mtjax._models.base import Model
 from mtjax._models.given_score import with_score
 
@@ -49,14 +49,8 @@ def objective(
     model = with_score(model, score)
     if x1 is None:
         model.check_without_h1()
-    h0, *h1 = (on_automatic_axes(snapshots(x)) for x in (x0, x1) if x is not None)
-    if any(x.ndim != 2 or x.shape[1] != h0.shape[1] for x in (h0, *h1)):
-        shapes = " and ".join(str(x.shape) for x in (h0, *h1))
-        raise ValueError(
-            f"Expected two recordings of the same channels, (N, p), but got {shapes}. "
-            "For a batch use jax.vmap."
-        )
-    return _objective(u, h0, h1[0] if h1 else None, criterion, n, model)
+    h0, h1 = jax.tree.map(on_automatic_axes, as_traced_data(x0, x1))
+    return _objective(u, h0, h1, criterion, n, model)
 
 
 @jax.jit

@@ -1,23 +1,18 @@
 """What a search is."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.pytree import Pytree, internal
+from mtjax._base.types import AnyArray
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._search.guarded_loss import TuningProblem
-
-
-class Start(NamedTuple):
-    """Where a search begins."""
-
-    u: MTFunction
-    is_given: bool  # whether the user chose this very member of the family
+from mtjax._search.start import Start
 
 
 class SearchSummary(NamedTuple):
@@ -30,12 +25,20 @@ class SearchSummary(NamedTuple):
 
 
 class SearchResult(NamedTuple):
-    """What a search chose."""
+    """What a search chose.
+
+    Attributes:
+        path: its loss at each width or step.
+        summary: puts that into words, which needs known values.
+        unseen: the rows that it kept back for calibration.
+        score: if that was tuned too.
+    """
 
     u: MTFunction
-    summary: SearchSummary
-    unseen: tuple[np.ndarray, np.ndarray] | None = None  # rows kept back for calibration
-    score: Score | None = None  # if that was tuned too
+    path: AnyArray
+    summary: Callable[[], SearchSummary]
+    unseen: tuple[np.ndarray, np.ndarray] | None = None
+    score: Score | None = None
 
 
 class Search(Pytree, abc.ABC):
@@ -44,7 +47,7 @@ class Search(Pytree, abc.ABC):
     @internal
     @abc.abstractmethod
     def run(self, problem: TuningProblem, start: Start, key: PRNGKeyArray) -> SearchResult:
-        """The member that is best for the problem."""
+        """The member that is best for the problem. It runs on known values or traced ones."""
 
 
 def as_search(search: object) -> Search | None:

@@ -1,10 +1,11 @@
 """What a model hands to the calibration."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from mtjax._base.types import AnyArray
 from mtjax._calibration.held_out import HeldOut
 from mtjax._search.base import SearchSummary
 from mtjax._statistics.statistic import Test
@@ -33,10 +34,23 @@ class Sensitivity(NamedTuple):
 
 
 class Design(NamedTuple):
-    """A test that is ready for its threshold."""
+    """What a tuned test needs for its threshold and its report."""
 
-    test: Test
     held_out: tuple[HeldOut, HeldOut]
     search: SearchSummary
     sensitivity: Sensitivity | None = None
     warnings: Sequence[str] = ()
+
+
+class Tuning(NamedTuple):
+    """What a model has learned.
+
+    Attributes:
+        test: the tuned statistic.
+        path: the loss at each width or step of its search.
+        design: cross-fits it for a threshold. Only this needs known values.
+    """
+
+    test: Test
+    path: AnyArray
+    design: Callable[[], Design]

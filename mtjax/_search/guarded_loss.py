@@ -1,16 +1,16 @@
 """What the searches minimise: the criterion's loss, guarded against flattery by the sample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtjax._base.backend import namespace
+from mtjax._base.backend import Known, as_scalar, branch, namespace
 from mtjax._base.pytree import Pytree, replace, static
 from mtjax._base.running.quick_jit import quick_jit
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, Index
 from mtjax._method.criteria import Criterion
 from mtjax._method.laws import Normal
 from mtjax._method.weighted import (
@@ -23,11 +23,15 @@ from mtjax._method.windowed import long_run_law
 from mtjax._search.samples import Samples
 from mtjax._search.score_source import ScoreSource
 
-# A u is as good as the best if it needs this much more separation to match it.
+# A u is as good as the best if it needs this much more separation to match it. That is 0.02 dB
+# of signal power, which no user would notice.
 TOLERANCE = 0.004
 # Weak tests are compared at a length that gives them this (η₁ − η₀)/(√λ₀ + √λ₁). Below it, a
 # larger λ₁ raises (27) towards one half, which would reward letting outliers through.
 _LEAST_DEFLECTION = 3.0
+# Gaps within so many standard errors agree. One of 20 passes that by chance once in a hundred.
+_AGREEMENT = 3.5
+_INDEPENDENT = Known(False)
 
 
 class Separation(NamedTuple):
@@ -59,18 +63,20 @@ class TuningProblem(Pytree):
     criterion: Criterion
     samples: Samples
     n: int = static()
-    dependent: bool = static(default=False)
-    blind: bool = static(default=False)
-    gap: float = float("nan")
-    gain: float = 1.0
+    dependent: Known | Array = _INDEPENDENT
+    blind: AnyArray = np.False_
+    gap: float | Array = float("nan")
+    gain: float | Array = 1.0
 
     def summarise(self, pairs: Sequence[Pairs], samples: Samples) -> Separation:
         """The summary of both hypotheses' pairs on these samples."""
-        law = long_run_law if self.dependent else padded_law
+
+        def laws(law: Callable[[Pairs, int, Index], Normal]) -> list[Normal]:
+            return [law(pairs[k], self.n, samples[k].size) for k in (0, 1)]
+
+        found = branch(self.dependent, lambda: laws(long_run_law), lambda: laws(padded_law))
         sizes = [effective_size(relative_weights(part.log_weight)) for part in pairs]
-        return self.summary_of(
-            [(law(pairs[k], self.n, samples[k].size), sizes[k]) for k in (0, 1)], samples
-        )
+        return self.summary_of(list(zip(found, sizes, strict=True)), samples)
 
     def summary_of(self, estimates: Sequence[tuple[Normal, Array]], samples: Samples) -> Separation:
         """The summary of each hypothesis's law and effective size, estimated on the samples."""
@@ -84,21 +90,18 @@ class TuningProblem(Pytree):
         gap = jnp.where(jnp.isnan(self.gap), summary.gap, self.gap) * self.gain * (1 - discount)
         return self.criterion.loss(Normal(0 * gap, summary.std0), Normal(gap, summary.std1))
 
-    def gap_error(self, summary: Separation) -> np.ndarray:
-        """The standard error of the gap."""
-        shares = [np.sqrt(self.n / int(sample.size)) for sample in self.samples]
-        return np.hypot(summary.std0 * shares[0], summary.std1 * shares[1])
-
-    def adapted(self, summaries: Separation) -> "TuningProblem":
-        """This problem with `gap` and `gain` set from the summaries, `(K,)`, of admissible u."""
-        gaps, errors = summaries.gap, self.gap_error(summaries)
-        surest = int(np.argmin(errors))
-        pinned = self.blind and bool((np.abs(gaps - gaps[surest]) <= 3.5 * errors).all())
-        gap = float(max(gaps[surest], errors[surest])) if pinned else float("nan")
-        best = np.max(
-            (gap if pinned else np.maximum(gaps, errors)) / (summaries.std0 + summaries.std1)
-        )
-        return replace(self, gap=gap, gain=max(1.0, _LEAST_DEFLECTION / float(best)))
+    def adapted(self, summaries: Separation, allowed: AnyArray) -> "TuningProblem":
+        """This problem with `gap` and `gain` set from the summaries, `(K,)`, that are allowed."""
+        xp, (gaps, std0, std1, _) = namespace(summaries), summaries
+        shares = [(self.n / int(sample.size)) ** 0.5 for sample in self.samples]
+        errors = xp.hypot(std0 * shares[0], std1 * shares[1])
+        surest, plausible = xp.argmin(xp.where(allowed, errors, np.inf)), xp.maximum(gaps, errors)
+        agrees = abs(gaps - gaps[surest]) <= _AGREEMENT * errors
+        pinned = self.blind & (agrees | ~allowed).all()
+        gap = xp.where(pinned, plausible[surest], np.nan)
+        best = xp.where(allowed, xp.where(pinned, gap, plausible) / (std0 + std1), 0).max()
+        gain = xp.maximum(1, _LEAST_DEFLECTION / best)
+        return replace(self, gap=as_scalar(gap), gain=as_scalar(gain))
 
 
 @quick_jit

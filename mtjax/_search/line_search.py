@@ -1,6 +1,6 @@
 """Choosing the width from a grid."""
 
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +9,22 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.backend import fetch, map_over
+from mtjax._base.arrays import real_dtype
+from mtjax._base.backend import branch, fails, fetch, is_tracing, map_over, namespace, take
 from mtjax._base.folds import Folds
 from mtjax._base.pytree import replace
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray
 from mtjax._fused.widths import can_sweep, laws
 from mtjax._method.families import MTFunction
+from mtjax._method.radial import Gaussian
 from mtjax._method.weighted import Pairs
-from mtjax._search.base import Search, SearchResult, SearchSummary, Start
+from mtjax._search.base import Search, SearchResult, SearchSummary
 from mtjax._search.cross_fitting.cross_fit import SEARCH_FOLDS, pairs_at_widths
 from mtjax._search.guarded_loss import Separation, TuningProblem, losses
 from mtjax._search.probes import with_guards
 from mtjax._search.samples import score_on
+from mtjax._search.start import Start
 from mtjax._search.width import HasWidth, has_width, range_of_distances, width_range, with_width
 
 # Widths in each of the two passes. The second leaves neighbours about 3% apart.
@@ -48,16 +51,12 @@ def _summarise(problem: TuningProblem, pairs: list[Pairs]) -> Separation:
 @quick_jit
 def _compiled_sweep(problem: TuningProblem, u: MTFunction, widths: AnyArray) -> Separation:
     samples: Any = problem.samples
-    if can_sweep(u) and samples[0].scores is not None and not problem.dependent:
-        members = replace(u, width=widths)
+
+    def fused() -> Separation:
+        members = replace(cast(Gaussian, u), width=widths)
+        lengths = [len(part.x) / part.size.astype(widths.dtype) * problem.n for part in samples]
         estimates = [
-            laws(
-                members,
-                part.distances,
-                part.scores,
-                problem.n * len(part.x) / part.size.astype(widths.dtype),
-            )
-            for part in samples
+            laws(members, samples[k].distances, samples[k].scores, lengths[k]) for k in (0, 1)
         ]
         return problem.summary_of(estimates, samples)
 
@@ -66,58 +65,66 @@ def _compiled_sweep(problem: TuningProblem, u: MTFunction, widths: AnyArray) -> 
         score = score_on(problem.model, member, samples)
         return problem.summarise([sample.pairs(member, score) for sample in samples], samples)
 
-    return lax.map(at, widths)
+    is_plain = not can_sweep(u) or samples[0].scores is None or problem.dependent
+    return branch(is_plain, lambda: lax.map(at, widths), fused)
 
 
-def admissible(summaries: Separation) -> np.ndarray:
+def admissible(summaries: Separation) -> AnyArray:
     """Which candidates have finite estimates and weights that have not collapsed."""
-    finite = np.isfinite(np.stack(summaries)).all(0)
-    if not finite.any():
+    xp = namespace(summaries)
+    finite = xp.isfinite(xp.stack(summaries)).all(0)
+    if fails(finite.any()):
         raise ValueError(
             "The objective is not finite for any MT-function tried. Check the family with "
             "check_family; with Learned, use the default shrinkage; with KnownMoments, give "
             "positive definite covariances."
         )
-    collapse = np.where(finite, summaries.collapse, np.inf)
-    return collapse <= max(0, collapse.min())
+    collapse = xp.where(finite, summaries.collapse, np.inf)
+    return collapse <= xp.maximum(0, collapse.min())
 
 
-def best_width(problem: TuningProblem, u: HasWidth) -> tuple[SearchResult, TuningProblem]:
+class Sweep(NamedTuple):
+    """A line search's widths, the loss at each, and the one that it chose."""
+
+    widths: AnyArray
+    path: AnyArray
+    chosen: AnyArray
+
+    def result(self, u: HasWidth) -> SearchResult:
+        """That member of u's family."""
+        text = f"line search over {len(self.widths)} widths"
+        return SearchResult(
+            with_width(u, self.chosen),
+            self.path,
+            lambda: SearchSummary(text, self.path.tolist(), self.widths.tolist()),
+        )
+
+
+def _narrowest_of_the_best(problem: TuningProblem, widths: AnyArray, found: Separation) -> Sweep:
+    """The outliers that a wider u lets in may be too rare to show in training."""
+    xp, (path, limit) = namespace(found), fetch(losses(problem, found))
+    loss = xp.where(admissible(found) & xp.isfinite(path), path, np.inf)
+    as_good = loss <= xp.fmax(limit[loss.argmin()], loss.min())
+    return Sweep(widths, path, xp.asarray(widths[as_good.argmax()]))
+
+
+def best_width(problem: TuningProblem, u: HasWidth) -> tuple[Sweep, TuningProblem]:
     """The default search, and the problem as it adapted it."""
-    samples = problem.samples
+    samples, dtype = problem.samples, real_dtype(problem.samples[0].x)
     if samples[0].distances is None:
         narrow, _, wide = width_range(u.distance, [part.unpadded(part.x) for part in samples])
     else:
         narrow, _, wide = range_of_distances([part.unpadded(part.distances) for part in samples])
-    dtype = jnp.finfo(problem.samples[0].x.dtype).dtype
-    widths = np.append(np.geomspace(narrow, wide, _GRID - 1), np.inf).astype(dtype)
-    summaries = _sweep(problem, u, widths, SEARCH_FOLDS)
-    allowed = admissible(summaries)
-    adapted = problem.adapted(Separation(*(part[allowed] for part in summaries)))
+    xp, step = namespace(narrow), (wide / narrow) ** (1 / (_GRID - 2))
+    widths = xp.append(narrow * step ** np.arange(_GRID - 1), np.inf).astype(dtype)
+    coarse = _sweep(problem, u, widths, SEARCH_FOLDS)
+    adapted = problem.adapted(coarse, admissible(coarse))
 
-    def judge(summaries: Separation) -> np.ndarray:
-        return np.stack(jax.device_get(losses(adapted, summaries)))
-
-    def choose(summaries: Separation, loss: np.ndarray, limit: np.ndarray) -> int:
-        # The outliers that a wider u lets in may be too rare to show in training, so the
-        # narrowest width that is as good as the best is the safest.
-        loss = np.where(admissible(summaries) & np.isfinite(loss), loss, np.inf)
-        best = int(np.argmin(loss))
-        return min(np.flatnonzero(loss <= limit[best]).tolist(), default=best)
-
-    coarse = judge(summaries)
-    index = choose(summaries, *coarse)
-    step = widths[1] / widths[0]
-    centre = min(widths[index], widths[-2] * step**2)
+    centre = xp.minimum(_narrowest_of_the_best(adapted, widths, coarse).chosen, wide * step**2)
     finer = (centre * step ** np.linspace(-1.05, 1.05, _GRID)).astype(dtype)
-    extra = _sweep(problem, u, finer, SEARCH_FOLDS)
-    order = np.argsort(np.append(widths, finer))
-    widths, judged = np.append(widths, finer)[order], np.hstack([coarse, judge(extra)])[:, order]
-    summaries = Separation(*(np.append(a, b)[order] for a, b in zip(summaries, extra, strict=True)))
-    width = widths[choose(summaries, *judged)]
-    text = f"line search over {len(widths)} widths"
-    summary = SearchSummary(text, judged[0].tolist(), widths.tolist())
-    return SearchResult(with_width(u, np.asarray(width)), summary), adapted
+    both = (widths, coarse), (finer, _sweep(problem, u, finer, SEARCH_FOLDS))
+    widths, summaries = jax.tree.map(xp.append, *both)
+    return _narrowest_of_the_best(adapted, *take((widths, summaries), widths.argsort())), adapted
 
 
 class LineSearch(Search):
@@ -140,13 +147,12 @@ class LineSearch(Search):
                 "Use GradientAscent or GreedySearch."
             )
         if self.widths is None:
-            return best_width(with_guards(problem, start), u)[0]
-        widths = np.atleast_1d(np.asarray(self.widths, jnp.finfo(problem.samples[0].x.dtype).dtype))
-        if widths.ndim != 1 or not len(widths) or not (widths > 0).all():
+            return best_width(with_guards(problem, start), u)[0].result(u)
+        xp = jnp if is_tracing() else np
+        widths = xp.atleast_1d(xp.asarray(self.widths, real_dtype(problem.samples[0].x)))
+        if widths.ndim != 1 or not len(widths) or fails((widths > 0).all()):
             raise ValueError(f"widths must be a list of positive numbers, but is {self.widths}.")
         summaries = _sweep(problem, u, widths, None)
         admissible(summaries)
-        loss = np.asarray(losses(problem, summaries)[0])
-        chosen = with_width(u, np.asarray(widths[np.nanargmin(loss)]))
-        text = f"line search over {len(widths)} widths"
-        return SearchResult(chosen, SearchSummary(text, loss.tolist(), widths.tolist()))
+        loss = fetch(losses(problem, summaries)[0])
+        return Sweep(widths, loss, xp.asarray(widths[xp.nanargmin(loss)])).result(u)

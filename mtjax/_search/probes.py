@@ -4,34 +4,38 @@ import jax
 import numpy as np
 from jax import Array
 
+from mtjax._base.backend import as_condition, as_scalar, fetch, namespace
 from mtjax._base.networks import freeze
-from mtjax._base.pytree import replace
-from mtjax._base.recordings import thin
+from mtjax._base.pytree import is_traced, replace
+from mtjax._base.recordings import quantile_where, thin
 from mtjax._base.running.quick_jit import quick_jit
-from mtjax._base.types import Params
+from mtjax._base.types import AnyArray, Params
 from mtjax._calibration.dependence import pair_dependence
 from mtjax._method.families import MTFunction
 from mtjax._method.weighted import Pairs
-from mtjax._search.base import Start
 from mtjax._search.cross_fitting.cross_fit import score_and_pairs
 from mtjax._search.guarded_loss import TuningProblem
+from mtjax._search.start import Start
 from mtjax._search.width import has_width, width_range, with_width
 
 
-def is_blind(u: MTFunction, signals: np.ndarray, x: np.ndarray) -> bool:
+def is_blind(u: MTFunction, signals: AnyArray, x: AnyArray) -> AnyArray:
     """Whether adding any of the signals leaves the weights alone, throughout u's family."""
-    x = thin(x, 64)
-    peaks = np.abs(signals).max(0)
-    steps = (signals[:, peaks > 0] / peaks[peaks > 0]).T * np.median(np.abs(x - x[::-1]))
-    moved = np.stack([x, *(x + step for step in steps)])
+    xp, x = namespace(signals, x), thin(x, 64)
+    peaks = abs(signals).max(0, keepdims=True)
+    steps = (signals / xp.where(peaks > 0, peaks, 1)).T * xp.median(abs(x - x[::-1]))
     generator = np.random.default_rng(0)
     nudges = [generator.normal(0, 0.1, np.shape(leaf)) for leaf in jax.tree.leaves(_params(u))]
-    log_weights = np.asarray(_nudged_log_weight(u, nudges, moved))
-    log_weights = log_weights[:, np.isfinite(log_weights).all(0)]
-    if not log_weights.size:
-        return False
-    change = np.abs(log_weights[1:] - log_weights[0]).max(0)
-    return bool(np.median(change) <= 1e-3 * np.median(np.abs(np.diff(log_weights[0]))))
+    moved = xp.concatenate([x[None], x[None] + steps[:, None]])
+    log_weights = fetch(_nudged_log_weight(u, nudges, moved))
+    change, variety = (
+        abs(log_weights[1:] - log_weights[:1]).max(0),
+        abs(log_weights[0, 1:] - log_weights[0, :-1]),
+    )
+    change, variety = (
+        quantile_where(size, size < np.inf, 0.5, empty=np.nan) for size in (change, variety)
+    )
+    return change <= 1e-3 * variety  # far above rounding, and far below any real effect
 
 
 def parameter_count(u: MTFunction) -> int:
@@ -59,8 +63,8 @@ def _nudged_log_weight(u: MTFunction, nudges: list[np.ndarray], x: np.ndarray) -
 
 
 def checked_pairs(pairs: list[Pairs]) -> list[Pairs]:
-    """Both hypotheses' pairs, if a test can be made of them."""
-    for k, (log_weight, score) in enumerate(pairs):
+    """Both hypotheses' pairs, unless it is known that no test can be made of them."""
+    for k, (log_weight, score) in enumerate([] if is_traced(pairs) else pairs):
         bad = np.isnan(log_weight) | (log_weight == np.inf)
         if bad.any() or not np.isfinite(log_weight.max()):
             raise ValueError(
@@ -81,12 +85,12 @@ def with_guards(problem: TuningProblem, start: Start) -> TuningProblem:
     model, pilot = problem.model, start.u
     if start.is_given and has_width(pilot):
         recordings = [sample.unpadded(sample.x) for sample in problem.samples]
-        pilot = with_width(pilot, width_range(pilot.distance, recordings)[1])
+        pilot = with_width(pilot, as_scalar(width_range(pilot.distance, recordings)[1]))
     pairs = checked_pairs(score_and_pairs(model, pilot, problem.samples)[1])
     signals = None if model.fixed_score() is None else model.signals()
-    first = problem.samples[0]
+    first, (h0, h1) = problem.samples[0], (pair_dependence(part, problem.n) for part in pairs)
     return replace(
         problem,
-        dependent=any(pair_dependence(part, problem.n).found for part in pairs),
-        blind=signals is not None and is_blind(pilot, signals, first.unpadded(first.x)),
+        dependent=as_condition(h0.found | h1.found),
+        blind=np.False_ if signals is None else is_blind(pilot, signals, first.unpadded(first.x)),
     )

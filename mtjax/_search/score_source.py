@@ -2,9 +2,7 @@
 
 from typing import Protocol
 
-import numpy as np
-from jaxtyping import Inexact
-
+from mtjax._base.types import AnyArray
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.weighted import WeightedSnapshots
@@ -22,5 +20,5 @@ class ScoreSource(Protocol):
     def learns_score(self) -> bool:
         """Whether the score depends on the training data."""
 
-    def signals(self) -> Inexact[np.ndarray, "p q"] | None:
-        """The known signals, as columns."""
+    def signals(self) -> AnyArray | None:
+        """The known signals, as the columns of `(p, q)`."""

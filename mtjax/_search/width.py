@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mtjax._base.backend import fails, namespace
 from mtjax._base.pytree import Pytree, as_tree, replace
-from mtjax._base.recordings import thin
-from mtjax._base.types import HostRecording, PerSnapshot, Snapshots
+from mtjax._base.recordings import quantile_where, thin
+from mtjax._base.types import AnyArray, PerSnapshot, Snapshots
 from mtjax._method.families import MTFunction
 from mtjax._search.samples import at_each_row
 
@@ -42,24 +43,29 @@ def has_width(u: MTFunction) -> TypeGuard[HasWidth]:
 
 
 def width_range(
-    distance: Callable[[Snapshots], PerSnapshot], recordings: Sequence[HostRecording]
-) -> tuple[float, float, float]:
+    distance: Callable[[Snapshots], PerSnapshot], recordings: Sequence[AnyArray]
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """A width too narrow for both classes, a moderate one, and one too wide to matter."""
     return range_of_distances(
         [at_each_row("The distance", as_tree(distance), x) for x in recordings]
     )
 
 
-def range_of_distances(distances: Sequence[np.ndarray]) -> tuple[float, float, float]:
-    """`width_range`, from each class's distances."""
-    both = [thin(np.asarray(d), 2048) for d in distances]
-    both = [d[d > 0].astype(float) for d in both]
-    if not all(len(d) and np.median(d) < np.inf for d in both):
+def range_of_distances(distances: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """`width_range`, from each class's distances.
+
+    For a Gaussian u, the narrow width gives all but a twentieth of the snapshots a weight below
+    e⁻⁹, and the wide one gives the median snapshot a weight of 0.996.
+    """
+    xp, both = namespace(distances), [thin(d, 2048) for d in distances]
+    low, middle = (
+        xp.sqrt(xp.stack([quantile_where(d, d > 0, level, empty=np.inf) for d in both]))
+        for level in (0.05, 0.5)
+    )
+    if fails(middle.max() < np.inf):
         raise ValueError(
             "The distance is zero or not finite on most of a recording, so no width can be "
             "chosen. Check that the data has noise in it, and that a scatter is positive "
             "definite; or use family=Constant."
         )
-    typical = np.sqrt(max(np.median(d) for d in both))
-    narrow = np.sqrt(min(np.quantile(d, 0.05, method="lower") for d in both)) / 3
-    return float(narrow), float(1.5 * typical), float(16 * typical)
+    return low.min() / 3, 1.5 * middle.max(), 16 * middle.max()

@@ -197,14 +197,14 @@ finite = st.floats(-(2.0**100), 2.0**100, width=32, allow_subnormal=False).filte
 
 @given(st.sampled_from([1, 2, 7, 8]).flatmap(lambda n: arrays("f4", (3, n), elements=finite)))
 def test_the_median_matches_numpy(x):
-    np.testing.assert_allclose(kernels.median(x), np.median(x.astype(float), -1), 1e-6)
+    np.testing.assert_allclose(kernels.median(jnp.asarray(x)), np.median(x.astype(float), -1), 1e-6)
 
 
 @pytest.mark.parametrize("size", [300, 301, 3000])
 def test_the_median_in_float64_with_its_gradient_and_nan(x64, rng, size):
     x = rng.standard_cauchy((4, size))
-    np.testing.assert_allclose(kernels.median(x), np.median(x, -1), 1e-14)
+    np.testing.assert_allclose(kernels.median(jnp.asarray(x)), np.median(x, -1), 1e-14)
     slopes = jax.grad(lambda x: kernels.median(x).sum())(x)
     np.testing.assert_allclose((slopes * x).sum(-1), np.median(x, -1), 1e-14)
     x[1, 5] = np.nan
-    assert np.isnan(kernels.median(x)).tolist() == [False, True, False, False]
+    assert np.isnan(kernels.median(jnp.asarray(x))).tolist() == [False, True, False, False]

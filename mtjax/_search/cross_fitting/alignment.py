@@ -6,8 +6,8 @@ They are compared on anchors: a few rows, spread over a class, that every fold s
 import numpy as np
 from jaxtyping import Int
 
-from mtjax._base import kernels
 from mtjax._base.backend import namespace
+from mtjax._base.kernels import median
 from mtjax._base.types import AnyArray
 from mtjax._method.weighted import Pairs, relative_weights, weighted_mean
 
@@ -34,11 +34,8 @@ def shifts_to_agree(log_weight: AnyArray, scores: AnyArray) -> AnyArray:
     """
     xp, gaps = namespace(log_weight, scores), scores[..., -1:, :] - scores
 
-    def median(values: AnyArray) -> AnyArray:
-        return (np.median(values, -1) if xp is np else kernels.median(values))[..., None]
-
-    centre = median(gaps)
-    reach = _CLIP * median(abs(gaps - centre))
+    centre = median(gaps)[..., None]
+    reach = _CLIP * median(abs(gaps - centre))[..., None]
     log_weight = xp.maximum(log_weight, xp.finfo(scores.dtype).min)[..., None, :]
     return weighted_mean(Pairs(log_weight, xp.clip(gaps, centre - reach, centre + reach)))[0]
 

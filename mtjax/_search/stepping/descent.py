@@ -17,6 +17,7 @@ from mtjax._search.guarded_loss import Separation, TuningProblem
 from mtjax._search.samples import Sample, Samples, score_on
 from mtjax._search.stepping.steppers import Stepper
 
+# Losing a fifth of the least effective size then costs as much as the whole loss.
 _COLLAPSE_PENALTY = 30.0
 _JACKKNIFE_BLOCKS = 10
 

@@ -3,34 +3,39 @@
 import abc
 import functools
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.arrays import real_dtype
+from mtjax._base.backend import fetch, namespace, select, take, while_loop
 from mtjax._base.folds import Folds
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace, static
 from mtjax._base.running.progress import progress
 from mtjax._base.running.quick_jit import quick_jit
-from mtjax._base.types import Params
+from mtjax._base.types import AnyArray, Params
 from mtjax._method.families import MTFunction
-from mtjax._search.base import Search, SearchResult, SearchSummary, Start
+from mtjax._search.base import Search, SearchResult, SearchSummary
 from mtjax._search.guarded_loss import Separation, TuningProblem, losses
 from mtjax._search.joint import candidate, for_candidates, parts_of
 from mtjax._search.line_search import admissible, best_width
 from mtjax._search.probes import params_of, with_guards
 from mtjax._search.samples import Samples, select_rows
+from mtjax._search.start import Start
 from mtjax._search.stepping import descent
 from mtjax._search.stepping.steppers import CoordinateStepper, Stepper, optax_stepper
 from mtjax._search.width import has_width, with_width
 
-# What each tenth of a recording is for: Training, Validation or Calibration.
+# What each tenth of a recording is for: Training, Validation or Calibration. Each is spread over
+# the whole, so that a drift reaches all three.
 _ROLES = "TCVTCTCVTC"
+# The jackknife needs a validation row in each of its ten blocks.
 _FEWEST_SNAPSHOTS = 50
+# How far a restart moves each parameter, which is of order one.
 _JITTER = 0.5
 # Leaving the best width must gain this share of the separation. Smaller gains come from widening
 # u up to the nearest outlier in training, which costs more at a small α than they bring.
@@ -56,32 +61,32 @@ def _part(problem: TuningProblem, roles: str, share: float | None = None) -> Sam
     return first, second
 
 
-def _finite_start(found: SearchResult) -> MTFunction:
-    """The line search's choice, or its widest finite width if it chose a constant u."""
-    u: Any = found.u
-    widest = max(width for width in found.summary.widths or () if width < np.inf)
-    return with_width(u, np.asarray(np.minimum(u.width, widest)))
-
-
-def _improves(problem: TuningProblem, old: Separation, new: Separation, least: float) -> bool:
+def _improves(problem: TuningProblem, old: Separation, new: Separation, least: float) -> AnyArray:
     """Whether jackknife replicates show `new` to be better by more than their noise and `least`."""
-    if not np.isfinite(np.stack(old)).all() or old.collapse.mean() > max(new.collapse.mean(), 0.2):
-        return True
+    xp = namespace(old, new)
 
-    def loss(problem: TuningProblem, summary: Separation) -> np.ndarray:
-        return np.asarray(losses(problem, summary)[0])
+    def loss(problem: TuningProblem, summary: Separation) -> AnyArray:
+        return fetch(losses(problem, summary)[0])
 
-    def margin(problem: TuningProblem, errors: float) -> float:
+    def margin(problem: TuningProblem, errors: float) -> AnyArray:
         gains = loss(problem, old) - loss(problem, new)
-        return float(gains.mean() - errors * gains.std() * np.sqrt(len(gains) - 1))
+        return gains.mean() - errors * gains.std() * (len(gains) - 1) ** 0.5
 
-    if (
-        loss(replace(problem, gain=problem.gain * (1 - least)), new).mean()
-        > loss(problem, old).mean()
-    ):
-        return False
+    has_collapsed = old.collapse.mean() > xp.maximum(new.collapse.mean(), 0.2)
+    handicapped = loss(replace(problem, gain=problem.gain * (1 - least)), new)
+    is_clear = (handicapped.mean() <= loss(problem, old).mean()) & (margin(problem, 1.0) > 0)
     # Holding the gap fixed trusts the model, so the data gets a veto.
-    return margin(problem, 1.0) > 0 and margin(replace(problem, gap=float("nan")), -3.0) > 0
+    is_clear &= margin(replace(problem, gap=float("nan")), -3.0) > 0
+    return is_clear | has_collapsed | ~xp.isfinite(xp.stack(old)).all()
+
+
+class _Progress(NamedTuple):
+    """The walkers after so many steps, with each one's held-out losses so far and then NaN."""
+
+    walkers: descent.Walker
+    paths: AnyArray
+    steps: AnyArray
+    converged: AnyArray
 
 
 class IterativeSearch(Search):
@@ -110,27 +115,34 @@ class IterativeSearch(Search):
         model, whole = problem.model, for_candidates(problem)
         train, held_out = _part(whole, "T"), _part(whole, "V")
         fallback, starts = u, [u]
-        if has_width(u):
+        if has_width(u) and not start.has_best_width:
             # Padded as the whole is, this part shares its compiled programs.
-            found, problem = best_width(replace(problem, samples=_part(problem, "TV", 1)), u)
-            fallback, starts = found.u, [_finite_start(found), u][: 1 + start.is_given]
-        fallback, starts = candidate(model, fallback), [candidate(model, u) for u in starts]
+            sweep, problem = best_width(replace(problem, samples=_part(problem, "TV", 1)), u)
+            # The last width is infinite, and no step could leave it.
+            finite = namespace(sweep).minimum(sweep.chosen, sweep.widths[-2])[...]
+            fallback, starts = with_width(u, sweep.chosen), [with_width(u, finite), u]
+        fallback = candidate(model, fallback)
+        starts = [candidate(model, member) for member in starts[: 1 + start.is_given]]
         problem = replace(problem, model=whole.model, samples=train)
-        before = jax.device_get(descent.jackknife(problem, held_out, fallback))
-        if not has_width(u):
-            problem = problem.adapted(Separation(*(part[admissible(before)] for part in before)))
+        before = fetch(descent.jackknife(problem, held_out, fallback))
+        if not has_width(u) or start.has_best_width:
+            problem = problem.adapted(before, admissible(before))
 
-        resolution = float(np.ptp(np.stack(losses(problem, before)), axis=0).mean()) / 10
-        params, path, converged = self._walk(problem, held_out, starts, key, resolution)
-        tuned = _with_params(starts[0], params)
-        text = f"{type(self).__name__}, {len(path)} steps"
-        after = jax.device_get(descent.jackknife(problem, held_out, tuned))
-        if not _improves(problem, before, after, _LEAST_GAIN if has_width(u) else 0.0):
-            tuned = fallback
-            text += "; held-out data showed too little gain, so the start was kept"
-        unseen = (_rows(sizes[0], "C"), _rows(sizes[1], "C"))
-        u, score = parts_of(tuned)
-        return SearchResult(u, SearchSummary(text, path, converged=converged), unseen, score)
+        loss, limit = fetch(losses(problem, before))
+        end = self._walk(problem, held_out, starts, key, abs(limit - loss).mean() / 10)
+        winner = namespace(end.paths).nanmin(end.paths, 1).argmin()
+        tuned, path = _with_params(starts[0], take(end.walkers.best, winner)), end.paths[winner]
+        after = fetch(descent.jackknife(problem, held_out, tuned))
+        improves = _improves(problem, before, after, _LEAST_GAIN if has_width(u) else 0.0)
+
+        def summary() -> SearchSummary:
+            text = f"{type(self).__name__}, {end.steps} steps"
+            text += "; held-out data showed too little gain, so the start was kept" * (not improves)
+            converged = bool(end.converged and np.isfinite(path[1:]).any())
+            return SearchSummary(text, path[: end.steps].tolist(), converged=converged)
+
+        u, score = parts_of(select(improves, tuned, fallback))
+        return SearchResult(u, path, summary, (_rows(sizes[0], "C"), _rows(sizes[1], "C")), score)
 
     def _walk(
         self,
@@ -138,38 +150,40 @@ class IterativeSearch(Search):
         held_out: Samples,
         starts: list[MTFunction],
         key: PRNGKeyArray,
-        resolution: float,
-    ) -> tuple[Params, list[float], bool]:
-        """The best parameters, the held-out losses that led there, and whether they settled."""
+        resolution: AnyArray,
+    ) -> _Progress:
+        """Take rounds of steps until the held-out loss stops falling by more than `resolution`."""
+        xp, dtype = namespace(resolution), real_dtype(problem.samples[0].x)
         count = max(self.restarts, len(starts))
-        dtype = jnp.finfo(problem.samples[0].x.dtype).dtype
 
-        def stack(*leaves: np.ndarray) -> np.ndarray:
-            stacked = np.stack([leaves[i % len(leaves)] for i in range(count)])
-            return stacked.astype(np.result_type(dtype, 1j) if np.iscomplexobj(stacked) else dtype)
+        def stack(*leaves: AnyArray) -> AnyArray:
+            stacked = xp.stack([leaves[i % len(leaves)] for i in range(count)])
+            return stacked.astype(np.result_type(dtype, 1j) if xp.iscomplexobj(stacked) else dtype)
 
-        stacked = jax.tree.map(stack, *jax.device_get([params_of(u) for u in starts]))
+        stacked = jax.tree.map(stack, *fetch([params_of(u) for u in starts]))
         jitter = np.where(np.arange(count) < len(starts), 0, _JITTER).astype(dtype)
-        stepper = self.stepper(jax.tree.map(lambda leaf: leaf[0], stacked))
-        walkers = descent.start(stepper, stacked, key, jitter)
-        paths, converged = np.empty((count, 0)), False
+        stepper = self.stepper(take(stacked, 0))
+        rounds = -(-self.steps // stepper.per_round)
+        index = np.arange(rounds * stepper.per_round)[None]
+
+        def advance(state: _Progress) -> _Progress:
+            walkers, latest = descent.advance(
+                stepper, problem, held_out, starts[0], state.walkers, state.steps, self.batch_size
+            )
+            steps = state.steps + stepper.per_round
+            is_latest = (index >= state.steps) & (index < steps)
+            paths = xp.where(is_latest, xp.tile(fetch(latest), rounds), state.paths)
+            earlier = xp.where(index < steps - stepper.patience, paths, np.inf).min()
+            converged = (steps > stepper.patience) & (xp.nanmin(paths) >= earlier - resolution)
+            show(steps)
+            return _Progress(walkers, paths, steps, converged)
+
+        walkers, paths = descent.start(stepper, stacked, key, jitter), np.full(index.shape, np.nan)
+        first = _Progress(walkers, paths.repeat(count, 0).astype(dtype), np.int32(0), np.False_)
         with progress("Tuning", self.steps, "steps") as show:
-            while paths.shape[1] < self.steps and not converged:
-                done = paths.shape[1]
-                walkers, latest = descent.advance(
-                    stepper, problem, held_out, starts[0], walkers, done, self.batch_size
-                )
-                paths = np.hstack([paths, latest])
-                earlier = paths[:, : -stepper.patience]
-                converged = bool(earlier.size and paths.min() >= earlier.min() - resolution)
-                show(paths.shape[1])
-        winner = int(np.argmin(paths.min(1)))
-        best = jax.tree.map(lambda leaf: np.asarray(leaf)[winner], walkers.best)
-        return (
-            best,
-            paths[winner].tolist(),
-            converged and bool(np.isfinite(paths[winner, 1:]).any()),
-        )
+            return fetch(
+                while_loop(lambda s: (s.steps < self.steps) & ~s.converged, advance, first)
+            )
 
 
 @quick_jit
