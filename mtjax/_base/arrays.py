@@ -99,18 +99,20 @@ def cast_like(value: ArrayLike, x: Array) -> Array:
     return jnp.asarray(value, np.result_type(dtype, 1j) if jnp.iscomplexobj(value) else dtype)
 
 
-def over_rows(vector: Array, x: Array) -> Array:
+def over_rows(vector: AnyArray, x: AnyArray) -> AnyArray:
     """`vector` with the rank of `x`, to be broadcast over its rows."""
-    return lax.expand_dims(vector, range(x.ndim - vector.ndim))
+    return vector.reshape((1,) * (x.ndim - vector.ndim) + vector.shape)
 
 
-def abs2(z: Array) -> Array:
+def abs2(z: AnyArray) -> AnyArray:
     """|z|², with a gradient at zero."""
     return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
     """`a @ b` for a matrix or vector `b`, in full precision on every platform."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
     return jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST)
 
 

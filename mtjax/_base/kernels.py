@@ -238,7 +238,11 @@ def _counted_median(x: Array) -> Array:
 
 @_counted_median.defjvp
 def _median_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-    return jax.jvp(lambda x: jnp.median(x, -1), primals, tangents)
+    (x,), (tangent,), middle = primals, tangents, _counted_median(primals[0])
+    known, at = lax.stop_gradient(x), lax.stop_gradient(middle)[..., None]
+    lower = jnp.where(known <= at, known, -jnp.inf).argmax(-1, keepdims=True)
+    upper = jnp.where(known >= at, known, jnp.inf).argmin(-1, keepdims=True)
+    return middle, jnp.take_along_axis(tangent, jnp.concatenate([lower, upper], -1), -1).mean(-1)
 
 
 def count_below(table: Float[Array, " K"], x: Array) -> Array:

@@ -2,12 +2,13 @@
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from mtjax._base.arrays import abs2, cast_like, clip_parts, matmul, over_rows, unit_columns
-from mtjax._base.types import Basis, Matrix, Scalar, Snapshots, Vector
+from mtjax._base.types import AnyArray, Basis, Matrix, Scalar, Snapshots, Vector
 
 
 def orthonormal_basis(basis: Vector | Basis) -> Basis:
@@ -49,6 +50,15 @@ def clipped_offset(x: Snapshots, mean: ArrayLike, cov: Matrix) -> Snapshots:
 def unclipped(distance: Array) -> Array:
     """A whitened squared norm, or ∞ where `clipped_offset` may have clipped the snapshot."""
     return jnp.where(distance > _reach(distance) ** 2 / 2, jnp.inf, distance)
+
+
+def inverse_root(cov: AnyArray) -> AnyArray:
+    """L⁻¹, where cov = LLᴴ, in NumPy or JAX."""
+    if isinstance(cov, np.ndarray):
+        return np.tril(np.linalg.inv(np.linalg.cholesky(cov)))
+    return solve_triangular(
+        jnp.linalg.cholesky(cov), jnp.eye(len(cov), dtype=cov.dtype), lower=True
+    )
 
 
 def whitening(cov: Matrix) -> tuple[Matrix, Scalar]:

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 
 def check_probability(name: str, value: Any) -> None:
@@ -19,8 +17,3 @@ def check_count(name: str, value: Any) -> int:
     if not whole or value < 1:
         raise ValueError(f"{name} must be a whole number, at least 1, but is {value!r}.")
     return int(value)
-
-
-def numpy_generator(key: PRNGKeyArray) -> np.random.Generator:
-    """A generator for draws on the host, which follows from a JAX key."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())

@@ -163,6 +163,11 @@ def as_traced_data(x0: RecordingLike, x1: RecordingLike | None) -> tuple[AnyArra
     return first, second[0] if second else None
 
 
+def checked_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[AnyArray, AnyArray]:
+    """Both recordings, checked as far as their values are known."""
+    return (as_traced_data if is_traced((x0, x1)) else as_training_pair)(x0, x1)
+
+
 def rounding_warning(name: str, x: np.ndarray | jax.Array) -> list[str]:
     """A warning if x has an offset beside which its working precision loses the noise."""
     if isinstance(x, jax.Array) or x.dtype.kind not in "iufc" or not x.size or x.ndim < 2:

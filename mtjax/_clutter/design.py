@@ -2,90 +2,127 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Inexact
 
 from mtjax._base.arrays import energies
-from mtjax._base.recordings import excerpt, thin, widened
-from mtjax._base.types import HostRecording
+from mtjax._base.backend import branch, is_tracing, namespace
+from mtjax._base.folds import Folds
+from mtjax._base.pytree import replace
+from mtjax._base.recordings import excerpt, thin
+from mtjax._base.types import AnyArray, HostRecording
 from mtjax._calibration.dependence import Dependence, serial_dependence
 from mtjax._calibration.held_out import HeldOut, HeldOutPairs
-from mtjax._clutter.cells import Observed, amplitudes, check_cells, injection, observe, signal_spans
-from mtjax._clutter.held_out import Fold, HeldOutFolds, resampled_trials
-from mtjax._clutter.interference import find_jammers
-from mtjax._clutter.learning import in_single_precision, learn_score, make_recipe, profile_degrees
-from mtjax._clutter.profiles import Averaging
+from mtjax._clutter.cells import WhitenedNoise
+from mtjax._clutter.held_out import HeldOutFolds, ScoredFold, resampled_trials
+from mtjax._clutter.injection import Injection, gaussian_draws
+from mtjax._clutter.learning import (
+    MOST_PROTOTYPES,
+    NoiseModel,
+    Recipe,
+    Task,
+    learn_score,
+    make_recipe,
+)
+from mtjax._clutter.profiles import MOST_KNOTS
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.statistic import ClutterTest
-from mtjax._method.weighted import Pairs
-from mtjax._method.whitening import Whitening, learn_whitening, refine
+from mtjax._method.weighted import Pairs, WeightedSnapshots
+from mtjax._method.whitening import Whitening
 from mtjax._search.base import SearchSummary
 from mtjax._search.design import DETECTABLE_POWER, Design, Sensitivity, Tuning
 
+# Each fold learns anew, and seven eighths of the data give nearly the final score.
 _FOLDS = 8
+# Budgets of time and memory: the rows to learn on, and the held-out terms to keep.
 _MOST_LEARNED_ROWS, _MOST_TERMS = 2**16, 2**26
-_SENSITIVITY_DB = np.arange(-40, 41, 2.5)
-_SENSITIVITY_ROWS, _SENSITIVITY_TRIALS = 2**13, 1000
-# A channel this many times quieter than the others, for its share of the signal, is suspect.
+# These give the detectable level in the report to a few tenths of a dB.
+_SENSITIVITY_DB, _SENSITIVITY_ROWS, _SENSITIVITY_TRIALS = np.arange(-40, 41, 2.5), 2**13, 1000
+# A channel 40 dB quieter than the others, for its share of the signal, is suspect.
 _QUIET = 100.0
 
 
-def _dependence(x: HostRecording, whitening: Whitening, spans: np.ndarray, n: int) -> Dependence:
-    level, excess = observe(*in_single_precision(x, whitening, thin(spans, 8)))
-    return serial_dependence([level, *excess.T], n)
+def _most_rows(task: Task) -> int:
+    """Of a recording, for the threshold."""
+    return max(_MOST_TERMS // (len(task.spans) * (MOST_KNOTS if task.cfar else 1)), 8 * task.n)
 
 
-def _quiet_channels(whitening: Whitening, spans: np.ndarray) -> list[str]:
-    pull = abs(spans).max((0, 1)) * np.sqrt(energies(whitening.matrix.T))
-    usual = np.median(pull[pull > 0])
-    return [
-        f"Channel {k} (from 0) is {20 * np.log10(pull[k] / usual):.0f} dB quieter than the others, "
-        "so the rule rests on it nearly alone. If its sensor is dead, set it to zero or drop it."
-        for k in np.flatnonzero(pull > _QUIET * usual)
-    ]
+def _for_learning(task: Task, x: AnyArray) -> WeightedSnapshots:
+    """An excerpt, with equal weights."""
+    x = excerpt(x, max(min(_MOST_LEARNED_ROWS, _most_rows(task) // 8), 2**13, 64 * task.n))
+    x = x if is_tracing() else x[x.any(1)]  # a gap that was filled with zeros is no noise
+    return WeightedSnapshots(x, namespace(x).zeros_like(x[:, 0].real))
 
 
-class _Learned(NamedTuple):
-    """What was learned without one fold."""
+def _dependence(task: Task, whitening: Whitening, x: AnyArray) -> Dependence:
+    level, excess = WhitenedNoise.of(x, whitening, thin(task.spans, 8)).observed()
+    return serial_dependence([level, *excess.T], task.n)
 
-    whitening: Whitening
-    score: ClutterScore
 
-    def whitened(self, x: HostRecording) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        dtype = np.complex64 if np.iscomplexobj(x) else np.float32
-        cells = np.asarray(self.score.space.cells, dtype)
-        return self.whitening(widened(x)).astype(dtype), cells, np.asarray(self.score.chance)
+def _of_one_shape(score: ClutterScore) -> ClutterScore:
+    """The same score with the most knots and profiles, which both sides of a branch can give."""
+    degrees, count, _ = score.gains.shape
+    extra = MOST_KNOTS + 1 - count
+    knots = jnp.append(score.knots, score.knots[-1] + np.arange(1, extra + 1, dtype=np.float32))
+    gains = jnp.pad(score.gains, [(0, 0), (0, extra), (0, 0)], "edge")
+    return replace(score, knots=knots, gains=jnp.pad(gains, [(0, 3 - degrees), (0, 0), (0, 0)]))
 
-    def fold(self, observed: Observed, cells: slice = slice(None)) -> Fold:
-        return Fold(
-            observed, np.asarray(self.score.knots), np.asarray(self.score.gains)[..., cells]
+
+def tune_detector(task: Task, x0: AnyArray, x1: AnyArray | None, *, is_scan: bool) -> Tuning:
+    """The test for the task's signals."""
+    sizes = (len(x0), len(x0 if x1 is None else x1))
+    x0, x1 = (x if x is None else excerpt(x, _most_rows(task)) for x in (x0, x1))
+    h0, h1 = _for_learning(task, x0), None if x1 is None else _for_learning(task, x1)
+    noise = NoiseModel.of(h0.x, task.spans)
+    whitening = noise.whitening()
+    dependence = _dependence(task, whitening, x0)
+
+    def learn(*, dependent: bool) -> tuple[ClutterScore, Recipe]:
+        recipe = make_recipe(task, whitening, h0.x, dependent=dependent)
+        return learn_score(recipe, whitening, h0, h1), recipe
+
+    if is_tracing():
+        prototypes, score = (
+            MOST_PROTOTYPES,
+            branch(
+                dependence.found,
+                lambda: _of_one_shape(learn(dependent=True)[0]),
+                lambda: _of_one_shape(learn(dependent=False)[0]),
+            ),
         )
+    else:
+        score, recipe = learn(dependent=bool(dependence.found))
+        prototypes = len(recipe.prototypes)
+    shapes = min(prototypes + (not task.cfar), *score.gains.shape[1:])
+    return Tuning(
+        ClutterTest(score, task.cfar, is_scan, shapes),
+        np.empty(0, np.float32),
+        lambda: _design(task, noise, recipe, dependence, (x0, x1), sizes, is_scan=is_scan),
+    )
+
+
+def _whitened(score: ClutterScore, x: HostRecording) -> WhitenedNoise:
+    y = Whitening(score.space.center, score.space.matrix)(x)
+    return WhitenedNoise(y, score.space.cells.astype(y.dtype), score.chance)
 
 
 def _injector(
-    learned: Sequence[_Learned], parts: Sequence[HostRecording], cell: int, rng: np.random.Generator
-) -> Callable[[float], list[Fold]]:
+    task: Task, scores: Sequence[ClutterScore], parts: Sequence[HostRecording], cell: int
+) -> Callable[[float], list[ScoredFold]]:
     """A function from an SNR in dB to the folds with that signal added, in this cell alone."""
-    noises = []
-    for one, part in zip(learned, parts, strict=True):
-        y, cells, chance = one.whitened(part)
-        draws = amplitudes(rng, len(y), cells.shape[1], y.dtype)
-        noises.append(injection(y, cells[cell], chance[cell], draws))
-
-    def at(snr_db: float) -> list[Fold]:
-        seen = (noise.at(10 ** (float(snr_db) / 20)) for noise in noises)
-        return [
-            one.fold(Observed(level, excess[:, None]), slice(cell, cell + 1))
-            for one, (level, excess) in zip(learned, seen, strict=True)
-        ]
-
-    return at
+    noises = list(map(_whitened, scores, parts))
+    draws = gaussian_draws(task.key, sum(map(len, parts)), task.spans.shape[1], noises[0].y.dtype)
+    own_draws = np.split(draws, np.cumsum(list(map(len, parts)))[:-1])
+    injections = [Injection.into(y, cell, own) for y, own in zip(noises, own_draws, strict=True)]
+    return lambda snr_db: [
+        ScoredFold(injection.at(snr_db), score.knots, score.gains[..., cell : cell + 1])
+        for score, injection in zip(scores, injections, strict=True)
+    ]
 
 
-def _sensitivity(inject: Callable[[float], list[Fold]], like: HeldOutFolds) -> list[float]:
+def _sensitivity(inject: Callable[[float], list[ScoredFold]], like: HeldOutFolds) -> list[float]:
     """At each of `_SENSITIVITY_DB`, the statistic that a signal passes with `DETECTABLE_POWER`."""
     reached = []
     for snr_db in _SENSITIVITY_DB:
@@ -107,91 +144,72 @@ def _as_pairs(data: HeldOutFolds, dtype: np.dtype) -> HeldOutPairs:
     return HeldOutPairs(pairs=Pairs(*jax.device_put((0 * scores, scores))), **shared)
 
 
-def design_detector(
-    x0: HostRecording,
-    x1: HostRecording | None,
-    vectors: Inexact[np.ndarray, "K q p"],
+def _quiet_channels(whitening: Whitening, spans: np.ndarray) -> list[str]:
+    pull = abs(spans).max((0, 1)) * np.sqrt(energies(whitening.matrix.T))
+    usual = np.median(pull[pull > 0])
+    return [
+        f"Channel {k} (from 0) is {20 * np.log10(pull[k] / usual):.0f} dB quieter than the others, "
+        "so the rule rests on it nearly alone. If its sensor is dead, set it to zero or drop it."
+        for k in np.flatnonzero(pull > _QUIET * usual)
+    ]
+
+
+def _design(
+    task: Task,
+    noise: NoiseModel,
+    recipe: Recipe,
+    dependence: Dependence,
+    recordings: tuple[HostRecording, HostRecording | None],
+    sizes: tuple[int, int],
     *,
-    n: int,
-    cfar: bool,
     is_scan: bool,
-    snr_db: float | None,
-    alpha: float,
-    rng: np.random.Generator,
-) -> Tuning:
-    """The test for signals in the span of each cell's `vectors`."""
-    spans, sizes = (
-        signal_spans(widened(vectors), np.iscomplexobj(x0)),
-        (len(x0), len(x0 if x1 is None else x1)),
-    )
-    most = max(_MOST_TERMS // (len(spans) * (12 if cfar else 1)), 8 * n)
-    x0, x1 = excerpt(x0, most), None if x1 is None else excerpt(x1, most)
-
-    def for_learning(x: HostRecording) -> HostRecording:
-        x = excerpt(x, max(min(_MOST_LEARNED_ROWS, most // 8), 2**13, 64 * n))
-        return x[x.any(1)]
-
-    noise = for_learning(x0) if len(x0) > x0.shape[1] else x0
-    whitening = learn_whitening(noise)
-    check_cells(spans, whitening)
-    jammers, has_offset = find_jammers(noise, whitening), bool(whitening.center.any())
-    subdued = jammers.subdued(whitening)
-    dependence = _dependence(x0, subdued, spans, n)
-    averaging = Averaging(n, dependence.found, cfar)
-    degrees = profile_degrees(len(spans), cfar=cfar, dependent=dependence.found)
-    recipe = make_recipe(
-        noise, subdued, spans, averaging, degrees, snr_db=snr_db, alpha=alpha, rng=rng
-    )
-    score = learn_score(recipe, subdued, noise, None if x1 is None else for_learning(x1))
-
-    count = min(_FOLDS, *sizes)
-    parts0, parts1 = np.array_split(x0, count), [] if x1 is None else np.array_split(x1, count)
-
-    def without(k: int) -> _Learned:
-        rest0, *rest1 = (
-            for_learning(np.concatenate(p[:k] + p[k + 1 :])) for p in (parts0, parts1) if p
+) -> Design:
+    """Each fold's snapshots, under the whitening and the profiles that were learned without it."""
+    (x0, x1), folds = recordings, Folds.contiguous(min(_FOLDS, *sizes))
+    scores, parts0, parts1 = [], [], []
+    for fold in range(folds.number):
+        rest0, part0 = folds.split(x0, fold)
+        rest1, part1 = (None, part0) if x1 is None else folds.split(x1, fold)
+        seen0, seen1 = (
+            _for_learning(task, rest0),
+            None if x1 is None else _for_learning(task, rest1),
         )
-        refined = jammers.subdued(refine(widened(rest0), whitening, centre=has_offset))
-        return _Learned(refined, learn_score(recipe, refined, rest0, rest1[0] if rest1 else None))
+        scores.append(learn_score(recipe, noise.refitted(seen0.x).whitening(), seen0, seen1))
+        parts0.append(part0)
+        parts1.append(part1)
 
-    def scored(parts: Sequence[HostRecording]) -> list[Fold]:
+    def scored(parts: Sequence[HostRecording]) -> list[ScoredFold]:
         return [
-            one.fold(observe(*one.whitened(part))) for one, part in zip(learned, parts, strict=True)
+            ScoredFold(_whitened(score, part).observed(), score.knots, score.gains)
+            for score, part in zip(scores, parts, strict=True)
         ]
 
-    learned = [without(k) for k in range(count)]
-    cell, design_db = int(recipe.anchors[0]), float(recipe.snr_db[0])
+    cell, design_db, whitening = int(recipe.prototypes[0]), recipe.snr_db[0], noise.whitening()
     h0 = HeldOutFolds(
         name="x0",
         recorded=sizes[0],
-        n=n,
+        n=task.n,
         dependence=dependence,
         folds=scored(parts0),
-        cfar=cfar,
-        trials=resampled_trials(n, len(spans)),
+        cfar=task.cfar,
+        trials=resampled_trials(task.n, len(task.spans)),
     )
     h1 = dataclasses.replace(h0, name="x1", recorded=sizes[1], trials=2**14)
     if x1 is None:
-        h1 = dataclasses.replace(h1, folds=_injector(learned, parts0, cell, rng)(design_db))
+        h1 = dataclasses.replace(h1, folds=_injector(task, scores, parts0, cell)(design_db))
         source = f"a signal injected at {design_db:.1f} dB, which the power is for"
     else:
         h1 = dataclasses.replace(
-            h1, folds=scored(parts1), dependence=_dependence(x1, subdued, spans, n)
+            h1, folds=scored(parts1), dependence=_dependence(task, whitening, x1)
         )
         source = "x1"
-    short = [excerpt(part, max(_SENSITIVITY_ROWS // count, 8 * n), 2) for part in parts0]
-    reached = _sensitivity(_injector(learned, short, cell, rng), h0)
-    gain = energies(spans[cell] @ subdued.matrix.T).sum()
-    is_mean = not cfar and len(spans) == 1
-    shapes = min(len(recipe.anchors) + (not cfar), *score.gains.shape[1:])
-    design = Design(
+    short = [excerpt(part, max(_SENSITIVITY_ROWS // len(scores), 8 * task.n), 2) for part in parts0]
+    reached = _sensitivity(_injector(task, scores, short, cell), h0)
+    gain_db = float(10 * np.log10(energies(task.spans[cell] @ whitening.matrix.T).sum()))
+    is_mean, knots = not task.cfar and len(task.spans) == 1, len(recipe.basis.knots)
+    return Design(
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),
-        SearchSummary(
-            f"whitening from x0, and profiles on {len(recipe.knots)} knots from {source}"
-        ),
-        Sensitivity(
-            _SENSITIVITY_DB.tolist(), reached, float(10 * np.log10(gain)), cell if is_scan else None
-        ),
-        _quiet_channels(whitening, spans),
+        SearchSummary(f"whitening from x0, and profiles on {knots} knots from {source}"),
+        Sensitivity(_SENSITIVITY_DB.tolist(), reached, gain_db, cell if is_scan else None),
+        _quiet_channels(noise.tyler, task.spans),
     )
-    return Tuning(ClutterTest(score, cfar, is_scan, shapes), np.empty(0), lambda: design)

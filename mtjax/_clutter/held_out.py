@@ -7,23 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtjax._base.types import AnyArray
 from mtjax._base.windows import Windows
 from mtjax._calibration.blocks import hop_for, law_of_resampled
 from mtjax._calibration.estimates import TableEstimate
 from mtjax._calibration.held_out import HeldOut
 from mtjax._clutter.cells import Observed
-from mtjax._clutter.profiles import terms
+from mtjax._clutter.score import terms
 
-_CHUNK_TERMS = 2**19
-_MOMENT_TRIALS = 2**12
+# Terms that stay in a cache, and trials that give a standard deviation to about 1%.
+_CHUNK_TERMS, _MOMENT_TRIALS = 2**19, 2**12
 
 
-class Fold(NamedTuple):
+class ScoredFold(NamedTuple):
     """A stretch of a recording, as the score that was learned without it sees it."""
 
     observed: Observed
-    knots: np.ndarray
-    gains: np.ndarray
+    knots: AnyArray
+    gains: AnyArray
 
 
 def resampled_trials(n: int, cells: int) -> int:
@@ -35,7 +36,7 @@ def resampled_trials(n: int, cells: int) -> int:
 class HeldOutFolds(HeldOut):
     """Cross-fitted terms, for a statistic that takes a trial's median or its largest cell."""
 
-    folds: Sequence[Fold]
+    folds: Sequence[ScoredFold]
     cfar: bool
     trials: int
 

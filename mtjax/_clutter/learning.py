@@ -1,205 +1,210 @@
-"""From whitened noise, and a signal that is injected or recorded, to a `ClutterScore`."""
+"""From noise, and a signal that is injected or recorded, to a `ClutterScore`.
 
-import dataclasses
+`fit`, its folds, `tune` and `objective` all learn by these functions.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 from scipy import special
 
-from mtjax._base.arrays import energies
-from mtjax._base.recordings import excerpt
-from mtjax._base.types import HostRecording
-from mtjax._clutter.cells import (
-    Injection,
-    Observed,
-    amplitudes,
-    chance_shares,
-    injection,
-    observe,
-    whitened_cells,
-    whitened_space,
-)
+from mtjax._base.arrays import abs2, energies
+from mtjax._base.backend import constant, map_over, namespace
+from mtjax._base.folds import Folds
+from mtjax._base.kernels import median
+from mtjax._base.recordings import excerpt, widened
+from mtjax._base.types import AnyArray
+from mtjax._clutter.averaging import Averaging
+from mtjax._clutter.cells import Observed, WhitenedNoise, check_cells, whitened_space
+from mtjax._clutter.injection import Injection, gaussian_draws, level_reaching
+from mtjax._clutter.interference import Jammers, find_jammers
 from mtjax._clutter.profiles import (
-    Averaging,
+    Basis,
     FeatureMoments,
-    feature_moments,
-    guarded_profiles,
-    levelled,
+    best_profiles,
+    extended_past_the_noise,
     place_knots,
-    with_loud_knot,
+    standardised,
 )
 from mtjax._clutter.score import ClutterScore
-from mtjax._method.whitening import Whitening
+from mtjax._method.laws import inverse_tail
+from mtjax._method.weighted import WeightedSnapshots, relative_weights
+from mtjax._method.whitening import Whitening, learn_whitening, refine
 
-_MOST_ANCHORS, _MOST_SQUARED_CELLS = 16, 32
-# A short recording gets several draws of the signal, up to about this many rows in all.
-_INJECTED_ROWS = 2**13
-# Learning is best somewhat below the level at which the ANMF begins to detect.
+# Budgets of time: the cells that learn profiles of their own, and the bank that gets g₂.
+MOST_PROTOTYPES, _MOST_SQUARED_CELLS = 16, 32
+# So many rows fix a mean share to 1%. A shorter recording gets several draws of the signal.
+_ENOUGH_ROWS = 2**13
+# Learning is best this far below the level at which the ANMF begins to detect, as tuned on
+# simulated compound-Gaussian noise and on IPIX run 30.
 _BELOW_ANMF_DB = 2.0
-_SEARCHED_DB = (-60.0, 40.0)
-_LEVEL_ROWS, _TARGET_BLOCKS = 2**13, 16
+# A recorded signal may move. It is located in up to 16 stretches, of 256 rows or more.
+_STRETCHES, _STRETCH_ROWS = 16, 256
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Recipe:
-    """What stays the same for every fold.
+class Task(NamedTuple):
+    """What a detector is to be learned for.
 
     Attributes:
         spans: the signal subspaces in the data's coordinates, `(K, q, p)`.
-        draws: the injected signal's coordinates, `(N, q)`.
-        anchors: the cells in which profiles are learned. The others borrow from their neighbours.
-        snr_db: the signal level to design for, in each anchor.
+        snr_db: the whitened level to design for, or None for where the ANMF begins to detect.
     """
 
-    spans: np.ndarray
-    averaging: Averaging
-    degrees: range
-    knots: np.ndarray
-    draws: np.ndarray
-    anchors: np.ndarray
-    snr_db: np.ndarray
+    spans: AnyArray
+    n: int
+    cfar: bool
+    snr_db: AnyArray | None
+    alpha: AnyArray
+    key: PRNGKeyArray
 
 
-def profile_degrees(cells: int, *, cfar: bool, dependent: bool) -> range:
+class NoiseModel(NamedTuple):
+    """Tyler's whitening of the noise, and the jammers in it."""
+
+    tyler: Whitening
+    jammers: Jammers
+
+    @classmethod
+    def of(cls, x: AnyArray, spans: AnyArray) -> "NoiseModel":
+        """For a recording of the noise, which must let the signals be seen."""
+        whitening = learn_whitening(x)
+        check_cells(spans, whitening)
+        return cls(whitening, find_jammers(x, whitening))
+
+    def refitted(self, x: AnyArray) -> "NoiseModel":
+        """The same for a part of that recording, with the same live directions and jammers."""
+        return self._replace(tyler=refine(widened(x), self.tyler, centre=self.tyler.center.any()))
+
+    def whitening(self) -> Whitening:
+        """What the detector applies."""
+        return self.jammers.attenuate(self.tyler)
+
+
+class Recipe(NamedTuple):
+    """What stays the same for every fold.
+
+    Attributes:
+        draws: the injected signal's, `(N, q)`.
+        prototypes: the cells in which profiles are learned. The others borrow from the nearest.
+        snr_db: the signal level to design for, in each of those.
+    """
+
+    spans: AnyArray
+    basis: Basis
+    draws: AnyArray
+    prototypes: AnyArray
+    snr_db: AnyArray
+
+
+def _degrees(cells: int, averaging: Averaging) -> range:
     """The powers of β in ψ.
 
     Linear in β, a few covariances of a trial serve every cell. The square is worth its cost in one
     cell, and in a small bank where the clutter moves.
     """
-    has_square = cells <= _MOST_SQUARED_CELLS if dependent else cells == 1 and not cfar
-    return range(int(cfar), 3 if has_square else 2)
+    most = _MOST_SQUARED_CELLS if averaging.dependent else int(not averaging.cfar)
+    return range(int(averaging.cfar), 3 if cells <= most else 2)
 
 
-def _likeness(cells: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _likeness(cells: AnyArray, others: AnyArray) -> AnyArray:
     """The mean squared cosine between subspaces, `(K, L)`."""
-    overlap = (abs(np.einsum("kqp,lrp->klqr", cells, others.conj())) ** 2).sum((2, 3))
+    overlap = abs2(namespace(cells).einsum("kqp,lrp->klqr", cells, others.conj())).sum((2, 3))
     return overlap / energies(cells).sum(1)[:, None]
 
 
-def choose_anchors(cells: np.ndarray, averaging: Averaging) -> np.ndarray:
-    """Cells that cover the bank, each as unlike the earlier ones as can be."""
-    chosen = [len(cells) // 2]
-    while len(chosen) < min(len(cells), _MOST_ANCHORS if averaging.dependent else 2):
-        chosen.append(int(_likeness(cells, cells[chosen]).max(1).argmin()))
-    return np.array(chosen)
+def _prototypes(cells: AnyArray, averaging: Averaging) -> AnyArray:
+    """The middle cell, and then each the least like those before it."""
+    xp = namespace(cells)
+    chosen = xp.asarray([len(cells) // 2])
+    while len(chosen) < min(len(cells), MOST_PROTOTYPES if averaging.dependent else 2):
+        chosen = xp.append(chosen, _likeness(cells, cells[chosen]).max(1).argmin())
+    return chosen
 
 
-def level_in_doubt(noise: Injection, averaging: Averaging, deviate: float) -> float:
-    """The SNR in dB at which a signal is in doubt, for a threshold at this normal deviate."""
-    quiet = noise.at(0.0).excess
-    room = 1 - noise.chance - quiet.mean()
-    needed = min((deviate + 0.5) * averaging.spread(quiet), 0.7 * room)
-    low, high = _SEARCHED_DB
-    for _ in range(10):
-        middle = (low + high) / 2
-        both = [noise.at(sign * 10 ** (middle / 20)).excess.mean() for sign in (1, -1)]
-        low, high = (middle, high) if np.mean(both) - quiet.mean() < needed else (low, middle)
-    return high - _BELOW_ANMF_DB
+def _design_snr_db(noise: Injection, averaging: Averaging, deviate: AnyArray) -> AnyArray:
+    """A level just below that at which the ANMF passes a threshold at this normal deviate 7 times
+    in 10, or at which β has gone most of its way if it never would."""
+    xp, both = namespace(noise), noise.antithetic()
+    mean, std = averaging.law(noise.at(-np.inf).excess, xp.ones_like(noise.across))
+    needed = xp.minimum((deviate + 0.5) * std, 0.7 * (1 - noise.null_share - mean))
+    level = level_reaching((mean + needed)[0], lambda snr_db: both.at(snr_db).excess.mean())
+    return level - _BELOW_ANMF_DB
 
 
-def make_recipe(
-    x: HostRecording,
-    whitening: Whitening,
-    spans: np.ndarray,
-    averaging: Averaging,
-    degrees: range,
-    *,
-    snr_db: float | None,
-    alpha: float,
-    rng: np.random.Generator,
-) -> Recipe:
-    """The knots, anchors and signal levels for this noise."""
-    y, cells, chance = in_single_precision(x, whitening, spans)
-    anchors, draws = (
-        choose_anchors(cells, averaging),
-        amplitudes(rng, len(x), cells.shape[1], y.dtype),
+def make_recipe(task: Task, whitening: Whitening, x: AnyArray, *, dependent: bool) -> Recipe:
+    """The knots, prototypes and signal levels for this noise."""
+    noise, averaging = (
+        WhitenedNoise.of(x, whitening, task.spans),
+        Averaging(task.n, dependent, task.cfar),
     )
-    deviate = max(float(-special.ndtri(alpha / min(len(cells), y.shape[1]))), 1.0)
-    part = excerpt(y, max(_LEVEL_ROWS, 32 * averaging.n * averaging.dependent))
-    levels = [
-        level_in_doubt(injection(part, cells[k], chance[k], draws), averaging, deviate)
-        if snr_db is None
-        else snr_db
-        for k in anchors
-    ]
-    level = averaging.levels(observe(y, cells[:1], chance[:1]).level)
-    knots = place_knots(level, averaging.independent(len(y)))
-    return Recipe(
-        spans=spans,
-        averaging=averaging,
-        degrees=degrees,
-        knots=knots,
-        draws=draws,
-        anchors=anchors,
-        snr_db=np.array(levels),
-    )
+    xp, (count, rank, channels) = namespace(noise), noise.cells.shape
+    draws = gaussian_draws(task.key, len(x), rank, noise.y.dtype)
+    prototypes = _prototypes(constant(noise.cells), averaging)
+    rate = task.alpha / min(count, channels)  # no more cells than channels are independent
+    deviate = xp.maximum(-special.ndtri(rate) if xp is np else inverse_tail(rate), 1)
+    part = noise._replace(y=excerpt(noise.y, max(_ENOUGH_ROWS, 32 * task.n if dependent else 0)))
 
+    def snr_db(cell: AnyArray) -> AnyArray:
+        if task.snr_db is not None:
+            return task.snr_db
+        return _design_snr_db(Injection.into(part, cell, draws), averaging, deviate)
 
-def in_single_precision(
-    x: HostRecording, whitening: Whitening, spans: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The whitened snapshots, the cells and their chance shares. Whitened data needs no more."""
-    dtype = np.complex64 if np.iscomplexobj(x) else np.float32
-    cells = whitened_cells(spans, whitening).astype(dtype)
-    y = whitening(x).astype(dtype)
-    return y, cells, chance_shares(y, cells)
+    level = averaging.levels(noise.observed().level)
+    knots = place_knots(level, averaging.observations(len(x)))
+    basis = Basis(knots, _degrees(count, averaging), averaging)
+    return Recipe(task.spans, basis, draws, prototypes, map_over(snr_db, prototypes))
 
 
 def _in_its_cell(h1: Observed, h0: Observed) -> Observed:
     """A recorded signal, in the cell where each stretch of it is strongest."""
-    blocks = np.array_split(h1.excess, min(_TARGET_BLOCKS, max(1, len(h1.level) // 256)))
-    usual = h0.excess.mean(0)
-    picked = [block[:, (block.mean(0) - usual).argmax()] for block in blocks]
-    return Observed(h1.level, np.concatenate(picked))
+    size = len(h1.level)
+    stretches = Folds.contiguous(min(_STRETCHES, max(1, size // _STRETCH_ROWS)))
+    cells = (stretches.means(h1.excess) - h0.excess.mean(0, keepdims=True)).argmax(1)
+    return Observed(h1.level, h1.excess[np.arange(size), cells[stretches.of_rows(size)]][:, None])
 
 
-def _blend(profiles: np.ndarray, cells: np.ndarray, anchors: np.ndarray) -> np.ndarray:
-    """Each cell's profiles, `(D, J, K)`, as a smooth mixture of the anchors', `(D, J, A)`."""
-    weights = (1e-3 + abs(1 - _likeness(cells, cells[anchors]))) ** -2.0
-    return profiles @ (weights / weights.sum(1, keepdims=True)).T.astype(profiles.dtype)
+def _blend(profiles: AnyArray, cells: AnyArray, prototypes: AnyArray) -> AnyArray:
+    """Each cell's profiles, `(D, J, K)`, as a smooth mixture of the prototypes', `(A, D, J)`."""
+    weights = (1e-3 + abs(1 - _likeness(cells, cells[prototypes]))) ** -2.0
+    shares = weights / weights.sum(1, keepdims=True)
+    return namespace(profiles).einsum("adj,ka->djk", profiles.astype(shares.dtype), shares)
 
 
 def learn_score(
-    recipe: Recipe, whitening: Whitening, x0: HostRecording, x1: HostRecording | None
+    recipe: Recipe, whitening: Whitening, h0: WeightedSnapshots, h1: WeightedSnapshots | None
 ) -> ClutterScore:
-    """The levelled score. Without x1, H1 is x0 plus a signal, which is added with both signs."""
-    averaging, knots, degrees = recipe.averaging, recipe.knots, recipe.degrees
-    y, cells, chance = in_single_precision(x0, whitening, recipe.spans)
-    h0, independent = observe(y, cells, chance), averaging.independent(len(y))
-    if x1 is not None:
-        y1 = whitening(x1).astype(y.dtype)
-        recorded = [_in_its_cell(observe(y1, cells, chance), h0)]
-        independent = min(independent, averaging.independent(len(y1)))
+    """The score, standardised in each cell. Without h1, a signal is added to the rows of h0."""
+    noise, basis = WhitenedNoise.of(h0.x, whitening, recipe.spans), recipe.basis
+    xp, averaging, quiet = namespace(noise), basis.averaging, noise.observed()
+    weight = relative_weights(h0.log_weight).astype(quiet.level.dtype)
+    observations = averaging.observations(min(len(h.x) for h in (h0, h1) if h))
+    copies = int(np.clip(_ENOUGH_ROWS // len(h0.x), 1, 8))
+    if h1:
+        seen = _in_its_cell(noise.observed(whitening(h1.x)), quiet)
+        recorded = basis.moments(seen, relative_weights(h1.log_weight).astype(weight.dtype))
 
-    def moments_in(k: int, snr_db: float) -> FeatureMoments:
-        if x1 is None:
-            noise = injection(y, cells[k], chance[k], recipe.draws)
-            h1 = [
-                noise._replace(signal=np.roll(noise.signal, shift, 0)).at(
-                    sign * 10 ** (snr_db / 20)
-                )
-                for shift in range(int(np.clip(_INJECTED_ROWS // len(y), 1, 8)))
-                for sign in (1, -1)
-            ]
-        else:
-            h1 = recorded
-        return feature_moments(Observed(h0.level, h0.excess[:, k]), h1, knots, degrees, averaging)
+    def moments_in(prototype: tuple[AnyArray, AnyArray]) -> FeatureMoments:
+        cell, snr_db = prototype
+        null = basis.moments(quiet.in_cell(cell), weight)
+        if h1:
+            return FeatureMoments(*null, *recorded)
+        injected = Injection.into(noise, cell, recipe.draws).antithetic(copies).at(snr_db)
+        return FeatureMoments(*null, *basis.moments(injected, xp.tile(weight, 2 * copies)))
 
-    moments = list(map(moments_in, recipe.anchors.tolist(), recipe.snr_db.tolist()))
+    moments = map_over(moments_in, (recipe.prototypes, recipe.snr_db))
     # Whitening makes independent noise the same in every cell. A recorded signal is in one.
-    if not averaging.dependent or x1 is not None:
-        moments = [
-            FeatureMoments(*(np.mean(part, 0) for part in zip(*moments, strict=True)))
-        ] * len(moments)
-    h0 = h0._replace(level=averaging.levels(h0.level))
-    guarded = (knots >= knots[knots <= np.median(h0.level)].max(initial=knots[0])) | averaging.cfar
-    profiles = [
-        guarded_profiles(
-            part, degrees, averaging, independent=independent, chance=chance[k], guarded=guarded
-        )
-        for part, k in zip(moments, recipe.anchors, strict=True)
-    ]
-    gains = _blend(np.stack(profiles, -1).astype(knots.dtype), cells, recipe.anchors)
-    gains = levelled(gains, h0, knots, averaging)
+    if h1 or not averaging.dependent:
+        moments = FeatureMoments(*(0 * part + part.mean(0, keepdims=True) for part in moments))
+    quiet = quiet._replace(level=averaging.levels(quiet.level))
+    is_loud = (xp.append(basis.knots[1:], np.inf) > median(constant(quiet.level))) | averaging.cfar
+    profiles = map_over(
+        lambda own: best_profiles(basis, own[0], observations, own[1], is_loud),
+        (moments, noise.null_share[recipe.prototypes]),
+    )
+    knots, gains = basis.knots, _blend(profiles, noise.cells, recipe.prototypes)
+    gains = standardised(basis, gains, quiet, weight)
     if not averaging.cfar:
-        gains, knots = with_loud_knot(gains, h0, knots, chance, averaging)
-    return ClutterScore(whitened_space(whitening, recipe.spans, x0.dtype), chance, knots, gains)
+        knots, gains = extended_past_the_noise(basis, gains, quiet, weight, noise.null_share)
+    space = whitened_space(whitening, recipe.spans, h0.x.dtype)
+    return ClutterScore(space, noise.null_share, knots, gains)

@@ -1,17 +1,20 @@
 """Learning ψ = Σ g_d(log s)·(β − c)^d, with each profile g_d piecewise linear between knots.
 
-ψ is linear in the profiles' values at the knots, so one ridge solve gives the most deflection.
+ψ is linear in the profiles' values at the knots, so one ridge solve gives the most deflection. The
+constants were tuned on simulated compound-Gaussian noise and on IPIX run 30.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mtjax._base.backend import namespace
+from mtjax._base.backend import constant, iterate, namespace, select, while_loop
+from mtjax._base.kernels import median
+from mtjax._base.recordings import widened
 from mtjax._base.types import AnyArray
-from mtjax._base.windows import Windows
+from mtjax._clutter.averaging import Averaging
 from mtjax._clutter.cells import Observed
+from mtjax._clutter.score import hat_functions, terms
 
 # The share of H1 in the covariance. With H0's alone, a feature that noise never shows runs away.
 _H1_SHARE = 0.3
@@ -20,201 +23,128 @@ _ROUGHNESS = 25.0
 # A snapshot of pure signal scores this share of what the ANMF gives it, in standard deviations of
 # the statistic, and no fewer than `_CLEAR` of them if the ANMF comes near that.
 _PURE_SHARE, _CLEAR = 0.25, 8.0
+# The share of the levels that lies beyond each outer knot, so that there are rows to learn it from.
 _OUTERMOST = 0.002
+# Their number grows as the cube root of the observations, as a histogram's bins do.
+_FEWEST_KNOTS, MOST_KNOTS = 4, 12
 
 
-class Averaging(NamedTuple):
-    """How the statistic averages its terms."""
-
-    n: int
-    dependent: bool
-    cfar: bool
-
-    def window_means(self, values: AnyArray) -> AnyArray:
-        """Means over sliding windows if snapshots are dependent, and otherwise the values."""
-        if not self.dependent:
-            return values
-        return Windows.by_quarters(min(self.n, len(values) // 8)).means(values)
-
-    def spread(self, values: AnyArray) -> AnyArray:
-        """The standard deviation of the mean of n values."""
-        return self.window_means(values).std(0) / (1 if self.dependent else self.n**0.5)
-
-    def independent(self, size: int) -> float:
-        """About how many independent observations so many snapshots give."""
-        return max(size / self.n, 8) if self.dependent else size
-
-    def levels(self, level: AnyArray) -> AnyArray:
-        """The levels as the profiles see them: with `cfar`, over the median of their trial."""
-        if not self.cfar:
-            return level
-        xp, length = namespace(level), min(self.n, len(level))
-        count = len(level) // length
-        medians = xp.median(level[: count * length].reshape(count, length), 1)
-        return level - medians[np.minimum(np.arange(len(level)) // length, count - 1)]
-
-
-def place_knots(level: AnyArray, independent: float) -> AnyArray:
+def place_knots(level: AnyArray, observations: float) -> AnyArray:
     """Knots that are spread partly by the levels' quantiles, and partly evenly between them."""
-    xp, count = namespace(level), int(np.clip(independent ** (1 / 3), 4, 12))
-    outermost = min(max(_OUTERMOST, 8 / len(level)), 0.1)
-    grid = np.linspace(0, 1, 257)
+    xp, count = namespace(level), int(np.clip(observations ** (1 / 3), _FEWEST_KNOTS, MOST_KNOTS))
+    outermost, grid = min(max(_OUTERMOST, 8 / len(level)), 0.1), np.linspace(0, 1, 257)
+    # The slope keeps the knots apart where the level is constant.
     quantiles = xp.quantile(level, outermost + (1 - 2 * outermost) * grid) + 0.1 * (grid - 0.5)
     position = grid + (quantiles - quantiles[0]) / (quantiles[-1] - quantiles[0])
-    return xp.interp(xp.linspace(0, 2, count), position, quantiles).astype(level.dtype)
+    return xp.interp(np.linspace(0, 2, count), position, quantiles).astype(level.dtype)
 
 
-def hats(level: AnyArray, knots: AnyArray) -> AnyArray:
-    """Each knot's weight in the interpolation at these levels, `(N, J)`."""
-    xp, index = namespace(level, knots), np.arange(len(knots), dtype=level.dtype)
-    position = xp.interp(level, knots, index).astype(level.dtype)
-    return xp.maximum(1 - abs(position[:, None] - index[None]), 0)
+class Basis(NamedTuple):
+    """The features hat_j(log s)·(β − c)^d of which ψ is a sum, and how they are averaged."""
 
+    knots: AnyArray
+    degrees: range
+    averaging: Averaging
 
-def terms(observed: Observed, knots: AnyArray, gains: AnyArray) -> AnyArray:
-    """ψ for each snapshot and cell, `(N, K)`, from the profiles `gains`, `(D, J, K)`."""
-    weights = hats(observed.level, knots)
-    total = weights @ gains[-1]
-    for gain in gains[-2::-1]:
-        total = total * observed.excess + weights @ gain
-    return total
+    def moments(self, seen: Observed, weight: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The features' mean and covariance, for snapshots in one cell."""
+        hats = hat_functions(self.averaging.levels(seen.level), self.knots)
+        features = namespace(hats).concatenate([hats * seen.excess**d for d in self.degrees], 1)
+        mean, rows = self.averaging.deviations(features, weight)
+        return widened(mean), widened(rows.T @ rows)
+
+    def penalised(self, cov: AnyArray, observations: float) -> AnyArray:
+        """The covariance, with a pull towards the ANMF: g₁ constant, and no other profile."""
+        xp, count = namespace(cov), len(self.knots)
+        steps, identity = np.diff(np.eye(count), axis=0), np.eye(count)
+        rough = np.kron(np.eye(len(self.degrees)), steps.T @ steps)
+        other = np.kron(np.diag(np.array(self.degrees) != 1), identity / count)
+        penalty = _ROUGHNESS / observations * (rough + other) + 1e-5 * np.eye(len(cov))
+        sizes = xp.diagonal(cov).reshape(-1, count).sum(1) + 1e-12
+        return cov + xp.repeat(sizes, count)[:, None] * penalty.astype(cov.dtype)
 
 
 class FeatureMoments(NamedTuple):
-    """What the ridge solve needs of the features under both hypotheses."""
+    """The features' means and covariances under both hypotheses."""
 
     mean0: AnyArray
-    gap: AnyArray  # μ₁ − μ₀
     cov0: AnyArray
-    cov: AnyArray  # mixed from both
+    mean1: AnyArray
+    cov1: AnyArray
 
 
-def _moments(
-    observed: Observed, knots: AnyArray, degrees: range, averaging: Averaging, weight: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    xp, basis = namespace(observed.level), hats(averaging.levels(observed.level), knots)
-    features = xp.concatenate([basis * observed.excess[:, None] ** d for d in degrees], 1)
-    if weight is not None:
-        mean = weight @ features
-        centred = (features - mean[None]) * weight[:, None]
-        return mean, centred.T @ centred * len(weight)
-    features = averaging.window_means(features)
-    mean = features.mean(0)
-    features = features - mean[None]
-    return mean, features.T @ features / len(features)
+def _multipliers(gram: AnyArray, shortfall: AnyArray, applies: AnyArray) -> AnyArray:
+    """λ ≥ 0 with gram·λ ≥ shortfall where that `applies`, and equality where λ > 0.
 
-
-def feature_moments(
-    h0: Observed,
-    h1: Sequence[Observed],
-    knots: AnyArray,
-    degrees: range,
-    averaging: Averaging,
-    weights: tuple[AnyArray, AnyArray] = (None, None),
-) -> FeatureMoments:
-    """The features' gap and covariance in one cell, under an MT-function's weights if given."""
-    mean0, cov0 = _moments(h0, knots, degrees, averaging, weights[0])
-    means, covs = zip(
-        *(_moments(h, knots, degrees, averaging, weights[1]) for h in h1), strict=True
-    )
-    cov = (1 - _H1_SHARE) * cov0 + _H1_SHARE * sum(covs) / len(covs)
-    return FeatureMoments(mean0, sum(means) / len(means) - mean0, cov0, cov)
-
-
-def _penalised(moments: FeatureMoments, degrees: range, independent: float) -> AnyArray:
-    """The covariance, with a pull towards the ANMF: g₁ constant, and no other profile."""
-    xp, count = namespace(moments.cov), len(moments.gap) // len(degrees)
-    steps = np.diff(np.eye(count), axis=0)
-    sizes = xp.diagonal(moments.cov).reshape(len(degrees), count).sum(1) + 1e-12
-    rough = xp.kron(xp.diag(sizes), steps.T @ steps)
-    plain = xp.kron(xp.diag(sizes * (np.array(degrees) != 1)), np.eye(count))
-    floor = xp.kron(xp.diag(sizes), np.eye(count))
-    return moments.cov + _ROUGHNESS / independent * (rough + plain / count) + 1e-5 * floor
-
-
-def _as_profiles(solved: AnyArray, degrees: range) -> AnyArray:
-    used = solved.reshape(len(degrees), -1)
-    return namespace(solved).concatenate([0 * used[: degrees[0]], used])
-
-
-def best_profiles(moments: FeatureMoments, degrees: range, independent: float) -> AnyArray:
-    """The profiles of most deflection, `(D, J)`."""
-    cov = _penalised(moments, degrees, independent)
-    return _as_profiles(namespace(cov).linalg.solve(cov, moments.gap), degrees)
-
-
-def _multipliers(gram: np.ndarray, shortfall: np.ndarray) -> np.ndarray:
-    """λ ≥ 0 with gram·λ ≥ shortfall, and equality where λ > 0, by Murty's pivoting."""
-    active, found = np.zeros(len(gram), bool), np.zeros(len(gram))
-    for _ in range(20 * len(gram)):
-        found[:] = 0
-        found[active] = np.linalg.solve(gram[active][:, active], shortfall[active])
-        wrong = np.where(active, found < 0, gram @ found < shortfall)
-        if not wrong.any():
-            break
-        active[wrong.argmax()] ^= True
-    return np.maximum(found, 0)
-
-
-def guarded_profiles(
-    moments: FeatureMoments,
-    degrees: range,
-    averaging: Averaging,
-    *,
-    independent: float,
-    chance: float,
-    guarded: np.ndarray,
-) -> np.ndarray:
-    """`best_profiles` among those under which pure signal stands out at each `guarded` knot.
-
-    A loud signal looks like an outlier, which the best profiles for a weak one may ignore.
+    Murty's pivoting finds where λ > 0. That choice is discrete, and the rest is a linear solve.
     """
-    count, cov = len(guarded), _penalised(moments, degrees, independent)
-    pure = np.hstack([np.eye(count) * (1 - chance) ** d for d in degrees]) - moments.mean0
-    anmf = np.repeat(np.array(degrees) == 1, count).astype(float)
+    xp, index, known = namespace(gram, shortfall), np.arange(len(gram)), constant((gram, shortfall))
 
-    def spread(weights: np.ndarray) -> float:
-        variance = weights @ moments.cov0 @ weights / (1 if averaging.dependent else averaging.n)
-        return float(max(variance, 1e-30) ** 0.5)
+    def solve(active: AnyArray, gram: AnyArray, shortfall: AnyArray) -> AnyArray:
+        system = xp.where(active[None] & active[:, None], gram, xp.eye(len(gram), dtype=gram.dtype))
+        return xp.linalg.solve(system, xp.where(active, shortfall, 0))
+
+    def pivot(state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
+        active, wrong, count = state
+        active = active ^ (wrong & (index == wrong.argmax()))
+        found = solve(active, *known)
+        return active, applies & xp.where(active, found < 0, known[0] @ found < known[1]), count + 1
+
+    start: tuple[AnyArray, ...] = (index < 0, applies & (known[1] > 0), np.int32(0))
+    active = while_loop(lambda state: state[1].any() & (state[2] < 20 * len(gram)), pivot, start)[0]
+    return xp.maximum(solve(active, gram, shortfall), 0)
+
+
+def best_profiles(
+    basis: Basis, moments: FeatureMoments, observations: float, null_share: AnyArray, loud: AnyArray
+) -> AnyArray:
+    """The profiles of most deflection, `(D, J)`, under which pure signal stands out at each knot
+    that is `loud`. A strong signal looks like an outlier, which those for a weak one may ignore."""
+    xp, (mean0, cov0, mean1, cov1), count = namespace(moments), moments, len(loud)
+    cov = basis.penalised((1 - _H1_SHARE) * cov0 + _H1_SHARE * cov1, observations)
+    identity = xp.eye(count, dtype=cov.dtype)
+    pure = xp.hstack([identity * (1 - null_share) ** d for d in basis.degrees]) - mean0[None]
+    anmf = np.repeat(np.array(basis.degrees) == 1, count).astype(cov.dtype)
+
+    def spread(values: AnyArray) -> AnyArray:
+        return xp.maximum(values @ cov0 @ values / basis.averaging.per_decision, 1e-30) ** 0.5
 
     reach = pure[0] @ anmf / spread(anmf)
-    needed = max(_PURE_SHARE * reach, min(_CLEAR, 1.15 * reach))
-    best = solved = np.linalg.solve(cov, moments.gap)
-    if spread(best) < 1e-9:  # the hypotheses are the same
-        return _as_profiles(anmf, degrees)
-    moves = np.linalg.solve(cov, pure[guarded].T)
-    for _ in range(3):  # the spread grows as the floor is met
-        shortfall = needed * spread(solved) - pure[guarded] @ best
-        solved = best + moves @ _multipliers(pure[guarded] @ moves, shortfall)
-    return _as_profiles(solved / spread(solved), degrees)
+    needed = xp.maximum(_PURE_SHARE * reach, xp.minimum(_CLEAR, 1.15 * reach))
+    moves = xp.linalg.solve(cov, xp.vstack([pure, mean1 - mean0]).T)
+    best, gram = moves[:, -1], pure @ moves[:, :-1]
+
+    def lifted(last: AnyArray) -> tuple[AnyArray, AnyArray]:
+        shortfall = needed * spread(last) - pure @ best
+        return best + moves[:, :-1] @ _multipliers(gram, shortfall, loud), np.False_
+
+    solved = iterate(lifted, best, 3)  # the spread grows as the floor is met
+    are_the_same = spread(best) < 1e-9
+    used = select(are_the_same, anmf, solved / spread(solved)).reshape(-1, count)
+    return xp.pad(used, [(basis.degrees[0], 0), (0, 0)])
 
 
-def levelled(
-    gains: np.ndarray, h0: Observed, knots: np.ndarray, averaging: Averaging
-) -> np.ndarray:
+def standardised(basis: Basis, gains: AnyArray, h0: Observed, weight: AnyArray) -> AnyArray:
     """The profiles, scaled so that each cell's statistic has mean 0 and variance 1 under H0.
 
     High quantiles would level skewed laws better in training, but do not hold on later clutter.
     """
-    values = terms(h0, knots, gains)
-    centre, unit = values.mean(0), averaging.spread(values)
-    gains = gains.copy()
-    gains[0] -= centre
-    return gains / np.where(unit > 0, unit, 1)
+    mean, std = basis.averaging.law(terms(h0, basis.knots, gains), weight)
+    return namespace(gains).concatenate([gains[:1] - mean[None, None], gains[1:]]) / std[None, None]
 
 
-def with_loud_knot(
-    gains: np.ndarray, h0: Observed, knots: np.ndarray, chance: np.ndarray, averaging: Averaging
-) -> tuple[np.ndarray, np.ndarray]:
-    """Levelled profiles and their knots, continued to levels that the noise never reached.
+def extended_past_the_noise(
+    basis: Basis, gains: AnyArray, h0: Observed, weight: AnyArray, null_share: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """The knots and standardised profiles, with one more knot at a level that noise never reached.
 
     There β alone decides, and pure signal scores the same in every cell. β must pass what the
     noise shows, and √(q/p), which a source in a sidelobe does not.
     """
-    pure = sum(gain[-1] * (1 - chance) ** d for d, gain in enumerate(gains))
-    usual = h0.excess.mean(0) + 3 * averaging.spread(h0.excess)
-    pivot = np.clip(usual, chance**0.5 - chance, 0.75 * (1 - chance))
-    slope = max(np.median(pure), 2 * _CLEAR) / (1 - chance - pivot)
-    loud = np.zeros_like(gains[:, :1])
-    loud[0], loud[1] = -slope * pivot, slope
-    return np.concatenate([gains, loud], 1), np.append(knots, knots[-1] + 2).astype(knots.dtype)
+    xp, room = namespace(gains), 1 - null_share
+    pure = sum(gains[d, -1] * room**d for d in range(len(gains)))
+    mean, std = basis.averaging.law(h0.excess, weight)
+    pivot = xp.clip(mean + 3 * std, null_share**0.5 - null_share, 0.75 * room)
+    slope = xp.maximum(median(pure), 2 * _CLEAR) / (room - pivot)
+    last = xp.stack([-slope * pivot, slope, 0 * slope])[: len(gains), None]
+    return xp.append(basis.knots, basis.knots[-1] + 2), xp.concatenate([gains, last], 1)

@@ -1,20 +1,48 @@
 """The score of a snapshot in clutter."""
 
-import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from mtjax._base.arrays import as_array, cast_like, over_rows
+from mtjax._base.arrays import as_array, cast_like, matmul, over_rows
+from mtjax._base.backend import namespace
 from mtjax._base.pytree import Pytree
-from mtjax._base.types import (
-    PerCell,
-    PerSnapshot,
-    Snapshots,
-    SnapshotsLike,
-)
-from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
+from mtjax._base.types import AnyArray, PerCell, PerSnapshot, Snapshots, SnapshotsLike
+from mtjax._clutter.cells import Observed
+from mtjax._clutter.space import WhitenedSpace
+
+
+def hat_functions(level: AnyArray, knots: AnyArray) -> AnyArray:
+    """Each knot's weight in a linear interpolation at these levels: `(N,)` → `(N, J)`."""
+    xp, index = namespace(level, knots), np.arange(len(knots), dtype=level.dtype)
+    position = xp.interp(level, knots, index).astype(level.dtype)
+    return xp.maximum(1 - abs(position[:, None] - index[None]), 0)
+
+
+def _interpolated(level: AnyArray, knots: AnyArray, gains: AnyArray) -> list[AnyArray]:
+    """Each profile at each level, `(..., K)`: on one recording a matrix product, and on a batch
+    of trials a sum, which XLA fuses with the rest of the statistic."""
+    if level.ndim == 1:
+        hats = hat_functions(level, knots)
+        return [matmul(hats, gain) for gain in gains]
+    rates, rises = 1 / jnp.diff(knots), jnp.diff(gains, axis=1)
+    ramps = [jnp.clip((level - knots[j]) * rates[j], 0, 1)[..., None] for j in range(len(rates))]
+    return [
+        sum(
+            (ramp * over_rows(rises[d, j], ramp) for j, ramp in enumerate(ramps)),
+            over_rows(gains[d, 0], ramps[0]),
+        )
+        for d in range(len(gains))
+    ]
+
+
+def terms(seen: Observed, knots: AnyArray, gains: AnyArray) -> AnyArray:
+    """ψ for each snapshot and cell, `(..., K)`, from the profiles' values `gains`, `(D, J, K)`."""
+    *lower, total = _interpolated(seen.level, knots, gains)
+    for profile in reversed(lower):
+        total = total * seen.excess + profile
+    return total
 
 
 class ClutterScore(Pytree):
@@ -34,30 +62,15 @@ class ClutterScore(Pytree):
     knots: Float[Array | np.ndarray, " J"]
     gains: Float[Array | np.ndarray, "D J K"]
 
-    def observe(self, x: Snapshots) -> tuple[PerSnapshot, PerCell]:
+    def observe(self, x: Snapshots) -> Observed:
         """log s, and β − c in each cell."""
-        total, along = self.space.energies(x)
-        held = jnp.maximum(total, LEAST_ENERGY)
-        chance = over_rows(cast_like(self.chance, x), along)
-        return jnp.log(held), (along - total[..., None] * chance) * (1 / held[..., None])
-
-    def ramps(self, level: PerSnapshot) -> list[PerSnapshot]:
-        """How far each level has gone, from 0 to 1, between each pair of neighbouring knots."""
-        knots = cast_like(self.knots, level)
-        rates = 1 / jnp.diff(knots)
-        return [jnp.clip((level - knots[j]) * rates[j], 0, 1) for j in range(len(rates))]
+        return Observed.of(*self.space.energies(x), cast_like(self.chance, x))
 
     def terms(self, level: PerSnapshot, excess: PerCell) -> PerCell:
         """ψ in each cell."""
-        chex.assert_shape(excess, (*level.shape, len(self.chance)))
-        gains, ramps = cast_like(self.gains, level), self.ramps(level)
-        rises, total = jnp.diff(gains, axis=1), jnp.zeros_like(excess)
-        for d in reversed(range(len(gains))):
-            steps = (
-                ramp[..., None] * over_rows(rises[d, j], excess) for j, ramp in enumerate(ramps)
-            )
-            total = total * excess + sum(steps, over_rows(gains[d, 0], excess))
-        return total
+        return terms(
+            Observed(level, excess), *(cast_like(v, level) for v in (self.knots, self.gains))
+        )
 
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         return self.terms(*self.observe(as_array(x)))[..., 0]

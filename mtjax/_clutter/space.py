@@ -9,7 +9,7 @@ from mtjax._base.kernels import mapped_energies, mapped_energy, mapped_planes, r
 from mtjax._base.pytree import Pytree
 from mtjax._base.types import Matrix, PerCell, PerSnapshot, Snapshots, Vector
 
-# Below this a whitened snapshot has no direction, and counts as showing the chance share.
+# Below this a whitened snapshot has no direction, and counts as showing the share that noise has.
 LEAST_ENERGY = 1e-18
 
 

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mtjax._base.folds import Folds
-from mtjax._base.options import check_count, numpy_generator
+from mtjax._base.options import check_count
 from mtjax._base.recordings import as_training_data
 from mtjax._base.running.progress import progress
 from mtjax._base.types import RecordingLike
@@ -91,7 +91,7 @@ def compare(
         )
     method = f"Cross-validated on {count * _FOLDS} blocks of each recording, in windows of {n}."
     if target is None:
-        target, snr_db = with_signal(noise, steering, n, snr_db, numpy_generator(key))
+        target, snr_db = with_signal(noise, steering, n, snr_db, key)
         method += f" H1 is x0 plus a Gaussian signal at {snr_db:.1f} dB after whitening."
     data = Training(noise, target, x1 is None, criterion, n, key)
 

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 
 from mtjax._base.arrays import energies
 from mtjax._base.backend import constant, iterate, namespace
+from mtjax._base.linalg import inverse_root
 from mtjax._base.recordings import channel_scales, quantile_where
 from mtjax._base.types import AnyArray
 from mtjax._method.weighted import Moments
@@ -43,8 +44,7 @@ def within_reach(y: AnyArray) -> AnyArray:
 
 def squared_distances(residuals: AnyArray, scatter: AnyArray) -> AnyArray:
     """rᴴS⁻¹r for each row r."""
-    xp = namespace(residuals, scatter)
-    return energies(residuals @ xp.linalg.inv(xp.linalg.cholesky(scatter)).T)
+    return energies(residuals @ inverse_root(scatter).T)
 
 
 def inverse_norms(distances: AnyArray) -> AnyArray:
@@ -74,7 +74,7 @@ def m_step(residuals: AnyArray, distances: AnyArray, weight: AnyArray, dof: AnyA
 
 
 def tyler(
-    y: AnyArray, weight: AnyArray, live: AnyArray, *, centre: bool, steps: int = _MOST_STEPS
+    y: AnyArray, weight: AnyArray, live: AnyArray, *, centre: AnyArray, steps: int = _MOST_STEPS
 ) -> Moments:
     """Tyler's scatter of roughly standardised rows, with their centre if `centre` and else zero.
 
@@ -85,11 +85,11 @@ def tyler(
     identity, share = xp.eye(len(live), dtype=y.dtype), RIDGE + shrinkage_share(rank, len(y))
 
     def step(last: Moments) -> tuple[Moments, AnyArray]:
-        residuals = y - last.mean[None] if centre else y
-        shift, shape = m_step(residuals, squared_distances(residuals, last.cov), weight, None)
+        residuals, root = y - last.mean[None], inverse_root(last.cov)
+        shift, shape = m_step(residuals, energies(residuals @ root.T), weight, None)
         shape = blend(shape * (rank / (xp.trace(shape).real + 1e-30)), identity, share)
         scatter, shift = xp.where(live[None] & live[:, None], shape, identity), shift * centre
-        moved = xp.maximum(abs(xp.linalg.solve(last.cov, scatter) - identity), abs(shift)[None])
+        moved = xp.maximum(abs(root @ scatter @ root.conj().T - identity), abs(shift)[None])
         return Moments(last.mean + shift, scatter), moved.max() < _TOLERANCE
 
     return iterate(step, Moments(xp.zeros_like(y[0]), identity), steps)

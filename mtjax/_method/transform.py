@@ -14,6 +14,7 @@ from mtjax._method.weighted import (
     Evaluation,
     Moments,
     Pairs,
+    WeightedSnapshots,
     normal_law,
     normalise,
     weighted_mean,
@@ -28,10 +29,14 @@ def snapshots(x: TrialsLike) -> Trials:
     return x
 
 
+def weighted_by(u: MTFunction, x: Trials) -> WeightedSnapshots:
+    """x, with log u at each row."""
+    return WeightedSnapshots(x, one_per_snapshot("u.log_weight", u.log_weight(x), x))
+
+
 def pairs_of(u: MTFunction, score: Score, x: Trials) -> Pairs:
     """log u and ψ at each row of x."""
-    log_weight = one_per_snapshot("u.log_weight", u.log_weight(x), x)
-    return Pairs(log_weight, one_per_snapshot("The score", score(x), x))
+    return Pairs(weighted_by(u, x).log_weight, one_per_snapshot("The score", score(x), x))
 
 
 def mt_statistic(u: MTFunction, score: Score, x: Trials) -> Evaluation:
@@ -53,7 +58,7 @@ def weights(u: MTFunction, x: TrialsLike) -> Series:
 @jax.jit
 @auto_sharded
 def _weights(u: MTFunction, x: Trials) -> Series:
-    return normalise(one_per_snapshot("u.log_weight", u.log_weight(x), x))
+    return normalise(weighted_by(u, x).log_weight)
 
 
 def moments(u: MTFunction, x: TrialsLike) -> Moments:

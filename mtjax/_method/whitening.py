@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.arrays import energies
-from mtjax._base.backend import branch, constant, fails, is_tracing, namespace
+from mtjax._base.backend import constant, fails, is_tracing, iterate, namespace
 from mtjax._base.folds import Folds
 from mtjax._base.kernels import median
+from mtjax._base.linalg import inverse_root
 from mtjax._base.recordings import column_medians, thin, widened
 from mtjax._base.types import AnyArray
 from mtjax._method.scatter import inverse_norms, tyler, within_reach
@@ -47,12 +48,6 @@ def _unit_gain(energy: AnyArray, rank: AnyArray, is_complex: bool) -> AnyArray:
     return ((white_median / median(energy)) ** 0.5).astype(energy.dtype)
 
 
-def _inverse_root(scatter: AnyArray, matrix: AnyArray) -> AnyArray:
-    """L⁻¹·matrix, where scatter = LLᴴ."""
-    xp = namespace(scatter, matrix)
-    return xp.linalg.inv(xp.linalg.cholesky(scatter)) @ matrix
-
-
 def rough_whitening(x: AnyArray, precision: float) -> Whitening:
     """A start for `refine`, which finds the rank of data that was rounded to this precision."""
     xp, x = namespace(x), thin(x, _RANK_ROWS)
@@ -72,21 +67,20 @@ def rough_whitening(x: AnyArray, precision: float) -> Whitening:
     axes = xp.where(kept, size**0.5 / xp.where(kept, values, 1), 0)[:, None] * right.conj()
     z = steps @ axes.T
     scatter = z.T @ z.conj() / size + xp.diag(~kept).astype(z.dtype)
-    return Whitening(center, _inverse_root(scatter, axes) * kept[:, None] * inverse[None])
+    return Whitening(center, inverse_root(scatter) @ axes * kept[:, None] * inverse[None])
 
 
-def refine(x: AnyArray, start: Whitening, *, centre: bool, **options: int) -> Whitening:
+def refine(x: AnyArray, start: Whitening, *, centre: AnyArray, **options: int) -> Whitening:
     """Tyler's whitening of x, with `tyler`'s options. With `centre`, that moves too.
 
     It works on snapshots that `start` has whitened, so a jammer costs no digits.
     """
     xp, live, y = namespace(x), start.live, start(x)
     shift, scatter = tyler(y, xp.ones_like(y[:, 0].real), live, centre=centre, **options)
-    root = _inverse_root(scatter, xp.eye(len(live), dtype=y.dtype)) * live[:, None]
-    energy, center = energies((y - shift[None]) @ root.T), start.center
-    if centre:
-        weight = inverse_norms(energy)
-        center = center + (weight / weight.sum()) @ (x - center[None])
+    root = inverse_root(scatter) * live[:, None]
+    energy = energies((y - shift[None]) @ root.T)
+    weight = inverse_norms(energy)
+    center = start.center + (centre * weight / weight.sum()) @ (x - start.center[None])
     gain = _unit_gain(energy, live.sum(), xp.iscomplexobj(x))
     return Whitening(center, (gain * root @ start.matrix).astype(x.dtype))
 
@@ -121,9 +115,11 @@ def learn_whitening(x: AnyArray) -> Whitening:
             "x0 has noise in fewer than two independent channels, so no direction can be "
             "told from another. Use more channels, or model=Discriminant() with two recordings."
         )
-    whitening = refine(x, rough, centre=True)
-    return branch(
-        _has_offset(x, whitening),
-        lambda: whitening,
-        lambda: refine(x, whitening._replace(center=0 * whitening.center), centre=False),
-    )
+
+    def one_pass(state: tuple[Whitening, AnyArray]) -> tuple[tuple[Whitening, AnyArray], AnyArray]:
+        found = refine(x, state[0], centre=state[1])
+        keeps = state[1] & _has_offset(*constant((x, found)))
+        return (found._replace(center=keeps * found.center), np.False_), keeps
+
+    # With a centre; and if that is not clearly there, again without.
+    return iterate(one_pass, (rough, np.True_), 2)[0]

@@ -3,31 +3,37 @@
 import abc
 from dataclasses import KW_ONLY
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 
-from mtjax._base.options import numpy_generator
+from mtjax._base.arrays import cast_like, check_channels
+from mtjax._base.backend import fetch
 from mtjax._base.pytree import internal, static
-from mtjax._base.recordings import as_training_pair
+from mtjax._base.recordings import as_traced_data, checked_pair, widened
+from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
-from mtjax._clutter.design import design_detector
-from mtjax._clutter.traceable import clutter_pairs
+from mtjax._clutter.cells import signal_spans
+from mtjax._clutter.design import tune_detector
+from mtjax._clutter.laws import clutter_laws, score_of_one_cell
+from mtjax._clutter.learning import Task
+from mtjax._method.criteria import Criterion
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import Constant, MTFunction
-from mtjax._method.laws import Normal
+from mtjax._method.laws import Law
 from mtjax._method.radial import Gaussian
 from mtjax._method.scores import Score
-from mtjax._method.transform import snapshots
-from mtjax._method.weighted import Pairs, WeightedSnapshots, normal_law
+from mtjax._method.transform import weighted_by
+from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.base import FitRequest, Model, check_signals
 from mtjax._models.diagnostics import warn_if_conjugate
 from mtjax._models.pooled_distance import pooled_distance
 from mtjax._search.design import Tuning
+from mtjax._search.start import is_member
 
-# The false-alarm rate that a Bayes rule's signal level is planned for.
-_BAYES_ALPHA = 0.1
-# Outside `fit`, the default signal is this many standard deviations of a Gaussian statistic.
-_DEFLECTION, _USUAL_N = 3.0, 100
+# What the design level is planned for where no α or no n is given. It matters little.
+_USUAL_ALPHA, _USUAL_N = 0.1, 100
 
 
 class ClutterModel(Model, abc.ABC):
@@ -47,25 +53,42 @@ class ClutterModel(Model, abc.ABC):
     def is_scan(self) -> bool:
         """Whether the rule is to have cells."""
 
+    @internal
+    def spans_for(self, x: AnyArray) -> AnyArray:
+        """`cell_vectors` for snapshots like x, in NumPy or JAX as they are."""
+        vectors = self.cell_vectors()
+        check_channels(x, vectors.shape[-1], "The model")
+        vectors = (
+            cast_like(vectors, x) if isinstance(x, jax.Array) else widened(np.asarray(vectors))
+        )
+        return signal_spans(vectors, x.dtype.kind == "c")
+
+    @internal
+    def task(self, x: AnyArray, criterion: Criterion | None, n: int, key: PRNGKeyArray) -> Task:
+        """What to learn from snapshots like x."""
+        snr_db, alpha = fetch((self.snr_db, getattr(criterion, "alpha", _USUAL_ALPHA)))
+        return Task(self.spans_for(x), n, bool(self.cfar), snr_db, alpha, key)
+
     def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike | None) -> Score:
-        """The best score for this u, learned from the recordings without the guards of `fit`."""
-        return self._pairs(u, snapshots(x0), None if x1 is None else snapshots(x1), _USUAL_N)[0]
+        """The best score for this u in the signal's cell, as if snapshots were independent."""
+        x0, x1 = as_traced_data(x0, x1)
+        return _score(self, weighted_by(u, x0), None if x1 is None else weighted_by(u, x1))
 
     def distance(self, x0: RecordingLike, x1: RecordingLike | None) -> Residual | Mahalanobis:
         """A `Mahalanobis` distance for the recordings, on which to build a u for `objective`."""
-        return pooled_distance(*as_training_pair(x0, x0 if x1 is None else x1))
-
-    def _pairs(
-        self, u: MTFunction, x0: Trial, x1: Trial | None, n: int
-    ) -> tuple[Score, list[Pairs]]:
-        power = _DEFLECTION / n**0.5 if self.snr_db is None else 10 ** (self.snr_db / 10)
-        return clutter_pairs(self.cell_vectors(), u, x0, x1, cfar=self.cfar, power=power)
+        return pooled_distance(*checked_pair(x0, x0 if x1 is None else x1))
 
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
-        return self.score(u, h0.x, h1.x)
+        """`score`, for snapshots that come with their weights."""
+        return _score(self, h0, h1)
 
-    def laws(self, u: MTFunction, x0: Trial, x1: Trial | None, n: int) -> list[Normal]:
-        return [normal_law(pairs, n) for pairs in self._pairs(u, x0, x1, n)[1]]
+    def laws(
+        self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
+    ) -> tuple[Law, Law]:
+        return clutter_laws(self.task(x0, criterion, n, jax.random.key(0)), u, x0, x1)
+
+    def needs_known_n(self) -> bool:
+        return self.cfar
 
     def check_without_h1(self) -> None:
         pass
@@ -92,25 +115,37 @@ class ClutterModel(Model, abc.ABC):
             raise ValueError(f"snr_db must be None or from -100 to 100, but is {self.snr_db}.")
 
     def tuned(self, request: FitRequest) -> Tuning:
-        if request.search is not None or request.family not in (Gaussian, Constant):
+        is_plain = request.family in (Gaussian, Constant) or is_member(request.family)
+        if request.search is not None or not is_plain:
             raise ValueError(
                 f"{type(self).__name__} learns how to weigh a snapshot by itself. Leave out "
                 "family and search, or use Detection on whitened data."
             )
-        return design_detector(
-            request.x0,
-            request.x1,
-            np.asarray(self.cell_vectors()),
-            n=request.n,
-            cfar=bool(self.cfar),
-            is_scan=self.is_scan(),
-            snr_db=None if self.snr_db is None else np.asarray(self.snr_db).item(),
-            alpha=float(getattr(request.criterion, "alpha", _BAYES_ALPHA)),
-            rng=numpy_generator(request.key),
-        )
+        task = self.task(request.x0, request.criterion, request.n, request.key)
+        return tune_detector(task, request.x0, request.x1, is_scan=self.is_scan())
+
+    def without_effect(self, request: FitRequest) -> list[str]:
+        name, found = type(self).__name__, []
+        if is_member(request.family) and not isinstance(request.family, Constant):
+            found.append(
+                f"{name} learns how to weigh a snapshot by itself, so the MT-function has no "
+                "effect. Pass Constant(), or use Detection on whitened data."
+            )
+        if self.snr_db is not None and request.x1 is not None:
+            found.append(
+                f"{name} learns the signal's level from x1, so snr_db has no effect. Leave it out, "
+                "or pass x1=None."
+            )
+        return found
 
     def warnings(self, request: FitRequest) -> list[str]:
         return warn_if_conjugate(np.asarray(self.cell_vectors()), request.recordings, whiten=True)
+
+
+@jax.jit
+@with_own_settings
+def _score(model: ClutterModel, h0: WeightedSnapshots, h1: WeightedSnapshots | None) -> Score:
+    return score_of_one_cell(model.task(h0.x, None, _USUAL_N, jax.random.key(0)), h0, h1)
 
 
 class AdaptiveDetection(ClutterModel):
@@ -154,8 +189,8 @@ class AdaptiveDetection(ClutterModel):
     def is_scan(self) -> bool:
         return False
 
-    def signals(self) -> np.ndarray:
-        return np.asarray(self.cell_vectors())[0].T
+    def signals(self) -> AnyArray:
+        return fetch(self.cell_vectors())[0].T
 
 
 class Scan(ClutterModel):

@@ -8,15 +8,15 @@ from jaxtyping import Inexact, PRNGKeyArray
 
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, internal, is_traced, static
-from mtjax._base.recordings import as_traced_data, as_training_data, as_training_pair
+from mtjax._base.recordings import as_traced_data, as_training_data, checked_pair
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._fused.radial import is_tunable, radial_law
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import MTFunction
-from mtjax._method.laws import Normal
+from mtjax._method.laws import Law
 from mtjax._method.scores import Score
-from mtjax._method.transform import pairs_of, snapshots
+from mtjax._method.transform import pairs_of, snapshots, weighted_by
 from mtjax._method.weighted import WeightedSnapshots, normal_law
 from mtjax._models.pooled_distance import pooled_distance
 from mtjax._search.base import Search, as_search
@@ -89,13 +89,11 @@ class Model(Pytree):
 
     def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike) -> Score:
         """The score for this u, learning what it must from the recordings, `(N, p)` each."""
-        h0, h1 = (WeightedSnapshots(x, u.log_weight(x)) for x in map(snapshots, (x0, x1)))
-        return self.fit_score(u, h0, h1)
+        return self.fit_score(u, weighted_by(u, snapshots(x0)), weighted_by(u, snapshots(x1)))
 
     def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
         """The distance on which `fit` builds a family, for the recordings, `(N, p)` each."""
-        check = as_traced_data if is_traced((x0, x1)) else as_training_pair
-        return self.distance_for(*check(x0, x1))
+        return self.distance_for(*checked_pair(x0, x1))
 
     @internal
     def distance_for(self, x0: AnyArray, x1: AnyArray) -> Residual | Mahalanobis:
@@ -152,13 +150,23 @@ class Model(Pytree):
         )
 
     @internal
-    def laws(self, u: MTFunction, x0: Trial, x1: Trial | None, n: int) -> list[Normal]:
-        """The normal laws (25), (26) under both hypotheses, on which `objective` rests. Pure."""
-        recordings = (x0, cast(Trial, x1))
-        score = self.score(u, *recordings)
-        if is_tunable(u, score):
-            return [radial_law(u, u.distance(x), score(x), n) for x in recordings]
-        return [normal_law(pairs_of(u, score, x), n) for x in recordings]
+    def laws(
+        self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
+    ) -> tuple[Law, Law]:
+        """The laws (25), (26) under both hypotheses, on which `objective` rests. Pure."""
+        score = self.score(u, x0, cast(Trial, x1))
+
+        def law(x: Trial) -> Law:
+            if is_tunable(u, score):
+                return radial_law(u, u.distance(x), score(x), n)
+            return normal_law(pairs_of(u, score, x), n)
+
+        return law(x0), law(cast(Trial, x1))
+
+    @internal
+    def needs_known_n(self) -> bool:
+        """Whether `laws` should be compiled anew for each n."""
+        return False
 
     @internal
     def warnings(self, request: FitRequest) -> list[str]:

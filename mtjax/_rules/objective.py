@@ -2,7 +2,9 @@
 
 import jax
 
+from mtjax._base.pytree import is_traced
 from mtjax._base.recordings import as_traced_data
+from mtjax._base.running.settings import with_own_settings
 from mtjax._base.running.sharding import auto_sharded, on_automatic_axes
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._method.criteria import Criterion
@@ -24,13 +26,16 @@ def objective(
 ) -> Scalar:
     """The criterion's loss for u, from (27) or (29): a scalar, and lower is better.
 
-    It is pure, so it works under `jit`, `vmap` and `grad`, and gradients pass through learned
-    moments. It has none of the guards of `fit`: a flexible u can drive it down by overfitting.
+    It is pure, so it works under `jit`, `vmap` and `grad`, and gradients pass through all that the
+    model learns. It takes the snapshots to be independent and the statistic to be normal. It has
+    none of the guards of `fit`: a flexible u can drive it down by overfitting.
 
     Args:
         u: the MT-function.
         x0: snapshots under H0, `(N₀, p)`, on one device or sharded.
-        x1: snapshots under H1, `(N₁, p)`, or None as in `fit`.
+        x1: snapshots under H1, `(N₁, p)`. `AdaptiveDetection` and `Scan` take None, and then
+            add a signal to x0 at `snr_db` over the noise floor: the noise's power along the median
+            axis of its scatter. So a signal that a jammer hides is hard to detect.
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
         model: gives the score for u.
@@ -50,13 +55,19 @@ def objective(
     if x1 is None:
         model.check_without_h1()
     h0, h1 = jax.tree.map(on_automatic_axes, as_traced_data(x0, x1))
-    return _objective(u, h0, h1, criterion, n, model)
+    if model.needs_known_n() and not is_traced(n):
+        return _for_one_n(u, h0, h1, criterion, int(n), model)
+    return _for_any_n(u, h0, h1, criterion, n, model)
 
 
-@jax.jit
-@auto_sharded
+@with_own_settings
 def _objective(
     u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int, model: Model
 ) -> Scalar:
-    h0, h1 = model.laws(u, x0, x1, n)
-    return criterion.loss(h0, h1)
+    def loss(u: MTFunction, x0: Trial, x1: Trial | None, goal: Criterion, model: Model) -> Scalar:
+        return goal.loss(*model.laws(u, x0, x1, goal, n))
+
+    return auto_sharded(loss)(u, x0, x1, criterion, model)
+
+
+_for_any_n, _for_one_n = jax.jit(_objective), jax.jit(_objective, static_argnames="n")

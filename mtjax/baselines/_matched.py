@@ -4,13 +4,12 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
-from mtjax._base.recordings import as_training_data, widened
+from mtjax._base.recordings import as_training_data
 from mtjax._base.types import RecordingLike, Scalar, Trial, Trials
 from mtjax._base.windows import Windows
-from mtjax._clutter.cells import check_cells, signal_spans, whitened_space
+from mtjax._clutter.cells import check_cells, whitened_space
 from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
 from mtjax._method.weighted import Evaluation
 from mtjax._method.whitening import learn_whitening
@@ -29,8 +28,7 @@ class _MatchedFilter(Test):
         """
         model, noise = AdaptiveDetection(steering), as_training_data(x0, None)[0]
         model.check(noise)
-        whitening = learn_whitening(noise)
-        spans = signal_spans(widened(np.asarray(model.cell_vectors())), np.iscomplexobj(noise))
+        whitening, spans = learn_whitening(noise), model.spans_for(noise)
         check_cells(spans, whitening)
         return cls(whitened_space(whitening, spans, noise.dtype))
 

@@ -54,7 +54,11 @@ def test_optax_tunes_a_family_and_a_score_for_each_steering_vector(rng):
             return jnp.log(jnp.exp(log_floor) + mt.EnergyScore(a)(x))
 
         given = {"n": N, "model": mt.Detection(a), "score": mt.CustomScore(psi, 4.0)}
-        return mt.Custom(log_u, 3.0), (noise, other + signal * a, GOAL), given | {"search": search}
+        return (
+            mt.Custom(log_u, 3.0),
+            (noise, other + signal * a[None], GOAL),
+            given | {"search": search},
+        )
 
     def tuned(a):
         u, data, given = options(a)

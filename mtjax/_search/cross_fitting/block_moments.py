@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from mtjax._base.arrays import abs2, clip_parts, matmul, real_dtype
 from mtjax._base.backend import namespace
 from mtjax._base.folds import Folds
-from mtjax._base.linalg import whitening
+from mtjax._base.linalg import inverse_root, whitening
 from mtjax._base.recordings import column_medians, thin, widened
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Index, Matrix, Scalar, Trial, Vector
@@ -105,8 +105,8 @@ class _Frame(NamedTuple):
     def of(cls, x: AnyArray) -> "_Frame":
         xp, origin = namespace(x), column_medians(x)
         scatter = robust_scatter(widened(x) - origin[None], xp.ones_like(x[:, 0].real), steps=2)
-        axes = xp.linalg.cholesky(scatter)
-        return cls(*(part.astype(x.dtype) for part in (origin, axes, xp.tril(xp.linalg.inv(axes)))))
+        parts = (origin, xp.linalg.cholesky(scatter), inverse_root(scatter))
+        return cls(*(part.astype(x.dtype) for part in parts))
 
     def coordinates(self, x: Trial) -> Trial:
         limit = REACH / jnp.abs(self.inverse).max(0)
