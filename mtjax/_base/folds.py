@@ -39,6 +39,11 @@ class Folds(NamedTuple):
         """The rows that are in any of these folds, in order."""
         return np.flatnonzero(np.isin(self.of_rows(size), folds))
 
+    def table(self, size: int) -> Int[np.ndarray, "number rows"]:
+        """As many rows of each fold, which leaves out the last of the longer blocks."""
+        firsts = self.edges(size)[:-1].reshape(-1, self.number).T
+        return (firsts[..., None] + np.arange(size // self.blocks)).reshape(self.number, -1)
+
     def split(self, x: np.ndarray, fold: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows to learn on, and those of the fold that is held out."""
         is_held_out = self.of_rows(len(x)) == fold

@@ -83,22 +83,22 @@ def tune_detector(task: Task, x0: AnyArray, x1: AnyArray | None, *, is_scan: boo
         recipe = make_recipe(task, whitening, h0.x, dependent=dependent)
         return learn_score(recipe, whitening, h0, h1), recipe
 
+    def test_of(score: ClutterScore, prototypes: int) -> ClutterTest:
+        shapes = min(prototypes + (not task.cfar), *score.gains.shape[1:])
+        return ClutterTest(score, task.cfar, is_scan, shapes)
+
+    no_path = np.empty(0, np.float32)
     if is_tracing():
-        prototypes, score = (
-            MOST_PROTOTYPES,
-            branch(
-                dependence.found,
-                lambda: _of_one_shape(learn(dependent=True)[0]),
-                lambda: _of_one_shape(learn(dependent=False)[0]),
-            ),
+        score = branch(
+            dependence.found,
+            lambda: _of_one_shape(learn(dependent=True)[0]),
+            lambda: _of_one_shape(learn(dependent=False)[0]),
         )
-    else:
-        score, recipe = learn(dependent=bool(dependence.found))
-        prototypes = len(recipe.prototypes)
-    shapes = min(prototypes + (not task.cfar), *score.gains.shape[1:])
+        return Tuning(test_of(score, MOST_PROTOTYPES), no_path)
+    score, recipe = learn(dependent=bool(dependence.found))
     return Tuning(
-        ClutterTest(score, task.cfar, is_scan, shapes),
-        np.empty(0, np.float32),
+        test_of(score, len(recipe.prototypes)),
+        no_path,
         lambda: _design(task, noise, recipe, dependence, (x0, x1), sizes, is_scan=is_scan),
     )
 

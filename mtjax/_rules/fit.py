@@ -1,5 +1,8 @@
 """From two recordings to a rule."""
 
+from collections.abc import Callable
+from typing import cast
+
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -83,7 +86,7 @@ def fit(
 
     with np.errstate(all="ignore"):  # the searches expect candidates that overflow
         tuning = model.tuned(request)
-        design = tuning.design()
+        design = cast(Callable[[], Design], tuning.design)()
 
     under_h1 = method if method.serves_h1() else Automatic()
     h0 = method.estimate(tuning.test, design.held_out[0], request.key)

@@ -48,9 +48,9 @@ class Tuning(NamedTuple):
     Attributes:
         test: the tuned statistic.
         path: the loss at each width or step of its search.
-        design: cross-fits it for a threshold. Only this needs known values.
+        design: cross-fits it for a threshold. It needs known values, and is None on traced ones.
     """
 
     test: Test
     path: AnyArray
-    design: Callable[[], Design]
+    design: Callable[[], Design] | None = None

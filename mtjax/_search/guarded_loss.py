@@ -31,6 +31,9 @@ TOLERANCE = 0.004
 _LEAST_DEFLECTION = 3.0
 # Gaps within so many standard errors agree. One of 20 passes that by chance once in a hundred.
 _AGREEMENT = 3.5
+# A learned score parts the classes if it does so by this many standard errors. Picking the best of
+# those that do not would pick noise, and flatter the power and the threshold that follow.
+EVIDENCE = 3.0
 _INDEPENDENT = Known(False)
 
 
@@ -90,11 +93,15 @@ class TuningProblem(Pytree):
         gap = jnp.where(jnp.isnan(self.gap), summary.gap, self.gap) * self.gain * (1 - discount)
         return self.criterion.loss(Normal(0 * gap, summary.std0), Normal(gap, summary.std1))
 
+    def gap_errors(self, summaries: Separation) -> AnyArray:
+        """The standard error of each gap."""
+        shares = [(self.n / int(sample.size)) ** 0.5 for sample in self.samples]
+        return namespace(summaries).hypot(summaries.std0 * shares[0], summaries.std1 * shares[1])
+
     def adapted(self, summaries: Separation, allowed: AnyArray) -> "TuningProblem":
         """This problem with `gap` and `gain` set from the summaries, `(K,)`, that are allowed."""
         xp, (gaps, std0, std1, _) = namespace(summaries), summaries
-        shares = [(self.n / int(sample.size)) ** 0.5 for sample in self.samples]
-        errors = xp.hypot(std0 * shares[0], std1 * shares[1])
+        errors = self.gap_errors(summaries)
         surest, plausible = xp.argmin(xp.where(allowed, errors, np.inf)), xp.maximum(gaps, errors)
         agrees = abs(gaps - gaps[surest]) <= _AGREEMENT * errors
         pinned = self.blind & (agrees | ~allowed).all()

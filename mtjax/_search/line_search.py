@@ -20,8 +20,9 @@ from mtjax._method.families import MTFunction
 from mtjax._method.radial import Gaussian
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchResult, SearchSummary
-from mtjax._search.cross_fitting.cross_fit import SEARCH_FOLDS, pairs_at_widths
-from mtjax._search.guarded_loss import Separation, TuningProblem, losses
+from mtjax._search.cross_fitting.alignment import SEARCH_FOLDS
+from mtjax._search.cross_fitting.cross_fit import pairs_at_widths
+from mtjax._search.guarded_loss import EVIDENCE, Separation, TuningProblem, losses
 from mtjax._search.probes import with_guards
 from mtjax._search.samples import score_on
 from mtjax._search.start import Start
@@ -112,9 +113,13 @@ def best_width(problem: TuningProblem, u: HasWidth) -> tuple[Sweep, TuningProble
     """The default search, and the problem as it adapted it."""
     samples, dtype = problem.samples, real_dtype(problem.samples[0].x)
     if samples[0].distances is None:
-        narrow, _, wide = width_range(u.distance, [part.unpadded(part.x) for part in samples])
+        narrow, moderate, wide = width_range(
+            u.distance, [part.unpadded(part.x) for part in samples]
+        )
     else:
-        narrow, _, wide = range_of_distances([part.unpadded(part.distances) for part in samples])
+        narrow, moderate, wide = range_of_distances(
+            [part.unpadded(part.distances) for part in samples]
+        )
     xp, step = namespace(narrow), (wide / narrow) ** (1 / (_GRID - 2))
     widths = xp.append(narrow * step ** np.arange(_GRID - 1), np.inf).astype(dtype)
     coarse = _sweep(problem, u, widths, SEARCH_FOLDS)
@@ -124,7 +129,13 @@ def best_width(problem: TuningProblem, u: HasWidth) -> tuple[Sweep, TuningProble
     finer = (centre * step ** np.linspace(-1.05, 1.05, _GRID)).astype(dtype)
     both = (widths, coarse), (finer, _sweep(problem, u, finer, SEARCH_FOLDS))
     widths, summaries = jax.tree.map(xp.append, *both)
-    return _narrowest_of_the_best(adapted, *take((widths, summaries), widths.argsort())), adapted
+    widths, summaries = take((widths, summaries), widths.argsort())
+    sweep, allowed = _narrowest_of_the_best(adapted, widths, summaries), admissible(summaries)
+    if problem.model.learns_score():
+        has_evidence = (allowed & (summaries.gap > EVIDENCE * problem.gap_errors(summaries))).any()
+        default = widths[xp.where(allowed, abs(1 / widths - 1 / moderate), np.inf).argmin()]
+        sweep = sweep._replace(chosen=xp.where(has_evidence, sweep.chosen, default))
+    return sweep, adapted
 
 
 class LineSearch(Search):

@@ -9,7 +9,8 @@ from mtjax._calibration.dependence import pair_dependence
 from mtjax._calibration.held_out import HeldOut, HeldOutPairs
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchResult, SearchSummary
-from mtjax._search.cross_fitting.cross_fit import CALIBRATION_FOLDS, score_and_pairs
+from mtjax._search.cross_fitting.alignment import CALIBRATION_FOLDS
+from mtjax._search.cross_fitting.cross_fit import score_and_pairs
 from mtjax._search.design import Design, Tuning
 from mtjax._search.guarded_loss import TuningProblem
 from mtjax._search.joint import GivenScore, candidate

@@ -1,16 +1,24 @@
-"""Bringing the scores of different folds onto the scale of the final one.
+"""The folds of a cross-fit, and bringing their scores onto the scale of the final one.
 
 They are compared on anchors: a few rows, spread over a class, that every fold scores.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Int
 
 from mtjax._base.backend import namespace
+from mtjax._base.folds import Folds
 from mtjax._base.kernels import median
 from mtjax._base.types import AnyArray
 from mtjax._method.weighted import Pairs, relative_weights, weighted_mean
 
+BLOCKS = 32
+# For a threshold. With many folds, each one's score is close to the final one.
+CALIBRATION_FOLDS = Folds.contiguous(BLOCKS)
+# For comparing MT-functions, where a bias that they all share does no harm.
+SEARCH_FOLDS = Folds(4, BLOCKS)
 # With 32 folds, so many leave an error in a shift of under 1% of the score's spread.
 ANCHORS = 256
 # In median absolute deviations: beyond what noise gives, so that only outliers are clipped.
@@ -40,11 +48,20 @@ def shifts_to_agree(log_weight: AnyArray, scores: AnyArray) -> AnyArray:
     return weighted_mean(Pairs(log_weight, xp.clip(gaps, centre - reach, centre + reach)))[0]
 
 
+def for_both(shifts: Sequence[AnyArray], in_common: AnyArray) -> list[AnyArray]:
+    """Each class's own shifts, or with `in_common` the mean of both.
+
+    A class's own carry a fold's law over to the final score, as a threshold needs. But they also
+    bring in a fold's share of the final score's overfitting, which a search would chase.
+    """
+    return [namespace(shifts).where(in_common, sum(shifts) / 2, own) for own in shifts]
+
+
 def factors_to_agree(log_weight: AnyArray, scores: AnyArray, was_seen: np.ndarray) -> AnyArray:
     """What to multiply each fold's score by to have the spread of the last one, `(folds,)`.
 
-    Only the anchors that a fold learned on count, `was_seen`, `(folds, anchors)`. The others differ
-    from those by the overfitting that the folds are there to show, which must not be scaled away.
+    Only the anchors that a fold learned on count, `was_seen`, `(folds, anchors)`. Overfitting opens
+    a gap between those and the others, which would pass for spread.
     """
     xp, weight = namespace(log_weight, scores), relative_weights(log_weight)[None] * was_seen
 

@@ -25,13 +25,20 @@ from mtjax._method.families import MTFunction
 from mtjax._method.scatter import REACH, robust_scatter
 from mtjax._method.scores import GaussianScore, Score
 from mtjax._method.weighted import Moments, Pairs, relative_weights
-from mtjax._search.cross_fitting.alignment import ANCHORS, anchor_rows, shifts_to_agree
+from mtjax._search.cross_fitting.alignment import (
+    ANCHORS,
+    BLOCKS,
+    CALIBRATION_FOLDS,
+    SEARCH_FOLDS,
+    anchor_rows,
+    for_both,
+    shifts_to_agree,
+)
 from mtjax._search.samples import Sample, Samples
 from mtjax._search.width import has_width, with_width
 
-BLOCKS = 32
 # One call serves so many members of a family, each with so many folds beside the whole.
-MEMBERS, _FOLDS = 10, 4
+MEMBERS, _FOLDS = 10, SEARCH_FOLDS.number
 # Beyond these, the p² features of a block no longer fit a cache, and fold by fold is faster.
 _MOST_DIMENSIONS, _MOST_BLOCK_FEATURES = 32, 2**24
 # A frame need only be roughly white.
@@ -69,7 +76,7 @@ class _Blocks(NamedTuple):
 
     @classmethod
     def of(cls, size: int) -> "_Blocks":
-        edges = Folds.contiguous(BLOCKS).edges(size).astype(np.int32)
+        edges = CALIBRATION_FOLDS.edges(size).astype(np.int32)
         return cls(edges, anchor_rows(size, min(size, ANCHORS)))
 
     def rows(self, values: Array, block: Index) -> Array:
@@ -150,6 +157,7 @@ class _Plan(NamedTuple):
     widths: Float[np.ndarray, " K"] | None
     used: Float[np.ndarray, "K G BLOCKS"]
     picked: Float[np.ndarray, "K G BLOCKS"]
+    is_search: bool
 
 
 def _plan(widths: AnyArray, folds: Folds | None, first: np.ndarray, samples: Samples) -> _Plan:
@@ -158,7 +166,7 @@ def _plan(widths: AnyArray, folds: Folds | None, first: np.ndarray, samples: Sam
     fold_of = np.where((fold_of >= 0) & (fold_of < _FOLDS), fold_of, _FOLDS)
     picked = fold_of[:, None] == np.arange(_FOLDS + 1)[:, None]
     used, dtype = ~picked | (np.arange(_FOLDS + 1) == _FOLDS)[:, None], real_dtype(samples[0].x)
-    return _Plan(widths, used.astype(dtype), picked.astype(dtype))
+    return _Plan(widths, used.astype(dtype), picked.astype(dtype), folds == SEARCH_FOLDS)
 
 
 def _prepared(model: MomentSource, samples: Samples) -> tuple[list[_Blocks], list[_Frame]]:
@@ -245,12 +253,12 @@ def _members(
         return score, score.density_share(means) * ratio
 
     @jax.jit
+    def shifts_of(z: Array, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]) -> Array:
+        at_anchors = _applied(z[cut.anchors], forms.reshape(-1, forms.shape[2]).T).T
+        return shifts_to_agree(log_weight[:, cut.anchors], at_anchors.reshape(*forms.shape[:2], -1))
+
+    @jax.jit
     def scored(z: Array, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]) -> Pairs:
-        at_anchors = _applied(z[cut.anchors], forms.reshape(-1, forms.shape[2]).T).T.reshape(
-            *forms.shape[:2], -1
-        )
-        shifts = shifts_to_agree(log_weight[:, cut.anchors], at_anchors)
-        forms = forms.at[..., 0].add(shifts)
         by_block = jnp.einsum("kgb,kgf->bfk", plan.picked, forms, precision="highest")
         parts = lax.map(lambda b: _applied(cut.rows(z, b), by_block[b]), jnp.arange(BLOCKS))
         return Pairs(log_weight, cut.join(parts, log_weight.shape[1]).T)
@@ -258,4 +266,6 @@ def _members(
     z, log_weight, sums, sizes = zip(*map(read, samples, blocks, frames), strict=True)
     scores, forms = jax.vmap(jax.vmap(learn))(jnp.stack(sums, 2), jnp.stack(sizes, 2))
     final = model.viewed(jax.tree.map(lambda leaf: leaf[0, -1], scores), samples[0].x)
-    return final, [scored(z[k], log_weight[k], blocks[k], forms[:, :, k]) for k in (0, 1)]
+    classes = [(z[k], log_weight[k], blocks[k]) for k in (0, 1)]
+    shifts = for_both([shifts_of(*classes[k], forms[:, :, k]) for k in (0, 1)], plan.is_search)
+    return final, [scored(*classes[k], forms[:, :, k].at[..., 0].add(shifts[k])) for k in (0, 1)]

@@ -19,22 +19,22 @@ from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Index, Trial
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
-from mtjax._method.weighted import Pairs, WeightedSnapshots
+from mtjax._method.weighted import Pairs, WeightedSnapshots, weighted_mean
 from mtjax._search.cross_fitting import block_moments
 from mtjax._search.cross_fitting.alignment import (
     ANCHORS,
+    BLOCKS,
+    CALIBRATION_FOLDS,
+    SEARCH_FOLDS,
     anchor_rows,
     factors_to_agree,
+    for_both,
     shifts_to_agree,
 )
 from mtjax._search.samples import Sample, Samples, learned_score, score_on
 from mtjax._search.score_source import ScoreSource
 from mtjax._search.width import with_width
 
-# For a threshold. With many folds, each one's score is close to the final one.
-CALIBRATION_FOLDS = Folds.contiguous(block_moments.BLOCKS)
-# For comparing MT-functions, where a bias that they all share does no harm.
-SEARCH_FOLDS = Folds(4, block_moments.BLOCKS)
 NO_FOLD = np.int32(-1)
 
 
@@ -97,13 +97,18 @@ def cross_fit(
         return [_scores_at(score, s.x, rows) for s, rows in zip(samples, item[1], strict=True)]
 
     found, pairs = map_over(scored, (order, [plan.table for plan in plans])), []
-    for plan, log_weight, scores in zip(plans, log_weights, found, strict=True):
-        at_anchors, count = log_weight[plan.anchors], len(plan.anchors)
+    at_anchors = [
+        (log_weights[k][plans[k].anchors], found[k][:, : len(plans[k].anchors)]) for k in (0, 1)
+    ]
+    shifts = for_both([shifts_to_agree(*one) for one in at_anchors], folds == SEARCH_FOLDS)
+    for k, plan in enumerate(plans):
+        own = Pairs(log_weights[k], (found[k] + shifts[k][:, None])[plan.fold, plan.place])
         if rescale:
-            was_seen = plan.fold[plan.anchors][None] != order[:, None]
-            scores = scores * factors_to_agree(at_anchors, scores[:, :count], was_seen)[:, None]
-        scores = scores + shifts_to_agree(at_anchors, scores[:, :count])[:, None]
-        pairs.append(Pairs(log_weight, scores[plan.fold, plan.place]))
+            # Only the spread is scaled. The mean holds the overfitting that the folds are to show.
+            was_seen, mean = plan.fold[plan.anchors][None] != order[:, None], weighted_mean(own)[0]
+            factors = factors_to_agree(*at_anchors[k], was_seen)
+            own = own._replace(score=mean + (own.score - mean) * factors[plan.fold])
+        pairs.append(own)
     return pairs
 
 
@@ -111,7 +116,7 @@ def _without(h: WeightedSnapshots, size: Index, fold_of: Array, fold: Index) -> 
     """The fold's rows lose their weight. Others stand in their place too, so that not even a model
     that ignores the weights sees them. Two blocks on is always another fold."""
     rows, is_out = jnp.arange(len(h.x)) % size, fold_of == fold
-    rows = jnp.where(is_out, (rows + jnp.maximum(2 * size // block_moments.BLOCKS, 1)) % size, rows)
+    rows = jnp.where(is_out, (rows + jnp.maximum(2 * size // BLOCKS, 1)) % size, rows)
     return WeightedSnapshots(h.x[rows], jnp.where(is_out, -jnp.inf, h.log_weight))
 
 
