@@ -1,4 +1,7 @@
-"""Adam on a logistic loss over windows."""
+"""Adam on a logistic loss over windows, for as long as held-out windows gain by it.
+
+The constants were tuned on simulated classes, IPIX run 30 and the EEG eye-state recording.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -9,52 +12,86 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
-from jaxtyping import Float, Inexact, PyTree
+from jaxtyping import PyTree
 
 from mtjax._base.arrays import abs2
+from mtjax._base.backend import branch, fetch, map_over, namespace, take
+from mtjax._base.recordings import excerpt
+from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.running.quick_jit import quick_jit
-from mtjax._base.types import Params
-from mtjax._discriminant.windows import Windows
+from mtjax._base.types import AnyArray, Params
+from mtjax._base.windows import Windows
+from mtjax._discriminant.student_fit import Expectation, Weighted
+from mtjax._discriminant.validation import FOLDS, Validation, auc, weighted_means
 from mtjax._method.student_score import StudentScore
 
-STEPS_A_ROUND, ROUNDS = 5, 12
+_STEPS_A_ROUND, _ROUNDS = 5, 12
 # The pull of the matrices and centres towards their start.
 _PULL = 0.05
+# A budget of time, at a length that needs no padding.
+_MOST_ROWS = 8960
 
 
-class Part(NamedTuple):
-    """One class's snapshots, their weights, and each short window's share in the loss."""
+class _Part(NamedTuple):
+    """One class in one run.
 
-    x: Inexact[Array | np.ndarray, "N p"]
-    weight: Float[Array | np.ndarray, " N"]
-    shares: Float[Array | np.ndarray, " windows"]
+    Attributes:
+        x: the snapshots, `(N, p)`.
+        weight: theirs, `(N,)`.
+        shares: each short window's share in the loss.
+        held_out: the rows to judge on, in order.
+    """
+
+    x: AnyArray
+    weight: AnyArray
+    shares: AnyArray
+    held_out: AnyArray
+
+
+def _shorter(windows: Windows) -> Windows:
+    """The windows to learn on. They are more, and overlap between the classes more."""
+    return windows._replace(length=max(1, windows.length // 4))
+
+
+def _parts(data: Weighted, windows: Windows) -> tuple[Weighted, AnyArray, AnyArray, int]:
+    """The padded rows to tune on; `shares` and `held_out` for each fold and then for the final
+    run; and how many of the held-out windows are no padding."""
+    rows = excerpt(np.arange(len(data.x)), max(_MOST_ROWS, 64 * windows.rows), FOLDS.blocks)
+    length, runs = padded_length(len(rows)), np.arange(FOLDS.number + 1)
+    is_used = padded(FOLDS.of_rows(len(rows)), length, -1)[:, None] != runs[None]
+    is_used[len(rows) :] = False
+    shares = (_shorter(windows).means(is_used.astype(int)) == 1).T
+    table = FOLDS.table(len(rows))
+    held_out = np.pad(table, [(0, 1), (0, length // FOLDS.number - table.shape[1])])
+    tuned = Weighted(padded(data.x[rows], length), padded(data.weight[rows], length, 0))
+    shares = (shares / shares.sum(1, keepdims=True)).astype(data.weight.dtype)
+    return tuned, shares, held_out, len(windows.starts(table.shape[1]))
 
 
 @functools.partial(quick_jit, static_argnames=["windows"])
-def tuning_path(
-    score: StudentScore, parts: Sequence[Part], windows: Windows
-) -> tuple[Params, list[Float[Array, "rounds windows"]]]:
-    """The parameters after each round, and both classes' statistics under them."""
-
+def _run(
+    score: StudentScore, parts: Sequence[_Part], windows: Windows
+) -> tuple[Params, list[Array]]:
+    """The parameters after each round, and both classes' held-out statistics under them."""
     # The rate rises, so that the first rounds are fine enough for a faint difference.
-    optimizer = optax.adam(optax.exponential_decay(1e-3, STEPS_A_ROUND, 2.0, end_value=1e-2))
+    optimizer = optax.adam(optax.exponential_decay(1e-3, _STEPS_A_ROUND, 2.0, end_value=1e-2))
 
     def loss(state: Params, unit: Array) -> tuple[Array, tuple[list[Array], Array]]:
         params, (log_slope, bias) = state
-        scored = [(part.weight, score.with_params(params)(part.x)) for part in parts]
-        values = [windows.shorter().means(*pair) for pair in scored]
-        laws = lax.stop_gradient(
-            [_mean_and_variance(t, part.shares) for t, part in zip(values, parts, strict=True)]
-        )
-        first = jnp.stack(
-            [(laws[0][0] + laws[1][0]) / 2, jnp.sqrt(laws[0][1] + laws[1][1] + 1e-30)]
-        )
-        unit = jnp.where(unit[1] > 0, unit, first)
+        scored = [(part, score.with_params(params)(part.x)) for part in parts]
+        values = [weighted_means(_shorter(windows), part.weight, psi) for part, psi in scored]
+        # The statistic's centre and spread at the start are the logit's origin and unit throughout.
+        (m0, v0), (m1, v1) = lax.stop_gradient(list(map(_mean_and_variance, values, parts)))
+        unit = jnp.where(unit[1] > 0, unit, jnp.stack([(m0 + m1) / 2, jnp.sqrt(v0 + v1 + 1e-30)]))
         logits = [(t - unit[0]) * (2**0.5 / unit[1]) * jnp.exp(log_slope) + bias for t in values]
         misses = [jax.nn.softplus(logits[0]), jax.nn.softplus(-logits[1])]
         total = sum((part.shares * miss).sum() for part, miss in zip(parts, misses, strict=True))
         pull = abs2(params["mixing"]).sum() + abs2(params["shift"]).sum()
-        return total / 2 + _PULL * pull, ([windows.means(*pair) for pair in scored], unit)
+        held_out = [
+            weighted_means(windows, part.weight[part.held_out], psi[part.held_out])
+            for part, psi in scored
+        ]
+        return total / 2 + _PULL * pull, (held_out, unit)
 
     def step(carry: PyTree[Array], _: None) -> tuple[PyTree[Array], PyTree[Array]]:
         state, moments, unit = carry
@@ -65,10 +102,51 @@ def tuning_path(
     zeros = jnp.zeros(2, score.log_dof.dtype)
     start = (score.params, zeros)
     carry = (start, optimizer.init(start), zeros)
-    path = lax.scan(step, carry, length=ROUNDS * STEPS_A_ROUND + 1)[1]
-    return jax.tree.map(lambda part: part[::STEPS_A_ROUND], path)
+    path = lax.scan(step, carry, length=_ROUNDS * _STEPS_A_ROUND + 1)[1]
+    return jax.tree.map(lambda part: part[::_STEPS_A_ROUND], path)
 
 
-def _mean_and_variance(values: Array, shares: Array | np.ndarray) -> tuple[Array, Array]:
-    mean = (shares * values).sum()
-    return mean, (shares * (values - mean) ** 2).sum()
+def _mean_and_variance(values: Array, part: _Part) -> tuple[Array, Array]:
+    mean = (part.shares * values).sum()
+    return mean, (part.shares * (values - mean) ** 2).sum()
+
+
+class Steps(NamedTuple):
+    """What Adam found.
+
+    Attributes:
+        score: the final score.
+        by_fold: the parameters that each fold's run had reached after as many steps, stacked.
+        path: one less the held-out AUC, after each round.
+        number: the steps that were taken.
+    """
+
+    score: StudentScore
+    by_fold: Params
+    path: AnyArray
+    number: AnyArray
+
+
+def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> Steps:
+    """Tune the t fits' score without each fold, and then on all the rows for the best length."""
+    windows = validation.windows
+    classes, shares, held_out, counts = zip(
+        *(_parts(d, windows) for d in last.classes), strict=True
+    )
+
+    def run(score: StudentScore, fold: AnyArray) -> tuple[Params, list[AnyArray]]:
+        parts = map(_Part, *zip(*classes, strict=True), *take((shares, held_out), fold))
+        return fetch(_run(score, list(parts), windows))
+
+    def without(fold: AnyArray) -> tuple[Params, AnyArray]:
+        kept = [FOLDS.of_rows(len(data.x)) != fold for data in last.classes]
+        params, (t0, t1) = run(last.maximised(pooling, kept).score(), fold)
+        return params, map_over(auc, [t0[:, : counts[0]], t1[:, : counts[1]]])
+
+    params, aucs = map_over(without, np.arange(FOLDS.number))
+    # The t fits are efficient for independent snapshots. Only Adam sees whole windows.
+    best = validation.clearly_best(aucs.T, namespace(aucs).where(validation.dependent, _ROUNDS, 0))
+    start = last.maximised(pooling).score()
+    final = branch(best > 0, lambda: take(run(start, FOLDS.number)[0], best), lambda: start.params)
+    by_fold = jax.tree.map(lambda leaf: leaf[:, best], params)
+    return Steps(start.with_params(final), by_fold, 1 - aucs.mean(0), best * _STEPS_A_ROUND)

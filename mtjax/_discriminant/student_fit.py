@@ -1,4 +1,4 @@
-"""A t law for each class, by weighted EM. It runs in NumPy for `fit`, and in JAX when traced."""
+"""A t law for each class, by weighted EM."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,16 +7,21 @@ import numpy as np
 from scipy import special
 
 from mtjax._base.arrays import energies
-from mtjax._base.backend import namespace
+from mtjax._base.backend import branch, constant, iterate, namespace
+from mtjax._base.kernels import median
 from mtjax._base.recordings import column_medians, thin
 from mtjax._base.types import AnyArray
 from mtjax._method.distances import Mahalanobis
-from mtjax._method.scatter import m_step, regularised, squared_distances
+from mtjax._method.scatter import m_step, regularised, squared_distances, within_reach
 from mtjax._method.student_score import StudentScore
 from mtjax._method.weighted import effective_size
 
-_DOFS, _SCALES = np.geomspace(0.1, 1000, 17), np.geomspace(1 / 30, 3, 15)
-_DOF_ROWS = 512
+# The grid for ν, in steps of 1.8, and the factors on the scatter that each is tried with. The score
+# changes little within a step, and so many rows are enough to find the right one.
+_DOFS, _SCALES, _DOF_ROWS = np.geomspace(0.1, 1000, 17), np.geomspace(1 / 30, 3, 15), 512
+# Few are enough, since each solves for the scale, and a shape is quick to settle.
+_STEPS = 5
+# A distance is held below this, so that its products stay finite in float32.
 _FARTHEST = 1e12
 
 
@@ -25,6 +30,14 @@ class Weighted(NamedTuple):
 
     x: AnyArray
     weight: AnyArray
+
+    @classmethod
+    def of(cls, x: AnyArray, log_weight: AnyArray) -> "Weighted":
+        """With relative weights. The weightiest row stands in for those that have none."""
+        xp, shifted = namespace(x, log_weight), log_weight - log_weight.max()
+        kept = shifted > -40
+        x = xp.where(kept[:, None], x, x[xp.argmax(shifted)][None])
+        return cls(x, xp.where(kept, xp.exp(shifted), 0))
 
 
 class StudentFit(NamedTuple):
@@ -37,7 +50,7 @@ class StudentFit(NamedTuple):
     def distances(self, k: int, x: AnyArray) -> AnyArray:
         """The squared Mahalanobis distances from class k."""
         found = squared_distances(x - self.centres[k][None], self.scatters[k])
-        return namespace(found).minimum(found, _FARTHEST)
+        return namespace(found).fmin(found, _FARTHEST)
 
     def score(self) -> StudentScore:
         """The log ratio of the two densities."""
@@ -57,33 +70,9 @@ class StudentFit(NamedTuple):
         )
 
 
-def _next_fit(
-    classes: Sequence[Weighted],
-    centres: Sequence[AnyArray],
-    distances: Sequence[AnyArray],
-    dof: AnyArray,
-    pooling: AnyArray,
-) -> StudentFit:
-    """One step of each class's M-estimate, regularised towards a shared shape at its own level."""
-    xp = namespace(distances)
-    shifts, scatters = zip(
-        *(
-            m_step(data.x - centre[None], d, data.weight, dof)
-            for data, centre, d in zip(classes, centres, distances, strict=True)
-        ),
-        strict=True,
-    )
-    variances = xp.stack([scatter.diagonal().real for scatter in scatters])
-    overall = variances.sum(0)
-    levels = (variances / xp.where(overall > 0, overall, 1)[None]).mean(1) + 1e-12
-    sizes = [effective_size(data.weight) for data in classes]
-    scatters = xp.stack(regularised(scatters, sizes, levels=levels, pooling=pooling))
-    return StudentFit(xp.stack(centres) + xp.stack(shifts), scatters, dof)
-
-
 def _likeliest_dof(distances: Sequence[AnyArray], classes: Sequence[Weighted]) -> AnyArray:
     """ν from a grid, each with the scale that suits it."""
-    xp, dtype = namespace(*distances), distances[0].dtype
+    xp, dtype = namespace(distances), distances[0].dtype
     channels, share = classes[0].x.shape[1], 1.0 if xp.iscomplexobj(classes[0].x) else 0.5
     exponents, units = share * (_DOFS + channels), np.outer(_DOFS, _SCALES)
     constants = special.gammaln(exponents) - special.gammaln(share * _DOFS)
@@ -96,30 +85,59 @@ def _likeliest_dof(distances: Sequence[AnyArray], classes: Sequence[Weighted]) -
     return xp.asarray(_DOFS, dtype)[xp.argmax(total)]
 
 
-def _rescaled(d: AnyArray, weight: AnyArray, dof: AnyArray, channels: int) -> AnyArray:
-    """The likeliest factor on a scatter, which EM alone is slow to find in heavy tails."""
-    xp, weight, scale = namespace(d), weight / weight.sum(), 1.0
-    for _ in range(3):
+def _likeliest_scale(d: AnyArray, weight: AnyArray, dof: AnyArray, channels: int) -> AnyArray:
+    """The factor on a scatter, by Newton's method. EM alone is slow to find it in heavy tails."""
+    xp, weight = namespace(d), weight / weight.sum()
+
+    def step(scale: AnyArray) -> tuple[AnyArray, AnyArray]:
         share = d / (d + dof * scale)
-        step = (weight @ share - channels / (dof + channels)) / (
-            weight @ (share * (1 - share)) + 1e-12
+        excess, slope = weight @ share - channels / (dof + channels), weight @ (share * (1 - share))
+        return scale * xp.exp(xp.clip(excess / (slope + 1e-12), -2, 2)), np.False_
+
+    return iterate(step, xp.ones((), d.dtype), 3)
+
+
+class Expectation(NamedTuple):
+    """EM's first half: each row's distance from its own class, `(N,)` for each, under a last fit.
+
+    A fold's fit is the second half without that fold's rows, so all folds share the first.
+    """
+
+    classes: Sequence[Weighted]
+    centres: AnyArray
+    distances: Sequence[AnyArray]
+    dof: AnyArray
+
+    @classmethod
+    def of(
+        cls, fit: StudentFit, classes: Sequence[Weighted], *, tune_dof: AnyArray
+    ) -> "Expectation":
+        """Under this fit at its likeliest scale, and with `tune_dof` its likeliest ν."""
+        found = [fit.distances(k, data.x) for k, data in enumerate(classes)]
+        dof = branch(tune_dof, lambda: _likeliest_dof(*constant((found, classes))), lambda: fit.dof)
+        distances = [
+            d / _likeliest_scale(d, data.weight, dof, data.x.shape[1])
+            for d, data in zip(found, classes, strict=True)
+        ]
+        return cls(classes, fit.centres, distances, dof)
+
+    def maximised(self, pooling: AnyArray, kept: Sequence[AnyArray] = (1, 1)) -> StudentFit:
+        """The next fit, from the rows that are `kept`. Each scatter is drawn by at least `pooling`
+        towards a shape that both share, at its own level."""
+        xp, weights, steps = namespace(self), [], []
+        for k, (x, weight) in enumerate(self.classes):
+            weights.append(weight * kept[k])
+            steps.append(m_step(x - self.centres[k][None], self.distances[k], weights[k], self.dof))
+        variances = xp.stack([step.cov.diagonal().real for step in steps])
+        overall = variances.sum(0)
+        scatters = regularised(
+            [step.cov for step in steps],
+            [effective_size(weight + 1e-15) for weight in weights],
+            levels=(variances / xp.where(overall > 0, overall, 1)[None]).mean(1) + 1e-12,
+            pooling=pooling,
         )
-        scale = scale * xp.exp(xp.clip(step, -2, 2))
-    return scale
-
-
-def em_step(
-    fit: StudentFit, classes: Sequence[Weighted], *, tune_dof: bool, pooling: float = 0.0
-) -> StudentFit:
-    """One step of EM for both t laws. With `tune_dof`, ν is chosen anew first."""
-    channels = fit.centres.shape[1]
-    distances = [fit.distances(k, data.x) for k, data in enumerate(classes)]
-    dof = _likeliest_dof(distances, classes) if tune_dof else fit.dof
-    distances = [
-        d / _rescaled(d, data.weight, dof, channels)
-        for d, data in zip(distances, classes, strict=True)
-    ]
-    return _next_fit(classes, list(fit.centres), distances, dof, pooling)
+        centres = self.centres + xp.stack([step.mean for step in steps])
+        return StudentFit(centres, xp.stack(scatters), self.dof)
 
 
 def fit_students(classes: Sequence[Weighted]) -> StudentFit:
@@ -128,18 +146,14 @@ def fit_students(classes: Sequence[Weighted]) -> StudentFit:
     for data in classes:
         x = thin(data.x, _DOF_ROWS)
         centres.append(column_medians(x))
-        scales = xp.median(abs(x - centres[-1][None]), 0)
+        scales = median(abs(x - centres[-1][None]).T)
         inverse = xp.where(scales > 0, 1 / xp.where(scales > 0, scales, 1), 0)
-        distances.append(energies((data.x - centres[-1][None]) * inverse[None]) / len(scales))
-    fit = _next_fit(classes, centres, distances, xp.ones((), classes[0].weight.dtype), 0.0)
-    for step in range(5):
-        fit = em_step(fit, classes, tune_dof=step % 2 == 0)
-    return fit
+        standard = within_reach((data.x - centres[-1][None]) * inverse[None])
+        distances.append(energies(standard) / len(scales))
 
+    def step(state: tuple[StudentFit, AnyArray]) -> tuple[tuple[StudentFit, AnyArray], AnyArray]:
+        fit, tune_dof = state
+        return (Expectation.of(fit, classes, tune_dof=tune_dof).maximised(0), ~tune_dof), np.False_
 
-def weighted(x: AnyArray, log_weight: AnyArray) -> Weighted:
-    """The snapshots with relative weights. Those without any give way to the weightiest."""
-    xp, shifted = namespace(x, log_weight), log_weight - log_weight.max()
-    kept = shifted > -40
-    x = xp.where(kept[:, None], x, x[xp.argmax(shifted)][None])
-    return Weighted(x, xp.where(kept, xp.exp(shifted), 0))
+    first = Expectation(classes, xp.stack(centres), distances, xp.ones((), distances[0].dtype))
+    return iterate(step, (first.maximised(0), np.True_), _STEPS)[0]
