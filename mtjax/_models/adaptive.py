@@ -138,6 +138,14 @@ class ClutterModel(Model, abc.ABC):
             )
         return found
 
+    def lost_with_its_score(self) -> list[str]:
+        settings = ["cfar=True"] * self.cfar + ["snr_db"] * (self.snr_db is not None)
+        return [
+            "its whitening",
+            "its cells" if self.is_scan() else "its steering vector",
+            *settings,
+        ]
+
     def warnings(self, request: FitRequest) -> list[str]:
         return warn_if_conjugate(np.asarray(self.cell_vectors()), request.recordings, whiten=True)
 

@@ -13,7 +13,7 @@ from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._fused.radial import is_tunable, radial_law
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.distances import Mahalanobis, Residual
-from mtjax._method.families import MTFunction
+from mtjax._method.families import Constant, MTFunction
 from mtjax._method.laws import Law
 from mtjax._method.scores import Score
 from mtjax._method.transform import pairs_of, snapshots, weighted_by
@@ -22,8 +22,11 @@ from mtjax._models.pooled_distance import pooled_distance
 from mtjax._search.base import Search, as_search
 from mtjax._search.design import Tuning
 from mtjax._search.guarded_loss import TuningProblem
+from mtjax._search.joint import tunable_score
+from mtjax._search.line_search import LineSearch
+from mtjax._search.probes import parameter_count
 from mtjax._search.samples import prepare_sample
-from mtjax._search.start import Family, Start, start_of
+from mtjax._search.start import Family, Start, is_member, start_of
 from mtjax._search.tuning import tune_family
 
 
@@ -138,7 +141,21 @@ class Model(Pytree):
     @internal
     def without_effect(self, request: FitRequest) -> list[str]:
         """A warning for each argument that changes nothing."""
+        has_score, family, search = tunable_score(self) is not None, request.family, request.search
+        if isinstance(search, LineSearch) and has_score:
+            return [
+                "LineSearch chooses only the width, so the score's parameters stay as they were "
+                "given. Leave out search to tune them too."
+            ]
+        is_fixed = not parameter_count(family) if is_member(family) else family is Constant
+        if search is not None and not has_score and is_fixed:
+            return ["The family has no parameters, so search has no effect. Leave it out."]
         return []
+
+    @internal
+    def lost_with_its_score(self) -> list[str]:
+        """What has no effect once the user's score replaces the model's."""
+        return ["its own score"] * (self.fixed_score() is None)
 
     @internal
     def check_without_h1(self) -> None:

@@ -47,6 +47,9 @@ class Detection(Model):
         steering: AnyArray = fetch(self.steering)
         return steering[:, None]
 
+    def lost_with_its_score(self) -> list[str]:
+        return ["widely_linear"] * self.widely_linear
+
     def warnings(self, request: FitRequest) -> list[str]:
         return warn_if_conjugate(self.signals().T[None], request.recordings)
 

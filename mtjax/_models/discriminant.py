@@ -50,6 +50,9 @@ class Discriminant(Model):
             )
         return super().tuned(request)
 
+    def lost_with_its_score(self) -> list[str]:
+        return ["its t fits", "their tuning"]
+
     def without_effect(self, request: FitRequest) -> list[str]:
         is_short = min(map(len, request.recordings)) < _FEWEST_SNAPSHOTS
         return super().without_effect(request) + is_short * [

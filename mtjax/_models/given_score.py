@@ -7,7 +7,7 @@ from mtjax._base.pytree import as_tree
 from mtjax._base.types import AnyArray, HostRecording
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.scores import Score, TunableScore
-from mtjax._models.base import Model
+from mtjax._models.base import FitRequest, Model
 
 
 class WithScore(Model):
@@ -25,8 +25,21 @@ class WithScore(Model):
     def check(self, x: HostRecording) -> None:
         self.model.check(x)
 
+    def without_effect(self, request: FitRequest) -> list[str]:
+        return score_warnings(self) + super().without_effect(request)
+
     def check_without_h1(self) -> None:
         raise ValueError("A score is tuned on both hypotheses. Pass a recording of H1 as x1.")
+
+
+def score_warnings(model: Model) -> list[str]:
+    """A warning if the user's score has replaced something that the model was asked for."""
+    if not isinstance(model, WithScore) or not (lost := model.model.lost_with_its_score()):
+        return []
+    return [
+        f"score= replaces the score of {type(model.model).__name__}, which then gives only the "
+        f"distance for u. These have no effect: {', '.join(lost)}. Leave out score to keep them."
+    ]
 
 
 def with_score(model: Model, score: object) -> Model:

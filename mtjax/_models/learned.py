@@ -25,7 +25,7 @@ class Learned(Model):
 
     Args:
         widely_linear: model (Re x, Im x) as real Gaussian, which uses an improper signal such as
-            BPSK. The signal's phase must stay as in training. It changes nothing for real data.
+            BPSK. The signal's phase must stay as in training.
         shrinkage: how far each covariance moves towards the pooled diagonal, from 0 to 1. By
             default it moves towards the pooled covariance by (p/(p + effective size))², and
             10⁻⁵ of the pooled diagonal is added.
@@ -54,6 +54,14 @@ class Learned(Model):
     def viewed(self, score: GaussianScore, x: Trial) -> Score:
         """That score as one of snapshots like x."""
         return WidelyLinearScore(score) if self.widely_linear and x.dtype.kind == "c" else score
+
+    def without_effect(self, request: FitRequest) -> list[str]:
+        is_idle = self.widely_linear and request.x0.dtype.kind != "c"
+        text = "The data is real, so widely_linear has no effect. Leave it out."
+        return super().without_effect(request) + [text] * is_idle
+
+    def lost_with_its_score(self) -> list[str]:
+        return ["widely_linear"] * self.widely_linear + ["shrinkage"] * (self.shrinkage is not None)
 
     def notes(self, request: FitRequest) -> list[str]:
         if self.widely_linear:

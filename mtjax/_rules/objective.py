@@ -4,14 +4,15 @@ import jax
 
 from mtjax._base.pytree import is_traced
 from mtjax._base.recordings import as_traced_data
-from mtjax._base.running.settings import with_own_settings
 from mtjax._base.running.sharding import auto_sharded, on_automatic_axes
 from mtjax._base.types import RecordingLike, Scalar, Trial
+from mtjax._base.warn import warn
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._models.base import Model
-from mtjax._models.given_score import with_score
+from mtjax._models.given_score import score_warnings, with_score
+from mtjax._rules.report import FitWarning
 
 
 def objective(
@@ -54,13 +55,14 @@ def objective(
     model = with_score(model, score)
     if x1 is None:
         model.check_without_h1()
+    for text in score_warnings(model):
+        warn(text, FitWarning)
     h0, h1 = jax.tree.map(on_automatic_axes, as_traced_data(x0, x1))
     if model.needs_known_n() and not is_traced(n):
         return _for_one_n(u, h0, h1, criterion, int(n), model)
     return _for_any_n(u, h0, h1, criterion, n, model)
 
 
-@with_own_settings
 def _objective(
     u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int, model: Model
 ) -> Scalar:

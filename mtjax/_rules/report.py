@@ -22,7 +22,7 @@ _WIDEST_RATIO = 4.0
 
 
 class FitWarning(UserWarning):
-    """The rule works, but the training data does not support all that it promises."""
+    """The rule works, but the data does not support all its promises, or an argument was unused."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)

@@ -1,7 +1,7 @@
 """The member of a family that a search starts from."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 
@@ -29,7 +29,7 @@ class Start(NamedTuple):
     has_best_width: bool = False
 
 
-def is_member(family: Family) -> bool:
+def is_member(family: Family) -> TypeGuard[MTFunction]:
     """Whether it is an MT-function already, and not what builds one."""
     return hasattr(family, "log_weight") and not isinstance(family, type)
 
