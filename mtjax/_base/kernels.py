@@ -247,7 +247,8 @@ def _median_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Ar
 
 def count_below(table: Float[Array, " K"], x: Array) -> Array:
     """`searchsorted` in a short, increasing table. Counting vectorises, and bisection not."""
-    if len(table) % 8 or len(table) > 8 * _UNROLLED or jnp.size(x) < 1024:
+    is_few = isinstance(x.size, int) and x.size < 1024
+    if len(table) % 8 or len(table) > 8 * _UNROLLED or is_few:
         return jnp.searchsorted(table, x)
     below = [(part[:, None] < x.reshape(1, -1)).astype(np.int32) for part in table.reshape(8, -1)]
     return functools.reduce(jnp.add, sums_along(below, 0)).reshape(x.shape)

@@ -40,7 +40,7 @@ def map_pairs(
     x: Trials,
 ) -> Out:
     """`finish(d, ψ)` on each chunk of trials. `width` is the narrowest that it will use."""
-    if x.size > (_SHORT_TRIAL if x.ndim == 2 else 0):
+    if x.size > _SHORT_TRIAL if x.ndim == 2 else x.size != 0:
         if type(distance) is Mahalanobis and type(score) is GaussianScore:
             return _quadratic(finish, distance, score, x)
         if type(distance) is Mahalanobis and type(score) is StudentScore:

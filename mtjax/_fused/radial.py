@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from mtjax._base.pytree import Pytree
 from mtjax._base.running.batch import Load, map_chunks
+from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import Trials
 from mtjax._fused import widths
 from mtjax._fused.one_pass import map_pairs
@@ -49,6 +50,7 @@ _batchable = jax.custom_batching.custom_vmap(_single)
 
 
 @_batchable.def_vmap
+@with_own_settings
 def _vmap_rule(size: int, batched: list[PyTree], u: Radial, score: Score, x: Trials) -> PyTree:
     u_batched, score_batched, x_batched = batched
     if not any(jax.tree.leaves((u_batched, score_batched))):
@@ -82,6 +84,7 @@ def _with_derivatives_of(
 ) -> Callable[..., Out]:
     """`fast`, differentiated as `simple`, which gives the same values."""
 
+    @with_own_settings
     def jvp(primals: PyTree, tangents: PyTree) -> PyTree:
         leaves, tree = jax.tree.flatten(primals)
         tangents = enumerate(jax.tree.leaves(tangents))
@@ -107,6 +110,7 @@ _batchable_law = jax.custom_batching.custom_vmap(_radial_law)
 
 
 @_batchable_law.def_vmap
+@with_own_settings
 def _law_vmap_rule(size: int, batched: list[PyTree], u: Radial, *data: Array) -> PyTree:
     if not size:
         law = jax.vmap(_radial_law, jax.tree.map(lambda b: 0 if b else None, tuple(batched)))(

@@ -31,7 +31,7 @@ class Formula(Pytree):
         probe = jnp.asarray(self.fn(*thaw(lax.stop_gradient((params, x)))))
         one_per_snapshot("fn", probe, x)
         probe = lax.stop_gradient(probe.astype(real_dtype(x)))
-        if not probe.size:
+        if probe.size == 0:
             return probe
         # A `where` alone lets 0·∞ into the gradient, so fn sees a harmless snapshot instead.
         usable, size = jnp.isfinite(probe), energy(lax.stop_gradient(x))

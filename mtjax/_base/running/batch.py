@@ -73,7 +73,9 @@ def map_chunks(function: Callable[[Load], Out], x: Trials, cpu_chunk: int = CPU_
     def run(elements: int) -> Out:
         return map_ranges(chunk, math.prod(leading), max(1, elements // per_trial))
 
-    results = by_platform(run, x.size, cpu_chunk)
+    # A batch whose size is symbolic, as `jax.export` allows, is taken whole.
+    is_whole = not isinstance(x.size, int)
+    results = chunk(0, math.prod(leading)) if is_whole else by_platform(run, x.size, cpu_chunk)
     return jax.tree.map(lambda result: result.reshape(leading + result.shape[1:]), results)
 
 

@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 import jax
 
 from mtjax._base.pytree import is_traced
+from mtjax._base.running.settings import with_own_settings
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., object])
 
@@ -16,6 +17,7 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 def quick_jit(function: FunctionT, static_argnames: Sequence[str] = ()) -> FunctionT:
     """For `fit`'s own programs, which no other `jit` encloses. It changes no global setting."""
+    function = cast(FunctionT, with_own_settings(function))
     plain = jax.jit(function, static_argnames=static_argnames)
     quick = jax.jit(function, static_argnames=static_argnames, compiler_options=_OPTIONS)
 

@@ -10,6 +10,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 from jaxtyping import PyTree
 
 from mtjax._base.running.in_place import Unaligned
+from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import Trials
 
 P = ParamSpec("P")
@@ -35,6 +36,7 @@ def auto_sharded(function: Callable[P, R]) -> Callable[P, R]:
     """Leave the partitioning of `function` to the compiler, on explicit meshes too."""
 
     @functools.wraps(function)
+    @with_own_settings
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
         mesh, args = _mesh_of(args), jax.tree.map(_unfoldable, args)
         if mesh is None or AxisType.Explicit not in mesh.axis_types:
@@ -57,6 +59,7 @@ def on_automatic_axes(x: Array) -> Array:
         return jax.device_put(x, automatic)
 
 
+@with_own_settings
 def over_trials(function: Callable[[Shared, Trials], R], shared: Shared, x: Trials) -> R:
     """`function(shared, x)`, with each device of x's mesh looping over its own trials."""
     if isinstance(x, Unaligned):

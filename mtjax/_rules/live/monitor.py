@@ -13,6 +13,7 @@ from mtjax._base.arrays import to_host
 from mtjax._base.channels import Recording, names_of
 from mtjax._base.running.in_place import release_pages
 from mtjax._base.running.progress import progress
+from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import PerCell, RecordingLike, Trial, Trials
 from mtjax._base.warn import warn
 from mtjax._base.windows import Windows
@@ -36,6 +37,7 @@ def is_in_blocks(source: Source) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames="layout")
+@with_own_settings
 def decide_windows(
     rule: "Rule", x: Trials, layout: Windows | None
 ) -> tuple[Decision, PerCell | None]:
