@@ -8,8 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mtjax._base.arrays import abs2, check_channels
+from mtjax._base.backend import fails
 from mtjax._base.options import check_probability
 from mtjax._base.pytree import is_traced
+from mtjax._base.warn import warn
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.distances import Residual
 from mtjax._method.families import Constant
@@ -18,6 +20,10 @@ from mtjax._method.radial import Radial
 from mtjax.sim._noise import CompoundNoise, log_gamma_quadrature
 from mtjax.sim._scenes import ClassificationScene, DetectionScene, Scene
 from mtjax.sim._sufficient import spanned_rank
+
+# Against simulation in five noises at α = 0.01, the formula was up to 0.16 too high with more
+# effective snapshots than this, and up to 0.97 with fewer.
+_FEWEST_EFFECTIVE = 50
 
 
 def _rank(scene: Scene, kind: type[Scene], u: Radial | Constant) -> Array:
@@ -62,6 +68,9 @@ def _log_moments(scene: Scene, u: Radial | Constant, rank: Array) -> tuple[Array
 def power(scene: DetectionScene, u: Radial | Constant, alpha: ArrayLike, *, n: int) -> Array:
     """The asymptotic power (39) of the detector (36): a scalar, differentiable in u.
 
+    This is the limit of long decisions, in which the statistic is normal. The true power is
+    lower, by about 0.05 in the paper's example and by far more where u leaves few snapshots with
+    weight. Below 50 effective snapshots it warns; use `saddlepoint` or `sim.statistics` there.
     It means nothing where Theorem 1 fails, as for a constant u in t noise with ν ≤ 4.
 
     Args:
@@ -78,13 +87,20 @@ def power(scene: DetectionScene, u: Radial | Constant, alpha: ArrayLike, *, n: i
     """
     if not is_traced(alpha):
         check_probability("alpha", alpha)
-    return _power(scene, u, _rank(scene, DetectionScene, u), alpha, n)
+    value, effective = _power(scene, u, _rank(scene, DetectionScene, u), alpha, n)
+    if fails(~(effective < _FEWEST_EFFECTIVE)):
+        warn(
+            f"theory.power is only asymptotic, and u leaves a decision {effective:.3g} effective "
+            "snapshots, so the true power may be much lower. Use saddlepoint or sim.statistics."
+        )
+    return value
 
 
 @jax.jit
 def _power(
     scene: DetectionScene, u: Radial | Constant, rank: Array, alpha: ArrayLike, n: int
-) -> Array:
+) -> tuple[Array, Array]:
+    """The power, and the effective sample size of a decision."""
     log_h, (log_a0, log_a1, log_a2) = _log_moments(scene, u, rank)
     # Given τ, |aᴴw|² is exponential. All is in units of the root of E[g²τ²]/E[g]².
     a0, a1 = jnp.exp(log_a0), jnp.exp(log_a1 - log_a2 / 2)
@@ -92,7 +108,7 @@ def _power(
     variance0 = 2 - 2 * h * a1 + h**2 * a0
     variance1 = variance0 + 2 * signal * a1 + (scene.signal == "gaussian") * signal**2 * a0
     laws = Normal(0.0, jnp.sqrt(variance0 / n)), Normal(signal, jnp.sqrt(variance1 / n))
-    return NeymanPearson(alpha).power(*laws)
+    return NeymanPearson(alpha).power(*laws), n / a0
 
 
 def error_probability(

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -92,3 +94,14 @@ def test_a_u_that_sees_the_signal_is_refused():
         mt.theory.power(scene, mt.Gaussian(1.0, mt.Residual(np.ones(8))), 0.01, n=10)
     with pytest.raises(TypeError, match="Radial"):
         mt.theory.power(scene, mt.Anisotropic(1.0, mt.Residual(A)), 0.01, n=10)
+
+
+def test_the_power_says_when_it_is_far_from_its_limit(rng):
+    a, noise = ref.STEERING, ref.k_noise(rng, 1, 4000, 32, 8)
+    scene, u = mt.sim.DetectionScene(a, -5.0, mt.sim.KNoise(1.0)), mt.Gaussian(0.5, mt.Residual(a))
+    with pytest.warns(UserWarning, match=r"only asymptotic.*2\.\d+ effective"):
+        promised = mt.theory.power(scene, u, 0.01, n=32)
+    both = (ref.detector(x, 0.5) for x in (noise, noise + ref.bpsk(rng, -5, 4000, 32)))
+    assert ref.exact_power(*both, 0.01) < promised - 0.1
+    with warnings.catch_warnings(action="error"):
+        mt.theory.power(scene, u, 0.01, n=3000)
