@@ -30,6 +30,8 @@ _STEPS_A_ROUND, _ROUNDS = 5, 12
 _PULL = 0.05
 # A budget of time, at a length that needs no padding.
 _MOST_ROWS = 8960
+# A rule of thumb for when Adam's overfitting is small.
+_ROWS_A_PARAMETER = 10
 
 
 class _Part(NamedTuple):
@@ -54,8 +56,8 @@ def _shorter(windows: Windows) -> Windows:
 
 
 def _parts(data: Weighted, windows: Windows) -> tuple[Weighted, AnyArray, AnyArray, int]:
-    """The padded rows to tune on; `shares` and `held_out` for each fold and then for the final
-    run; and how many of the held-out windows are no padding."""
+    """The padded rows to tune on; `shares` and `held_out` for each fold and then for a run on
+    all the rows; and how many of the held-out windows are no padding."""
     rows = excerpt(np.arange(len(data.x)), max(_MOST_ROWS, 64 * windows.rows), FOLDS.blocks)
     length, runs = padded_length(len(rows)), np.arange(FOLDS.number + 1)
     is_used = padded(FOLDS.of_rows(len(rows)), length, -1)[:, None] != runs[None]
@@ -128,7 +130,11 @@ class Steps(NamedTuple):
 
 
 def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> Steps:
-    """Tune the t fits' score without each fold, and then on all the rows for the best length."""
+    """Tune the t fits' score without each fold, and then on all the rows for the best length.
+
+    With few rows that last run would overfit by more than the folds show, and spoil the threshold.
+    The mean of the folds' runs then takes its place.
+    """
     windows = validation.windows
     classes, shares, held_out, counts = zip(
         *(_parts(d, windows) for d in last.classes), strict=True
@@ -146,7 +152,12 @@ def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> 
     params, aucs = map_over(without, np.arange(FOLDS.number))
     # The t fits are efficient for independent snapshots. Only Adam sees whole windows.
     best = validation.clearly_best(aucs.T, namespace(aucs).where(validation.dependent, _ROUNDS, 0))
-    start = last.maximised(pooling).score()
-    final = branch(best > 0, lambda: take(run(start, FOLDS.number)[0], best), lambda: start.params)
     by_fold = jax.tree.map(lambda leaf: leaf[:, best], params)
+    start = last.maximised(pooling).score()
+    has_rows = sum(validation.sizes) >= _ROWS_A_PARAMETER * start.mixing.size
+    final = branch(
+        has_rows and best > 0,
+        lambda: take(run(start, FOLDS.number)[0], best),
+        lambda: jax.tree.map(lambda leaf: leaf.mean(0), by_fold),
+    )
     return Steps(start.with_params(final), by_fold, 1 - aucs.mean(0), best * _STEPS_A_ROUND)

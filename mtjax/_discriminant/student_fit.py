@@ -34,7 +34,7 @@ class Weighted(NamedTuple):
     @classmethod
     def of(cls, x: AnyArray, log_weight: AnyArray) -> "Weighted":
         """With relative weights. The weightiest row stands in for those that have none."""
-        xp, shifted = namespace(x, log_weight), log_weight - log_weight.max()
+        xp, shifted = namespace(x, log_weight), log_weight - constant(log_weight.max())
         kept = shifted > -40
         x = xp.where(kept[:, None], x, x[xp.argmax(shifted)][None])
         return cls(x, xp.where(kept, xp.exp(shifted), 0))

@@ -138,7 +138,8 @@ def saddlepoint_law(pairs: Pairs, n: int | Array, count: Index) -> Tabulated:
     unit = rms * size
 
     def half(sign: Array) -> tuple[Array, ...]:
-        highest = jnp.where(weight > 0, sign * (pairs.score - mean), -jnp.inf).max()
+        top = jnp.where(weight > 0, sign * pairs.score, -jnp.inf).argmax()
+        highest = sign * (pairs.score[top] - mean)
         ceiling = jnp.minimum(highest, scale * _FARTHEST) * (1 / scale) / unit
         return _upper_half(sign * terms / rms, weight, ceiling, n, size)
 

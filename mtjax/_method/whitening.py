@@ -57,8 +57,8 @@ def rough_whitening(x: AnyArray, precision: float) -> Whitening:
     typical = median(abs(steps).T)
     scales = xp.where(typical > 0, typical, abs(steps).mean(0))
     inverse = xp.where(scales > 0, 1 / xp.where(scales > 0, scales, 1), 0)
-    steps = steps * inverse[None]
-    steps = steps * (1 / xp.maximum(abs(steps).max(1, keepdims=True), 1))
+    steps = within_reach(steps * inverse[None])
+    steps = steps * xp.maximum(energies(steps) / len(center), 1)[:, None] ** -0.5
 
     # The SVD has no derivative where channels are dead, so it only chooses coordinates.
     _, values, right = xp.linalg.svd(constant(steps), full_matrices=False)
