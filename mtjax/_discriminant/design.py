@@ -19,7 +19,7 @@ from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchSummary
-from mtjax._search.cross_fitting.cross_fit import NO_FOLD, cross_fit
+from mtjax._search.cross_fitting.cross_fit import cross_fit
 from mtjax._search.design import Design, Tuning
 from mtjax._search.guarded_loss import TuningProblem
 from mtjax._search.line_search import LineSearch
@@ -89,13 +89,13 @@ def tune_discriminant(
             block_of = [blocks.of_rows(len(x))[r] for x, r in zip(recordings, rows, strict=True)]
 
             def learn(block: Index) -> Score:
-                if block == NO_FOLD:
-                    return steps.score
                 fit = last.maximised(pooling, [own != block for own in block_of])
                 return fit.score().with_params(take(steps.by_fold, block % FOLDS.number))
 
             log_weights = [fetch(_log_weight(u, sample)) for sample in samples]
-            pairs = cross_fit(learn, samples, log_weights, blocks, anchors=_ANCHORS, rescale=True)
+            pairs = cross_fit(
+                learn, steps.score, samples, log_weights, blocks, anchors=_ANCHORS, rescale=True
+            )
             seen = [Pairs(log_weights[k], samples[k].scores_of(steps.score)) for k in (0, 1)]
             pairs, seen = ([samples[k].unpadded(both[k]) for k in (0, 1)] for both in (pairs, seen))
             unseen = found.unseen if found else None

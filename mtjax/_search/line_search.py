@@ -101,9 +101,11 @@ class Sweep(NamedTuple):
         )
 
 
-def _narrowest_of_the_best(problem: TuningProblem, widths: AnyArray, found: Separation) -> Sweep:
+def _narrowest_of_the_best(
+    widths: AnyArray, found: Separation, path: AnyArray, limit: AnyArray
+) -> Sweep:
     """The outliers that a wider u lets in may be too rare to show in training."""
-    xp, (path, limit) = namespace(found), fetch(losses(problem, found))
+    xp = namespace(found)
     loss = xp.where(admissible(found) & xp.isfinite(path), path, np.inf)
     as_good = loss <= xp.fmax(limit[loss.argmin()], loss.min())
     return Sweep(widths, path, xp.asarray(widths[as_good.argmax()]))
@@ -124,13 +126,14 @@ def best_width(problem: TuningProblem, u: HasWidth) -> tuple[Sweep, TuningProble
     widths = xp.append(narrow * step ** np.arange(_GRID - 1), np.inf).astype(dtype)
     coarse = _sweep(problem, u, widths, SEARCH_FOLDS)
     adapted = problem.adapted(coarse, admissible(coarse))
+    first = (widths, coarse, *fetch(losses(adapted, coarse)))
 
-    centre = xp.minimum(_narrowest_of_the_best(adapted, widths, coarse).chosen, wide * step**2)
+    centre = xp.minimum(_narrowest_of_the_best(*first).chosen, wide * step**2)
     finer = (centre * step ** np.linspace(-1.05, 1.05, _GRID)).astype(dtype)
-    both = (widths, coarse), (finer, _sweep(problem, u, finer, SEARCH_FOLDS))
-    widths, summaries = jax.tree.map(xp.append, *both)
-    widths, summaries = take((widths, summaries), widths.argsort())
-    sweep, allowed = _narrowest_of_the_best(adapted, widths, summaries), admissible(summaries)
+    fine = _sweep(problem, u, finer, SEARCH_FOLDS)
+    both = jax.tree.map(xp.append, first, (finer, fine, *fetch(losses(adapted, fine))))
+    widths, summaries, *judged = take(both, both[0].argsort())
+    sweep, allowed = _narrowest_of_the_best(widths, summaries, *judged), admissible(summaries)
     if problem.model.learns_score():
         has_evidence = (allowed & (summaries.gap > EVIDENCE * problem.gap_errors(summaries))).any()
         default = widths[xp.where(allowed, abs(1 / widths - 1 / moderate), np.inf).argmin()]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from mtjax._base.backend import fetch, is_tracing, map_over
+from mtjax._base.backend import branch, fetch, is_tracing, map_over
 from mtjax._base.folds import Folds
 from mtjax._base.running.padding import padded
 from mtjax._base.running.quick_jit import quick_jit
@@ -23,7 +23,6 @@ from mtjax._method.weighted import Pairs, WeightedSnapshots, weighted_mean
 from mtjax._search.cross_fitting import block_moments
 from mtjax._search.cross_fitting.alignment import (
     ANCHORS,
-    BLOCKS,
     CALIBRATION_FOLDS,
     SEARCH_FOLDS,
     anchor_rows,
@@ -35,7 +34,7 @@ from mtjax._search.samples import Sample, Samples, learned_score, score_on
 from mtjax._search.score_source import ScoreSource
 from mtjax._search.width import with_width
 
-NO_FOLD = np.int32(-1)
+_NO_FOLD = np.int32(-1)
 
 
 class _Rows(NamedTuple):
@@ -56,7 +55,9 @@ class _Rows(NamedTuple):
     def of(cls, sample: Sample, folds: Folds, anchors: int) -> "_Rows":
         size, length = int(sample.size), len(sample.x)
         rows, fold = anchor_rows(size, min(anchors, length)), folds.of_rows(size)
-        most = (length // min(folds.blocks, size) + 1) * -(-folds.blocks // folds.number)
+        # Room for a fold of the search, so that both kinds of folds share one program.
+        blocks = folds.blocks // min(folds.number, SEARCH_FOLDS.number)
+        most = (length // min(folds.blocks, size) + 1) * blocks
         table, place = np.tile(np.pad(rows, (0, most)), (folds.number + 1, 1)), np.empty_like(fold)
         for k in range(folds.number):
             own = np.flatnonzero(fold == k)
@@ -72,6 +73,7 @@ def _scores_at(score: Score, x: Trial, rows: AnyArray) -> Array:
 
 def cross_fit(
     learn: Callable[[Index], Score],
+    final: Score,
     samples: Samples,
     log_weights: Sequence[AnyArray],
     folds: Folds,
@@ -82,7 +84,8 @@ def cross_fit(
     """Each class's pairs, padded, with every score from the fold that has not seen its snapshot.
 
     Args:
-        learn: gives the score without one fold, or the final one for `NO_FOLD`.
+        learn: gives the score without one fold.
+        final: the score that was learned on all.
         samples: the two recordings.
         log_weights: log u at their rows.
         folds: how both are cut.
@@ -90,10 +93,10 @@ def cross_fit(
         rescale: whether their scales can differ too, and not only their offsets.
     """
     plans = [_Rows.of(sample, folds, anchors) for sample in samples]
-    order = np.append(np.arange(folds.number, dtype=np.int32), NO_FOLD)
+    order = np.append(np.arange(folds.number, dtype=np.int32), _NO_FOLD)
 
     def scored(item: tuple[Index, list[AnyArray]]) -> list[Array]:
-        score = learn(item[0])
+        score = branch(item[0] == _NO_FOLD, lambda: final, lambda: learn(item[0]))
         return [_scores_at(score, s.x, rows) for s, rows in zip(samples, item[1], strict=True)]
 
     found, pairs = map_over(scored, (order, [plan.table for plan in plans])), []
@@ -112,36 +115,54 @@ def cross_fit(
     return pairs
 
 
-def _without(h: WeightedSnapshots, size: Index, fold_of: Array, fold: Index) -> WeightedSnapshots:
-    """The fold's rows lose their weight. Others stand in their place too, so that not even a model
-    that ignores the weights sees them. Two blocks on is always another fold."""
-    rows, is_out = jnp.arange(len(h.x)) % size, fold_of == fold
-    rows = jnp.where(is_out, (rows + jnp.maximum(2 * size // BLOCKS, 1)) % size, rows)
-    return WeightedSnapshots(h.x[rows], jnp.where(is_out, -jnp.inf, h.log_weight))
+class _StandIns(NamedTuple):
+    """Each row's fold, `(N,)`, and a row of another fold for it, `(N, p)`.
+
+    That takes the place of a row that is held out, so that not even a model that ignores the
+    weights sees it. Two blocks on is always another fold.
+    """
+
+    fold: AnyArray
+    x: AnyArray
+
+    @classmethod
+    def of(cls, sample: Sample, folds: Folds) -> "_StandIns":
+        size, rows = int(sample.size), np.arange(len(sample.x))
+        others = fetch(sample.x)[(rows + max(2 * size // folds.blocks, 1)) % size]
+        return jax.device_put(cls(folds.of_rows(size)[rows % size], others))
+
+    def without(self, fold: Index, h: WeightedSnapshots) -> WeightedSnapshots:
+        is_out = self.fold == fold
+        x = jnp.where(is_out[:, None], self.x, h.x)
+        return WeightedSnapshots(x, jnp.where(is_out, -jnp.inf, h.log_weight))
 
 
 @quick_jit
 def _learn(
-    model: ScoreSource, u: MTFunction, samples: Samples, folds_of: list[AnyArray], fold: Index
+    model: ScoreSource, u: MTFunction, samples: Samples, stand_ins: list[_StandIns], fold: Index
 ) -> tuple[Score, list[Array]]:
     classes = [sample.weighted(u) for sample in samples]
-    rest = [_without(classes[k], samples[k].size, folds_of[k], fold) for k in (0, 1)]
+    rest = [stand_ins[k].without(fold, classes[k]) for k in (0, 1)]
     return learned_score(model, u, *rest), [h.log_weight for h in classes]
 
 
 def _fold_by_fold(
-    model: ScoreSource, u: MTFunction, samples: Samples, folds: Folds | None
-) -> tuple[Score, list[Pairs]]:
-    cut = folds or CALIBRATION_FOLDS
-    folds_of = [padded(cut.of_rows(int(sample.size)), len(sample.x)) for sample in samples]
+    model: ScoreSource, samples: Samples, folds: Folds | None
+) -> Callable[[MTFunction], tuple[Score, list[Pairs]]]:
+    """A function from u to the model's score and its padded pairs."""
+    stand_ins = [_StandIns.of(sample, folds or CALIBRATION_FOLDS) for sample in samples]
 
-    def learn(fold: Index) -> Score:
-        return _learn(model, u, samples, folds_of, fold)[0]
+    def at(u: MTFunction) -> tuple[Score, list[Pairs]]:
+        score, log_weights = _learn(model, u, samples, stand_ins, _NO_FOLD)
+        if folds is None:
+            return score, [Pairs(log_weights[k], samples[k].scores_of(score)) for k in (0, 1)]
 
-    score, log_weights = _learn(model, u, samples, folds_of, NO_FOLD)
-    if folds is not None:
-        return score, cross_fit(learn, samples, fetch(log_weights), folds)
-    return score, [Pairs(log_weights[k], samples[k].scores_of(score)) for k in (0, 1)]
+        def learn(fold: Index) -> Score:
+            return _learn(model, u, samples, stand_ins, fold)[0]
+
+        return score, cross_fit(learn, score, samples, fetch(log_weights), folds)
+
+    return at
 
 
 @quick_jit
@@ -162,7 +183,7 @@ def score_and_pairs(
     elif block_moments.applies(model, samples):
         score, pairs = block_moments.score_and_pairs(model, u, samples, folds)
     else:
-        score, pairs = _fold_by_fold(model, u, samples, folds)
+        score, pairs = _fold_by_fold(model, samples, folds)(u)
     return score, [sample.unpadded(part) for sample, part in zip(samples, pairs, strict=True)]
 
 
@@ -172,9 +193,10 @@ def pairs_at_widths(
     """A function from K widths to a learned score's padded pairs, `(K, N)` each; and its K."""
     if block_moments.applies(model, samples):
         return block_moments.pairs_at_widths(model, u, samples, folds), block_moments.MEMBERS
+    pairs_of = _fold_by_fold(model, samples, folds)
 
     def at(widths: AnyArray) -> list[Pairs]:
-        pairs = _fold_by_fold(model, with_width(u, widths.reshape(())), samples, folds)[1]
+        pairs = pairs_of(with_width(u, widths.reshape(())))[1]
         return jax.tree.map(lambda values: values[None], fetch(pairs))
 
     return at, 1
