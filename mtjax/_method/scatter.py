@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from mtjax._base.arrays import energies
 from mtjax._base.backend import constant, iterate, namespace
 from mtjax._base.linalg import inverse_root
-from mtjax._base.recordings import channel_scales, quantile_where
+from mtjax._base.recordings import channel_scales, quantile_where, thin
 from mtjax._base.types import AnyArray
 from mtjax._method.weighted import Moments
 
@@ -97,7 +97,7 @@ def tyler(
 
 def robust_scatter(centred: AnyArray, weight: AnyArray, *, steps: int = _MOST_STEPS) -> AnyArray:
     """Tyler's scatter of centred rows in any units, scaled so that the median distance is p."""
-    xp, scales, channels = namespace(centred), channel_scales(centred), centred.shape[1]
+    xp, scales, channels = namespace(centred), channel_scales(thin(centred, 512)), centred.shape[1]
     y = within_reach(centred * (1 / scales[None]))
     shape = tyler(y, weight, xp.ones(channels, bool), centre=False, steps=steps).cov
     distances = squared_distances(y, shape)

@@ -5,6 +5,7 @@ import reference as ref
 from scipy import special, stats
 
 import mtjax as mt
+from mtjax._clutter.laws import law_of_largest
 
 pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 A, JAMMER, GOAL = ref.STEERING, ref.ula(-0.3), mt.NeymanPearson(0.05)
@@ -189,16 +190,30 @@ def test_a_rule_is_pure_and_survives_any_snapshot(rule):
     )
 
 
-def test_the_objective_predicts_the_power_and_has_a_gradient():
-    model = mt.AdaptiveDetection(A, snr_db=-6.0)
-    distance = model.distance(X0, None)
+def predicted(model):
+    return stats.norm.sf(mt.objective(mt.Constant(), X0, None, GOAL, n=N, model=model))
 
-    def loss(width):
-        return mt.objective(mt.Gaussian(width, distance), X0, None, GOAL, n=N, model=model)
 
-    value, slope = jax.value_and_grad(loss)(1e3)
-    assert stats.norm.sf(value) == pytest.approx(fit(snr_db=-6.0).report.power, abs=0.1)
-    assert np.isfinite(slope)
+def test_the_objective_predicts_the_power_and_a_jammer_hides_the_target():
+    on_it, off_it = (predicted(mt.AdaptiveDetection(a, snr_db=-9.0)) for a in (JAMMER, A))
+    assert off_it == pytest.approx(fit(snr_db=-9.0).report.power, abs=0.1)
+    assert on_it == pytest.approx(0.05, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_scans_objective_shares_alpha_between_its_cells():
+    model = mt.Scan(BANK, snr_db=-9.0)
+    rule = mt.fit(X0, None, GOAL, n=N, model=model)
+    assert predicted(model) == pytest.approx(rule.report.power, abs=0.1)
+    assert rule.report.power < fit(steering=BANK[8], snr_db=-9.0).report.power - 0.2
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.9, 1.0])
+def test_the_law_of_a_scans_largest_cell(rng, correlation):
+    matrix = correlation ** abs(np.subtract.outer(range(16), range(16)))
+    largest = rng.multivariate_normal(np.zeros(16), matrix, 200_000).max(1)
+    threshold = law_of_largest(mt.Normal(0.0, 1.0), jax.numpy.asarray(matrix)).isf(0.01)
+    ref.assert_rate(largest > threshold, 0.01, slack=0.001)  # it is an upper bound
 
 
 @pytest.mark.parametrize(

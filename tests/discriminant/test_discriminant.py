@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -59,9 +61,11 @@ def test_the_score_is_its_formula(rule, rng):
     )
 
 
-def test_it_keeps_its_rate(rng):
-    rates = [fit(*draw(rng, SIZE))(FRESH[0]).reject.mean() for _ in range(8)]
-    assert abs(np.mean(rates) - 0.05) < 3 * np.hypot(stats.sem(rates), (0.05 / 2000) ** 0.5)
+@pytest.mark.slow
+def test_identical_classes_of_unequal_size_report_no_power(rng):
+    rule = fit(rng.normal(size=(976, 80)), rng.normal(size=(185, 80)), n=4)
+    low, high = rule.report.power_interval
+    assert low < rule(rng.normal(size=(4000, 4, 80))).reject.mean() < high < 0.25
 
 
 @pytest.mark.parametrize("size", [1e3, 1e15, 3e38])
@@ -94,10 +98,25 @@ def test_it_is_not_behind_learned_on_200_snapshots(rng):
     assert np.mean(gaps) > -0.02 - stats.sem(gaps)
 
 
-def test_another_family_gets_the_t_densities(rule, rng):
+class OwnGaussian(mt.Radial):
+    def profile(self, z):
+        return -z
+
+
+def test_every_family_goes_through_the_same_steps(rule, rng):
+    own = fit(*draw(np.random.default_rng(0), SIZE), family=OwnGaussian)
+    assert (own.u.width, own.threshold) == (rule.u.width, rule.threshold)
     plain = fit(*draw(rng, SIZE), family=mt.Constant)
+    assert "steps of Adam" in plain.report.search
     assert np.exp(plain.score.log_dof[0]) == pytest.approx(3, rel=0.35)
     assert auc(plain.test, FRESH) > auc(rule.test, FRESH) - 0.02
+
+
+@pytest.mark.slow
+def test_a_familys_other_parameters_are_searched_first(rule, rng):
+    found = fit(*draw(rng, SIZE), family=mt.Student)
+    assert re.match("GradientAscent.*then t fits.*Adam", found.report.search)
+    assert auc(found.test, FRESH) > auc(rule.test, FRESH) - 0.02
 
 
 def test_too_little_data_is_refused(rng):

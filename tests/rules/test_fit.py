@@ -72,26 +72,6 @@ def test_the_papers_classification_example_in_float32(rng):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
-@pytest.mark.parametrize(
-    ("kind", "criterion"),
-    [("Learned", LOOSE), ("Detection", LOOSE), ("Classification", mt.Bayes(0.6))],
-)
-def test_the_same_decisions_in_any_units(rng, kind, criterion):
-    x0, x1 = ref.detection_data(rng, -3.0, 2000)
-    x1, x = x1 + 0.3 * A, ref.contaminated(rng, 200, 20, 8) + 0.3 * A
-
-    def decide(s):
-        models = {"Learned": mt.Learned(), "Detection": mt.Detection(A)}
-        model = models.get(kind, mt.Classification(0 * A, 0.3 * s * A))
-        return mt.fit(s * x0, s * x1, criterion, n=20, model=model)(s * x)
-
-    expected = decide(1.0)
-    assert 0 < expected.reject.mean() < 1
-    for found in (decide(1e-12), decide(1e12)):
-        np.testing.assert_array_equal(found.reject, expected.reject)
-        np.testing.assert_allclose(found.pvalue, expected.pvalue, atol=1e-3)
-
-
 def test_float32_survives_a_large_offset(rng):
     x0, x1, x = 1000 + rng.normal(size=(3, 3000, 4)) * np.array([1, 1.5, 2])[:, None, None]
 

@@ -1,0 +1,95 @@
+"""Every model, with a model, a family and a score that are written as a user would write them.
+
+A new model gets a line in `CASES`, and so joins all the checks in this folder.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import reference as ref
+
+import mtjax as mt
+
+GOAL, MEAN = mt.NeymanPearson(0.05), 0.3
+
+
+def steering(channels=8):
+    return ref.ula(1.0, channels)
+
+
+def draw(rng, *shape, level=0.0, channels=8):
+    """Contaminated noise, and a signal with a mean and a spread, so that every model sees it."""
+    signal = level * (MEAN + 0.6 * ref.normal(rng, *shape, 1)) * steering(channels)
+    return (ref.contaminated(rng, *shape, channels) + signal).astype(np.complex64)
+
+
+def linear(direction, x):
+    return (x @ direction.conj()).real
+
+
+class Fisher(mt.Model):
+    """Linear discriminant analysis on the weighted moments."""
+
+    ridge: float = 0.01
+
+    def fit_score(self, u, h0, h1):
+        means, cov = [], 0
+        for h in (h0, h1):
+            weight = jax.nn.softmax(h.log_weight)
+            means.append(weight @ h.x)
+            centred = h.x - means[-1][None]
+            cov += (weight[:, None] * centred).T @ centred.conj()
+        cov += self.ridge * jnp.diag(cov.diagonal())
+        return mt.CustomScore(linear, jnp.linalg.solve(cov, means[1] - means[0]))
+
+
+class Logistic(mt.Radial):
+    def profile(self, z):
+        return -jax.nn.softplus(2 * z - 2)
+
+
+def share(params, x):
+    """The share of a snapshot's energy along a vector, which is no parameter."""
+    along, total = mt.EnergyScore(steering(x.shape[-1]))(x), mt.Residual(steering(x.shape[-1]))(x)
+    return along / (jnp.exp(params) * along + total)
+
+
+def known(u):
+    a = steering(len(u.distance.center))
+    return (0 * a, np.eye(len(a))), (0 * a, np.eye(len(a)) + np.outer(a, a.conj()))
+
+
+def bank(a):
+    others = ref.ula(np.array([-0.8, -0.3, 0.2, 0.6]), len(a))
+    return jnp.concatenate([others[:2], a[None], others[2:]])
+
+
+class Case(NamedTuple):
+    """`model(a)` takes the signal's vector, in the data's units."""
+
+    model: Callable
+    family: type = mt.Gaussian
+    score: mt.CustomScore | None = None
+    code: Callable | None = None  # what `load` must be given
+    needs_x1: bool = True
+
+    def fit(self, x0, x1, n, unit=1.0):
+        options = {"model": self.model(unit * steering(x0.shape[1])), "score": self.score}
+        return mt.fit(x0, x1, GOAL, n=n, family=self.family, **options)
+
+
+CASES = {
+    "Learned": Case(lambda a: mt.Learned()),
+    "Discriminant": Case(lambda a: mt.Discriminant()),
+    "Detection": Case(mt.Detection),
+    "Classification": Case(lambda a: mt.Classification(0 * a, MEAN * a)),
+    "KnownMoments": Case(lambda a: mt.KnownMoments(known)),
+    "AdaptiveDetection": Case(mt.AdaptiveDetection, mt.Constant, needs_x1=False),
+    "Scan": Case(lambda a: mt.Scan(bank(a), cfar=True), mt.Constant, needs_x1=False),
+    "a user's model": Case(lambda a: Fisher(), code=linear),
+    "a user's family": Case(lambda a: mt.Discriminant(), Logistic, code=Logistic),
+    "a user's score": Case(mt.Detection, mt.Constant, mt.CustomScore(share, 0.0), code=share),
+}

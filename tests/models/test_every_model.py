@@ -1,0 +1,151 @@
+"""The checks that every model passes."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from catalogue import CASES, GOAL, draw, steering
+from scipy import stats
+
+import mtjax as mt
+
+pytestmark = [pytest.mark.filterwarnings("ignore::mtjax.FitWarning")]
+every_model = pytest.mark.parametrize("name", CASES)
+N, SIZE = 20, 2000
+X0, X1 = (draw(np.random.default_rng(k), SIZE, level=k) for k in (0, 1))
+TRIALS = draw(np.random.default_rng(2), 100, N, level=1)
+
+
+@functools.cache
+def fitted(name):
+    return CASES[name].fit(X0, X1, N)
+
+
+def test_no_exported_model_is_left_out():
+    exported = [getattr(mt, name) for name in mt.__all__]
+    models = {cls for cls in exported if isinstance(cls, type) and issubclass(cls, mt.Model)}
+    assert models - {type(case.model(steering())) for case in CASES.values()} == {mt.Model}
+
+
+def assert_honest(name, rng, *, sizes, n, level, channels=8, sets=5):
+    """On fresh data, the false alarms are α and the power is what was reported, on average."""
+    fresh = [draw(rng, 2000, n, level=k * level, channels=channels) for k in (0, 1)]
+    found = []
+    for _ in range(sets):
+        x = [draw(rng, sizes[k], level=k * level, channels=channels) for k in (0, 1)]
+        rule = CASES[name].fit(*x, n)
+        rates = [np.mean(rule(trials).reject) for trials in fresh]
+        found.append([*rates, rule.report.power, rule.report.power_interval[1]])
+    size, power, reported, highest = np.mean(found, 0)
+
+    def error(rate, *sizes):
+        """A cross-fitted mean of N terms errs by √(2n/N) deviations, and their spread a little."""
+        variance = (
+            sum(2 * (n + 2) / size for size in sizes) * stats.norm.pdf(stats.norm.ppf(rate)) ** 2
+        )
+        return np.sqrt(variance / sets + rate * (1 - rate) / 2000)
+
+    assert abs(size - 0.05) < 3 * error(0.05, sizes[0])
+    margin = 3 * error(np.clip(power, 0.05, 0.95), *sizes)
+    assert reported - margin < power < highest + margin
+    return power
+
+
+@every_model
+def test_the_reported_rates_hold_on_fresh_data(name, rng):
+    assert assert_honest(name, rng, sizes=(SIZE, SIZE), n=N, level=1) > 0.1
+
+
+@every_model
+def test_identical_classes_promise_no_power(name, rng):
+    assert_honest(name, rng, sizes=(SIZE, SIZE), n=N, level=0, sets=3)
+
+
+@pytest.mark.slow
+@every_model
+def test_80_channels_on_200_snapshots(name, rng):
+    for level in (0, 3):
+        assert_honest(name, rng, sizes=(200, 200), n=4, level=level, channels=80, sets=4)
+
+
+@every_model
+def test_the_same_decisions_in_other_units(name):
+    if name == "KnownMoments":
+        pytest.skip("its moments are given in fixed units")
+    expected = fitted(name)(TRIALS)
+    assert 0 < np.mean(expected.reject) < 1
+    for unit in (2.0**-30, 1e9):
+        found = CASES[name].fit(unit * X0, unit * X1, N, unit)(unit * TRIALS)
+        np.testing.assert_allclose(found.pvalue, expected.pvalue, atol=5e-3)
+
+
+@every_model
+def test_a_rule_under_jit_vmap_and_slide(name):
+    rule = fitted(name)
+    expected = rule(TRIALS).statistic
+    with jax.numpy_dtype_promotion("strict"):
+        mapped = jax.jit(jax.vmap(lambda rule, x: rule(x), (None, 0)))(rule, TRIALS).statistic
+        along = rule.slide(TRIALS.reshape(-1, 8), hop=N // 4).statistic[::4]
+    for found in (mapped, along):
+        np.testing.assert_allclose(found, expected, atol=1e-3 * np.std(expected))
+
+
+@every_model
+def test_a_rule_is_exported_for_any_batch_size(name):
+    rule, shape = fitted(name), jax.export.symbolic_shape(f"trials, {N}, 8")
+    exported = jax.export.export(jax.jit(lambda x: rule(x).pvalue))(
+        jax.ShapeDtypeStruct(shape, TRIALS.dtype)
+    )
+    np.testing.assert_allclose(exported.call(TRIALS[:7]), rule(TRIALS).pvalue[:7], atol=1e-4)
+
+
+@every_model
+def test_a_saved_rule_is_the_same(name, tmp_path):
+    rule = fitted(name)
+    mt.save(tmp_path / "rule.npz", rule)
+    loaded = mt.load(tmp_path / "rule.npz", fn=CASES[name].code)
+    chex.assert_trees_all_equal(loaded(TRIALS), rule(TRIALS))
+    assert str(loaded) == str(rule)
+
+
+@pytest.mark.slow
+@every_model
+def test_tune_under_vmap_is_what_fit_learns(name):
+    case = CASES[name]
+
+    def statistics(x0, x1, a):
+        options = {"n": N, "model": case.model(a), "score": case.score}
+        return mt.tune(case.family, x0, x1, GOAL, **options).test(TRIALS)
+
+    found = jax.vmap(statistics)(np.stack([X1, X0]), np.stack([X0, X1]), np.stack([steering()] * 2))
+    expected = fitted(name)(TRIALS).statistic
+    np.testing.assert_allclose(found[1], expected, atol=0.02 * np.std(expected))
+
+
+@pytest.mark.slow
+@every_model
+def test_gradients_match_finite_differences(name, x64, rng):
+    """In a filter on the data, in their gain, in the steering vector and in u's width."""
+    case, filter_, tilt = CASES[name], ref.normal(rng, 8, 8) / 4, ref.normal(rng, 8)
+    x0, x1 = (ref.with_source(rng, x[:500].astype(complex), 40, ref.ula(-0.5)) for x in (X0, X1))
+    family = mt.Gaussian if case.family is mt.Constant else case.family
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(theta):
+        mix, a = theta[0] * (jnp.eye(8) + theta[1] * filter_), steering() + theta[2] * tilt
+        model, data = (
+            case.model(a),
+            (x0 @ mix, x1 @ mix if case.needs_x1 or name == "Scan" else None),
+        )
+        u = family(theta[3], mt.Mahalanobis(0 * a, 20 * np.eye(8) + np.cov(x0.T)))
+        return mt.objective(u, *data, GOAL, n=N, model=model, score=case.score)
+
+    theta = np.array([1.0, 0.1, 0.1, 3.0])
+    expected = [(loss(theta + h)[0] - loss(theta - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
+    assert np.abs(expected)[[1, 3]].min() > 1e-5
+    np.testing.assert_allclose(loss(theta)[1], expected, 1e-4, 1e-7)
