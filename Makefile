@@ -5,14 +5,17 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 QUICK := tests/method/test_criteria.py tests/method/test_saddlepoint.py tests/statistics \
 	tests/rules/test_rule.py tests/baselines tests/io/recordings tests/test_api.py tests/test_plot.py
 
-.PHONY: demo test quick lint docs bench notebooks
+.PHONY: demo test slow quick lint docs bench notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/mtjax demo
 
 test: $(VENV)/.dev
 	$(MAKE) -j 2 lint docs
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
+
+slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 quick: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,6 +33,7 @@ docs: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/waiting.py
+	$(BIN)/python benchmarks/tuning.py sets
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -22,6 +22,7 @@ def having(marker, *patterns):
 
 
 @pytest.mark.parametrize("name", having(">>>", "mtjax/**/*.py"))
+@pytest.mark.slow
 def test_docstring_examples(name):
     module = importlib.import_module(".".join(Path(name).with_suffix("").parts))
     result = doctest.testmod(module, globs={"mt": mt, "jax": jax, "jnp": jax.numpy, "np": np})
@@ -36,6 +37,7 @@ def run(blocks, name):
 
 
 @pytest.mark.parametrize("name", having("```python\n", "README.md", "docs/*.md"))
+@pytest.mark.slow
 def test_page_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run(re.findall(r"```python\n(.*?)```", (ROOT / name).read_text("utf-8"), re.DOTALL), name)
@@ -43,6 +45,7 @@ def test_page_examples(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", having("", "notebooks/*.ipynb"))
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_notebooks_run_and_hold_their_plots(name):
     notebook = nbformat.read(ROOT / name, 4)
     assert "image/png" in (ROOT / name).read_text("utf-8")

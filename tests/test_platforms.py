@@ -5,15 +5,10 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 import reference as ref
 
 import mtjax as mt
-from mtjax._search.guarded_loss import TuningProblem
-from mtjax._search.samples import prepare_sample
-from mtjax._search.stepping import descent
-from mtjax._search.stepping.steppers import OptaxStepper
 
 A = ref.STEERING.astype(np.complex64)
 X = ref.normal(np.random.default_rng(0), 500, 8).astype(np.complex64)
@@ -56,17 +51,17 @@ def gradient():
     )
 
 
-def optimiser():
-    stepper, samples = (
-        OptaxStepper(optax.adam(0.05), b"adam"),
-        (prepare_sample(mt.Learned(), U, X, 30),) * 2,
-    )
-    walkers = descent.start(stepper, jax.tree.map(lambda v: v[None], U.params), KEY, jnp.zeros(1))
+def tuning():
+    return lambda x0, x1: jax.vmap(
+        lambda *x: mt.tune(mt.Student, *x, NP, n=30, model=mt.Detection(A))
+    )(x0, x1), (X[None], 2 * X[None])
 
-    def loop(problem, walkers):
-        return descent.advance(stepper, problem, samples, U, walkers, 0, 400)[1]
 
-    return loop, (TuningProblem(mt.Learned(), NP, samples, 30), walkers)
+def clutter_gradient():
+    def loss(x):
+        return mt.objective(mt.Constant(), x, None, NP, n=30, model=mt.Scan(ref.ula(np.arange(3))))
+
+    return jax.grad(loss), (X,)
 
 
 def simulator():
@@ -93,7 +88,8 @@ def lowered(program, platform):
 @pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
-    "program", [statistic, decision, scan, adaptive, sliding, gradient, optimiser, simulator]
+    "program",
+    [statistic, decision, scan, adaptive, sliding, gradient, clutter_gradient, tuning, simulator],
 )
 def test_no_float64_no_callback_and_full_precision(program, platform):
     text = "\n".join(

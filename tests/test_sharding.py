@@ -30,6 +30,7 @@ def spread(x, mesh):
 
 
 @pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.slow
 def test_simulation_gives_the_same_on_four_devices(rule, mesh, whole):
     def run(**options):
         scene = mt.sim.DetectionScene(A, 0.0, mt.sim.StudentNoise(3))
@@ -63,6 +64,7 @@ def test_a_scan_stays_on_its_devices(mesh, rng):
 
 
 @pytest.mark.parametrize("model", [mt.Detection(A), mt.Learned()], ids=["Detection", "Learned"])
+@pytest.mark.slow
 def test_the_objective_takes_sharded_training_data(mesh, rng, model):
     x = ref.detection_data(rng, 0.0, 4000)
 
@@ -111,6 +113,7 @@ print(json.dumps([jax.process_count(), results(mesh, spread), results(None, np.a
 """
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

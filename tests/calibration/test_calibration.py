@@ -21,6 +21,7 @@ def assert_mean_near(values, expected, slack):
 @quiet
 @pytest.mark.parametrize("n", [1, 20, 300])
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_rates_intervals_and_confidence_against_the_exact_law(rng, n):
     """The mean of n unit exponentials is gamma, so each threshold's true rate is known."""
     ratios, paper, covered, held = [], [], [], []
@@ -44,6 +45,7 @@ def test_rates_intervals_and_confidence_against_the_exact_law(rng, n):
 @pytest.mark.parametrize("model", [DETECTION, mt.Learned()], ids=["Detection", "Learned"])
 @pytest.mark.parametrize("noise", [mt.sim.StudentNoise(3), mt.sim.KNoise(1)], ids=["t", "K"])
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_default_fit_keeps_its_rate(model, noise):
     scene, ratios = mt.sim.DetectionScene(A, -3.0, noise), []
     for keys in jax.random.split(jax.random.key(0), (8, 3)):
@@ -66,6 +68,7 @@ def test_learned_moments_are_calibrated_on_unseen_snapshots(rng):
 
 
 @pytest.mark.parametrize("calibration", ["saddlepoint", "blocks", "simulation"])
+@pytest.mark.slow
 def test_pvalues_are_uniform_under_h0(rng, calibration):
     if calibration == "simulation":
         scene = mt.sim.DetectionScene(A, 0.0, mt.sim.ContaminatedNoise(0.25, 10))

@@ -75,6 +75,7 @@ def test_fit_takes_noise_alone(files, capsys, line, model):
     assert str(mt.load("rule.npz")) == str(expected)
 
 
+@pytest.mark.slow
 def test_compare_prints_the_librarys_table(files, capsys):
     assert run("compare h0.npy --steering a.csv -n 10 --snr-db 0 --plot roc.png") == 0
     goal = mt.NeymanPearson(0.05)
@@ -172,6 +173,7 @@ def test_no_output_replaces_a_file_of_an_input(files, capsys, output):
     assert "would be overwritten" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_program_appends_to_a_log_and_survives_its_cache(files, tmp_path):
     mt.save("rule.npz", mt.fit(*files, mt.NeymanPearson(0.05), n=10))
 
@@ -210,6 +212,7 @@ def test_the_cache_is_bounded(tmp_path, monkeypatch):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_demo(capsys):
     with warnings.catch_warnings(action="error", category=mt.FitWarning):
         assert run("demo") == 0
@@ -219,6 +222,7 @@ def test_the_demo(capsys):
     assert float(plain[0]) < 0.01
 
 
+@pytest.mark.slow
 def test_the_measured_files(measured, tmp_path, capsys):
     radar, eeg = measured / "ipix30.npz", measured / "eeg-eye-state.csv"
     data, table = np.load(radar), np.loadtxt(eeg, delimiter=",", skiprows=1)

@@ -252,6 +252,7 @@ def test_the_report_speaks_of_colour_and_of_a_conjugate(rng):
     assert "conj()" not in sound
 
 
+@pytest.mark.slow
 def test_measured_clutter(measured, rng):
     parts = np.array_split(np.load(measured / "ipix30.npz")["clutter"], 16)
     x0, x = np.concatenate(parts[::2]), ref.windows(np.concatenate(parts[1::2]), N, 2)[:TRIALS]

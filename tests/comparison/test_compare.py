@@ -27,6 +27,7 @@ def only_the_users(monkeypatch):
     monkeypatch.setattr(compare, "own_trainers", lambda *_, **__: {})
 
 
+@pytest.mark.slow
 def test_the_table_for_two_recordings(rng):
     x0, x1 = rng.normal(size=(2, 5344, 4)) + np.array([0, 0.1])[:, None, None]
     result = mt.compare(x0, x1, GOAL, n=20, tests={"mean": mean, "broken": broken})
@@ -41,6 +42,7 @@ def test_the_table_for_two_recordings(rng):
 
 
 @pytest.mark.usefixtures("only_the_users")
+@pytest.mark.slow
 def test_intervals_and_verdicts_respect_dependence(rng):
     """Intervals from the number of windows would cover the truth half as often."""
     lags = 0.97 ** np.abs(np.subtract.outer(range(10), range(10)))
@@ -58,6 +60,7 @@ def test_intervals_and_verdicts_respect_dependence(rng):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_detectors_are_compared_on_an_injected_signal(rng):
     x0 = ref.with_source(rng, ref.k_noise(rng, 1, 16_000, 8), 30, ref.ula(-0.3))
     result = mt.compare(x0, None, GOAL, n=32, steering=ref.STEERING)

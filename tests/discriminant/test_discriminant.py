@@ -89,6 +89,7 @@ def test_hard_recordings(rule, rng, case):
     assert auc(hard.test, list(map(spoil, FRESH))) > auc(rule.test, FRESH) - 0.03
 
 
+@pytest.mark.slow
 def test_it_is_not_behind_learned_on_200_snapshots(rng):
     trials = ref.contaminated(rng, 1000, N, 8)
     trials, gaps = (trials, trials + ref.bpsk(rng, 2.0, 1000, N)), []
@@ -124,6 +125,7 @@ def test_too_little_data_is_refused(rng):
         fit(*draw(rng, 10))
 
 
+@pytest.mark.slow
 def test_measured_recordings(measured):
     radar = np.load(measured / "ipix30.npz")
     eeg = np.loadtxt(measured / "eeg-eye-state.csv", delimiter=",", skiprows=1)

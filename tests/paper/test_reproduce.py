@@ -16,6 +16,7 @@ def test_there_are_27_panels():
     ]
 
 
+@pytest.mark.slow
 def test_panels_are_written_and_not_redone(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(settings, "QUICK", settings.Effort(4000, 500, 10_000, stride=7))
     line = ["reproduce", "2a", "4a", "S1d", "S2b", "--quick", "--out", str(tmp_path)]

@@ -38,6 +38,7 @@ def test_the_papers_detector_exactly(rng):
 
 @quiet
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_papers_detection_example(rng):
     x, scene = (
         ref.detection_data(rng, -8.0),
@@ -128,6 +129,7 @@ def test_hardly_more_samples_than_channels(rng):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_default_search_stays_near_the_best_width():
     for seed in range(6):
         x = ref.detection_data(np.random.default_rng(seed), -8.0)

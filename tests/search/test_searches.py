@@ -52,6 +52,7 @@ def power(rule, scene, size=1e-3, trials=100_000):
     ids=["Spline", "L-BFGS", "minibatches", "greedy"],
 )
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_tuned_families_beat_the_gaussian_in_t_noise(family, search):
     rule = mt.fit(
         *t_noise_data(), mt.Bayes(0.6), n=300, model=CLASSIFICATION, family=family, search=search
@@ -62,6 +63,7 @@ def test_tuned_families_beat_the_gaussian_in_t_noise(family, search):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_a_second_fit_compiles_nothing(compilations):
     def fit(rate, scale):
         x, search = [scale * part for part in t_noise_data()], mt.GradientAscent(optax.adam(rate))
@@ -76,6 +78,7 @@ def test_a_second_fit_compiles_nothing(compilations):
     assert compilations
 
 
+@pytest.mark.slow
 def test_gradient_ascent_reaches_the_line_searchs_optimum(rng):
     x, scene = (
         ref.detection_data(rng, -8.0),
@@ -118,6 +121,7 @@ def test_a_step_that_blows_up_is_survived(rng):
 
 
 @pytest.mark.parametrize("snr_db", [-5.0, -100.0], ids=["weak", "identical"])
+@pytest.mark.slow
 def test_200_samples_promise_no_more_than_fresh_data_gives(snr_db):
     promised, given, alarms = [], [], []
     for seed in range(8):
@@ -134,6 +138,7 @@ def test_200_samples_promise_no_more_than_fresh_data_gives(snr_db):
     assert np.mean(alarms) < 0.05 + 3 * np.std(alarms) / np.sqrt(8)
 
 
+@pytest.mark.slow
 def test_anisotropic_gains_when_outliers_sit_in_one_channel(rng):
     def noise(rng, *shape):
         x = ref.normal(rng, *shape)
@@ -165,6 +170,7 @@ def test_tuning_costs_nothing_in_gaussian_noise(rng, family):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_a_spline_does_not_open_up_to_outliers_that_training_lacks():
     """In this training set it could gain 0.8% that way, and lose a quarter of its power."""
     scene = mt.sim.DetectionScene(A, -8.0, mt.sim.ContaminatedNoise(0.25, 10))
@@ -174,6 +180,7 @@ def test_a_spline_does_not_open_up_to_outliers_that_training_lacks():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_widely_linear_detection_at_any_fixed_phase(rng):
     a = np.exp(0.9j) * A
     x0, x1 = (

@@ -78,6 +78,7 @@ def test_the_signals_and_the_steering_vector(rng):
 
 
 @pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.slow
 def test_results_depend_on_the_key_alone(monkeypatch, whole):
     def run(key=KEY, trials=1001, **options):
         return mt.sim.statistics(
@@ -110,6 +111,7 @@ SHORTCUTS = {
 
 
 @pytest.mark.parametrize(("scene", "test"), SHORTCUTS.values(), ids=SHORTCUTS)
+@pytest.mark.slow
 def test_sufficient_draws_have_the_law_of_whole_snapshots(scene, test):
     options = {"n": 10, "trials": 30_000}
     whole = mt.sim.statistics(jax.random.key(1), test, scene, 1, whole_snapshots=True, **options)

@@ -31,6 +31,7 @@ def test_the_corrected_scale_is_consistent_in_gaussian_noise(x64, rng):
     assert mt.TrainingFreeDetector(A).noise_power(x) == pytest.approx(9, rel=0.02)
 
 
+@pytest.mark.slow
 def test_s11_overstates_the_power_of_the_cfar_detector():
     scene, key = mt.sim.DetectionScene(A, -8.0, mt.sim.GaussianNoise()), jax.random.key(0)
     u = mt.Gaussian(100.0, mt.Residual(A))

@@ -42,6 +42,7 @@ def test_the_gradient_changes_sign_at_the_best_width():
     [(CONTAMINATED, "bpsk"), (mt.sim.StudentNoise(0.5), "gaussian"), (mt.sim.KNoise(0.3), "bpsk")],
     ids=str,
 )
+@pytest.mark.slow
 def test_39_matches_the_moments_of_simulated_snapshots(noise, signal):
     scene = mt.sim.DetectionScene(A, -6.0, noise, signal=signal, sigma=2.0)
     laws = []
@@ -56,6 +57,7 @@ def test_39_matches_the_moments_of_simulated_snapshots(noise, signal):
 
 
 @pytest.mark.parametrize("rank", [1, 2])
+@pytest.mark.slow
 def test_48_matches_the_corrected_66_and_simulation(rank):
     a1 = ref.A1 + (rank - 1) * 0.2 * np.arange(10) / 10
     scene, gap = mt.sim.ClassificationScene(ref.A0, a1, -22, GAUSSIAN), np.linalg.norm(a1 - ref.A0)
