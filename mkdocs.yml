@@ -8,6 +8,7 @@ nav:
   - method.md
   - searches.md
   - families.md
+  - tuning.md
   - calibration.md
   - corrections.md
   - results.md

@@ -52,7 +52,7 @@ def fit(
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
         model: `Learned`, `Discriminant`, `Detection`, `Classification`, `KnownMoments`,
-            `AdaptiveDetection` or `Scan`.
+            `AdaptiveDetection`, `Scan`, or your own subclass of `Model`.
         family: a class, which is built as `family(width, distance)` on the model's distance at
             the data's scale, or an instance to start from.
         score: a function `(..., p)` → `(...)` to use in place of the model's. A `CustomScore`,
