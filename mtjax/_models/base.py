@@ -47,6 +47,9 @@ class FitRequest(Pytree):
         return [x for x in (self.x0, self.x1) if x is not None]
 
 
+_SHORTCUTS = {"fixed_score", "learns_score", "tuned", "laws", "score", "check_without_h1"}
+
+
 class Model(Pytree):
     """Base class of what is known of the hypotheses. A subclass writes `fit_score`.
 
@@ -66,6 +69,14 @@ class Model(Pytree):
     def __init_subclass__(cls) -> None:
         if taken := [name for name in vars(cls).get("__annotations__", ()) if name in vars(Model)]:
             raise TypeError(f"Model has a method {taken[0]}. Rename that field of {cls.__name__}.")
+        own = vars(cls).keys()
+        if (
+            "fit_score" in own
+        ):  # a parent's shortcuts are for its own score, and would skip this one
+            for name in _SHORTCUTS - own:
+                setattr(cls, name, getattr(Model, name))
+        elif "fixed_score" in own:
+            cls.fit_score = lambda self, u, h0, h1: cls.fixed_score(self)  # type: ignore[method-assign, assignment, return-value]
         super().__init_subclass__()
 
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
@@ -81,9 +92,7 @@ class Model(Pytree):
             A pytree that maps snapshots `(..., p)` to real numbers `(...)`, large under H1. Use
             `CustomScore(fn, params)` for a formula of your own.
         """
-        if (score := self.fixed_score()) is None:
-            raise TypeError(f"{type(self).__name__} must define fit_score(self, u, h0, h1).")
-        return score
+        raise TypeError(f"{type(self).__name__} must define fit_score(self, u, h0, h1).")
 
     def fixed_score(self) -> Score | None:
         """The score, if it depends on neither u nor the data. Write this in place of `fit_score`
@@ -96,15 +105,10 @@ class Model(Pytree):
 
     def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
         """The distance on which `fit` builds a family, for the recordings, `(N, p)` each."""
-        return self.distance_for(*checked_pair(x0, x1))
-
-    @internal
-    def distance_for(self, x0: AnyArray, x1: AnyArray) -> Residual | Mahalanobis:
-        """`distance`, for recordings that have been checked."""
-        signals = self.signals()
+        signals, recordings = self.signals(), checked_pair(x0, x1)
         if signals is None:
-            return pooled_distance(x0, x1)
-        return Residual(signals + 0j if x0.dtype.kind == "c" else signals)
+            return pooled_distance(*recordings)
+        return Residual(signals + 0j if recordings[0].dtype.kind == "c" else signals)
 
     @internal
     def learns_score(self) -> bool:
@@ -129,7 +133,7 @@ class Model(Pytree):
     def problem_of(self, request: FitRequest) -> tuple[TuningProblem, Start]:
         """What a search for u is to solve, and where it starts."""
         recordings = x0, x1 = request.recordings
-        start = start_of(request.family, lambda: self.distance_for(x0, x1), recordings)
+        start = start_of(request.family, lambda: self.distance(x0, x1), recordings)
         first, second = (prepare_sample(self, start.u, x, request.n) for x in recordings)
         return TuningProblem(self, request.criterion, (first, second), request.n), start
 

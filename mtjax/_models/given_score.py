@@ -4,7 +4,7 @@ import jax
 
 from mtjax._base.networks import is_network
 from mtjax._base.pytree import as_tree
-from mtjax._base.types import AnyArray, HostRecording
+from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.scores import Score, TunableScore
 from mtjax._models.base import FitRequest, Model
@@ -19,8 +19,8 @@ class WithScore(Model):
     def fixed_score(self) -> Score:
         return self.given
 
-    def distance_for(self, x0: AnyArray, x1: AnyArray) -> Residual | Mahalanobis:
-        return self.model.distance_for(x0, x1)
+    def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
+        return self.model.distance(x0, x1)
 
     def check(self, x: HostRecording) -> None:
         self.model.check(x)

@@ -96,3 +96,35 @@ def test_a_model_that_cannot_work_is_refused():
         mt.fit(X0, X1, GOAL, n=N, model=mt.Model())
     with pytest.raises(TypeError, match="Rename that field"):
         type("Clash", (mt.Model,), {"__annotations__": {"signals": float}})
+
+
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+@pytest.mark.parametrize(
+    ("parent", "arguments"),
+    [
+        (mt.Detection, [A]),
+        (mt.Classification, [0 * A, A]),
+        (mt.Learned, []),
+        (mt.Discriminant, []),
+        (mt.AdaptiveDetection, [A]),
+    ],
+)
+def test_a_subclass_of_any_model_has_its_own_score_cross_fitted(parent, arguments):
+    child = type("Child", (parent,), {"fit_score": Careless.fit_score})(*arguments)
+    ours, plain = (
+        mt.fit(X0, X1, GOAL, n=N, model=model, family=mt.Constant) for model in (child, Careless())
+    )
+    assert ours.threshold == plain.threshold
+
+
+def test_a_subclass_can_build_on_a_fixed_score_and_choose_the_distance():
+    class Child(mt.Classification):
+        def fit_score(self, u, h0, h1):
+            return super().fit_score(u, h0, h1)
+
+        def distance(self, x0, x1):
+            return mt.Residual(A.conj())
+
+    tuned = mt.tune(mt.Gaussian, X0, X1, GOAL, n=N, model=Child(0 * A, A))
+    np.testing.assert_allclose(tuned.score(X0), mt.LinearScore(0 * A, A)(X0), 1e-4, 1e-4)
+    np.testing.assert_allclose(tuned.u.distance(X0), mt.Residual(A.conj())(X0), 1e-4)

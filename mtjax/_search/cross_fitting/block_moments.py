@@ -63,6 +63,9 @@ def applies(model: object, samples: Samples) -> TypeGuard[MomentSource]:
     """Whether the model is one of those, with features that are few enough."""
     if not isinstance(model, MomentSource):
         return False
+    owner = next(cls for cls in type(model).__mro__ if "fit_score" in vars(cls))
+    if "gaussian_score" not in vars(owner):
+        return False  # a subclass has written a score of its own
     size = model.view(np.empty((0, samples[0].x.shape[1]), samples[0].x.dtype)).shape[1]
     rows = max(len(sample.x) for sample in samples) // BLOCKS
     return size <= _MOST_DIMENSIONS and rows * size**2 <= _MOST_BLOCK_FEATURES
