@@ -78,7 +78,14 @@ def true_powers(scene, n):
 
 def short(count=5):
     """The power at an exact size of 0.01 of the width that each chooses, for `Detection`."""
-    header("noise", "n", "`fit`", "saddlepoint", "the same, with four effective snapshots", "the best width")
+    header(
+        "noise",
+        "n",
+        "`fit`",
+        "saddlepoint",
+        "the same, with four effective snapshots",
+        "the best width",
+    )
     for name, (noise, snr_db) in NOISES.items():
         for n in (8, 16, 32):
             scene = mt.sim.DetectionScene(A, snr_db + 8 * np.log10(32 / n), noise)

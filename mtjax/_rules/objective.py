@@ -35,8 +35,8 @@ def objective(
         u: the MT-function.
         x0: snapshots under H0, `(N₀, p)`, on one device or sharded.
         x1: snapshots under H1, `(N₁, p)`. `AdaptiveDetection` and `Scan` take None, and then
-            add a signal to x0 at `snr_db` over the noise floor: the noise's power along the median
-            axis of its scatter. So a signal that a jammer hides is hard to detect.
+            add a signal to x0 at `snr_db` over the noise floor: the median eigenvalue of its
+            scatter. So a signal that a jammer hides is hard to detect.
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
         model: gives the score for u.

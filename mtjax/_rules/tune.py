@@ -64,8 +64,9 @@ def tune(
     """Choose u and the score as `fit` does, and set no threshold.
 
     It is pure, so it works under `jit`, and under `vmap` over training sets, steering vectors or
-    signal levels. There it cannot raise an error about values: data on which `fit` would fail gives
-    NaN. It has no gradient; `objective` has.
+    signal levels. There it cannot raise an error about values: data that is not finite gives NaN,
+    and other mistakes may go unnoticed, so try one set outside the transformation first. It has no
+    gradient; `objective` has.
 
     Args:
         u: an MT-function to start from, or a class such as `Gaussian`, as `fit`'s `family`.
