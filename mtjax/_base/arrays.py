@@ -1,5 +1,6 @@
 """Dtypes, shapes and the elementary operations that must not overflow."""
 
+import math
 from collections.abc import Sequence
 from typing import TypeGuard
 
@@ -12,6 +13,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from mtjax._base.backend import namespace
 from mtjax._base.types import AnyArray
+
+# The CPU backend reads a host array in place if it starts on such a boundary.
+ALIGNMENT = 64
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
@@ -51,13 +55,23 @@ def to_host(x: npt.ArrayLike) -> np.ndarray:
     return x
 
 
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that starts on a boundary, so that the CPU backend need not copy it."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
 def as_array(x: npt.ArrayLike) -> Array:
     """`x` as a JAX array of its working dtype."""
     if isinstance(x, jax.Array):
         return jnp.asarray(x, working_dtype(x.dtype))
     x = to_host(x)
+    # JAX may read a host array after it has returned, when the caller has filled that again.
+    own = aligned_empty(x.shape, working_dtype(x.dtype))
     with np.errstate(over="ignore"):
-        return jnp.asarray(np.asarray(x, working_dtype(x.dtype)))
+        own[...] = x
+    return jnp.asarray(own)
 
 
 def check_snapshots(x: Array | np.ndarray) -> None:

@@ -12,6 +12,7 @@ from catalogue import CASES, GOAL, draw, steering
 from scipy import stats
 
 import mtjax as mt
+from mtjax._base.arrays import aligned_empty
 
 pytestmark = [pytest.mark.filterwarnings("ignore::mtjax.FitWarning")]
 every_model = pytest.mark.parametrize("name", CASES)
@@ -149,3 +150,16 @@ def test_gradients_match_finite_differences(name, x64, rng):
     expected = [(loss(theta + h)[0] - loss(theta - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
     assert np.abs(expected)[[1, 3]].min() > 1e-5
     np.testing.assert_allclose(loss(theta)[1], expected, 1e-4, 1e-7)
+
+
+@every_model
+def test_a_buffer_can_be_filled_again_at_once(name):
+    rule = fitted(name)
+    calls = [rule.test, lambda x: rule(x).statistic] + [rule.scan] * (name == "Scan")
+    buffer, busy = aligned_empty(TRIALS.shape, TRIALS.dtype), jnp.ones((700, 700))
+    for call in calls:
+        expected, buffer[...] = np.asarray(call(TRIALS)), TRIALS
+        busy = busy @ busy / 700  # the call then waits its turn, and reads late
+        found = call(buffer)
+        buffer[...] = 0
+        np.testing.assert_array_equal(found, expected)

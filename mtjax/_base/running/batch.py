@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mtjax._base.arrays import as_array, check_snapshots, to_host, working_dtype
+from mtjax._base.arrays import aligned_empty, as_array, check_snapshots, to_host, working_dtype
 from mtjax._base.backend import is_tracing
 from mtjax._base.pytree import is_traced
-from mtjax._base.running.in_place import Unaligned, aligned_empty, in_place, is_readable_in_place
+from mtjax._base.running.in_place import Unaligned, in_place, is_readable_in_place
 from mtjax._base.types import Index, Trials, TrialsLike
 
 # Array elements in one chunk: what stays in a CPU's cache, and what fills an accelerator.

@@ -10,12 +10,9 @@ from jax import Array, lax
 from jaxtyping import Inexact
 from numpy.lib.stride_tricks import as_strided
 
-from mtjax._base.arrays import working_dtype
+from mtjax._base.arrays import ALIGNMENT, working_dtype
 from mtjax._base.pytree import Pytree, replace, static
 from mtjax._base.types import Index, Trials
-
-# The CPU backend reads a host array in place if it starts on such a boundary.
-ALIGNMENT = 64
 
 
 class Unaligned(Pytree):
@@ -69,13 +66,6 @@ def in_place(x: np.ndarray) -> Any:
     start = as_strided(x.reshape(-1), (before + 1,), (-x.itemsize,), writeable=False)[before:]
     size = before + x.size + -(before + x.size) % (ALIGNMENT // x.itemsize)
     return Unaligned(as_strided(start, (size,), (x.itemsize,), writeable=False), before, x.shape)
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array that starts on a boundary."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + ALIGNMENT, np.uint8)
-    return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def release_pages(x: object) -> None:

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mtjax._base.arrays import working_dtype
+from mtjax._base.arrays import aligned_empty, working_dtype
 from mtjax._base.recordings import sliding_windows
-from mtjax._base.running.in_place import aligned_empty, in_place, is_readable_in_place
+from mtjax._base.running.in_place import in_place, is_readable_in_place
 from mtjax._base.types import PerCell
 from mtjax._base.windows import Windows
 from mtjax._rules.decision import Decision, Stretch
