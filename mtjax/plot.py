@@ -9,6 +9,7 @@ import numpy.typing as npt
 from jax import Array
 
 from mtjax._base.arrays import as_array
+from mtjax._base.channels import unwrapped
 from mtjax._base.extras import require
 from mtjax._base.recordings import as_training_pair
 from mtjax._base.types import RecordingLike, Scalar, SnapshotsLike
@@ -182,6 +183,7 @@ def scan(
     places = np.arange(count) if cells is None else np.asarray(cells)
     if places.shape != (count,):
         raise ValueError(f"cells must give a place for each of {count} cells, not {places.shape}.")
+    x = unwrapped(x)
     size = np.shape(x)[0]
     if size > rule.n:
         rate = getattr(x, "sample_rate", None) if sample_rate is None else sample_rate

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from mtjax._base.backend import namespace
+from mtjax._base.containers import contents_of
 from mtjax._base.types import AnyArray
 
 # The CPU backend reads a host array in place if it starts on such a boundary.
@@ -42,14 +43,21 @@ def _holds_masks(x: object) -> TypeGuard[Sequence[npt.ArrayLike]]:
     return not kinds.isdisjoint((list, tuple)) and any(map(_holds_masks, x))
 
 
+def _missing_as_nan(x: np.ndarray) -> np.ndarray:
+    """An array of objects, with NaN for None and for pandas' NA."""
+    is_missing = np.frompyfunc(lambda v: v is None or type(v).__name__ == "NAType", 1, 1)
+    return np.where(np.asarray(is_missing(x), bool), np.nan, x)
+
+
 def to_host(x: npt.ArrayLike) -> np.ndarray:
     """Anything array-like as a NumPy array, with masked or missing entries as NaN."""
+    x = contents.values if (contents := contents_of(x)) else x
     if isinstance(x, np.ma.MaskedArray):
         return np.ma.filled(x.astype(working_dtype(x.dtype)), np.nan)
     x = np.asarray([to_host(part) for part in x] if _holds_masks(x) else x)
     if x.dtype == object:
         try:
-            return np.array(x.tolist())
+            return np.array(_missing_as_nan(x).tolist())
         except ValueError:
             return x
     return x

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mtjax._base.arrays import to_host
+from mtjax._base.containers import contents_of
 from mtjax._base.warn import warn
 
 Names = tuple[str, ...]
@@ -43,6 +44,32 @@ def described(x: np.ndarray, names: Sequence[str] | None, sample_rate: float | N
     recording = x.view(Recording)
     recording.channel_names, recording.sample_rate = names, sample_rate
     return recording
+
+
+def unwrapped(x: Any) -> Any:
+    """Another library's container, or each in a list, as a `Recording`. Anything else as it is."""
+    if isinstance(x, list | tuple) and x and not np.isscalar(x[0]):
+        first = unwrapped(x[0])
+        return x if first is x[0] else [first, *map(unwrapped, x[1:])]
+    found = contents_of(x)
+    return described(to_host(found.values), found.names, found.sample_rate) if found else x
+
+
+def rate_of(x: object) -> float | None:
+    """The sample rate of a `Recording`, or of the first in a list."""
+    if isinstance(x, list | tuple) and x:
+        return rate_of(x[0])
+    return x.sample_rate if isinstance(x, Recording) else None
+
+
+def warn_of_rates(given: float | None, expected: float | None, what: str, owner: str) -> None:
+    """Warn if two sample rates are known, and differ by more than clocks do."""
+    if given and expected and abs(given / expected - 1) > 0.01:
+        warn(
+            f"{what} has {given:g} snapshots a second, and {owner} {expected:g}. A window then "
+            "spans another time and band, so the error rates will not hold. Resample it to "
+            f"{expected:g} Hz, or fit on data at its own rate."
+        )
 
 
 def usable_names(names: Iterable[object] | None) -> Names | None:
@@ -90,4 +117,6 @@ def by_name(x: Any, expected: Names | None, what: str, owner: str) -> Any:
 
 def take_channels(x: Any, places: list[int]) -> np.ndarray:
     """These columns of an array or a data frame."""
-    return to_host(x.iloc[:, places] if hasattr(x, "iloc") else to_host(x)[:, places])
+    if hasattr(type(x), "columns"):  # a frame's other columns may be text, so they go first
+        return to_host(getattr(x, "iloc", x)[:, places])
+    return to_host(x)[..., places]

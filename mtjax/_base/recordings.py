@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mtjax._base.arrays import as_array, to_host, working_dtype
 from mtjax._base.backend import namespace
-from mtjax._base.channels import by_name, names_of
+from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.kernels import median
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike
@@ -67,6 +67,8 @@ def check_length(name: str, x: HostRecording) -> None:
 
 def as_training_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[HostRecording, HostRecording]:
     """Both recordings, checked against each other and in one dtype."""
+    x0, x1 = unwrapped(x0), unwrapped(x1)
+    warn_of_rates(rate_of(x1), rate_of(x0), "x1", "x0")
     x1 = by_name(x1, names_of(x0), "x1", "x0")
     x0, x1 = as_recording("x0", x0), as_recording("x1", x1)
     if x0.shape[1] != x1.shape[1]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import mtjax as mt
-from mtjax._base.channels import places_of
+from mtjax._base.channels import places_of, warn_of_rates
 from mtjax._cli.figures import FigureFile
 from mtjax._cli.inputs import check_output, open_named
 from mtjax._cli.table import TableWriter, shortest
@@ -77,6 +77,7 @@ def run(options: Namespace) -> None:
     recording = open_named(options.recording, options, channels=rule.channels)
     samples, hop = _matched(recording, rule, options.recording), options.hop or rule.n
     rate = recording.sample_rate if options.sample_rate is None else options.sample_rate
+    warn_of_rates(rate, rule.sample_rate, options.recording, "the training data")
     steps, remainder = divmod(samples.shape[0] - rule.n, hop)
     merger, overview = EventMerger(rule.n, hop, rate), Overview(steps + 1)
     as_json = (options.format or Path(options.output or "").suffix[1:].lower()) == "json"

@@ -77,4 +77,5 @@ def training_recordings(options: Namespace) -> tuple[np.ndarray, np.ndarray | No
     elif (positive := _as_label(options.h1_label or "")) not in values:
         raise ValueError(f"Say which label is H1 with --h1-label: {listing}.")
     is_h1 = np.array([label == positive for label in labels])
-    return described(x[~is_h1], opened.names, None), described(x[is_h1], opened.names, None)
+    x0, x1 = (described(x[rows], opened.names, opened.sample_rate) for rows in (~is_h1, is_h1))
+    return x0, x1

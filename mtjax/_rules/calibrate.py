@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.channels import by_name, names_of
+from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree
 from mtjax._base.recordings import as_recording, check_length, column_medians, sliding_windows
@@ -95,7 +95,11 @@ def calibrate(
         True
     """
     check_goal(criterion, confidence, has_h1=h1 is not None)
-    names = names_of(test) or names_of(h0)
+    h0, h1 = unwrapped(h0), unwrapped(h1)
+    names, known = names_of(test) or names_of(h0), getattr(test, "sample_rate", None)
+    for name, x in (("h0", h0), ("h1", h1)):
+        warn_of_rates(rate_of(x), known or rate_of(h0), name, "the rule" if known else "h0")
+    sample_rate = rate_of(h0) or known
     h0, h1 = (by_name(x, names, name, "the test") for name, x in (("h0", h0), ("h1", h1)))
     test, n = as_test(test), check_count("n", n)
     keys = jax.random.split(jax.random.key(0) if key is None else key)
@@ -110,6 +114,7 @@ def calibrate(
         amount=law0.amount,
         unit=law0.unit,
         channel_names=names,
+        sample_rate=sample_rate,
         noise=noise_record(x0 + [x for x in x1 if x.dtype == trial.dtype], None, 1) if x0 else None,
     )
     rule = unset_rule(test, (law0.law, law1.law if law1 else None), record, trial)

@@ -1,5 +1,6 @@
 """From two recordings to a rule."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import cast
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.channels import Names, names_of
+from mtjax._base.channels import names_of, rate_of, unwrapped
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import RecordingLike
 from mtjax._calibration.base import CalibratedLaw, Calibration
@@ -81,6 +82,7 @@ def fit(
             "An argument is traced, but fit looks at values and cannot run under jit, vmap or "
             "grad. Use tune under jit and vmap, and objective or saddlepoint under grad."
         )
+    x0, x1 = unwrapped(x0), unwrapped(x1)
     request = make_request(model, x0, x1, criterion, n=n, family=family, search=search, key=key)
     method.check(request.x0, request.n)
 
@@ -92,7 +94,11 @@ def fit(
     h0 = method.estimate(tuning.test, design.held_out[0], request.key)
     h1 = under_h1.estimate(tuning.test, design.held_out[1], request.key)
 
-    record = _record(design, h0, method, model, request, names_of(x0) or names_of(x1))
+    record = dataclasses.replace(
+        _record(design, h0, method, model, request),
+        channel_names=names_of(x0) or names_of(x1),
+        sample_rate=rate_of(x0) or rate_of(x1),
+    )
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
     return set_threshold(
         unset_rule(tuning.test, (h0.law, h1.law), record, trial), criterion, confidence
@@ -105,7 +111,6 @@ def _record(
     method: Calibration,
     model: Model,
     request: FitRequest,
-    names: Names | None,
 ) -> FitRecord:
     return FitRecord(
         calibration=h0.method,
@@ -123,7 +128,6 @@ def _record(
             *method.warnings(design.held_out[0]),
         ],
         sensitivity=design.sensitivity,
-        channel_names=names,
         noise=noise_record(request.recordings, model.signals(), model.unknown_sources()),
         notes=model.notes(request) + method.notes(),
     )

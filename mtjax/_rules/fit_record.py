@@ -37,6 +37,7 @@ class FitRecord:
     notes: Sequence[str] = ()
     sensitivity: Sensitivity | None = None
     channel_names: Sequence[str] | None = None
+    sample_rate: float | None = None
     noise: Mapping[str, object] | None = None
 
     def pack(self) -> np.ndarray:

@@ -8,20 +8,31 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import to_host, working_dtype
-from mtjax._base.channels import Names, by_name, has_names
+from mtjax._base.channels import Names, by_name, has_names, rate_of, unwrapped, warn_of_rates
 from mtjax._base.options import check_count
 from mtjax._base.recordings import rounding_warning
 from mtjax._base.types import RecordingLike, Trials, TrialsLike
 from mtjax._base.warn import warn
+from mtjax._rules.fit_record import FitRecord
 
 
 class Expected(NamedTuple):
-    """The data that a rule was fitted on. `names()` gives the channels', if they had any."""
+    """The data that a rule was fitted on. `record()` gives what else is known of it."""
 
     n: int
     channels: int
     is_complex: bool
-    names: Callable[[], Names | None]
+    record: Callable[[], FitRecord | None]
+
+    def names(self) -> Names | None:
+        """The channels' names, if they had any."""
+        record = self.record()
+        return tuple(record.channel_names) if record and record.channel_names else None
+
+    def warn_of_rate(self, rate: float | None) -> None:
+        """Warn if this sample rate is not that of training."""
+        if rate and (record := self.record()):
+            warn_of_rates(rate, record.sample_rate, "The recording", "the training data")
 
     def check_shape(self, x: Trials | np.ndarray | jax.ShapeDtypeStruct) -> None:
         """Refuse trials of another shape or kind."""
@@ -56,6 +67,8 @@ class Expected(NamedTuple):
             warn(text, RuntimeWarning)
 
     def _in_order(self, x: TrialsLike) -> Array | np.ndarray:
+        x = unwrapped(x)
+        self.warn_of_rate(rate_of(x))
         if has_names(x):
             x = by_name(x, self.names(), "x", "the rule")
         return x if isinstance(x, jax.Array) else to_host(x)
@@ -84,7 +97,10 @@ class Expected(NamedTuple):
         return x
 
     def recording(self, x: RecordingLike) -> Array | np.ndarray:
-        """x as one recording, `(N, p)`."""
+        """x as one recording, `(N, p)`. It may be empty."""
+        x = unwrapped(x)
+        if not has_names(x) and np.shape(x) in ((0,), (0, 0)):
+            return np.empty((0, self.channels), np.float32)
         if (
             self.channels == 1
             and np.ndim(x) == 2

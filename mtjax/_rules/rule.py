@@ -1,5 +1,6 @@
 """A fitted decision rule."""
 
+import functools
 import math
 import warnings
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import as_array
+from mtjax._base.channels import unwrapped
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
 from mtjax._base.running.batch import stream
 from mtjax._base.running.quick_jit import quick_jit
@@ -77,8 +79,13 @@ class Rule(Pytree):
     @property
     def channel_names(self) -> tuple[str, ...] | None:
         """The names that the channels had in training. Named data is matched to them."""
-        names = None if is_traced(self._log) else FitRecord.unpack(self._log).channel_names
-        return None if names is None else tuple(names)
+        return self.expected().names()
+
+    @property
+    def sample_rate(self) -> float | None:
+        """Snapshots a second in training, if the data said so. Data at another rate warns."""
+        record = self.expected().record()
+        return record.sample_rate if record else None
 
     def __call__(self, x: TrialsLike) -> Decision:
         """Decide on trials, `(..., n, p)`. With one channel, `(..., n)` will do."""
@@ -125,8 +132,9 @@ class Rule(Pytree):
         self, blocks: Iterable[RecordingLike], *, hop: int | None = None
     ) -> Iterator[Decision]:
         """`slide` on live data: for each block, `(m, p)`, the windows that end in it, if any."""
-        monitor = Monitor(self, hop, None)
-        for block in blocks:
+        monitor, given = Monitor(self, hop, None), unwrapped(blocks)
+        # An ObsPy Stream iterates over its channels, and is one block.
+        for block in [given] if given is not blocks and hasattr(given, "shape") else given:
             decision = joined([monitor.nothing(), *monitor.push(block)]).decision
             warn_of_invalid(decision.valid)
             yield jax.device_put(decision)
@@ -139,9 +147,11 @@ class Rule(Pytree):
 
         Times are in seconds if `sample_rate` is given, or the recording knows its own.
         """
-        rate = getattr(recording, "sample_rate", None) if sample_rate is None else sample_rate
-        hop = self.expected().hop(hop)
-        merger, found, valid = EventMerger(self.n, hop, rate), [], []
+        recording, hop = unwrapped(recording), self.expected().hop(hop)
+        own = getattr(recording, "sample_rate", None)
+        merger = EventMerger(self.n, hop, own if sample_rate is None else sample_rate)
+        self.expected().warn_of_rate(None if sample_rate == own else sample_rate)
+        found, valid = [], []
         for stretch in stretches(self, recording, hop):
             found += merger.feed(stretch)
             valid.append(stretch.decision.valid)
@@ -177,7 +187,10 @@ class Rule(Pytree):
     @internal
     def expected(self) -> Expected:
         """What the rule checks its input against."""
-        return Expected(self.n, self.channels, self._complex, lambda: self.channel_names)
+        record = functools.cache(
+            lambda: None if is_traced(self._log) else FitRecord.unpack(self._log)
+        )
+        return Expected(self.n, self.channels, self._complex, record)
 
     @internal
     def trial_type(self) -> jax.ShapeDtypeStruct:

@@ -1,6 +1,7 @@
 """A rule along a recording: its windows, with a watch on the noise."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, cast
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mtjax._base.arrays import to_host
-from mtjax._base.channels import Recording, names_of
+from mtjax._base.channels import Recording, names_of, unwrapped
 from mtjax._base.running.in_place import release_pages
 from mtjax._base.running.progress import progress
 from mtjax._base.running.settings import with_own_settings
@@ -29,10 +30,14 @@ Source = RecordingLike | Iterable[RecordingLike]
 _REORDERED_ROWS = 2**16
 
 
+def _is_filled(part: Any) -> bool:
+    return np.shape(part) != (0,)
+
+
 def is_in_blocks(source: Source) -> bool:
     """Whether it is an iterator or a list of blocks, and not the snapshots themselves."""
     if isinstance(source, list | tuple):
-        return bool(source) and np.ndim(source[0]) == 2
+        return any(np.ndim(part) == 2 for part in itertools.islice(filter(_is_filled, source), 1))
     return isinstance(source, Iterable) and not hasattr(source, "__array__")
 
 
@@ -77,6 +82,8 @@ class Monitor:
         with warnings.catch_warnings(action="ignore" if self.position else None):  # once will do
             block = np.asarray(self.expected.recording(given))
             self.expected.warn_of_values(block)
+        if not len(block):
+            return
         origin, watched = self.position, 0
         self.position += len(block)
         for stretch in self.slider.push(block):
@@ -114,7 +121,8 @@ def stretches(
     rule: "Rule", source: Source, hop: int | None, total: int | None = None
 ) -> Iterator[Stretch]:
     """The decisions on all the windows, some at a time. `total` is the length of all the blocks."""
-    blocks: Any = source
+    blocks: Any
+    blocks = source = unwrapped(source)
     if not is_in_blocks(source):
         blocks = [source if hasattr(source, "shape") else to_host(cast(Any, source))]
         total = len(blocks[0]) if blocks[0].shape else 0

@@ -10,7 +10,8 @@ Fields = dict[str, Any]
 Step = Mapping[str, Callable[[Fields], Fields]]
 
 # STEPS[k] leads from version k + 1 to version k + 2.
-STEPS: list[Step] = [{}]
+# Versions 2 and 3 added to the record of a fit, whose new fields have defaults.
+STEPS: list[Step] = [{}, {}]
 
 
 def current_version() -> int:

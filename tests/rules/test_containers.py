@@ -1,0 +1,132 @@
+"""Other libraries' containers, with their real classes."""
+
+import mne
+import numpy as np
+import obspy
+import pandas as pd
+import polars as pl
+import pytest
+import xarray as xr
+
+import mtjax as mt
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::mtjax.FitWarning")
+GOAL, RATE, NAMES = mt.NeymanPearson(1e-4), 100.0, [f"XX.S{k}..BHZ" for k in range(4)]
+STEERING = np.array([3.0, 2, -1, 0])
+NOISE, X = np.random.default_rng(0).normal(size=(2, 4000, 4))
+X[1000:1100] += 3 * np.random.default_rng(1).normal(size=(100, 1)) * STEERING
+ORDER = [3, 2, 1, 0]
+
+
+def stream(x, names, rate=RATE):
+    headers = [{"network": "XX", "station": name[3:5], "channel": "BHZ"} for name in names]
+    return obspy.Stream(
+        [
+            obspy.Trace(column.copy(), header | {"sampling_rate": rate})
+            for column, header in zip(x.T, headers, strict=True)
+        ]
+    )
+
+
+def raw(x, names, rate=RATE, kinds="eeg"):
+    return mne.io.RawArray(x.T, mne.create_info(names, rate, kinds), verbose=False)
+
+
+def data_array(x, names, rate=RATE):
+    times = pd.to_timedelta(np.arange(len(x)) / rate, "s")
+    return xr.DataArray(x, {"time": times, "channel": names}, ("time", "channel"))
+
+
+TIMED = {
+    "ObsPy": stream,
+    "MNE": raw,
+    "xarray": data_array,
+    "xarray, transposed": lambda *given: data_array(*given).T,
+    "xarray's Dataset": lambda *given: data_array(*given).to_dataset("channel"),
+}
+FRAMES = {
+    "polars": lambda x, names: pl.DataFrame(x, names, orient="row").with_columns(note=pl.lit("a")),
+    "pandas": lambda x, names: pd.DataFrame(x, columns=names, dtype="Float64").assign(traces="a"),
+}
+
+
+def fit(noise):
+    return mt.fit(noise, None, GOAL, n=20, model=mt.AdaptiveDetection(STEERING))
+
+
+@pytest.fixture(scope="module")
+def rule():
+    return fit(stream(NOISE, NAMES))
+
+
+@pytest.mark.parametrize("make", TIMED.values(), ids=TIMED)
+def test_names_and_the_sample_rate_are_taken(rule, make):
+    own, reversed_ = fit(make(NOISE, NAMES)), make(X[:, ORDER], NAMES[::-1])
+    assert (own.channel_names, own.sample_rate) == (tuple(NAMES), RATE)
+    assert own.threshold == fit(NOISE).threshold
+    assert [(event.start, event.end) for event in rule.events(reversed_)] == [(10, 11)]
+    expected = rule.slide(X).statistic
+    blocks = [make(part[:, ORDER], NAMES[::-1]) for part in np.split(X, 2)]
+    np.testing.assert_allclose(rule.slide(blocks).statistic, expected, atol=1e-3)
+    trial = make(X[:20, ORDER], NAMES[::-1])
+    np.testing.assert_allclose(rule(trial).statistic, expected[0], atol=1e-3)
+    np.testing.assert_allclose(next(rule.stream(reversed_)).statistic, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("make", FRAMES.values(), ids=FRAMES)
+def test_a_frame_with_text_and_missing_cells(rule, make):
+    x = X.copy()
+    x[5, 0] = np.nan
+    frame = make(x[:, ORDER], NAMES[::-1])
+    frame = frame.fill_nan(None) if isinstance(frame, pl.DataFrame) else frame
+    with pytest.warns(RuntimeWarning, match="1 of 200"):
+        found = rule.slide(frame)
+    np.testing.assert_allclose(found.statistic[1:], rule.slide(X).statistic[1:], atol=1e-3)
+    with pytest.raises(ValueError, match="Drop label or text columns"):
+        fit(frame)
+
+
+def test_numbers_that_label_an_xarrays_channels_are_names():
+    rule = fit(xr.DataArray(NOISE, {"element": range(4)}, ("row", "element")))
+    reversed_ = xr.DataArray(X, {"element": range(4)}, ("row", "element"))[:, ::-1]
+    np.testing.assert_allclose(rule.slide(reversed_).statistic, rule.slide(X).statistic, atol=1e-3)
+
+
+def test_mnes_epochs_are_trials_and_its_triggers_are_left_out(rule):
+    recording = raw(np.c_[X, np.ones(len(X))], [*NAMES, "STI"], kinds=["eeg"] * 4 + ["stim"])
+    epochs = mne.make_fixed_length_epochs(recording, 0.2, preload=True, verbose=False)
+    with pytest.warns(UserWarning, match="trigger channels.*STI"):
+        np.testing.assert_allclose(rule(epochs).statistic, rule.slide(X).statistic, atol=1e-3)
+
+
+def test_a_stream_with_a_gap_or_two_rates_names_its_remedy(rule):
+    whole = stream(X, NAMES)
+    start, end = whole[0].stats.starttime, whole[0].stats.endtime
+    broken = whole.slice(start, start + 19.99) + whole.slice(start + 25, end)
+    with pytest.raises(ValueError, match=r"merge\(\).trim\(start, end, pad=True\)"):
+        rule.events(broken)
+    with pytest.warns(RuntimeWarning, match="25 of 200"):
+        assert rule.events(broken.copy().merge().trim(start, end, pad=True))[0].start == 10
+    whole[0].stats.sampling_rate = 50
+    with pytest.raises(ValueError, match="resample"):
+        rule.slide(whole)
+
+
+def test_an_empty_block_is_no_fault(rule):
+    blocks = [[], X[:30], [], np.empty((0, 4)), X[30:]]
+    assert [len(out.reject) for out in rule.stream(blocks)] == [0, 1, 0, 0, 199]
+    assert rule.slide(blocks).reject.shape == (200,)
+
+
+def test_another_sample_rate_warns(rule, tmp_path):
+    mt.save(tmp_path / "rule", rule)
+    rule, fast = mt.load(tmp_path / "rule"), raw(X, NAMES, 600.0)
+    for call in (
+        lambda: rule.slide(fast),
+        lambda: rule.events(X, sample_rate=600),
+        lambda: mt.calibrate(rule, mt.NeymanPearson(0.05), n=20, h0=fast),
+        lambda: mt.fit(stream(NOISE, NAMES), fast, GOAL, n=20, model=mt.Detection(STEERING)),
+    ):
+        with pytest.warns(UserWarning, match="600 snapshots a second.*100.*Resample"):
+            call()
+    rule.events(X, sample_rate=100.2)
