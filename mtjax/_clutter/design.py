@@ -15,6 +15,7 @@ from mtjax._base.recordings import excerpt, thin
 from mtjax._base.types import AnyArray, HostRecording
 from mtjax._calibration.dependence import Dependence, serial_dependence
 from mtjax._calibration.held_out import HeldOut, HeldOutPairs
+from mtjax._clutter.advice import warnings_on_noise
 from mtjax._clutter.cells import WhitenedNoise
 from mtjax._clutter.held_out import HeldOutFolds, ScoredFold, resampled_trials
 from mtjax._clutter.injection import Injection, gaussian_draws
@@ -40,8 +41,6 @@ _FOLDS = 8
 _MOST_LEARNED_ROWS, _MOST_TERMS = 2**16, 2**26
 # These give the detectable level in the report to a few tenths of a dB.
 _SENSITIVITY_DB, _SENSITIVITY_ROWS, _SENSITIVITY_TRIALS = np.arange(-40, 41, 2.5), 2**13, 1000
-# A channel 40 dB quieter than the others, for its share of the signal, is suspect.
-_QUIET = 100.0
 
 
 def _most_rows(task: Task) -> int:
@@ -52,7 +51,6 @@ def _most_rows(task: Task) -> int:
 def _for_learning(task: Task, x: AnyArray) -> WeightedSnapshots:
     """An excerpt, with equal weights."""
     x = excerpt(x, max(min(_MOST_LEARNED_ROWS, _most_rows(task) // 8), 2**13, 64 * task.n))
-    x = x if is_tracing() else x[x.any(1)]  # a gap that was filled with zeros is no noise
     return WeightedSnapshots(x, namespace(x).zeros_like(x[:, 0].real))
 
 
@@ -144,16 +142,6 @@ def _as_pairs(data: HeldOutFolds, dtype: np.dtype) -> HeldOutPairs:
     return HeldOutPairs(pairs=Pairs(*jax.device_put((0 * scores, scores))), **shared)
 
 
-def _quiet_channels(whitening: Whitening, spans: np.ndarray) -> list[str]:
-    pull = abs(spans).max((0, 1)) * np.sqrt(energies(whitening.matrix.T))
-    usual = np.median(pull[pull > 0])
-    return [
-        f"Channel {k} (from 0) is {20 * np.log10(pull[k] / usual):.0f} dB quieter than the others, "
-        "so the rule rests on it nearly alone. If its sensor is dead, set it to zero or drop it."
-        for k in np.flatnonzero(pull > _QUIET * usual)
-    ]
-
-
 def _design(
     task: Task,
     noise: NoiseModel,
@@ -211,5 +199,5 @@ def _design(
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),
         SearchSummary(f"whitening from x0, and profiles on {knots} knots from {source}"),
         Sensitivity(_SENSITIVITY_DB.tolist(), reached, gain_db, cell if is_scan else None),
-        _quiet_channels(noise.tyler, task.spans),
+        warnings_on_noise(x0, noise.tyler, task.spans, is_scan=is_scan),
     )

@@ -30,7 +30,7 @@ from mtjax._clutter.profiles import (
 from mtjax._clutter.score import ClutterScore
 from mtjax._method.laws import inverse_tail
 from mtjax._method.weighted import WeightedSnapshots, relative_weights
-from mtjax._method.whitening import Whitening, learn_whitening, refine
+from mtjax._method.whitening import Whitening, learn_whitening, refine, share_at_rest
 
 # Budgets of time: the cells that learn profiles of their own, and the bank that gets g₂.
 MOST_PROTOTYPES, _MOST_SQUARED_CELLS = 16, 32
@@ -74,7 +74,9 @@ class NoiseModel(NamedTuple):
 
     def refitted(self, x: AnyArray) -> "NoiseModel":
         """The same for a part of that recording, with the same live directions and jammers."""
-        return self._replace(tyler=refine(widened(x), self.tyler, centre=self.tyler.center.any()))
+        x, center = widened(x), self.tyler.center
+        moves = center.any() & (share_at_rest(x, center) == 0)
+        return self._replace(tyler=refine(x, self.tyler, centre=moves))
 
     def whitening(self) -> Whitening:
         """What the detector applies."""

@@ -33,6 +33,9 @@ def place_knots(level: AnyArray, observations: float) -> AnyArray:
     """Knots that are spread partly by the levels' quantiles, and partly evenly between them."""
     xp, count = namespace(level), int(np.clip(observations ** (1 / 3), _FEWEST_KNOTS, MOST_KNOTS))
     outermost, grid = min(max(_OUTERMOST, 8 / len(level)), 0.1), np.linspace(0, 1, 257)
+    # Snapshots at a coarse converter's resting value have no level, and go with the lowest knot.
+    has_level = level > level.min()
+    level = xp.maximum(level, xp.where(has_level, level, level.max()).min() - 1)
     # The slope keeps the knots apart where the level is constant.
     quantiles = xp.quantile(level, outermost + (1 - 2 * outermost) * grid) + 0.1 * (grid - 0.5)
     position = grid + (quantiles - quantiles[0]) / (quantiles[-1] - quantiles[0])

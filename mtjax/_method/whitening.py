@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtjax._base.arrays import energies
-from mtjax._base.backend import constant, fails, is_tracing, iterate, namespace
+from mtjax._base.arrays import abs2, energies
+from mtjax._base.backend import constant, fails, iterate, namespace
+from mtjax._base.converters import rounding_variances
 from mtjax._base.folds import Folds
 from mtjax._base.kernels import median
 from mtjax._base.linalg import inverse_root
@@ -15,9 +16,17 @@ from mtjax._method.scatter import inverse_norms, tyler, within_reach
 
 # Enough rows to find the rank, and a start that is within a few percent.
 _RANK_ROWS = 4096
+# A converter is coarse if more than this share of the snapshots is its resting value. Noise of 0.6
+# steps does that in 8 channels.
+COARSE = 0.015
 # An F test: an offset counts as real when its energy is ten times that of its own error, which
 # comes from the spread between this many blocks.
 _OFFSET_BLOCKS, _OFFSET_EVIDENCE = 16, 10.0
+
+# A direction holds only rounding if it has under so many times its power, and all the others have
+# `_APART` times more. Truncating towards zero has four times the power of rounding. That is allowed
+# for only in a few directions, since many at that level are a quiet converter under a jammer.
+_ROUNDED, _TRUNCATED, _APART = 1.5, 5.0, 25.0
 
 
 class Whitening(NamedTuple):
@@ -45,7 +54,29 @@ class Whitening(NamedTuple):
 def _unit_gain(energy: AnyArray, rank: AnyArray, is_complex: bool) -> AnyArray:
     """The factor that gives these energies the median of white noise of unit power."""
     white_median = rank * (1 - 2 / (9 * rank * (1 + is_complex))) ** 3  # Wilson and Hilferty's
-    return ((white_median / median(energy)) ** 0.5).astype(energy.dtype)
+    xp, middle = namespace(energy), median(energy)
+    # A coarse converter can leave most snapshots at the centre.
+    return ((white_median / xp.where(middle > 0, middle, energy.mean())) ** 0.5).astype(
+        energy.dtype
+    )
+
+
+def _holds_only_rounding(powers: AnyArray, rounding: AnyArray) -> AnyArray:
+    """Which axes, strongest first, have no more power than their rounding, and far less than all
+    the others. That is what is left of a direction that was removed before the data was saved."""
+    xp, truncated = namespace(powers), powers < _TRUNCATED * rounding
+    weak = xp.where(2 * truncated.sum() <= len(powers), truncated, powers < _ROUNDED * rounding)
+    weakest = xp.where(weak, np.inf, powers).min()
+    return weak & (~weak).any() & (weakest > _APART * xp.where(weak, powers, 0).max())
+
+
+def _projection_off(rows: AnyArray) -> AnyArray:
+    """The orthogonal projection onto the snapshots x for which rows·x = 0. Rows may be zero."""
+    xp, sizes = namespace(rows), constant(abs(rows)).max(1)
+    rows = rows / xp.where(sizes > 0, sizes, 1)[:, None]
+    gram = rows @ rows.conj().T + xp.diag(xp.where(sizes > 0, 1e-7, 1)).astype(rows.dtype)
+    basis = inverse_root(gram) @ rows
+    return xp.eye(len(rows), dtype=rows.dtype) - basis.conj().T @ basis
 
 
 def rough_whitening(x: AnyArray, precision: float) -> Whitening:
@@ -58,16 +89,27 @@ def rough_whitening(x: AnyArray, precision: float) -> Whitening:
     scales = xp.where(typical > 0, typical, abs(steps).mean(0))
     inverse = xp.where(scales > 0, 1 / xp.where(scales > 0, scales, 1), 0)
     steps = within_reach(steps * inverse[None])
-    steps = steps * xp.maximum(energies(steps) / len(center), 1)[:, None] ** -0.5
+    damping = xp.maximum(energies(steps) / len(center), 1) ** -0.5
+    steps = steps * damping[:, None]
 
     # The SVD has no derivative where channels are dead, so it only chooses coordinates.
     _, values, right = xp.linalg.svd(constant(steps), full_matrices=False)
-    rounding = 4 * precision * (1 + (abs(center) * inverse).max()) * size**0.5
-    kept = (values > xp.minimum(rounding, values[0] / 100)) & (values > 0)
+    kept = values > xp.minimum(
+        4 * precision * (1 + (abs(center) * inverse).max()) * size**0.5, values[0] / 100
+    )
+    # A difference holds the rounding of two snapshots, scaled down as the difference was.
+    rounding = 2 * rounding_variances(constant(x)) * inverse**2 * (damping**2).sum()
+    kept &= (values > 0) & ~_holds_only_rounding(values**2, abs2(right) @ constant(rounding))
     axes = xp.where(kept, size**0.5 / xp.where(kept, values, 1), 0)[:, None] * right.conj()
     z = steps @ axes.T
-    scatter = z.T @ z.conj() / size + xp.diag(~kept).astype(z.dtype)
-    return Whitening(center, inverse_root(scatter) @ axes * kept[:, None] * inverse[None])
+    matrix = inverse_root(z.T @ z.conj() / size + xp.diag(~kept).astype(z.dtype)) @ axes
+
+    # What a steering vector has along a lost direction was taken out of the data, so it is taken
+    # out of the vector. Channels with no part in that direction are left alone, in any units.
+    lost = right.conj() * ~kept[:, None]
+    lost = lost - (steps @ lost.T).T @ (steps @ matrix.T).conj() @ matrix / size
+    lost = xp.where(abs(constant(lost)) > 1e-3, lost, 0) * inverse[None]
+    return Whitening(center, matrix * kept[:, None] * inverse[None] @ _projection_off(lost))
 
 
 def refine(x: AnyArray, start: Whitening, *, centre: AnyArray, **options: int) -> Whitening:
@@ -94,32 +136,40 @@ def _has_offset(x: AnyArray, whitening: Whitening) -> AnyArray:
     return offset > _OFFSET_EVIDENCE * xp.var(means, 0).sum() / (len(means) - 1)
 
 
+def share_at_rest(x: AnyArray, center: AnyArray) -> AnyArray:
+    """The share of the snapshots that equal the centre in every channel."""
+    return (x == center[None]).all(1).mean()
+
+
 def learn_whitening(x: AnyArray) -> Whitening:
     """The whitening of a recording of noise. Its centre is zero unless there is an offset.
 
     An estimated zero would make a level-free statistic change with the level.
     """
     channels, precision = x.shape[1], float(np.finfo(x.dtype).eps)
-    if not is_tracing():
-        x = widened(x[x.any(1)])  # a gap that was filled with zeros is no noise
+    x = widened(x)
     if len(x) < 2 * channels + 2:
         hint = " It looks transposed: snapshots are rows, so pass x0.T." * (channels > len(x))
         raise ValueError(
-            f"x0 has too few snapshots for the scatter of {channels} channels: {len(x)} that "
-            f"are not zero, where at least {2 * channels + 2} are needed. Record more, or use "
-            f"fewer channels.{hint}"
+            f"x0 has too few snapshots for the scatter of {channels} channels: {len(x)}, "
+            f"where at least {2 * channels + 2} are needed. Record more, or use fewer channels."
+            + hint
         )
     rough = rough_whitening(x, precision)
+    # A coarse converter's resting value is the centre exactly. An estimate would lie just beside
+    # it, and give all the snapshots at rest one false direction.
+    is_fixed = share_at_rest(x, rough.center) > max(COARSE, 2 / len(x))
     if fails(rough.live.sum() >= 2):
         raise ValueError(
             "x0 has noise in fewer than two independent channels, so no direction can be "
-            "told from another. Use more channels, or model=Discriminant() with two recordings."
+            "told from another. Use more channels or finer quantisation, or model=Discriminant() "
+            "with two recordings."
         )
 
     def one_pass(state: tuple[Whitening, AnyArray]) -> tuple[tuple[Whitening, AnyArray], AnyArray]:
         found = refine(x, state[0], centre=state[1])
-        keeps = state[1] & _has_offset(*constant((x, found)))
+        keeps = is_fixed | state[1] & _has_offset(*constant((x, found)))
         return (found._replace(center=keeps * found.center), np.False_), keeps
 
     # With a centre; and if that is not clearly there, again without.
-    return iterate(one_pass, (rough, np.True_), 2)[0]
+    return iterate(one_pass, (rough, ~is_fixed), 2)[0]

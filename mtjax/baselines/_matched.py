@@ -32,6 +32,9 @@ class _MatchedFilter(Test):
         check_cells(spans, whitening)
         return cls(whitened_space(whitening, spans, noise.dtype))
 
+    def has_steering(self) -> bool:
+        return True
+
     def is_sum(self) -> bool:
         return True
 
