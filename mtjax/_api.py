@@ -1,6 +1,7 @@
 """The export list. Every name here is kept for good."""
 
 from mtjax import baselines, io, plot, sim, theory
+from mtjax._base.warn import FitWarning
 from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._comparison.compare import compare
 from mtjax._drift.watch import Drift, DriftWarning
@@ -28,7 +29,7 @@ from mtjax._rules.decision import Decision
 from mtjax._rules.fit import fit
 from mtjax._rules.live.events import Event
 from mtjax._rules.objective import objective
-from mtjax._rules.report import FitWarning, Report
+from mtjax._rules.report import Report
 from mtjax._rules.rule import Rule
 from mtjax._rules.tune import tune
 from mtjax._search.line_search import LineSearch

@@ -171,9 +171,9 @@ def check_vectors(**vectors: ArrayLike) -> None:
         raise ValueError(f"Expected one entry for each channel, shape (p,), but {given}.")
 
 
-def real_parts(x: Array) -> Array:
+def real_parts(x: AnyArray) -> AnyArray:
     """(Re x, Im x) along the last axis."""
-    return jnp.concatenate([x.real, x.imag], -1)
+    return namespace(x).concatenate([x.real, x.imag], -1)
 
 
 def energies(y: AnyArray) -> AnyArray:

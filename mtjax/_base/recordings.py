@@ -10,10 +10,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from mtjax._base.arrays import as_array, to_host, working_dtype
 from mtjax._base.backend import namespace
 from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._base.gaps import Gaps
 from mtjax._base.kernels import median
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike
-from mtjax._base.warn import warn
+from mtjax._base.warn import FitWarning, warn
 
 _FEWEST_SNAPSHOTS = 4
 # The step between neighbouring floats, over the noise, from which rounding costs power.
@@ -21,7 +22,7 @@ _COARSEST_STEP = 0.25
 
 
 def as_recording(name: str, x: RecordingLike) -> HostRecording:
-    """One recording as a finite NumPy array `(N, p)` of its working dtype."""
+    """One recording without its gaps, as a finite NumPy array `(N, p)` of its working dtype."""
     if is_traced(x):
         raise TypeError(
             f"{name} is traced, but its values are needed. Call this outside jit, vmap and grad."
@@ -41,16 +42,37 @@ def as_recording(name: str, x: RecordingLike) -> HostRecording:
         warn(text, RuntimeWarning)
     with np.errstate(over="ignore"):
         recording = np.ascontiguousarray(given, dtype)
-    if not np.isfinite(recording.view(recording.real.dtype)).all():
-        bad = np.argwhere(~np.isfinite(recording))
-        value = given[tuple(bad[0])]
-        kind = "a NaN" if np.isnan(value) else "an infinite value"
-        kind = f"a value too large for {dtype}" if np.isfinite(value) else kind
+    is_out = ~np.isfinite(recording).all(1)
+    if is_out.any():
+        _refuse_infinities(name, given, recording, np.flatnonzero(is_out))
+    is_out |= Gaps.of([recording]).rows(recording, 0, len(recording))
+    if not is_out.any():
+        return recording
+    count, starts = int(is_out.sum()), np.flatnonzero(is_out & ~np.append(False, is_out[:-1]))
+    if count == len(recording):
+        column = np.isnan(recording[:1000]).sum(0).argmax()
         raise ValueError(
-            f"{name} has {kind} in row {bad[0, 0]}, column {bad[0, 1]} (counting from 0), and "
-            f"{len(bad)} non-finite values in all. Drop or repair those rows."
+            f"Every row of {name} has a NaN or is in a gap. Column {column} (from 0) has the most "
+            "NaNs: drop it, or repair the recording."
         )
-    return recording
+    warn(
+        f"{name} has {len(starts):,} gap(s) of NaNs, zeros or one repeated snapshot, the first at "
+        f"row {starts[0]:,}. Their {count:,} of {len(recording):,} rows are left out.",
+        FitWarning,
+    )
+    return recording[~is_out]
+
+
+def _refuse_infinities(name: str, given: np.ndarray, x: np.ndarray, rows: np.ndarray) -> None:
+    """An infinite value is an overflow, and no mark of missing data."""
+    for part in np.array_split(rows, 1 + len(rows) // 2**16):
+        for row, column in np.argwhere(np.isinf(x[part]))[:1]:
+            is_given = np.isinf(given[part[row], column])
+            kind = "an infinite value" if is_given else f"a value too large for {x.dtype}"
+            raise ValueError(
+                f"{name} has {kind} in row {part[row]}, column {column} (counting from 0). Repair "
+                "it, or set it to NaN to have its row left out."
+            )
 
 
 def check_length(name: str, x: HostRecording) -> None:

@@ -4,6 +4,10 @@ import inspect
 import warnings
 
 
+class FitWarning(UserWarning):
+    """The rule works, but the data does not support all its promises, or an argument was unused."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1

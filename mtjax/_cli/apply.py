@@ -106,7 +106,7 @@ def run(options: Namespace) -> None:
         f", in {table.count:,} event(s) timed in {'seconds' if rate else 'snapshots'}"
         * options.events
     )
-    summary += f", {invalid:,} not valid (NaN in the data)" * bool(invalid)
+    summary += f", {invalid:,} not valid (NaN or a filled gap in the data)" * bool(invalid)
     print(
         f"{summary}; a remainder of {remainder:,} snapshots was left at the end.", file=sys.stderr
     )

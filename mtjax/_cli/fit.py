@@ -16,8 +16,7 @@ def run(options: Namespace) -> None:
     )
     criterion, (x0, x1) = criterion_of(options), training_recordings(options)
     model = model_of(options, x0.shape[1], has_h1=x1 is not None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mt.FitWarning)  # the report repeats them
+    with warnings.catch_warnings(record=True) as caught:
         rule = mt.fit(
             x0,
             x1,
@@ -28,6 +27,9 @@ def run(options: Namespace) -> None:
             calibration=options.calibration,
             confidence=options.confidence,
         )
+    for warning in caught:
+        if str(warning.message) not in rule.report.warnings:  # the report is printed anyway
+            warnings.warn(warning.message, stacklevel=1)
     mt.save(options.output, rule)
     sizes = " and ".join(f"{len(x):,}" for x in (x0, x1) if x is not None)
     print(f"{rule}\nFitted on {sizes} snapshots. Saved to {options.output}.")

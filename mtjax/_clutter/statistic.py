@@ -99,6 +99,9 @@ class ClutterTest(Test):
         value = self.evaluate_cells(x).max(-1)
         return value, jnp.full_like(value, x.shape[-2])
 
+    def has_steering(self) -> bool:
+        return True
+
     def ignores_level(self) -> bool:
         return self.cfar
 

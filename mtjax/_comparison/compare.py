@@ -14,12 +14,12 @@ from mtjax._base.options import check_count
 from mtjax._base.recordings import as_training_data
 from mtjax._base.running.progress import progress
 from mtjax._base.types import RecordingLike
+from mtjax._base.warn import FitWarning
 from mtjax._comparison.candidates import Trainer, Training, own_trainers, user_trainers
 from mtjax._comparison.injection import with_signal
 from mtjax._comparison.result import Comparison, Outcome, summarise
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.ranks import placements
-from mtjax._rules.report import FitWarning
 
 # The intervals rest on the spread between a fold's blocks, so each needs two or more.
 _FOLDS, _BLOCKS_A_FOLD = 4, (4, 3, 2)

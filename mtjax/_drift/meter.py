@@ -84,7 +84,6 @@ def learn_meter(
 ) -> Meter | None:
     """The meter for this noise, or None if there is none to measure."""
     precision, x = float(np.finfo(x.dtype).eps), widened(thin(x, _WHITENING_ROWS))
-    x = x[x.any(1)]
     if len(x) < 2 * x.shape[1] + 2 or not (rough := rough_whitening(x, precision)).live.any():
         return None
     center, matrix = whitening = refine(x, rough, centre=False, steps=_WHITENING_STEPS)

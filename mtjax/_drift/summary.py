@@ -94,8 +94,6 @@ def _summarise(
         return None
     if signals is not None and len(meter.matrix) < len(signals):
         recordings = recordings[:1]
-    # A gap that was filled with zeros is no noise.
-    recordings = [x if x[:, 0].all() else x[x.any(1)] for x in recordings]
     shortest = min(map(len, recordings))
     span = int(np.clip(shortest // _STRETCHES, _FEWEST_ROWS, _LONGEST))
     if shortest < _FEWEST_STRETCHES * span:

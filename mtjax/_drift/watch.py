@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Inexact, Int
 
+from mtjax._base.converters import clipped_channels
+from mtjax._base.gaps import Gaps
 from mtjax._drift.summary import NoiseSummary
 
 # Readings are averaged over runs of so many stretches, to catch large and small changes alike.
@@ -33,25 +35,30 @@ class Drift:
         db: the change of level.
         channel: the one channel that has changed, counted from 0, or None.
         channel_name: its name, if it has one.
+        clipped: the channels that lie at their converter's limit there, if that is the cause.
+        remedy: what to do about it.
     """
 
     start: int
     db: float
     channel: int | None
     channel_name: str | None
+    clipped: tuple[int, ...] = ()
+    remedy: str = "Fit anew."
 
     def __str__(self) -> str:
-        what, remedy = "the noise", "Use AdaptiveDetection or Scan with cfar=True, or fit anew."
+        what, side = "the noise", "above" if self.db > 0 else "below"
         if self.channel is not None:
             name = repr(self.channel_name) if self.channel_name else f"{self.channel} (from 0)"
-            what, remedy = f"channel {name}", "Check that sensor, or fit anew."
-        side = "above" if self.db > 0 else "below"
+            what = f"channel {name}"
         state = (
             f"{abs(self.db):.1f} dB {side} its level in training" if self.db > -200 else "silent"
         )
+        if self.clipped:
+            what, state = "the recording", f"clipped in channels {list(self.clipped)} (from 0)"
         return (
             f"From about snapshot {self.start:,}, {what} is {state}, so the rule's error "
-            f"rates no longer hold. {remedy}"
+            f"rates no longer hold. {self.remedy}"
         )
 
 
@@ -62,11 +69,13 @@ class Watch:
         self,
         summary: NoiseSummary,
         names: Sequence[str] | None,
+        gaps: Gaps,
         *,
         level_free: bool,
+        has_steering: bool,
         total: int | None,
     ) -> None:
-        self.summary, self.names = summary, names
+        self.summary, self.names, self.gaps, self.has_steering = summary, names, gaps, has_steering
         sparse = min((total or 0) * summary.rows // _BUDGET, _LONGEST_PERIOD)
         self.period = max(summary.rows * summary.step, sparse)
         self.position, self.is_done = 0, False
@@ -78,10 +87,11 @@ class Watch:
         self.allowed = np.maximum(_ERRORS * summary.spread * np.sqrt(share), least)
         self.first_sign: tuple[int, int] | None = None  # the stretch, and the reading
 
-    def feed(self, block: np.ndarray) -> Drift | None:
-        """The drift, once, when it is known."""
+    def feed(self, block: np.ndarray, is_in_gap: np.ndarray) -> Drift | None:
+        """The drift, once, when it is known. The rows that are in a gap are passed over."""
         first, self.position = self.position, self.position + len(block)
         places = self._places(first, self.position)
+        places = places[~is_in_gap[places - first]]
         return self._take(block[places - first], places)
 
     def _places(self, first: int, end: int) -> Int[np.ndarray, " rows"]:
@@ -92,15 +102,15 @@ class Watch:
 
     def whole(self, x: Inexact[np.ndarray, "*batch p"]) -> Drift | None:
         """The first drift in all these snapshots, taken in order."""
-        total = math.prod(x.shape[:-1])
+        x, total = x.reshape(-1, x.shape[-1]), math.prod(x.shape[:-1])
         for first in range(0, total, 64 * self.period):
-            places = self._places(first, min(total, first + 64 * self.period))
-            if drift := self._take(x[np.unravel_index(places, x.shape[:-1])], places):
+            end = min(total, first + 64 * self.period)
+            if drift := self.feed(x[first:end], self.gaps.rows(x, first, end)):
                 return drift
         if not self.history:
             raise ValueError(
                 f"Telling a drift takes {self.summary.rows * self.summary.step} snapshots that are "
-                f"finite and not zero, and x has {total} in all. Pass more."
+                f"in no gap, and x has {total} in all. Pass more."
             )
         return self.finish()
 
@@ -108,7 +118,8 @@ class Watch:
         if self.is_done:
             return None
         size = self.summary.rows
-        usable = np.isfinite(picked).all(1) & picked.any(1)
+        # A rule from an older file was summarised without its zeros, and knows no other gaps.
+        usable = np.isfinite(picked).all(1) & (picked.any(1) | bool(self.gaps.shortest))
         rows, places = (
             np.vstack([self.rows, picked[usable]]),
             np.append(self.places, places[usable]),
@@ -149,11 +160,18 @@ class Watch:
         sizes = outside[onset:, reading] * np.sign(sums[last - onset])
         changed = onset + np.flatnonzero(sizes >= sizes.max() / 2)
         changed = changed[len(changed) > 2 :]  # the first may be changed only in part
-        channel, db = self._cause(
-            np.median(outside[changed], 0), np.concatenate(stretches[changed]), reading
-        )
+        rows = np.concatenate(stretches[changed])
+        channel, db = self._cause(np.median(outside[changed], 0), rows, reading)
+        remedy = "Fit anew." if channel is None else "Check that sensor, or fit anew."
+        if clipped := tuple(clipped_channels(rows).tolist()):
+            channel, remedy = None, "Record with less gain."
+        elif channel is None and self.has_steering:
+            remedy = "Use AdaptiveDetection or Scan with cfar=True, or fit anew."
         name = None if channel is None or self.names is None else self.names[channel]
-        return Drift(start=int(starts[onset]), db=db, channel=channel, channel_name=name)
+        start = int(starts[onset])
+        return Drift(
+            start=start, db=db, channel=channel, channel_name=name, clipped=clipped, remedy=remedy
+        )
 
     def _cause(self, change: np.ndarray, x: np.ndarray, reading: int) -> tuple[int | None, float]:
         """The one channel that explains a change of the readings, if any, and the change in dB."""

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY
 import numpy as np
 from jax.typing import ArrayLike
 
-from mtjax._base.backend import namespace
+from mtjax._base.arrays import real_parts
 from mtjax._base.pytree import internal, static
 from mtjax._base.recordings import column_medians
 from mtjax._base.types import AnyArray, HostRecording, Scalar, Trial
@@ -43,7 +43,7 @@ class Learned(Model):
     def view(self, x: AnyArray) -> AnyArray:
         """What the Gaussian densities are of."""
         is_split = self.widely_linear and x.dtype.kind == "c"
-        return namespace(x).concatenate([x.real, x.imag], -1) if is_split else x
+        return real_parts(x) if is_split else x
 
     @internal
     def gaussian_score(self, moments: Sequence[Moments], sizes: Sequence[Scalar]) -> GaussianScore:

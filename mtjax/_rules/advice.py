@@ -4,11 +4,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mtjax._base.converters import clipped_channels, is_coarse
+from mtjax._base.recordings import thin
+from mtjax._base.types import HostRecording
 from mtjax._calibration.held_out import HeldOut
 from mtjax._search.guarded_loss import least_effective_size
 
 
-def warnings_on(held_out: Sequence[HeldOut]) -> list[str]:
+def warnings_of_converter(recordings: Sequence[HostRecording]) -> list[str]:
+    """Warnings of recordings that have too much gain for their converter, or too little."""
+    clipped = [
+        f"x{k} is clipped: channels {channels.tolist()} (from 0) often lie at their limit. That "
+        "distorts the noise and hides a loud signal. Record with less gain if you can."
+        for k, x in enumerate(recordings)
+        if len(channels := clipped_channels(thin(x, 2048)))
+    ]
+    return clipped + is_coarse(recordings[0]) * [
+        "The quantisation of x0 is coarse: every channel rests at one value most of the time. The "
+        "statistic then moves in steps, so the false alarms can be well below alpha. A weak signal "
+        "is rounded away, and the power can be less than predicted. Record with more gain."
+    ]
+
+
+def warnings_on(held_out: Sequence[HeldOut], *, is_injected: bool) -> list[str]:
     """Warnings of weights that collapse, and of hypotheses that the test cannot tell apart."""
     found, means, errors = [], [], []
     for part in held_out:
@@ -19,12 +37,15 @@ def warnings_on(held_out: Sequence[HeldOut]) -> list[str]:
         if effective < least_effective_size(part.size, part.n) / 4:
             found.append(
                 f"The weights collapse: {part.size} snapshots of {part.name} count as "
-                f"{effective:.0f}, so the predicted rates are unreliable. Use a wider u, or the "
-                "default search."
+                f"{effective:.0f}, so the predicted rates are unreliable. Let u be wider: leave "
+                "out LineSearch's widths, or start the family from wider parameters."
             )
     if not means[1] - means[0] > 2.5 * np.hypot(errors[0], errors[1]):
         found.append(
-            "The training data cannot tell the hypotheses apart: they look identical to this "
+            "The signal that was added to x0 is too faint to show in so little noise, so the "
+            "predicted power is unreliable. Record more, or design for a higher snr_db."
+            if is_injected
+            else "The training data cannot tell the hypotheses apart: they look identical to this "
             "test, or H1 scores lower. Check that x0 and x1 differ and are in this order, try "
             "another model, or record more."
         )

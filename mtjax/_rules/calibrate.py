@@ -3,51 +3,21 @@
 from collections.abc import Callable
 
 import jax
-import numpy as np
-from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._base.gaps import Gaps
 from mtjax._base.options import check_count
-from mtjax._base.pytree import Pytree
-from mtjax._base.recordings import as_recording, check_length, column_medians, sliding_windows
-from mtjax._base.types import HostRecording, RecordingLike, Trials
+from mtjax._base.recordings import as_recording
+from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._calibration.base import CalibratedLaw
-from mtjax._calibration.blocks import check_windows, hop_for, law_of_resampled, law_of_windows
-from mtjax._calibration.dependence import serial_dependence
-from mtjax._calibration.estimates import Estimate
-from mtjax._calibration.monte_carlo import MonteCarlo, SimulatedTrial
+from mtjax._calibration.monte_carlo import MonteCarlo
+from mtjax._calibration.recording import law_on_recording
 from mtjax._drift.summary import noise_record
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._statistics.statistic import Test, as_test
-
-_RESAMPLED_TRIALS = 50_000
-
-
-class _Resampler(Pytree):
-    x: Trials
-
-    def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        return self.x[jax.random.randint(key, shape, 0, len(self.x))]
-
-
-def _from_recording(
-    test: Test, name: str, x: np.ndarray, n: int, key: PRNGKeyArray
-) -> tuple[Estimate, str]:
-    check_length(name, x)
-    check_windows(name, len(x), n)
-    centred = x - column_medians(x)
-    series = [np.abs(centred).max(1), *centred.real.T, *np.abs(centred).T]
-    dependence = serial_dependence(series, n)
-    if dependence.found:
-        windows = sliding_windows(x, n, hop_for(len(x), n))
-        return law_of_windows(np.asarray(test(windows))), f"blocks, because {dependence}"
-    resampler = _Resampler(jax.device_put(x))
-    values = SimulatedTrial(resampler, test, n).run(key, _RESAMPLED_TRIALS)
-    law = law_of_resampled(np.asarray(values), n, len(x))
-    return law, f"resampled snapshots, because {dependence}"
 
 
 def _estimate(
@@ -59,7 +29,7 @@ def _estimate(
     if callable(source) or (hasattr(source, "sample") and not hasattr(source, "shape")):
         raise TypeError(f"To simulate {name}, pass MonteCarlo(sampler), such as scene.sampler(0).")
     x = as_recording(name, source)
-    law = CalibratedLaw(*_from_recording(test, name, x, n, key), len(x))
+    law = law_on_recording(test, name, x, n, key)
     return law, jax.ShapeDtypeStruct((n, x.shape[1]), x.dtype), [x]
 
 
@@ -117,5 +87,6 @@ def calibrate(
         sample_rate=sample_rate,
         noise=noise_record(x0 + [x for x in x1 if x.dtype == trial.dtype], None, 1) if x0 else None,
     )
-    rule = unset_rule(test, (law0.law, law1.law if law1 else None), record, trial)
+    gaps = Gaps.of(x0 + x1) if x0 else Gaps.unknown()
+    rule = unset_rule(test, (law0.law, law1.law if law1 else None), record, trial, gaps)
     return set_threshold(rule, criterion, confidence)

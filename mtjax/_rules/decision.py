@@ -21,7 +21,7 @@ class Decision(Pytree):
         pvalue: P(T ≥ statistic) under H0, from the calibration that gave the threshold.
         reject: whether T is above the threshold, which decides for H1. False if not valid.
         ess: the effective sample size of the trial's weights; n for a test that has none.
-        valid: False if the trial holds a NaN, or no snapshot with any weight.
+        valid: False if the trial holds a NaN or a filled gap, or no snapshot with any weight.
     """
 
     statistic: PerTrial
@@ -48,8 +48,8 @@ def warn_of_invalid(valid: Bool[Array | np.ndarray, "*batch"]) -> None:
     """Warn, at the user's call, if a trial was not valid."""
     if invalid := np.count_nonzero(~np.asarray(valid)):
         warn(
-            f"{invalid} of {valid.size} trials hold a NaN or nothing but overflowing snapshots. "
-            "They have valid=False, a NaN statistic and reject=False; repair them or leave them "
-            "out.",
+            f"{invalid} of {valid.size} trials hold a NaN, a gap that was filled with zeros or "
+            "one repeated snapshot, or nothing but overflowing snapshots. They have valid=False, a "
+            "NaN statistic and reject=False; repair them or leave them out.",
             RuntimeWarning,
         )

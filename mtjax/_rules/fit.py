@@ -9,11 +9,15 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.channels import names_of, rate_of, unwrapped
+from mtjax._base.converters import is_coarse
+from mtjax._base.gaps import Gaps
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import RecordingLike
 from mtjax._calibration.base import CalibratedLaw, Calibration
+from mtjax._calibration.blocks import FEWEST_WINDOWS
 from mtjax._calibration.methods import Automatic, as_calibration
 from mtjax._calibration.monte_carlo import MonteCarlo
+from mtjax._calibration.recording import law_on_recording
 from mtjax._drift.summary import noise_record
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._method.radial import Gaussian
@@ -21,12 +25,13 @@ from mtjax._method.scores import Score
 from mtjax._models.base import FitRequest, Model, as_model, make_request
 from mtjax._models.given_score import with_score
 from mtjax._models.learned import Learned
-from mtjax._rules.advice import warnings_on
+from mtjax._rules.advice import warnings_of_converter, warnings_on
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._search.base import Search
 from mtjax._search.design import Design
 from mtjax._search.start import Family
+from mtjax._statistics.statistic import Test
 
 _NOTHING_KNOWN = Learned()
 
@@ -92,6 +97,8 @@ def fit(
 
     under_h1 = method if method.serves_h1() else Automatic()
     h0 = method.estimate(tuning.test, design.held_out[0], request.key)
+    if isinstance(method, Automatic) and is_coarse(request.x0):
+        h0 = _safe_from_rounding(h0, tuning.test, request)
     h1 = under_h1.estimate(tuning.test, design.held_out[1], request.key)
 
     record = dataclasses.replace(
@@ -101,8 +108,24 @@ def fit(
     )
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
     return set_threshold(
-        unset_rule(tuning.test, (h0.law, h1.law), record, trial), criterion, confidence
+        unset_rule(tuning.test, (h0.law, h1.law), record, trial, Gaps.of(request.recordings)),
+        criterion,
+        confidence,
     )
+
+
+def _safe_from_rounding(h0: CalibratedLaw, test: Test, request: FitRequest) -> CalibratedLaw:
+    """The higher of the cross-fitted law, and that of the final test on x0 itself.
+
+    A coarse converter repeats a few snapshots. What the folds' scores differ by at those does not
+    average out, as it would over many different ones.
+    """
+    if len(request.x0) < FEWEST_WINDOWS * request.n:
+        return h0
+    own = law_on_recording(test, "x0", request.x0, request.n, request.key)
+    own = own._replace(method=f"{own.method}, and the quantisation is coarse")
+    rate = getattr(request.criterion, "alpha", 0.05)
+    return max(h0, own, key=lambda found: float(found.law.isf(rate)))
 
 
 def _record(
@@ -122,9 +145,10 @@ def _record(
         converged=design.search.converged,
         warnings=[
             *model.without_effect(request),
+            *warnings_of_converter(request.recordings),
             *model.warnings(request),
             *design.warnings,
-            *warnings_on(design.held_out),
+            *warnings_on(design.held_out, is_injected=request.x1 is None),
             *method.warnings(design.held_out[0]),
         ],
         sensitivity=design.sensitivity,

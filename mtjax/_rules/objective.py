@@ -6,13 +6,12 @@ from mtjax._base.pytree import is_traced
 from mtjax._base.recordings import as_traced_data
 from mtjax._base.running.sharding import auto_sharded, on_automatic_axes
 from mtjax._base.types import RecordingLike, Scalar, Trial
-from mtjax._base.warn import warn
+from mtjax._base.warn import FitWarning, warn
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._models.base import Model
 from mtjax._models.given_score import score_warnings, with_score
-from mtjax._rules.report import FitWarning
 
 
 def objective(
@@ -29,7 +28,8 @@ def objective(
 
     It is pure, so it works under `jit`, `vmap` and `grad`, and gradients pass through all that the
     model learns. It takes the snapshots to be independent and the statistic to be normal. It has
-    none of the guards of `fit`: a flexible u can drive it down by overfitting.
+    none of the guards of `fit`: a flexible u can drive it down by overfitting, and a gap counts as
+    data.
 
     Args:
         u: the MT-function.

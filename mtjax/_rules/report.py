@@ -21,10 +21,6 @@ _INTERVAL = 1.96
 _WIDEST_RATIO = 4.0
 
 
-class FitWarning(UserWarning):
-    """The rule works, but the data does not support all its promises, or an argument was unused."""
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Report:
     """What a fit found. The intervals are 95%, and cover the error of finite training data.

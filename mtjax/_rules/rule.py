@@ -13,11 +13,13 @@ from jax import Array
 
 from mtjax._base.arrays import as_array
 from mtjax._base.channels import unwrapped
+from mtjax._base.gaps import Gaps
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
-from mtjax._base.running.batch import stream
+from mtjax._base.running.batch import map_chunks, stream
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.running.sharding import over_trials
 from mtjax._base.types import PerCell, RecordingLike, Trials, TrialsLike
+from mtjax._base.warn import FitWarning
 from mtjax._calibration.estimates import Estimate
 from mtjax._drift.summary import NoiseSummary
 from mtjax._drift.watch import Drift, Watch
@@ -30,8 +32,11 @@ from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.inputs import Expected
 from mtjax._rules.live.events import Event, EventMerger
 from mtjax._rules.live.monitor import Monitor, Source, stretches, traced_slide
-from mtjax._rules.report import FitWarning, Report, describe, make_report, tabulate
+from mtjax._rules.report import Report, describe, make_report, tabulate
 from mtjax._statistics.statistic import Test
+
+# Few of a chunk's snapshots are read, so it can be large.
+_GAP_CHUNK = 2**22
 
 
 class Rule(Pytree):
@@ -56,6 +61,7 @@ class Rule(Pytree):
     _h0: Estimate
     _h1: Estimate | None
     _log: Array
+    _gaps: Gaps
     n: int = static()
     channels: int = static()
     _complex: bool = static()
@@ -121,7 +127,7 @@ class Rule(Pytree):
         """
         if is_traced((self, recording if isinstance(recording, jax.Array) else None)):
             x = as_array(self.expected().recording(cast(RecordingLike, recording)))
-            return traced_slide(self, _as_fitted(self, x), hop)
+            return traced_slide(self, self._gaps.as_nan(_as_fitted(self, x)), hop)
         decision = joined(
             [s._replace(cells=None) for s in stretches(self, recording, hop)]
         ).decision
@@ -181,7 +187,12 @@ class Rule(Pytree):
             return None
         summary = NoiseSummary.from_json(record.noise)
         return Watch(
-            summary, record.channel_names, level_free=self.test.ignores_level(), total=total
+            summary,
+            record.channel_names,
+            self.gaps(),
+            level_free=self.test.ignores_level(),
+            has_steering=self.test.has_steering(),
+            total=total,
         )
 
     @internal
@@ -191,6 +202,11 @@ class Rule(Pytree):
             lambda: None if is_traced(self._log) else FitRecord.unpack(self._log)
         )
         return Expected(self.n, self.channels, self._complex, record)
+
+    @internal
+    def gaps(self) -> Gaps:
+        """What counts as a filled gap, on the host."""
+        return jax.device_get(self._gaps)
 
     @internal
     def trial_type(self) -> jax.ShapeDtypeStruct:
@@ -243,9 +259,14 @@ class Rule(Pytree):
 @jax.jit
 def _decide(rule: Rule, x: Trials) -> Decision:
     def locally(rule: Rule, x: Trials) -> Decision:
-        return rule.decision_of(rule.test.evaluate(_as_fitted(rule, x)))
+        statistic, ess = rule.test.evaluate(_as_fitted(rule, x))
+        return rule.decision_of((jnp.where(_has_gap(rule, x), jnp.nan, statistic), ess))
 
     return over_trials(locally, rule, x)
+
+
+def _has_gap(rule: Rule, x: Trials) -> Array:
+    return map_chunks(rule._gaps.in_trials, x, _GAP_CHUNK)
 
 
 def _as_fitted(rule: Rule, x: Trials) -> Trials:
@@ -256,7 +277,11 @@ def _as_fitted(rule: Rule, x: Trials) -> Trials:
 
 @jax.jit
 def _scan(rule: Rule, x: Trials) -> PerCell:
-    return over_trials(lambda rule, x: rule.test.evaluate_cells(_as_fitted(rule, x)), rule, x)
+    def locally(rule: Rule, x: Trials) -> PerCell:
+        cells = rule.test.evaluate_cells(_as_fitted(rule, x))
+        return jnp.where(_has_gap(rule, x)[..., None], jnp.nan, cells)
+
+    return over_trials(locally, rule, x)
 
 
 @quick_jit
@@ -294,8 +319,16 @@ def unset_rule(
     laws: tuple[Estimate, Estimate | None],
     record: FitRecord,
     trial: jax.ShapeDtypeStruct,
+    gaps: Gaps,
 ) -> Rule:
     """A rule for trials of this shape and dtype that still needs `set_threshold`."""
     n, channels = trial.shape
-    fields = {"test": test, "_h0": laws[0], "_h1": laws[1], "_log": record.pack(), "n": n}
+    fields = {
+        "test": test,
+        "_h0": laws[0],
+        "_h1": laws[1],
+        "_log": record.pack(),
+        "n": n,
+        "_gaps": gaps,
+    }
     return assemble(Rule, fields | {"channels": channels, "_complex": trial.dtype.kind == "c"})

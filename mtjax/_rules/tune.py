@@ -9,17 +9,17 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from mtjax._base.backend import is_tracing, select
+from mtjax._base.gaps import has_long_run
 from mtjax._base.pytree import Pytree, is_traced, replace
 from mtjax._base.running.one_by_one import one_by_one
 from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import RecordingLike
-from mtjax._base.warn import warn
+from mtjax._base.warn import FitWarning, warn
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._models.base import FitRequest, Model, as_model, make_request
 from mtjax._models.given_score import with_score
-from mtjax._rules.report import FitWarning
 from mtjax._search.base import Search
 from mtjax._search.start import Family, is_member
 from mtjax._statistics.statistic import Test
@@ -64,7 +64,7 @@ def tune(
     """Choose u and the score as `fit` does, and set no threshold.
 
     It is pure, so it works under `jit`, and under `vmap` over training sets, steering vectors or
-    signal levels. There it cannot raise an error about values: data that is not finite gives NaN,
+    signal levels. There it cannot raise an error about values: a set with a gap gives NaN,
     and other mistakes may go unnoticed, so try one set outside the transformation first. It has no
     gradient; `objective` has.
 
@@ -110,7 +110,9 @@ def _traced(model: Model, request: FitRequest, build: Callable[..., MTFunction] 
     @with_own_settings
     def run(model: Model, request: FitRequest) -> Tuned:
         tuned = Tuned(*model.tuned(replace(request, family=build or request.family))[:2])
-        is_sound = jnp.stack([jnp.isfinite(x).all() for x in request.recordings]).all()
+        is_sound = jnp.stack(
+            [jnp.isfinite(x).all() & ~has_long_run(x) for x in request.recordings]
+        ).all()
         is_sound &= jnp.isfinite(tuned.path).any() | (not len(tuned.path))
         return select(is_sound, tuned, jax.tree.map(lambda leaf: leaf * jnp.nan, tuned))
 

@@ -16,7 +16,7 @@ from mtjax._base.windows import Windows
 from mtjax._fused.radial import is_tunable, plain, tuned
 from mtjax._fused.sliding import sliding_mean
 from mtjax._method.families import MTFunction
-from mtjax._method.scores import Score
+from mtjax._method.scores import EnergyScore, Score
 from mtjax._method.weighted import Evaluation
 
 
@@ -73,6 +73,11 @@ class Test(Pytree):
     def ignores_level(self) -> bool:
         """Whether the statistic stays the same when the data is scaled."""
         return False
+
+    @internal
+    def has_steering(self) -> bool:
+        """Whether it looks for a signal along a known vector, as a CFAR detector could."""
+        return hasattr(self, "steering") or isinstance(getattr(self, "score", None), EnergyScore)
 
     @internal
     def parts(self) -> dict[str, object]:

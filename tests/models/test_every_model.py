@@ -163,3 +163,45 @@ def test_a_buffer_can_be_filled_again_at_once(name):
         found = call(buffer)
         buffer[...] = 0
         np.testing.assert_array_equal(found, expected)
+
+
+@every_model
+def test_gaps_are_passed_over_in_training_and_not_valid_in_use(name):
+    def with_gaps(x):
+        fills = [np.zeros((900, 8)), np.full((400, 8), np.nan), np.tile(x[7], (100, 1))]
+        return np.concatenate([x[:300], *fills, x[300:]], dtype=x.dtype)
+
+    with pytest.warns(mt.FitWarning, match="1,400 of 3,400 rows are left out"):
+        rule = CASES[name].fit(with_gaps(X0), with_gaps(X1), N)
+    assert rule.threshold == fitted(name).threshold
+    with pytest.warns(RuntimeWarning, match="70 of 100 trials"):
+        found = rule(with_gaps(X1[:600]).reshape(TRIALS.shape))
+    assert not found.valid[15:85].any()
+    assert not found.reject[15:85].any()
+
+
+@every_model
+def test_a_coarse_converter_keeps_the_false_alarms(name, rng):
+    def coarse(*shape, level=0):
+        x = 0.28 * 2**0.5 * (ref.normal(rng, *shape, 8) + level * ref.normal(rng, *shape, 1))
+        return np.round(x + 100).astype(np.complex64)
+
+    with pytest.warns(mt.FitWarning, match="quantisation"):
+        rules = [CASES[name].fit(coarse(SIZE), coarse(SIZE, level=0.5), N) for _ in range(3)]
+    fresh = coarse(2000, N)
+    # One rule's rate scatters by 0.013.
+    assert max(np.mean(rule(fresh).reject) for rule in rules) < 0.1
+
+
+@every_model
+def test_a_lost_direction_that_was_rounded_costs_no_power(name):
+    def referenced(x, step):
+        x = x - x.mean(-1, keepdims=True)
+        return np.round(x / step) * step if step else x
+
+    powers = []
+    for step in (0, 2.0**-8):
+        rule = CASES[name].fit(referenced(X0, step), referenced(X1, step), N)
+        powers.append(float(np.mean(rule(referenced(TRIALS, step)).reject)))
+    assert powers[1] == pytest.approx(powers[0], abs=0.1)
+    assert powers[1] > 0.1

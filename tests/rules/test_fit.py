@@ -170,7 +170,6 @@ def spoiled(value):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"x0": spoiled(np.nan)}, "x0 has a NaN in row 17"),
         ({"x1": spoiled(np.inf)}, "x1 has an infinite value in row 17"),
         ({"x1": spoiled(1e60)}, "too large for float32 in row 17"),
         ({"x1": np.ma.masked_greater(spoiled(99), 50)}, "row 17"),

@@ -17,13 +17,15 @@ def width(x0, x1, a=A):
 
 
 def test_each_set_gets_the_width_of_its_own_fit_and_a_spoilt_one_gets_nan(rng):
-    noises = (ref.contaminated, ref.normal, ref.autoregressive, ref.normal)
+    noises = (ref.contaminated, ref.normal, ref.autoregressive, ref.normal, ref.normal)
     sets = np.array([ref.detection_data(rng, 0.0, SIZE, noise) for noise in noises])
-    sets[3, 1, 17] = np.nan
+    sets[3, 1, 17], sets[4, 0, 100:900] = np.nan, 0
     expected = [mt.fit(*x, GOAL, n=N, model=MODEL).u.width for x in sets[:3]]
-    np.testing.assert_allclose(jax.vmap(width)(sets[:, 0], sets[:, 1]), [*expected, np.nan], 1e-3)
+    np.testing.assert_allclose(
+        jax.vmap(width)(sets[:, 0], sets[:, 1]), [*expected, np.nan, np.nan], 1e-3
+    )
     assert width(*sets[0]) == expected[0]
-    with pytest.raises(ValueError, match="x1 has a NaN in row 17"):
+    with pytest.warns(mt.FitWarning, match="x1 has 1 gap.*row 17"):
         width(*sets[3])
 
 

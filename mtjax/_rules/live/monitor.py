@@ -20,6 +20,7 @@ from mtjax._base.warn import warn
 from mtjax._base.windows import Windows
 from mtjax._drift.watch import DriftWarning
 from mtjax._rules.decision import Decision, Stretch
+from mtjax._rules.live.gap_finder import GapFinder
 from mtjax._rules.live.slider import Slider
 
 if TYPE_CHECKING:
@@ -72,6 +73,7 @@ class Monitor:
             cells=rule.test.cell_count(),
         )
         self.watch, self.position = rule.watch(total), 0
+        self.finder = GapFinder(rule.gaps(), rule.n)
 
     def push(self, given: RecordingLike) -> Iterator[Stretch]:
         """The windows that end in this block."""
@@ -88,11 +90,12 @@ class Monitor:
         self.position += len(block)
         for stretch in self.slider.push(block):
             end = int(stretch.starts[-1]) + self.rule.n - origin
-            self._observe(block[watched:end])
+            self._observe(block, watched, end, origin)
             watched = end
             release_pages(block)
-            yield stretch
-        self._observe(block[watched:])
+            yield self.finder.without_gaps(stretch)
+        self._observe(block, watched, len(block), origin)
+        self.finder.keep_tail(block)
 
     def _reorders(self, x: Recording) -> bool:
         """Whether matching x by name would copy it."""
@@ -101,10 +104,12 @@ class Monitor:
 
     def finish(self) -> None:
         """Tell of a drift that began near the end."""
-        self._observe(None)
+        if self.watch and (drift := self.watch.finish()):
+            warn(str(drift), DriftWarning)
 
-    def _observe(self, rows: np.ndarray | None) -> None:
-        if self.watch and (drift := self.watch.finish() if rows is None else self.watch.feed(rows)):
+    def _observe(self, block: np.ndarray, first: int, end: int, origin: int) -> None:
+        is_in_gap = self.finder.rows(block, first, end, origin)
+        if self.watch and (drift := self.watch.feed(block[first:end], is_in_gap)):
             warn(str(drift), DriftWarning)
 
     def nothing(self) -> Stretch:

@@ -9,9 +9,11 @@ Fields = dict[str, Any]
 # For each type that a version changed, a function from its old saved fields to its new ones.
 Step = Mapping[str, Callable[[Fields], Fields]]
 
+_NO_GAPS = {"type": "Gaps", "fields": {"shortest": 0, "zeros": False}}
+
 # STEPS[k] leads from version k + 1 to version k + 2.
-# Versions 2 and 3 added to the record of a fit, whose new fields have defaults.
-STEPS: list[Step] = [{}, {}]
+# Versions 2 and 3 also added to the record of a fit, whose new fields have defaults.
+STEPS: list[Step] = [{}, {"Rule": lambda fields: fields | {"gaps": _NO_GAPS}}]
 
 
 def current_version() -> int:

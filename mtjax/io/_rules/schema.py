@@ -7,6 +7,7 @@ a file holds needs a new version, and a step in `migrations.py`.
 from typing import NamedTuple
 
 from mtjax import baselines, sim
+from mtjax._base.gaps import Gaps
 from mtjax._calibration.estimates import NormalEstimate, SimulatedEstimate, TableEstimate
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.space import WhitenedSpace
@@ -55,8 +56,10 @@ SCHEMA = {
         h0="_h0",
         h1="_h1",
         log="_log",
+        gaps="_gaps",
         complex="_complex",
     ),
+    "Gaps": _saved(Gaps, "shortest zeros"),
     "NeymanPearson": _saved(NeymanPearson, "alpha"),
     "Bayes": _saved(Bayes, "prior0 loss10 loss01"),
     "NormalEstimate": _saved(NormalEstimate, "mean std mean_error"),

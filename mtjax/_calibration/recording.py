@@ -1,0 +1,48 @@
+"""The law of any statistic, from its values on a recording."""
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from mtjax._base.pytree import Pytree
+from mtjax._base.recordings import check_length, column_medians, excerpt, sliding_windows, thin
+from mtjax._base.types import HostRecording, Trials
+from mtjax._calibration.base import CalibratedLaw
+from mtjax._calibration.blocks import check_windows, hop_for, law_of_resampled, law_of_windows
+from mtjax._calibration.dependence import Dependence, serial_dependence
+from mtjax._calibration.monte_carlo import SimulatedTrial
+from mtjax._statistics.statistic import Test
+
+# Budgets of time: the trials to draw, or for a long decision their snapshots.
+_MOST_TRIALS, _FEWEST_TRIALS, _MOST_SNAPSHOTS = 50_000, 1000, 2**27
+# So many rows show a variance that is off by 5% at a lag of 60.
+_DEPENDENCE_ROWS = 2**20
+
+
+class _Resampler(Pytree):
+    x: Trials
+
+    def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return self.x[jax.random.randint(key, shape, 0, len(self.x))]
+
+
+def _dependence(x: HostRecording, n: int) -> Dependence:
+    x = excerpt(x, max(min(_DEPENDENCE_ROWS, 8 * _DEPENDENCE_ROWS // x.shape[1]), 16 * n))
+    centred = x - column_medians(thin(x, 2**16))
+    return serial_dependence([np.abs(centred).max(1), *centred.real.T, *np.abs(centred).T], n)
+
+
+def law_on_recording(
+    test: Test, name: str, x: HostRecording, n: int, key: PRNGKeyArray
+) -> CalibratedLaw:
+    """From sliding windows if the snapshots depend on each other, and otherwise by resampling."""
+    check_length(name, x)
+    check_windows(name, len(x), n)
+    if (dependence := _dependence(x, n)).found:
+        law = law_of_windows(np.asarray(test(sliding_windows(x, n, hop_for(len(x), n)))))
+        return CalibratedLaw(law, f"blocks, because {dependence}", len(x))
+    trials = int(np.clip(_MOST_SNAPSHOTS // n, _FEWEST_TRIALS, _MOST_TRIALS))
+    values = SimulatedTrial(_Resampler(jax.device_put(x)), test, n).run(key, trials)
+    law = law_of_resampled(np.asarray(values), n, len(x))
+    return CalibratedLaw(law, f"resampled snapshots, because {dependence}", len(x))
