@@ -176,6 +176,13 @@ def test_version_2_keeps_names_and_a_summary_of_the_noise():
     assert rule.drift(x * np.where(np.arange(8) == 2, 10, 1)).channel_name == "c"
 
 
+def test_version_3_keeps_the_sample_rate_and_knows_a_gap():
+    rule = mt.load(HERE / "version3" / "sampled.npz")
+    assert rule.sample_rate == 8000
+    with pytest.warns(RuntimeWarning, match="gap"):
+        assert not rule(np.ones((32, 8), np.complex64)).valid
+
+
 def test_the_schema_holds_every_field_and_the_kept_files_every_type():
     """If this fails after a change to a class, the format needs a new version and a migration."""
     for cls, fields in SCHEMA.values():
