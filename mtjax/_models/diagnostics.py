@@ -98,5 +98,5 @@ def warn_if_conjugate(
         return []
     return [
         "The signal in x1 lies along the conjugate of the steering vector, and hardly along the "
-        "vector itself. Its sign convention is probably the other one: pass steering.conj()."
+        "vector itself. Its sign convention is probably the other one: pass its conjugate, .conj()."
     ]

@@ -297,7 +297,7 @@ def set_threshold(rule: Rule, criterion: Criterion, confidence: float | None) ->
     if np.isnan(threshold):
         raise ValueError(
             "The statistic is not finite on the training data, so there is no threshold. Its "
-            "outliers may overflow: use a family that suppresses them, such as Gaussian."
+            "outliers may overflow: set them to NaN, or use a test that suppresses them."
         )
     rule = replace(
         rule, criterion=criterion, threshold=threshold, confidence=confidence, _null=null

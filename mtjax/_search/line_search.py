@@ -77,8 +77,8 @@ def admissible(summaries: Separation) -> AnyArray:
     if fails(finite.any()):
         raise ValueError(
             "The objective is not finite for any MT-function tried. Check the family with "
-            "check_family; with Learned, use the default shrinkage; with KnownMoments, give "
-            "positive definite covariances."
+            "check_family. If you gave a shrinkage, covariances or the score itself, check that "
+            "the score is finite and its covariances are positive definite."
         )
     collapse = xp.where(finite, summaries.collapse, np.inf)
     return collapse <= xp.maximum(0, collapse.min())

@@ -73,9 +73,9 @@ def checked_pairs(pairs: list[Pairs]) -> list[Pairs]:
             )
         if np.isnan(score[log_weight > log_weight.max() - 60]).any():
             raise ValueError(
-                f"The score is NaN on x{k}: a covariance is singular or overflows. Use Learned "
-                "with its default shrinkage and a family that suppresses outliers, or give "
-                "KnownMoments positive definite covariances."
+                f"The score is NaN on x{k}: a covariance in it is singular, or it overflows. Use a "
+                "family that suppresses outliers. If you gave a shrinkage, covariances or the "
+                "score itself, check those."
             )
     return pairs
 

@@ -205,3 +205,14 @@ def test_a_lost_direction_that_was_rounded_costs_no_power(name):
         powers.append(float(np.mean(rule(referenced(TRIALS, step)).reject)))
     assert powers[1] == pytest.approx(powers[0], abs=0.1)
     assert powers[1] > 0.1
+
+
+@every_model
+def test_advice_fits_the_call(name):
+    case = CASES[name]
+    remedy = fitted(name).drift(10 * X0 * np.where(np.arange(8) == 3, 1 + 9 * (name == "Scan"), 1))
+    assert ("cfar=True" in str(remedy)) == (name in ("Detection", "AdaptiveDetection"))
+    if not case.needs_x1:
+        faint = mt.AdaptiveDetection(steering(), snr_db=-40.0)
+        (warning,) = mt.fit(X0, None, GOAL, n=N, model=faint).report.warnings
+        assert "x1" not in warning
