@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from mtjax._base.limits import LIMITS
+
 
 def check_probability(name: str, value: Any) -> None:
     """Refuse anything but a number strictly between 0 and 1."""
@@ -12,7 +14,9 @@ def check_probability(name: str, value: Any) -> None:
 
 
 def check_count(name: str, value: Any) -> int:
-    """`value` as an int, which must be at least 1."""
+    """`value` as an int, which must be at least 1, and within its limit if `name` has one."""
+    if isinstance(value, int | float | np.integer) and LIMITS.get(name, np.inf) < value < np.inf:
+        raise ValueError(f"{name} can be at most {LIMITS[name]:,}, but is {value:,}. Use fewer.")
     whole = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" and value % 1 == 0
     if not whole or value < 1:
         raise ValueError(f"{name} must be a whole number, at least 1, but is {value!r}.")

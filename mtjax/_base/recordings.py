@@ -1,10 +1,11 @@
 """Recordings on the host, and the eager checks of their values."""
 
 import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Inexact, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mtjax._base.arrays import as_array, to_host, working_dtype
@@ -12,6 +13,7 @@ from mtjax._base.backend import namespace
 from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.gaps import Gaps
 from mtjax._base.kernels import median
+from mtjax._base.limits import most_training_rows
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike
 from mtjax._base.warn import FitWarning, warn
@@ -21,8 +23,11 @@ _FEWEST_SNAPSHOTS = 4
 _COARSEST_STEP = 0.25
 
 
-def as_recording(name: str, x: RecordingLike) -> HostRecording:
-    """One recording without its gaps, as a finite NumPy array `(N, p)` of its working dtype."""
+def as_recording(name: str, x: RecordingLike, n: int | None = None) -> HostRecording:
+    """One recording without its gaps, as a finite NumPy array `(N, p)` of its working dtype.
+
+    To learn a decision on n snapshots, a very long one is cut down to an excerpt.
+    """
     if is_traced(x):
         raise TypeError(
             f"{name} is traced, but its values are needed. Call this outside jit, vmap and grad."
@@ -38,13 +43,17 @@ def as_recording(name: str, x: RecordingLike) -> HostRecording:
             f"{name} must be one recording with snapshots as rows, (N, p), but has shape "
             f"{given.shape}. Join several with x.reshape(-1, p)."
         )
+    rows: Sequence[int] | np.ndarray = range(len(given))
+    if n and len(given) > (most := most_training_rows(given.shape[1], n)):
+        rows = excerpt_rows(len(given), most)
+        given = given[rows]
     for text in rounding_warning(name, given):
         warn(text, RuntimeWarning)
     with np.errstate(over="ignore"):
         recording = np.ascontiguousarray(given, dtype)
     is_out = ~np.isfinite(recording).all(1)
     if is_out.any():
-        _refuse_infinities(name, given, recording, np.flatnonzero(is_out))
+        _refuse_infinities(name, given, recording, np.flatnonzero(is_out), rows)
     is_out |= Gaps.of([recording]).rows(recording, 0, len(recording))
     if not is_out.any():
         return recording
@@ -57,21 +66,27 @@ def as_recording(name: str, x: RecordingLike) -> HostRecording:
         )
     warn(
         f"{name} has {len(starts):,} gap(s) of NaNs, zeros or one repeated snapshot, the first at "
-        f"row {starts[0]:,}. Their {count:,} of {len(recording):,} rows are left out.",
+        f"row {rows[starts[0]]:,}. Their {count:,} of {len(recording):,} rows are left out.",
         FitWarning,
     )
     return recording[~is_out]
 
 
-def _refuse_infinities(name: str, given: np.ndarray, x: np.ndarray, rows: np.ndarray) -> None:
+def _refuse_infinities(
+    name: str,
+    given: np.ndarray,
+    x: np.ndarray,
+    suspects: np.ndarray,
+    rows: Sequence[int] | np.ndarray,
+) -> None:
     """An infinite value is an overflow, and no mark of missing data."""
-    for part in np.array_split(rows, 1 + len(rows) // 2**16):
+    for part in np.array_split(suspects, 1 + len(suspects) // 2**16):
         for row, column in np.argwhere(np.isinf(x[part]))[:1]:
             is_given = np.isinf(given[part[row], column])
             kind = "an infinite value" if is_given else f"a value too large for {x.dtype}"
             raise ValueError(
-                f"{name} has {kind} in row {part[row]}, column {column} (counting from 0). Repair "
-                "it, or set it to NaN to have its row left out."
+                f"{name} has {kind} in row {rows[part[row]]}, column {column} (counting from 0). "
+                "Repair it, or set it to NaN to have its row left out."
             )
 
 
@@ -87,12 +102,14 @@ def check_length(name: str, x: HostRecording) -> None:
         )
 
 
-def as_training_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[HostRecording, HostRecording]:
+def as_training_pair(
+    x0: RecordingLike, x1: RecordingLike, n: int | None = None
+) -> tuple[HostRecording, HostRecording]:
     """Both recordings, checked against each other and in one dtype."""
     x0, x1 = unwrapped(x0), unwrapped(x1)
     warn_of_rates(rate_of(x1), rate_of(x0), "x1", "x0")
     x1 = by_name(x1, names_of(x0), "x1", "x0")
-    x0, x1 = as_recording("x0", x0), as_recording("x1", x1)
+    x0, x1 = as_recording("x0", x0, n), as_recording("x1", x1, n)
     if x0.shape[1] != x1.shape[1]:
         wide = [name for name, x in (("x0", x0), ("x1", x1)) if len(x) < x.shape[1]]
         raise ValueError(
@@ -153,22 +170,27 @@ def widened(x: AnyArray) -> AnyArray:
     return x if isinstance(x, jax.Array) else x.astype(np.result_type(x, np.float64), copy=False)
 
 
-def excerpt(x: AnyArray, most: int, pieces: int = 16) -> AnyArray:
-    """At most `most` rows, in evenly spread stretches that keep their order in time."""
-    if len(x) <= most:
-        return x
+def excerpt_rows(size: int, most: int, pieces: int = 16) -> Int[np.ndarray, " rows"]:
+    """At most `most` of so many rows, in evenly spread stretches that keep their order in time."""
+    if size <= most:
+        return np.arange(size)
     length = max(1, most // pieces)
-    starts = np.linspace(0, len(x) - length, most // length).astype(int)
-    return x[(starts[:, None] + np.arange(length)).ravel()]
+    starts = np.linspace(0, size - length, most // length).astype(int)
+    return (starts[:, None] + np.arange(length)).ravel()
+
+
+def excerpt(x: AnyArray, most: int, pieces: int = 16) -> AnyArray:
+    """Those rows of x."""
+    return x if len(x) <= most else x[excerpt_rows(len(x), most, pieces)]
 
 
 def as_training_data(
-    x0: RecordingLike, x1: RecordingLike | None
+    x0: RecordingLike, x1: RecordingLike | None, n: int | None = None
 ) -> tuple[HostRecording, HostRecording | None]:
     """`as_training_pair`, or x0 alone with the same checks."""
     if x1 is not None:
-        return as_training_pair(x0, x1)
-    x0 = as_recording("x0", x0)
+        return as_training_pair(x0, x1, n)
+    x0 = as_recording("x0", x0, n)
     check_length("x0", x0)
     _check_units(thin(x0, 256))
     return x0, None

@@ -17,6 +17,7 @@ from mtjax._base.types import HostRecording, Trial
 from mtjax._calibration.base import CalibratedLaw, Calibration
 from mtjax._calibration.estimates import SimulatedEstimate
 from mtjax._calibration.held_out import HeldOut
+from mtjax._method.criteria import Criterion, NeymanPearson
 from mtjax._statistics.statistic import Test
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
@@ -89,6 +90,20 @@ class MonteCarlo(Calibration):
             raise ValueError(
                 f"The sampler gives {drawn.shape[1]} channels of {drawn.dtype}, but the recordings "
                 f"have {x0.shape[1]} of {x0.dtype}. It must simulate the same snapshots."
+            )
+
+    @internal
+    def check_rate(self, criterion: Criterion, confidence: float | None) -> None:
+        """Refuse to simulate H0 so few times that no p-value could be as small as α."""
+        if not isinstance(criterion, NeymanPearson):
+            return
+        alpha, trials = float(np.asarray(criterion.alpha)), check_count("trials", self.trials)
+        if (
+            1 - (1 - confidence) ** (1 / trials) if confidence else 1 / (trials + 1)
+        ) > alpha * 1.000001:
+            raise ValueError(
+                f"{trials:,} trials cannot show a false-alarm rate as small as alpha = {alpha:.3g}."
+                f" Pass MonteCarlo(sampler, trials={round(100 / alpha)}), or choose a larger alpha."
             )
 
     def estimate(self, test: Test, data: HeldOut, key: PRNGKeyArray) -> CalibratedLaw:

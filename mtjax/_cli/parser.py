@@ -1,9 +1,11 @@
 """The arguments of each command."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from mtjax import __version__
+from mtjax._base.limits import LIMITS
 
 FAMILIES = ("gaussian", "student", "spline", "anisotropic", "constant")
 
@@ -22,6 +24,17 @@ def count(text: str) -> int:
     return int(text)
 
 
+def at_most(name: str) -> Callable[[str], int]:
+    """A `count` within the limit of this name."""
+
+    def limited(text: str) -> int:
+        if len(text) > 20 or count(text) > LIMITS[name]:
+            raise argparse.ArgumentTypeError(f"can be at most {LIMITS[name]:,}, not {text}")
+        return int(text)
+
+    return limited
+
+
 def column(text: str) -> int | str:
     """A position or a name."""
     return int(text) if text.removeprefix("-").isdecimal() else text
@@ -33,6 +46,8 @@ def columns(text: str) -> list[int | str]:
     for part in (part.strip() for part in text.split(",")):
         first, _, last = part.partition("-")
         is_range = first.isdecimal() and last.isdecimal()
+        if is_range and len(chosen) + int(last) > LIMITS["columns"]:
+            raise argparse.ArgumentTypeError(f"can reach at most {LIMITS['columns']:,}, not {last}")
         chosen += range(int(first), int(last) + 1) if is_range else [column(part)]
     return chosen
 
@@ -60,14 +75,19 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--d", dest="decimal", help=argparse.SUPPRESS)  # its abbreviation, which --dopplers shares
     add("--skip-rows", type=int, default=0, metavar="K", help="text: ignore the first K lines")
     add("--raw", metavar="TYPE", help="the file is bare samples, such as cf32, cs16, cu8 or i16_be")
-    add("--raw-channels", type=count, metavar="P", help="interleaved in bare samples (default: 1)")
+    add(
+        "--raw-channels",
+        type=at_most("columns"),
+        metavar="P",
+        help="interleaved in bare samples (default: 1)",
+    )
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("h0", metavar="H0", help="the recording under H0, or one file with a label column")
     add("h1", metavar="H1", nargs="?", help="the recording under H1")
-    add("-n", type=count, required=True, help="snapshots in a decision")
+    add("-n", type=at_most("n"), required=True, help="snapshots in a decision")
     add("--label", type=column, metavar="COLUMN", help="the column that tells H0 from H1")
     add("--h1-label", metavar="VALUE", help="the label of H1 (default: the larger number)")
     add = parser.add_argument_group(
@@ -102,7 +122,12 @@ def _add_fit(commands: Any) -> None:
     )
     add("--steering", metavar="FILE", help="the steering vector; for adaptive, or a subspace")
     add("--bank", metavar="FILE", help="a steering vector in each row, for scan")
-    add("--dopplers", type=count, metavar="K", help="scan K Dopplers: cell k is k/K cycles a pulse")
+    add(
+        "--dopplers",
+        type=at_most("cells"),
+        metavar="K",
+        help="scan K Dopplers: cell k is k/K cycles a pulse",
+    )
     add("--cfar", action="store_true", help="adaptive and scan: ignore the noise level")
     add("--snr-db", type=float, help="adaptive and scan: the signal level to design for")
     add("--signals", nargs=2, metavar=("A0", "A1"), help="both signals, for classification")
@@ -141,7 +166,7 @@ def _add_apply(commands: Any) -> None:
     add = parser.add_argument
     add("rule", metavar="RULE", help="a file that `mtjax fit` wrote")
     add("recording", metavar="RECORDING")
-    add("--hop", type=count, help="snapshots between the starts of windows (default: n)")
+    add("--hop", type=at_most("hop"), help="snapshots between the starts of windows (default: n)")
     add("-o", "--output", metavar="FILE", help="where to write (default: standard output)")
     add("--format", choices=("csv", "json"), help="default: by the output's extension, or csv")
     add("--events", action="store_true", help="write merged alarms in place of each window")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from mtjax._clutter.score import terms
 
 # Terms that stay in a cache, and trials that give a standard deviation to about 1%.
 _CHUNK_TERMS, _MOMENT_TRIALS = 2**19, 2**12
+# Beyond this length a mean of bounded terms changes its spread, and hardly its shape.
+_LONGEST_TRIAL = 2048
 
 
 class ScoredFold(NamedTuple):
@@ -55,18 +57,20 @@ class HeldOutFolds(HeldOut):
         ]
         return np.concatenate(at_knots).reshape(-1, at_knots[0].shape[-1])
 
-    def _statistics(self, rows: Callable[[int, int], np.ndarray], count: int) -> np.ndarray:
-        """The statistic of `count` trials, whose snapshots are `rows(first, last)`."""
+    def _cells(
+        self, rows: Callable[[int, int], np.ndarray], count: int, n: int
+    ) -> Iterator[np.ndarray]:
+        """Each cell's statistic on `count` trials of n snapshots, which are `rows(first, last)`."""
         from scipy.sparse import csr_array  # slow to import
 
         level = np.concatenate([fold.observed.level for fold in self.folds])
-        knots, step, found = self.folds[0].knots, max(1, _CHUNK_TERMS // self.n), []
+        knots, step = self.folds[0].knots, max(1, _CHUNK_TERMS // max(n, self.table.shape[1] // 8))
         for first in range(0, count, step):
             picked = rows(first, min(first + step, count))
             weights = np.ones(picked.shape, self.table.dtype)
             if self.cfar:
                 relative = level[picked]
-                middle = np.sort(relative)[:, [(self.n - 1) // 2, self.n // 2]].mean(1)
+                middle = np.sort(relative)[:, [(n - 1) // 2, n // 2]].mean(1)
                 position = np.interp(relative - middle[:, None], knots, np.arange(len(knots)))
                 below = np.minimum(position.astype(np.int32), len(knots) - 2)
                 above, picked = (
@@ -78,8 +82,7 @@ class HeldOutFolds(HeldOut):
             sums = csr_array(
                 (weights.ravel(), picked.ravel(), starts), (len(picked), len(self.table))
             )
-            found.append((sums @ self.table).max(1) / self.n)
-        return np.concatenate(found)
+            yield sums @ self.table / n
 
     def window_statistics(self) -> np.ndarray:
         starts = Windows.of(self.n, hop_for(self.size, self.n)).starts(max(self.size, self.n))
@@ -87,14 +90,16 @@ class HeldOutFolds(HeldOut):
         def rows(first: int, last: int) -> np.ndarray:
             return (starts[first:last, None] + np.arange(self.n)) % self.size
 
-        return self._statistics(rows, len(starts))
+        return np.concatenate([cells.max(1) for cells in self._cells(rows, len(starts), self.n)])
 
     def resampled_statistics(self, count: int) -> np.ndarray:
         """The statistic on trials of independently drawn snapshots."""
-        rng = np.random.default_rng(0)
-        return self._statistics(
-            lambda a, b: rng.integers(0, self.size, (b - a, self.n), np.int32), count
-        )
+        rng, n = np.random.default_rng(0), min(self.n, _LONGEST_TRIAL)
+        parts = self._cells(lambda a, b: rng.integers(0, self.size, (b - a, n), np.int32), count, n)
+        if n < self.n:
+            mean = next(self._cells(lambda *_: np.arange(self.size)[None], 1, self.size))
+            parts = (mean + (cells - mean) * (n / self.n) ** 0.5 for cells in parts)
+        return np.concatenate([cells.max(1) for cells in parts])
 
     def normal_law(self, *, long_run: bool) -> tuple[np.ndarray, np.ndarray]:
         length = min(self.n, max(1, self.size // 4)) if long_run else self.n

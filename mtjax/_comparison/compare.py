@@ -81,7 +81,7 @@ def compare(
             "snr_db is the level of an injected signal. Leave it out, or pass x1=None."
         )
     trainers = own_trainers(steering, has_h1=x1 is not None) | user_trainers(tests)
-    noise, target = as_training_data(x0, x1)
+    noise, target = as_training_data(x0, x1, n)
     shortest = min(len(x) for x in (noise, target) if x is not None)
     count = next((k for k in _BLOCKS_A_FOLD if shortest >= k * _FOLDS * n), None)
     if count is None:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import energies
-from mtjax._base.recordings import excerpt
+from mtjax._base.recordings import excerpt, excerpt_rows
 from mtjax._base.types import HostRecording
 from mtjax._base.windows import Windows
 from mtjax._clutter.cells import WhitenedNoise, orthonormal_rows
@@ -31,7 +31,7 @@ def with_signal(
     gain = energies(basis @ noise.whitening().matrix.T).sum() / energies(basis).sum()
     signal = gaussian_signal(gaussian_draws(key, len(x0), len(basis), x0.dtype), basis) / gain**0.5
     if snr_db is None:
-        rows = excerpt(np.arange(len(x0)), max(2**15, 64 * n))
+        rows = excerpt_rows(len(x0), max(2**15, 64 * n))
         white, added = (
             WhitenedNoise.of(x0[rows], noise.tyler, spans),
             signal[rows] @ noise.tyler.matrix.T,

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from mtjax._base.arrays import abs2
 from mtjax._base.backend import branch, fetch, map_over, namespace, take
-from mtjax._base.recordings import excerpt
+from mtjax._base.recordings import excerpt_rows
 from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Params
@@ -58,7 +58,7 @@ def _shorter(windows: Windows) -> Windows:
 def _parts(data: Weighted, windows: Windows) -> tuple[Weighted, AnyArray, AnyArray, int]:
     """The padded rows to tune on; `shares` and `held_out` for each fold and then for a run on
     all the rows; and how many of the held-out windows are no padding."""
-    rows = excerpt(np.arange(len(data.x)), max(_MOST_ROWS, 64 * windows.rows), FOLDS.blocks)
+    rows = excerpt_rows(len(data.x), max(_MOST_ROWS, 64 * windows.rows), FOLDS.blocks)
     length, runs = padded_length(len(rows)), np.arange(FOLDS.number + 1)
     is_used = padded(FOLDS.of_rows(len(rows)), length, -1)[:, None] != runs[None]
     is_used[len(rows) :] = False

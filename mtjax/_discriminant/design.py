@@ -1,12 +1,11 @@
 """From two recordings and any family to a tuned `StudentScore`, and data to calibrate it on."""
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.backend import branch, fetch, take
 from mtjax._base.folds import Folds
 from mtjax._base.pytree import as_tree, is_traced
-from mtjax._base.recordings import channel_scales, column_medians, excerpt, thin
+from mtjax._base.recordings import channel_scales, column_medians, excerpt_rows, thin
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Index
 from mtjax._base.windows import Windows
@@ -54,7 +53,7 @@ def tune_discriminant(
     """Choose u's width, then its other parameters, then the pooling, and then Adam's steps."""
     samples, n = problem.samples, problem.n
     recordings = [sample.unpadded(sample.x) for sample in samples]
-    rows = [excerpt(np.arange(len(x)), max(_MOST_ROWS, 64 * n), FOLDS.blocks) for x in recordings]
+    rows = [excerpt_rows(len(x), max(_MOST_ROWS, 64 * n), FOLDS.blocks) for x in recordings]
     dependent = _is_dependent(recordings[0], n) | _is_dependent(recordings[1], n)
 
     def weighted(u: MTFunction) -> list[Weighted]:

@@ -110,7 +110,7 @@ def normal_law(pairs: Pairs, n: float | Array) -> Normal:
 
 def padded_law(pairs: Pairs, n: float, size: Index) -> Normal:
     """`normal_law` of so many pairs, which weightless ones follow."""
-    return normal_law(pairs, n * len(pairs.score) / cast_like(size, pairs.score))
+    return normal_law(pairs, n * float(len(pairs.score)) / cast_like(size, pairs.score))
 
 
 class WeightedSnapshots(NamedTuple):

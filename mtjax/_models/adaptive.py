@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import cast_like, check_channels
 from mtjax._base.backend import fetch
+from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, static
 from mtjax._base.recordings import as_traced_data, checked_pair, widened
 from mtjax._base.running.settings import with_own_settings
@@ -230,6 +231,7 @@ class Scan(ClutterModel):
                 f"A bank has a steering vector in each row, (K, p), but has shape "
                 f"{np.shape(self.steerings)}. For one direction use AdaptiveDetection."
             )
+        check_count("cells", np.shape(self.steerings)[0])
 
     def cell_vectors(self) -> AnyArray:
         steerings: AnyArray = self.steerings

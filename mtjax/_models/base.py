@@ -223,7 +223,7 @@ def make_request(
     if x1 is None:
         model.check_without_h1()
     n, search = check_count("n", n), as_search(search)
-    x0, x1 = (as_traced_data if is_traced((x0, x1)) else as_training_data)(x0, x1)
+    x0, x1 = as_traced_data(x0, x1) if is_traced((x0, x1)) else as_training_data(x0, x1, n)
     if not is_traced(model):
         model.check(x0)
     return FitRequest(

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtjax._base.converters import clipped_channels, is_coarse
+from mtjax._base.limits import most_training_rows
 from mtjax._base.recordings import thin
 from mtjax._base.types import HostRecording
 from mtjax._calibration.held_out import HeldOut
+from mtjax._models.base import FitRequest
 from mtjax._search.guarded_loss import least_effective_size
 
 
@@ -37,8 +39,8 @@ def warnings_on(held_out: Sequence[HeldOut], *, is_injected: bool) -> list[str]:
         if effective < least_effective_size(part.size, part.n) / 4:
             found.append(
                 f"The weights collapse: {part.size} snapshots of {part.name} count as "
-                f"{effective:.0f}, so the predicted rates are unreliable. Let u be wider: leave "
-                "out LineSearch's widths, or start the family from wider parameters."
+                f"{effective:.0f}, so the predicted rates are unreliable. Let u be wider: if you "
+                "gave its widths or other parameters, leave them out or widen them."
             )
     if not means[1] - means[0] > 2.5 * np.hypot(errors[0], errors[1]):
         found.append(
@@ -50,3 +52,13 @@ def warnings_on(held_out: Sequence[HeldOut], *, is_injected: bool) -> list[str]:
             "another model, or record more."
         )
     return found
+
+
+def note_on_excerpt(size: int, request: FitRequest) -> list[str]:
+    """A note if x0, which had so many rows, was cut down."""
+    if size <= most_training_rows(request.x0.shape[1], request.n):
+        return []
+    return [
+        f"The rule rests on {len(request.x0):,} of the {size:,} snapshots of x0, in 16 stretches. "
+        "For a very small alpha, calibrate(rule, criterion, n=n, h0=x0) uses them all."
+    ]

@@ -65,6 +65,8 @@ def calibrate(
         True
     """
     check_goal(criterion, confidence, has_h1=h1 is not None)
+    if isinstance(h0, MonteCarlo):
+        h0.check_rate(criterion, confidence)
     h0, h1 = unwrapped(h0), unwrapped(h1)
     names, known = names_of(test) or names_of(h0), getattr(test, "sample_rate", None)
     for name, x in (("h0", h0), ("h1", h1)):

@@ -1,7 +1,7 @@
 """From two recordings to a rule."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import cast
 
 import jax
@@ -25,7 +25,7 @@ from mtjax._method.scores import Score
 from mtjax._models.base import FitRequest, Model, as_model, make_request
 from mtjax._models.given_score import with_score
 from mtjax._models.learned import Learned
-from mtjax._rules.advice import warnings_of_converter, warnings_on
+from mtjax._rules.advice import note_on_excerpt, warnings_of_converter, warnings_on
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._search.base import Search
@@ -87,6 +87,8 @@ def fit(
             "An argument is traced, but fit looks at values and cannot run under jit, vmap or "
             "grad. Use tune under jit and vmap, and objective or saddlepoint under grad."
         )
+    if isinstance(method, MonteCarlo):
+        method.check_rate(criterion, confidence)
     x0, x1 = unwrapped(x0), unwrapped(x1)
     request = make_request(model, x0, x1, criterion, n=n, family=family, search=search, key=key)
     method.check(request.x0, request.n)
@@ -101,8 +103,10 @@ def fit(
         h0 = _safe_from_rounding(h0, tuning.test, request)
     h1 = under_h1.estimate(tuning.test, design.held_out[1], request.key)
 
+    record = _record(design, h0, method, model, request)
     record = dataclasses.replace(
-        _record(design, h0, method, model, request),
+        record,
+        notes=[*record.notes, *note_on_excerpt(len(cast(Sized, x0)), request)],
         channel_names=names_of(x0) or names_of(x1),
         sample_rate=rate_of(x0) or rate_of(x1),
     )

@@ -107,11 +107,14 @@ def _rate(law: Estimate, threshold: Array) -> tuple[float, float, float, tuple[f
 
 def _support_warning(alpha: float, deviate: float, error: float, record: FitRecord) -> list[str]:
     """A warning if the calibration data leaves the false-alarm rate too uncertain."""
-    if np.isinf(deviate):  # a simulation too short to give any p-value as small as α
-        factor = 10 / (alpha * record.amount)
-    else:
-        ceiling = min(_WIDEST_RATIO * alpha, (1 + alpha) / 2)
-        factor = (_INTERVAL * error / (_quantile(ceiling) - _quantile(alpha))) ** 2
+    if np.isinf(deviate):
+        return [
+            f"The rule never decides for H1: {record.amount:,} {record.unit} give no p-value as "
+            f"small as alpha = {alpha:.3g}. Calibrate on {round(100 / alpha):,}, or choose a "
+            "larger alpha."
+        ]
+    ceiling = min(_WIDEST_RATIO * alpha, (1 + alpha) / 2)
+    factor = (_INTERVAL * error / (_quantile(ceiling) - _quantile(alpha))) ** 2
     if factor <= 1:
         return []
     needed = float(f"{factor * record.amount:.2g}")
