@@ -11,7 +11,7 @@ from jax import Array
 from mtjax._base.arrays import as_array
 from mtjax._base.channels import unwrapped
 from mtjax._base.extras import require
-from mtjax._base.recordings import as_training_pair
+from mtjax._base.training_data import as_training_pair
 from mtjax._base.types import RecordingLike, Scalar, SnapshotsLike
 from mtjax._comparison.result import Comparison
 from mtjax._method.criteria import Bayes, Criterion

@@ -1,144 +1,18 @@
-"""Recordings on the host, and the eager checks of their values."""
-
-import math
-from collections.abc import Sequence
+"""Parts of a recording, and robust summaries of its channels."""
 
 import jax
 import numpy as np
 from jaxtyping import Inexact, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mtjax._base.arrays import as_array, to_host, working_dtype
 from mtjax._base.backend import namespace
-from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
-from mtjax._base.gaps import Gaps
 from mtjax._base.kernels import median
-from mtjax._base.limits import most_training_rows
-from mtjax._base.pytree import is_traced
-from mtjax._base.types import AnyArray, HostRecording, RecordingLike
-from mtjax._base.warn import FitWarning, warn
-
-_FEWEST_SNAPSHOTS = 4
-# The step between neighbouring floats, over the noise, from which rounding costs power.
-_COARSEST_STEP = 0.25
-
-
-def as_recording(name: str, x: RecordingLike, n: int | None = None) -> HostRecording:
-    """One recording without its gaps, as a finite NumPy array `(N, p)` of its working dtype.
-
-    To learn a decision on n snapshots, a very long one is cut down to an excerpt.
-    """
-    if is_traced(x):
-        raise TypeError(
-            f"{name} is traced, but its values are needed. Call this outside jit, vmap and grad."
-        )
-    given = to_host(x)
-    try:
-        dtype = working_dtype(given.dtype)
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-    given = given[:, None] if given.ndim == 1 else given
-    if given.ndim != 2 or not given.shape[1]:
-        raise ValueError(
-            f"{name} must be one recording with snapshots as rows, (N, p), but has shape "
-            f"{given.shape}. Join several with x.reshape(-1, p)."
-        )
-    rows: Sequence[int] | np.ndarray = range(len(given))
-    if n and len(given) > (most := most_training_rows(given.shape[1], n)):
-        rows = excerpt_rows(len(given), most)
-        given = given[rows]
-    for text in rounding_warning(name, given):
-        warn(text, RuntimeWarning)
-    with np.errstate(over="ignore"):
-        recording = np.ascontiguousarray(given, dtype)
-    is_out = ~np.isfinite(recording).all(1)
-    if is_out.any():
-        _refuse_infinities(name, given, recording, np.flatnonzero(is_out), rows)
-    is_out |= Gaps.of([recording]).rows(recording, 0, len(recording))
-    if not is_out.any():
-        return recording
-    count, starts = int(is_out.sum()), np.flatnonzero(is_out & ~np.append(False, is_out[:-1]))
-    if count == len(recording):
-        column = np.isnan(recording[:1000]).sum(0).argmax()
-        raise ValueError(
-            f"Every row of {name} has a NaN or is in a gap. Column {column} (from 0) has the most "
-            "NaNs: drop it, or repair the recording."
-        )
-    warn(
-        f"{name} has {len(starts):,} gap(s) of NaNs, zeros or one repeated snapshot, the first at "
-        f"row {rows[starts[0]]:,}. Their {count:,} of {len(recording):,} rows are left out.",
-        FitWarning,
-    )
-    return recording[~is_out]
-
-
-def _refuse_infinities(
-    name: str,
-    given: np.ndarray,
-    x: np.ndarray,
-    suspects: np.ndarray,
-    rows: Sequence[int] | np.ndarray,
-) -> None:
-    """An infinite value is an overflow, and no mark of missing data."""
-    for part in np.array_split(suspects, 1 + len(suspects) // 2**16):
-        for row, column in np.argwhere(np.isinf(x[part]))[:1]:
-            is_given = np.isinf(given[part[row], column])
-            kind = "an infinite value" if is_given else f"a value too large for {x.dtype}"
-            raise ValueError(
-                f"{name} has {kind} in row {rows[part[row]]}, column {column} (counting from 0). "
-                "Repair it, or set it to NaN to have its row left out."
-            )
-
-
-def check_length(name: str, x: HostRecording) -> None:
-    """Refuse a recording with no more snapshots than channels."""
-    size, channels = x.shape
-    needed = max(channels + 1, _FEWEST_SNAPSHOTS)
-    if size < needed:
-        hint = f" It looks transposed: snapshots are rows, so pass {name}.T." * (channels > size)
-        raise ValueError(
-            f"{name} has too few samples: {size} snapshots of {channels} channels, where at "
-            f"least {needed} are needed.{hint}"
-        )
-
-
-def as_training_pair(
-    x0: RecordingLike, x1: RecordingLike, n: int | None = None
-) -> tuple[HostRecording, HostRecording]:
-    """Both recordings, checked against each other and in one dtype."""
-    x0, x1 = unwrapped(x0), unwrapped(x1)
-    warn_of_rates(rate_of(x1), rate_of(x0), "x1", "x0")
-    x1 = by_name(x1, names_of(x0), "x1", "x0")
-    x0, x1 = as_recording("x0", x0, n), as_recording("x1", x1, n)
-    if x0.shape[1] != x1.shape[1]:
-        wide = [name for name, x in (("x0", x0), ("x1", x1)) if len(x) < x.shape[1]]
-        raise ValueError(
-            f"x0 has {x0.shape[1]} channels and x1 has {x1.shape[1]} (shapes {x0.shape} and "
-            f"{x1.shape}); they must be the same channels."
-            + "".join(f" {name} looks transposed: pass {name}.T." for name in wide)
-        )
-    check_length("x0", x0)
-    check_length("x1", x1)
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(x0, x1))
-    x0, x1 = x0.astype(dtype, copy=False), x1.astype(dtype, copy=False)
-    _check_units(np.concatenate([thin(x0, 128), thin(x1, 128)]))
-    return x0, x1
+from mtjax._base.types import AnyArray, HostRecording
 
 
 def thin(x: AnyArray, most: int) -> AnyArray:
     """At most `most` rows, evenly spread."""
     return x if len(x) <= most else x[np.linspace(0, len(x) - 1, most).astype(int)]
-
-
-def _check_units(x: HostRecording) -> None:
-    """Squares of typical values must fit the dtype with room to spare."""
-    limit = float(np.finfo(x.dtype).max) ** 0.42
-    for size in (np.abs(column[column != 0]) for column in x.T):
-        if len(size) and not 1 / limit < np.median(size) < limit:
-            raise ValueError(
-                f"The data's typical size, {np.median(size):.1e}, is outside what {x.dtype} can "
-                f"square ({1 / limit:.0e} to {limit:.0e}). Rescale it, or enable jax_enable_x64."
-            )
 
 
 def column_medians(x: AnyArray) -> AnyArray:
@@ -182,54 +56,3 @@ def excerpt_rows(size: int, most: int, pieces: int = 16) -> Int[np.ndarray, " ro
 def excerpt(x: AnyArray, most: int, pieces: int = 16) -> AnyArray:
     """Those rows of x."""
     return x if len(x) <= most else x[excerpt_rows(len(x), most, pieces)]
-
-
-def as_training_data(
-    x0: RecordingLike, x1: RecordingLike | None, n: int | None = None
-) -> tuple[HostRecording, HostRecording | None]:
-    """`as_training_pair`, or x0 alone with the same checks."""
-    if x1 is not None:
-        return as_training_pair(x0, x1, n)
-    x0 = as_recording("x0", x0, n)
-    check_length("x0", x0)
-    _check_units(thin(x0, 256))
-    return x0, None
-
-
-def as_traced_data(x0: RecordingLike, x1: RecordingLike | None) -> tuple[AnyArray, AnyArray]:
-    """The recordings as JAX arrays of one dtype, with the checks that need only their shapes."""
-    given = [as_array(x) for x in (x0, x1) if x is not None]
-    given = [x[:, None] if x.ndim == 1 else x for x in given]
-    if any(x.ndim != 2 or x.shape[1] != given[0].shape[1] or not x.size for x in given):
-        raise ValueError(
-            "Expected two recordings of the same channels, (N, p), but got "
-            f"{' and '.join(str(x.shape) for x in given)}. For a batch use jax.vmap."
-        )
-    first, *second = (x.astype(np.result_type(*(x.dtype for x in given))) for x in given)
-    return first, second[0] if second else None
-
-
-def checked_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[AnyArray, AnyArray]:
-    """Both recordings, checked as far as their values are known."""
-    return (as_traced_data if is_traced((x0, x1)) else as_training_pair)(x0, x1)
-
-
-def rounding_warning(name: str, x: np.ndarray | jax.Array) -> list[str]:
-    """A warning if x has an offset beside which its working precision loses the noise."""
-    if isinstance(x, jax.Array) or x.dtype.kind not in "iufc" or not x.size or x.ndim < 2:
-        return []
-    precision = np.finfo(working_dtype(x.dtype))
-    if x.dtype.itemsize < 4 or (x.dtype.kind in "fc" and np.finfo(x.dtype).bits <= precision.bits):
-        return []
-    count = math.prod(x.shape[:-1])
-    rows = widened(x[np.unravel_index(np.arange(0, count, -(-count // 32)), x.shape[:-1])])
-    with np.errstate(all="ignore"):
-        sizes, steps = (np.sort(abs(part), 0) for part in (rows, rows - np.roll(rows, 1, 0)))
-        ratios = np.nan_to_num(sizes[len(rows) // 2] / steps[len(rows) // 2], posinf=0)
-    if ratios.max() * precision.eps < _COARSEST_STEP:
-        return []
-    return [
-        f"Channel {ratios.argmax()} (from 0) of {name} has an offset {ratios.max():.0e} times its "
-        f"noise, so rounding it to {precision.dtype} loses much of the signal. Subtract one fixed "
-        "offset from all the data, in training and after, or enable jax_enable_x64."
-    ]

@@ -6,7 +6,8 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.pytree import Pytree
-from mtjax._base.recordings import check_length, column_medians, excerpt, sliding_windows, thin
+from mtjax._base.recordings import column_medians, excerpt, sliding_windows, thin
+from mtjax._base.training_data import check_length
 from mtjax._base.types import HostRecording, Trials
 from mtjax._calibration.base import CalibratedLaw
 from mtjax._calibration.blocks import check_windows, hop_for, law_of_resampled, law_of_windows

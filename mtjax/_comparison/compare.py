@@ -11,8 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mtjax._base.folds import Folds
 from mtjax._base.options import check_count
-from mtjax._base.recordings import as_training_data
 from mtjax._base.running.progress import progress
+from mtjax._base.training_data import as_training_data
 from mtjax._base.types import RecordingLike
 from mtjax._base.warn import FitWarning
 from mtjax._comparison.candidates import Trainer, Training, own_trainers, user_trainers

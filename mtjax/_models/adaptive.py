@@ -12,8 +12,9 @@ from mtjax._base.arrays import cast_like, check_channels
 from mtjax._base.backend import fetch
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, static
-from mtjax._base.recordings import as_traced_data, checked_pair, widened
+from mtjax._base.recordings import widened
 from mtjax._base.running.settings import with_own_settings
+from mtjax._base.training_data import as_traced_data, checked_pair
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._clutter.cells import signal_spans
 from mtjax._clutter.design import tune_detector

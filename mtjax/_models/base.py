@@ -8,7 +8,7 @@ from jaxtyping import Inexact, PRNGKeyArray
 
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, internal, is_traced, static
-from mtjax._base.recordings import as_traced_data, as_training_data, checked_pair
+from mtjax._base.training_data import as_traced_data, as_training_data, checked_pair
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._fused.radial import is_tunable, radial_law
 from mtjax._method.criteria import Criterion, check_criterion

@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.gaps import Gaps
 from mtjax._base.options import check_count
-from mtjax._base.recordings import as_recording
+from mtjax._base.training_data import as_recording
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._calibration.base import CalibratedLaw
 from mtjax._calibration.monte_carlo import MonteCarlo

@@ -10,7 +10,7 @@ from jax import Array
 from mtjax._base.arrays import to_host, working_dtype
 from mtjax._base.channels import Names, by_name, has_names, rate_of, unwrapped, warn_of_rates
 from mtjax._base.options import check_count
-from mtjax._base.recordings import rounding_warning
+from mtjax._base.training_data import rounding_warning
 from mtjax._base.types import RecordingLike, Trials, TrialsLike
 from mtjax._base.warn import warn
 from mtjax._rules.fit_record import FitRecord

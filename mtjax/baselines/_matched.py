@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mtjax._base.recordings import as_training_data
+from mtjax._base.training_data import as_training_data
 from mtjax._base.types import RecordingLike, Scalar, Trial, Trials
 from mtjax._base.windows import Windows
 from mtjax._clutter.cells import check_cells, whitened_space

@@ -8,7 +8,8 @@ import numpy as np
 
 from mtjax._base.networks import freeze
 from mtjax._base.pytree import as_tree
-from mtjax._base.recordings import as_recording, thin
+from mtjax._base.recordings import thin
+from mtjax._base.training_data import as_recording
 from mtjax._base.types import HostRecording, Params, RecordingLike, Snapshots
 from mtjax._method.checks.check_score import SCORE_CHECKS
 from mtjax._method.checks.hostile import typical_directions, with_extremes
