@@ -80,13 +80,15 @@ def usable_names(names: Iterable[object] | None) -> Names | None:
 
 
 def names_of(x: object) -> Names | None:
-    """The names of a `Recording`'s or a data frame's channels."""
+    """The names of a `Recording`'s or a data frame's channels, or those of the first in a list."""
+    if isinstance(x, list | tuple) and x:
+        return names_of(x[0])
     return usable_names(getattr(x, "channel_names", getattr(x, "columns", None)))
 
 
 def has_names(x: object) -> bool:
     """Whether x, or the first entry of a list, names its channels."""
-    return has_names(x[0]) if isinstance(x, list | tuple) and x else names_of(x) is not None
+    return names_of(x) is not None
 
 
 def places_of(

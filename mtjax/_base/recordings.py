@@ -1,13 +1,18 @@
 """Parts of a recording, and robust summaries of its channels."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
-from jaxtyping import Inexact, Int
+from jaxtyping import Inexact, Int, PyTree
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mtjax._base.backend import namespace
 from mtjax._base.kernels import median
 from mtjax._base.types import AnyArray, HostRecording
+
+# Array elements that are copied out of a recording at a time.
+_WINDOW_ELEMENTS = 2**20
 
 
 def thin(x: AnyArray, most: int) -> AnyArray:
@@ -56,3 +61,15 @@ def excerpt_rows(size: int, most: int, pieces: int = 16) -> Int[np.ndarray, " ro
 def excerpt(x: AnyArray, most: int, pieces: int = 16) -> AnyArray:
     """Those rows of x."""
     return x if len(x) <= most else x[excerpt_rows(len(x), most, pieces)]
+
+
+def at_windows(
+    function: Callable[[np.ndarray], PyTree[AnyArray]], x: HostRecording, starts: np.ndarray, n: int
+) -> PyTree[np.ndarray]:
+    """A function of a batch of trials, on the windows of n rows at these starts, on the host."""
+    windows, most = sliding_windows(x, n, 1), max(1, _WINDOW_ELEMENTS // (n * x.shape[1]))
+    # Batches of a power of two, which repeat windows to fill up, share their compiled programs.
+    size = min(most, 1 << (len(starts) - 1).bit_length())
+    batches = np.resize(starts, (-(-len(starts) // size), size))
+    found = [jax.device_get(function(windows[batch])) for batch in batches]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(starts)], *found)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from mtjax._base.arrays import as_array, to_host, working_dtype
-from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._base.channels import by_name, has_names, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.gaps import Gaps
+from mtjax._base.joins import Joins
 from mtjax._base.limits import most_training_rows
 from mtjax._base.pytree import is_traced
 from mtjax._base.recordings import excerpt_rows, thin, widened
@@ -20,30 +22,88 @@ _FEWEST_SNAPSHOTS = 4
 _COARSEST_STEP = 0.25
 
 
-def as_recording(name: str, x: RecordingLike, n: int | None = None) -> HostRecording:
-    """One recording without its gaps, as a finite NumPy array `(N, p)` of its working dtype.
+def _check_layout(name: str, x: np.ndarray, n: int | None) -> None:
+    """Trials `(trials, N, p)` with more channels than snapshots are likely MNE's epochs."""
+    _, size, channels = x.shape
+    if channels <= size or has_names(x):
+        return
+    text = (
+        f"{name} has shape {x.shape}, which is read as (trials, times, channels). It looks like "
+        f"the (epochs, channels, times) of MNE and pyRiemann: if so, pass {name}.swapaxes(1, 2). "
+        f"If it does have {channels} channels, pass list({name})."
+    )
+    if channels >= 4 * size or size < (n or 0):
+        raise ValueError(text)
+    warn(text, FitWarning)
 
-    To learn a decision on n snapshots, a very long one is cut down to an excerpt.
+
+def _are_recordings(x: Sequence[Any]) -> bool:
+    """Whether a list holds recordings, and not the rows of one. Rows are all equally long."""
+    if not x or np.isscalar(x[0]):
+        return False
+    is_series = isinstance(x[0], np.ndarray | jax.Array) and x[0].ndim == 1
+    return np.ndim(x[0]) == 2 or (is_series and len({np.shape(part) for part in x}) > 1)
+
+
+def _joined(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, Joins]:
+    """A recording, a list of them or an array of trials, as one array `(N, p)`."""
+    if isinstance(x := unwrapped(x), list | tuple) and _are_recordings(x):
+        for k, part in enumerate(x):
+            warn_of_rates(rate_of(part), rate_of(x), f"{name}[{k}]", f"{name}[0]")
+        parts = [to_host(part) for part in by_name(x, names_of(x), name, f"{name}[0]")]
+        parts = [part[:, None] if part.ndim == 1 else part for part in parts]
+        for k, part in enumerate(parts):
+            if part.ndim != 2 or part.shape[1] != parts[0].shape[1]:
+                raise ValueError(
+                    f"{name}[{k}] has shape {part.shape} and {name}[0] {parts[0].shape}. Each "
+                    "recording must have snapshots as rows, (N, p), and the same channels."
+                )
+        return np.concatenate(parts), Joins.of([len(part) for part in parts])
+    given = to_host(x)
+    if given.ndim == 3:
+        _check_layout(name, x if has_names(x) else given, n)
+        trials, size, channels = given.shape
+        return given.reshape(trials * size, channels), Joins.of([size] * trials)
+    if given.ndim not in (1, 2) or given.shape[1:] == (0,):
+        raise ValueError(
+            f"{name} must be a recording with snapshots as rows, (N, p), a list of recordings, or "
+            f"(trials, N, p), but has shape {given.shape}."
+        )
+    return given[:, None] if given.ndim == 1 else given, Joins.of([len(given)])
+
+
+def as_recording(name: str, x: RecordingLike) -> HostRecording:
+    """The snapshots of `as_recordings`, where their order does not matter."""
+    return as_recordings(name, x)[0]
+
+
+def as_recordings(
+    name: str, x: RecordingLike, n: int | None = None, *, whole: bool = False
+) -> tuple[HostRecording, Joins]:
+    """One recording or several, end to end and without their gaps, as a finite NumPy array `(N, p)`
+    of its working dtype.
+
+    For a decision on n snapshots, very long data is cut down to an excerpt, unless `whole`.
     """
     if is_traced(x):
         raise TypeError(
             f"{name} is traced, but its values are needed. Call this outside jit, vmap and grad."
         )
-    given = to_host(x)
+    given, joins = _joined(name, x, n)
+    if n and joins.are_several and not joins.window_count(n):
+        raise ValueError(
+            f"No recording in {name} holds a window of n = {n}: the longest has "
+            f"{joins.lengths.max()} snapshots of {given.shape[1]} channels. Choose a smaller n, or "
+            "if the channels are rows, transpose each recording."
+        )
     try:
         dtype = working_dtype(given.dtype)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
-    given = given[:, None] if given.ndim == 1 else given
-    if given.ndim != 2 or not given.shape[1]:
-        raise ValueError(
-            f"{name} must be one recording with snapshots as rows, (N, p), but has shape "
-            f"{given.shape}. Join several with x.reshape(-1, p)."
-        )
     rows: Sequence[int] | np.ndarray = range(len(given))
-    if n and len(given) > (most := most_training_rows(given.shape[1], n)):
+    if n and not whole and len(given) > (most := most_training_rows(given.shape[1], n)):
         rows = excerpt_rows(len(given), most)
-        given = given[rows]
+        given, joins = given[rows], joins.among(rows)
     for text in rounding_warning(name, given):
         warn(text, RuntimeWarning)
     with np.errstate(over="ignore"):
@@ -53,7 +113,7 @@ def as_recording(name: str, x: RecordingLike, n: int | None = None) -> HostRecor
         _refuse_infinities(name, given, recording, np.flatnonzero(is_out), rows)
     is_out |= Gaps.of([recording]).rows(recording, 0, len(recording))
     if not is_out.any():
-        return recording
+        return recording, joins
     count, starts = int(is_out.sum()), np.flatnonzero(is_out & ~np.append(False, is_out[:-1]))
     if count == len(recording):
         column = np.isnan(recording[:1000]).sum(0).argmax()
@@ -66,7 +126,7 @@ def as_recording(name: str, x: RecordingLike, n: int | None = None) -> HostRecor
         f"row {rows[starts[0]]:,}. Their {count:,} of {len(recording):,} rows are left out.",
         FitWarning,
     )
-    return recording[~is_out]
+    return recording[~is_out], joins.among(np.flatnonzero(~is_out))
 
 
 def _refuse_infinities(
@@ -99,14 +159,27 @@ def check_length(name: str, x: HostRecording) -> None:
         )
 
 
-def as_training_pair(
-    x0: RecordingLike, x1: RecordingLike, n: int | None = None
-) -> tuple[HostRecording, HostRecording]:
-    """Both recordings, checked against each other and in one dtype."""
+class TrainingData(NamedTuple):
+    """Both hypotheses' snapshots, or those of H0 alone, and where each has joins."""
+
+    x0: HostRecording
+    x1: HostRecording | None
+    joins: tuple[Joins, ...]
+
+
+def as_training_data(
+    x0: RecordingLike, x1: RecordingLike | None, n: int | None = None
+) -> TrainingData:
+    """The recordings, checked against each other and in one dtype."""
     x0, x1 = unwrapped(x0), unwrapped(x1)
     warn_of_rates(rate_of(x1), rate_of(x0), "x1", "x0")
     x1 = by_name(x1, names_of(x0), "x1", "x0")
-    x0, x1 = as_recording("x0", x0, n), as_recording("x1", x1, n)
+    x0, joins0 = as_recordings("x0", x0, n)
+    if x1 is None:
+        check_length("x0", x0)
+        _check_units(thin(x0, 256))
+        return TrainingData(x0, None, (joins0,))
+    x1, joins1 = as_recordings("x1", x1, n)
     if x0.shape[1] != x1.shape[1]:
         wide = [name for name, x in (("x0", x0), ("x1", x1)) if len(x) < x.shape[1]]
         raise ValueError(
@@ -119,7 +192,14 @@ def as_training_pair(
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(x0, x1))
     x0, x1 = x0.astype(dtype, copy=False), x1.astype(dtype, copy=False)
     _check_units(np.concatenate([thin(x0, 128), thin(x1, 128)]))
-    return x0, x1
+    return TrainingData(x0, x1, (joins0, joins1))
+
+
+def as_training_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[HostRecording, HostRecording]:
+    """Their snapshots, where the order does not matter."""
+    if x1 is None:
+        raise ValueError("This needs a recording of H1 as x1.")
+    return cast(tuple[HostRecording, HostRecording], as_training_data(x0, x1)[:2])
 
 
 def _check_units(x: HostRecording) -> None:
@@ -133,20 +213,10 @@ def _check_units(x: HostRecording) -> None:
             )
 
 
-def as_training_data(
-    x0: RecordingLike, x1: RecordingLike | None, n: int | None = None
-) -> tuple[HostRecording, HostRecording | None]:
-    """`as_training_pair`, or x0 alone with the same checks."""
-    if x1 is not None:
-        return as_training_pair(x0, x1, n)
-    x0 = as_recording("x0", x0, n)
-    check_length("x0", x0)
-    _check_units(thin(x0, 256))
-    return x0, None
-
-
 def as_traced_data(x0: RecordingLike, x1: RecordingLike | None) -> tuple[AnyArray, AnyArray]:
     """The recordings as JAX arrays of one dtype, with the checks that need only their shapes."""
+    if any(isinstance(x, list | tuple) and _are_recordings(x) for x in (x0, x1)):
+        raise ValueError("This takes one recording of each hypothesis, (N, p). Concatenate them.")
     given = [as_array(x) for x in (x0, x1) if x is not None]
     given = [x[:, None] if x.ndim == 1 else x for x in given]
     if any(x.ndim != 2 or x.shape[1] != given[0].shape[1] or not x.size for x in given):

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from mtjax._base.joins import Joins
 from mtjax._base.pytree import replace
 from mtjax._calibration.estimates import TableEstimate
 from mtjax._method.laws import DEVIATES
@@ -21,13 +22,13 @@ def hop_for(size: int, n: int) -> int:
     return max(1, n // 32, (size - n) // 2**17)
 
 
-def check_windows(name: str, size: int, n: int) -> None:
+def check_windows(name: str, joins: Joins, n: int) -> None:
     """Refuse a recording that is too short to cut into windows."""
-    if size < FEWEST_WINDOWS * n:
+    if (count := joins.window_count(n)) < FEWEST_WINDOWS:
         raise ValueError(
             f"Calibrating on blocks needs {FEWEST_WINDOWS} windows of n = {n}, or "
-            f"{FEWEST_WINDOWS * n} snapshots, but {name} has {size} to spare. "
-            "Record more, or choose a smaller n."
+            f"{FEWEST_WINDOWS * n} snapshots, but {name} has {joins.size} to spare, which hold "
+            f"{count}. Record more, or choose a smaller n."
         )
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from mtjax._base.joins import Joins
 from mtjax._base.pytree import replace
 from mtjax._base.running.batch import Load, map_chunks, stream
 from mtjax._base.running.padding import padded, padded_length
@@ -35,6 +36,7 @@ class HeldOut(abc.ABC):
         name: the recording's name in messages.
         recorded: the length of the whole recording, of which this may be a part.
         n: snapshots in a decision.
+        joins: where the snapshots were joined from several recordings.
         dependence: whether the snapshots depend on each other in time.
         cross_fitted: whether folds shared their training data, which raises the variance of a
             mean by up to a half.
@@ -43,13 +45,14 @@ class HeldOut(abc.ABC):
     name: str
     recorded: int
     n: int
+    joins: Joins
     dependence: Dependence
     cross_fitted: bool = False
 
     @property
-    @abc.abstractmethod
     def size(self) -> int:
         """The number of snapshots."""
+        return self.joins.size
 
     @abc.abstractmethod
     def normal_law(self, *, long_run: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -90,10 +93,6 @@ class HeldOutPairs(HeldOut):
     pairs: Pairs
 
     @property
-    def size(self) -> int:
-        return len(self.pairs.score)
-
-    @property
     def effective_share(self) -> float:
         return float(1 / (self.size * self._moments[2]))
 
@@ -119,7 +118,9 @@ class HeldOutPairs(HeldOut):
 
     def normal_law(self, *, long_run: bool) -> tuple[np.ndarray, np.ndarray]:
         if long_run:
-            law = _long_run_law(self._padded(), self.n, self.size)
+            pairs, joins = self._padded(), self.joins
+            trial = padded(joins.of_rows(), len(pairs.score), -1) if joins.are_several else None
+            law = _long_run_law(pairs, self.n, self.size, trial)
             return np.asarray(law.mean), np.asarray(law.std)
         (mean, spread, _), dtype = self._moments, self.pairs.score.dtype
         std = max(spread * (self.size / self.n) ** 0.5, np.finfo(dtype).tiny * 2**10)
@@ -127,9 +128,12 @@ class HeldOutPairs(HeldOut):
             return np.asarray(mean, dtype), np.asarray(std, dtype)
 
     def window_statistics(self) -> Float[np.ndarray, " windows"]:
-        windows = Windows.of(self.n, hop_for(self.size, self.n))
+        hop = hop_for(self.size, self.n)
+        step = 1 if self.joins.are_several else hop  # each recording has its own first window
         with np.errstate(all="ignore"):
-            return window_statistics(jax.device_get(self.pairs), windows, empty=-np.inf)
+            pairs, windows = jax.device_get(self.pairs), Windows.of(self.n, step)
+            values = window_statistics(pairs, windows, empty=-np.inf)
+        return values[self.joins.starts(self.n, hop) // step]
 
     def saddlepoint_law(self) -> TableEstimate:
         law = jax.device_get(_saddlepoint_law(self._padded(), self.n, self.size))

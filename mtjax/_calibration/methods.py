@@ -72,7 +72,7 @@ class Automatic(Calibration):
         return CalibratedLaw(*self._choose(data), data.recorded)
 
     def _choose(self, data: HeldOut) -> tuple[Estimate, str]:
-        if data.dependence.found and data.size >= FEWEST_WINDOWS * data.n:
+        if data.dependence.found and data.joins.window_count(data.n) >= FEWEST_WINDOWS:
             return _blocks(data), f"blocks, because {data.dependence}"
         if data.dependence.found:
             reason = f"{data.dependence} and the recording is too short for blocks"
@@ -87,7 +87,7 @@ class Automatic(Calibration):
 
 
 def _blocks(data: HeldOut) -> Estimate:
-    check_windows(data.name, data.size, data.n)
+    check_windows(data.name, data.joins, data.n)
     return law_of_windows(data.window_statistics())
 
 

@@ -5,8 +5,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.joins import Joins
 from mtjax._base.pytree import Pytree
-from mtjax._base.recordings import column_medians, excerpt, sliding_windows, thin
+from mtjax._base.recordings import at_windows, column_medians, excerpt, thin
 from mtjax._base.training_data import check_length
 from mtjax._base.types import HostRecording, Trials
 from mtjax._calibration.base import CalibratedLaw
@@ -35,13 +36,13 @@ def _dependence(x: HostRecording, n: int) -> Dependence:
 
 
 def law_on_recording(
-    test: Test, name: str, x: HostRecording, n: int, key: PRNGKeyArray
+    test: Test, name: str, x: HostRecording, joins: Joins, n: int, key: PRNGKeyArray
 ) -> CalibratedLaw:
     """From sliding windows if the snapshots depend on each other, and otherwise by resampling."""
     check_length(name, x)
-    check_windows(name, len(x), n)
+    check_windows(name, joins, n)
     if (dependence := _dependence(x, n)).found:
-        law = law_of_windows(np.asarray(test(sliding_windows(x, n, hop_for(len(x), n)))))
+        law = law_of_windows(at_windows(test, x, joins.starts(n, hop_for(len(x), n)), n))
         return CalibratedLaw(law, f"blocks, because {dependence}", len(x))
     trials = int(np.clip(_MOST_SNAPSHOTS // n, _FEWEST_TRIALS, _MOST_TRIALS))
     values = SimulatedTrial(_Resampler(jax.device_put(x)), test, n).run(key, trials)

@@ -10,8 +10,9 @@ import numpy as np
 from mtjax._base.arrays import energies
 from mtjax._base.backend import branch, is_tracing, namespace
 from mtjax._base.folds import Folds
+from mtjax._base.joins import Joins
 from mtjax._base.pytree import replace
-from mtjax._base.recordings import excerpt, thin
+from mtjax._base.recordings import excerpt, excerpt_rows, thin
 from mtjax._base.types import AnyArray, HostRecording
 from mtjax._calibration.dependence import Dependence, serial_dependence
 from mtjax._calibration.held_out import HeldOut, HeldOutPairs
@@ -68,9 +69,10 @@ def _of_one_shape(score: ClutterScore) -> ClutterScore:
     return replace(score, knots=knots, gains=jnp.pad(gains, [(0, 3 - degrees), (0, 0), (0, 0)]))
 
 
-def tune_detector(task: Task, x0: AnyArray, x1: AnyArray | None, *, is_scan: bool) -> Tuning:
+def tune_detector(
+    task: Task, x0: AnyArray, x1: AnyArray | None, joins: Sequence[Joins], *, is_scan: bool
+) -> Tuning:
     """The test for the task's signals."""
-    sizes = (len(x0), len(x0 if x1 is None else x1))
     x0, x1 = (x if x is None else excerpt(x, _most_rows(task)) for x in (x0, x1))
     h0, h1 = _for_learning(task, x0), None if x1 is None else _for_learning(task, x1)
     noise = NoiseModel.of(h0.x, task.spans)
@@ -97,7 +99,7 @@ def tune_detector(task: Task, x0: AnyArray, x1: AnyArray | None, *, is_scan: boo
     return Tuning(
         test_of(score, len(recipe.prototypes)),
         no_path,
-        lambda: _design(task, noise, recipe, dependence, (x0, x1), sizes, is_scan=is_scan),
+        lambda: _design(task, noise, recipe, dependence, (x0, x1), joins, is_scan=is_scan),
     )
 
 
@@ -148,23 +150,23 @@ def _design(
     recipe: Recipe,
     dependence: Dependence,
     recordings: tuple[HostRecording, HostRecording | None],
-    sizes: tuple[int, int],
+    recorded: Sequence[Joins],
     *,
     is_scan: bool,
 ) -> Design:
     """Each fold's snapshots, under the whitening and the profiles that were learned without it."""
-    (x0, x1), folds = recordings, Folds.contiguous(min(_FOLDS, *sizes))
+    joins = [own.among(excerpt_rows(own.size, _most_rows(task))) for own in recorded]
+    folds = Folds.contiguous(_FOLDS)
+    while min(np.diff(folds.edges(own)).min() for own in joins) == 0:  # too few rows or trials
+        folds = Folds.contiguous(folds.number - 1)
+    (x0, x1), fold_of = recordings, [folds.of_rows(own) for own in joins]
     scores, parts0, parts1 = [], [], []
     for fold in range(folds.number):
-        rest0, part0 = folds.split(x0, fold)
-        rest1, part1 = (None, part0) if x1 is None else folds.split(x1, fold)
-        seen0, seen1 = (
-            _for_learning(task, rest0),
-            None if x1 is None else _for_learning(task, rest1),
-        )
+        seen0 = _for_learning(task, x0[fold_of[0] != fold])
+        seen1 = None if x1 is None else _for_learning(task, x1[fold_of[1] != fold])
         scores.append(learn_score(recipe, noise.refitted(seen0.x).whitening(), seen0, seen1))
-        parts0.append(part0)
-        parts1.append(part1)
+        parts0.append(x0[fold_of[0] == fold])
+        parts1.append(parts0[-1] if x1 is None else x1[fold_of[1] == fold])
 
     def scored(parts: Sequence[HostRecording]) -> list[ScoredFold]:
         return [
@@ -175,14 +177,17 @@ def _design(
     cell, design_db, whitening = int(recipe.prototypes[0]), recipe.snr_db[0], noise.whitening()
     h0 = HeldOutFolds(
         name="x0",
-        recorded=sizes[0],
+        recorded=recorded[0].size,
         n=task.n,
+        joins=joins[0],
         dependence=dependence,
         folds=scored(parts0),
         cfar=task.cfar,
         trials=resampled_trials(task.n, len(task.spans)),
     )
-    h1 = dataclasses.replace(h0, name="x1", recorded=sizes[1], trials=2**14)
+    h1 = dataclasses.replace(
+        h0, name="x1", recorded=recorded[-1].size, joins=joins[-1], trials=2**14
+    )
     if x1 is None:
         h1 = dataclasses.replace(h1, folds=_injector(task, scores, parts0, cell)(design_db))
         source = f"a signal injected at {design_db:.1f} dB, which the power is for"
@@ -192,7 +197,8 @@ def _design(
         )
         source = "x1"
     short = [excerpt(part, max(_SENSITIVITY_ROWS // len(scores), 8 * task.n), 2) for part in parts0]
-    reached = _sensitivity(_injector(task, scores, short, cell), h0)
+    like = dataclasses.replace(h0, joins=Joins.of([sum(map(len, short))]))
+    reached = _sensitivity(_injector(task, scores, short, cell), like)
     gain_db = float(10 * np.log10(energies(task.spans[cell] @ whitening.matrix.T).sum()))
     is_mean, knots = not task.cfar and len(task.spans) == 1, len(recipe.basis.knots)
     return Design(

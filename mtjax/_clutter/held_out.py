@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.types import AnyArray
-from mtjax._base.windows import Windows
 from mtjax._calibration.blocks import hop_for, law_of_resampled
 from mtjax._calibration.estimates import TableEstimate
 from mtjax._calibration.held_out import HeldOut
@@ -41,10 +40,6 @@ class HeldOutFolds(HeldOut):
     folds: Sequence[ScoredFold]
     cfar: bool
     trials: int
-
-    @property
-    def size(self) -> int:
-        return sum(len(fold.observed.level) for fold in self.folds)
 
     @functools.cached_property
     def table(self) -> np.ndarray:
@@ -85,7 +80,8 @@ class HeldOutFolds(HeldOut):
             yield sums @ self.table / n
 
     def window_statistics(self) -> np.ndarray:
-        starts = Windows.of(self.n, hop_for(self.size, self.n)).starts(max(self.size, self.n))
+        starts = self.joins.starts(self.n, hop_for(self.size, self.n))
+        starts = starts if len(starts) else np.zeros(1, int)
 
         def rows(first: int, last: int) -> np.ndarray:
             return (starts[first:last, None] + np.arange(self.n)) % self.size

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.joins import Joins
 from mtjax._base.types import HostRecording
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import Constant
@@ -20,11 +21,26 @@ from mtjax._rules.rule import Rule
 from mtjax.baselines import AMF, ANMF
 
 
+class Recordings(NamedTuple):
+    """One hypothesis's snapshots, and where they were joined."""
+
+    x: HostRecording
+    joins: Joins
+
+    def take(self, rows: np.ndarray) -> "Recordings":
+        """These rows."""
+        return Recordings(self.x[rows], self.joins.among(rows))
+
+    def apart(self) -> list[HostRecording]:
+        """As `fit` takes them."""
+        return np.split(self.x, self.joins.edges[1:-1])
+
+
 class Training(NamedTuple):
     """What a candidate may learn from. If `injected`, x1 is x0 plus a simulated signal."""
 
-    x0: HostRecording
-    x1: HostRecording
+    x0: Recordings
+    x1: Recordings
     injected: bool
     criterion: Criterion
     n: int
@@ -40,15 +56,17 @@ def _fitted(options: Mapping[str, Any]) -> Trainer:
         alone = data.injected and isinstance(options.get("model"), ClutterModel)
         alone = alone and not isinstance(data.criterion, Bayes)
         given = {"key": data.key, **options}
-        return fit(data.x0, None if alone else data.x1, data.criterion, n=data.n, **given)
+        return fit(
+            data.x0.apart(), None if alone else data.x1.apart(), data.criterion, n=data.n, **given
+        )
 
     return train
 
 
 def _calibrated(make: Callable[[HostRecording], Any]) -> Trainer:
     def train(data: Training) -> Rule:
-        h1 = data.x1 if isinstance(data.criterion, Bayes) else None
-        return calibrate(make(data.x0), data.criterion, n=data.n, h0=data.x0, h1=h1, key=data.key)
+        h0, h1 = data.x0.apart(), data.x1.apart() if isinstance(data.criterion, Bayes) else None
+        return calibrate(make(data.x0.x), data.criterion, n=data.n, h0=h0, h1=h1, key=data.key)
 
     return train
 

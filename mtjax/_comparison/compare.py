@@ -1,44 +1,53 @@
 """Cross-validation in contiguous blocks."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
-from numpy.lib.stride_tricks import sliding_window_view
 
 from mtjax._base.folds import Folds
 from mtjax._base.options import check_count
+from mtjax._base.recordings import at_windows
 from mtjax._base.running.progress import progress
 from mtjax._base.training_data import as_training_data
 from mtjax._base.types import RecordingLike
 from mtjax._base.warn import FitWarning
-from mtjax._comparison.candidates import Trainer, Training, own_trainers, user_trainers
+from mtjax._comparison.candidates import Recordings, Trainer, Training, own_trainers, user_trainers
 from mtjax._comparison.injection import with_signal
 from mtjax._comparison.result import Comparison, Outcome, summarise
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.ranks import placements
+from mtjax._rules.rule import Rule
 
 # The intervals rest on the spread between a fold's blocks, so each needs two or more.
 _FOLDS, _BLOCKS_A_FOLD = 4, (4, 3, 2)
 
 
-def _cross_validate(train: Trainer, data: Training, folds: Folds) -> Outcome:
-    # Blocks of one length let every fold share its compiled programs.
-    recordings = [x[: len(x) - len(x) % folds.blocks] for x in (data.x0, data.x1)]
-    found = []
-    for fold in range(folds.number):
-        (x0, x1), held_out = zip(*(folds.split(x, fold) for x in recordings), strict=True)
-        rule = train(data._replace(x0=x0, x1=x1))
-        blocks = (x.reshape(folds.blocks // folds.number, -1, x.shape[1]) for x in held_out)
-        windows = (sliding_window_view(x, data.n, 1)[:, :: max(1, data.n // 4)] for x in blocks)
-        out0, out1 = (jax.device_get(rule(part.swapaxes(2, 3))) for part in windows)
-        t0, t1 = (np.nan_to_num(out.statistic, nan=-np.inf) for out in (out0, out1))
-        places = 1 - placements(t1.ravel(), t0), placements(t0.ravel(), t1)
-        found.append(Outcome(places, (out0.reject, out1.reject)))
-    return jax.tree.map(lambda *parts: np.stack(parts), *found)
+def _judged(rule: Rule, classes: Sequence[Recordings], blocks: int) -> Outcome:
+    """The rule on the windows of each hypothesis's held-out data, in so many blocks."""
+    statistics, rejects, block_of = [], [], []
+    for x, joins in classes:
+        starts = joins.starts(rule.n, max(1, rule.n // 4))
+        decision = at_windows(rule, x, starts, rule.n)
+        statistics.append(np.nan_to_num(decision.statistic, nan=-np.inf))
+        rejects.append(decision.reject)
+        block_of.append(Folds.contiguous(blocks).of_rows(len(starts)))
+    t0, t1 = statistics
+    return Outcome([1 - placements(t1, t0), placements(t0, t1)], rejects, block_of)
+
+
+def _cross_validate(train: Trainer, data: Training, blocks: int) -> list[Outcome]:
+    """The outcome on each quarter of the time, after training on the other three."""
+    folds, found = Folds.contiguous(_FOLDS), []
+    for fold in range(_FOLDS):
+        rest = [k for k in range(_FOLDS) if k != fold]
+        x0, x1 = (own.take(folds.rows(own.joins, *rest)) for own in (data.x0, data.x1))
+        held_out = [own.take(folds.rows(own.joins, fold)) for own in (data.x0, data.x1)]
+        found.append(_judged(train(data._replace(x0=x0, x1=x1)), held_out, blocks))
+    return found
 
 
 def compare(
@@ -81,27 +90,29 @@ def compare(
             "snr_db is the level of an injected signal. Leave it out, or pass x1=None."
         )
     trainers = own_trainers(steering, has_h1=x1 is not None) | user_trainers(tests)
-    noise, target = as_training_data(x0, x1, n)
-    shortest = min(len(x) for x in (noise, target) if x is not None)
-    count = next((k for k in _BLOCKS_A_FOLD if shortest >= k * _FOLDS * n), None)
+    noise, target, joins = as_training_data(x0, x1, n)
+    fewest = min(own.window_count(n) for own in joins)
+    count = next((k for k in _BLOCKS_A_FOLD if fewest >= k * _FOLDS), None)
     if count is None:
         raise ValueError(
             f"Comparing needs {_BLOCKS_A_FOLD[-1] * _FOLDS} windows of n = {n} in each recording, "
-            f"but one has {shortest} snapshots. Record more, or choose a smaller n."
+            f"but one has {fewest}. Record more, or choose a smaller n."
         )
     method = f"Cross-validated on {count * _FOLDS} blocks of each recording, in windows of {n}."
     if target is None:
         target, snr_db = with_signal(noise, steering, n, snr_db, key)
         method += f" H1 is x0 plus a Gaussian signal at {snr_db:.1f} dB after whitening."
-    data = Training(noise, target, x1 is None, criterion, n, key)
+    data = Training(
+        Recordings(noise, joins[0]), Recordings(target, joins[-1]), x1 is None, criterion, n, key
+    )
 
-    outcomes: dict[str, Outcome | str] = {}
+    outcomes: dict[str, list[Outcome] | str] = {}
     with progress("Comparing", len(trainers), "tests") as show, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the table shows what they predict
         for name, train in trainers.items():
             try:
-                outcomes[name] = _cross_validate(train, data, Folds(_FOLDS, count * _FOLDS))
+                outcomes[name] = _cross_validate(train, data, count)
             except Exception as error:  # a user's test may raise anything
                 outcomes[name] = str(error).partition("\n")[0] or type(error).__name__
             show(len(outcomes))
-    return summarise(outcomes, max(shortest // n, 8), method)
+    return summarise(outcomes, fewest, method)

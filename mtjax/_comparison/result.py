@@ -3,32 +3,41 @@
 import dataclasses
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
 
 class Outcome(NamedTuple):
-    """A test's results on the held-out windows, `(folds, blocks, windows)` for each hypothesis.
+    """A test's results on one fold's held-out windows, for each hypothesis.
 
     Attributes:
-        placements: for each window, the share of its fold's other class that it is on the right
-            side of.
+        placements: for each window, the share of the other class that it is on the right side of.
+        blocks: the stretch of time that each window is in.
     """
 
-    placements: tuple[np.ndarray, np.ndarray]
-    rejects: tuple[np.ndarray, np.ndarray]
+    placements: Sequence[np.ndarray]
+    rejects: Sequence[np.ndarray]
+    blocks: Sequence[np.ndarray]
 
-    def by_block(self) -> Float[np.ndarray, "folds blocks"]:
-        """Each pair of blocks' pull on the AUC, after DeLong."""
-        return self.placements[0].mean(2) + self.placements[1].mean(2)
+
+def _by_block(folds: Sequence[Outcome]) -> Float[np.ndarray, "folds blocks"]:
+    """Each pair of blocks' pull on the AUC, after DeLong."""
+    count = min(blocks[-1] for fold in folds for blocks in fold.blocks) + 1
+
+    def means(values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+        return (np.bincount(blocks, values) / np.bincount(blocks))[:count]
+
+    return np.array([sum(map(means, fold.placements, fold.blocks)) for fold in folds])
 
 
 def _margin(by_block: Float[np.ndarray, "folds blocks"]) -> float:
     """Half the width of a 95% interval. Blocks count as independent, and their windows do not."""
+    by_block = by_block if by_block.shape[1] > 1 else by_block.T
     dof = by_block.size - len(by_block)
     variance = ((by_block - by_block.mean(1, keepdims=True)) ** 2).sum() / dof
     return float(special.stdtrit(dof, 0.975) * np.sqrt(variance / by_block.size))
@@ -55,15 +64,16 @@ class Row:
     error: str | None = None
 
 
-def _row(outcome: Outcome | str, independent: int) -> Row:
-    if isinstance(outcome, str):
-        return Row(error=outcome)
+def _row(folds: Sequence[Outcome] | str, independent: int) -> Row:
+    if isinstance(folds, str):
+        return Row(error=folds)
+    outcome = jax.tree.map(lambda *parts: np.concatenate(parts), *folds)
     auc, reach = float(outcome.placements[1].mean()), 1 / independent
     held = float(np.clip(auc, reach / 2, 1 - reach / 2))
-    logit_margin = _margin(outcome.by_block()) / (held * (1 - held))
+    logit_margin = _margin(_by_block(folds)) / (held * (1 - held))
     low, high = special.expit(special.logit(held) + np.array([-1, 1]) * logit_margin)
     sizes = np.geomspace(reach, 1, 200)
-    powers = np.searchsorted(np.sort(1 - outcome.placements[1].ravel()), sizes, "right")
+    powers = np.searchsorted(np.sort(1 - outcome.placements[1]), sizes, "right")
     return Row(
         auc=auc,
         auc_interval=(max(min(float(low), auc - reach), 0), min(max(float(high), auc + reach), 1)),
@@ -102,7 +112,9 @@ class Comparison:
         )
 
 
-def summarise(outcomes: Mapping[str, Outcome | str], independent: int, method: str) -> Comparison:
+def summarise(
+    outcomes: Mapping[str, Sequence[Outcome] | str], independent: int, method: str
+) -> Comparison:
     """The table and the verdict. A class has so many windows that do not overlap."""
     rows = {name: _row(outcome, independent) for name, outcome in outcomes.items()}
     rows = dict(sorted(rows.items(), key=lambda item: 1 if item[1].error else -item[1].auc))
@@ -112,7 +124,7 @@ def summarise(outcomes: Mapping[str, Outcome | str], independent: int, method: s
         name
         for name in others
         if rows[first].auc - rows[name].auc
-        <= _margin(worked[first].by_block() - worked[name].by_block())
+        <= _margin(_by_block(worked[first]) - _by_block(worked[name]))
     ]
     best = None
     if not worked:

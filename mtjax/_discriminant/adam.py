@@ -16,13 +16,13 @@ from jaxtyping import PyTree
 
 from mtjax._base.arrays import abs2
 from mtjax._base.backend import branch, fetch, map_over, namespace, take
-from mtjax._base.recordings import excerpt_rows
 from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Params
 from mtjax._base.windows import Windows
 from mtjax._discriminant.student_fit import Expectation, Weighted
-from mtjax._discriminant.validation import FOLDS, Validation, auc, weighted_means
+from mtjax._discriminant.timeline import FOLDS, HeldOutRows, Timeline
+from mtjax._discriminant.validation import Validation, auc, weighted_means
 from mtjax._method.student_score import StudentScore
 
 _STEPS_A_ROUND, _ROUNDS = 5, 12
@@ -55,19 +55,24 @@ def _shorter(windows: Windows) -> Windows:
     return windows._replace(length=max(1, windows.length // 4))
 
 
-def _parts(data: Weighted, windows: Windows) -> tuple[Weighted, AnyArray, AnyArray, int]:
-    """The padded rows to tune on; `shares` and `held_out` for each fold and then for a run on
-    all the rows; and how many of the held-out windows are no padding."""
-    rows = excerpt_rows(len(data.x), max(_MOST_ROWS, 64 * windows.rows), FOLDS.blocks)
-    length, runs = padded_length(len(rows)), np.arange(FOLDS.number + 1)
-    is_used = padded(FOLDS.of_rows(len(rows)), length, -1)[:, None] != runs[None]
-    is_used[len(rows) :] = False
-    shares = (_shorter(windows).means(is_used.astype(int)) == 1).T
-    table = FOLDS.table(len(rows))
-    held_out = np.pad(table, [(0, 1), (0, length // FOLDS.number - table.shape[1])])
+def _parts(
+    data: Weighted, timeline: Timeline, windows: Windows
+) -> tuple[Weighted, AnyArray, HeldOutRows]:
+    """The padded rows to tune on; and `shares` and what is held out, for each fold and then for a
+    run on all the rows."""
+    rows, timeline = timeline.excerpt(max(_MOST_ROWS, 64 * windows.rows))
+    length, numbers, short = (
+        padded_length(len(rows)),
+        np.arange(FOLDS.number + 1),
+        _shorter(windows),
+    )
+    is_used = timeline.fold[short.starts(len(rows))][None] != numbers[:, None]
+    is_used &= timeline.whole_windows(short, np.arange(len(rows)))[None]
+    shares = np.pad(is_used, [(0, 0), (0, len(short.starts(length)) - is_used.shape[1])])
+    shares = (shares / np.maximum(shares.sum(1, keepdims=True), 1)).astype(data.weight.dtype)
+    groups = [timeline.fold == k % FOLDS.number for k in numbers]
     tuned = Weighted(padded(data.x[rows], length), padded(data.weight[rows], length, 0))
-    shares = (shares / shares.sum(1, keepdims=True)).astype(data.weight.dtype)
-    return tuned, shares, held_out, len(windows.starts(table.shape[1]))
+    return tuned, shares, timeline.held_out(groups, windows, length // FOLDS.number)
 
 
 @functools.partial(quick_jit, static_argnames=["windows"])
@@ -136,25 +141,31 @@ def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> 
     The mean of the folds' runs then takes its place.
     """
     windows = validation.windows
-    classes, shares, held_out, counts = zip(
-        *(_parts(d, windows) for d in last.classes), strict=True
+    classes, shares, held_out = zip(
+        *map(_parts, last.classes, validation.timelines, [windows] * 2), strict=True
     )
 
     def run(score: StudentScore, fold: AnyArray) -> tuple[Params, list[AnyArray]]:
-        parts = map(_Part, *zip(*classes, strict=True), *take((shares, held_out), fold))
+        parts = map(
+            _Part,
+            *zip(*classes, strict=True),
+            *take((shares, [own.rows for own in held_out]), fold),
+        )
         return fetch(_run(score, list(parts), windows))
 
     def without(fold: AnyArray) -> tuple[Params, AnyArray]:
-        kept = [FOLDS.of_rows(len(data.x)) != fold for data in last.classes]
-        params, (t0, t1) = run(last.maximised(pooling, kept).score(), fold)
-        return params, map_over(auc, [t0[:, : counts[0]], t1[:, : counts[1]]])
+        kept = [timeline.fold != fold for timeline in validation.timelines]
+        params, values = run(last.maximised(pooling, kept).score(), fold)
+        return params, map_over(
+            auc, [values[k][:, take(held_out[k].windows, fold)] for k in (0, 1)]
+        )
 
     params, aucs = map_over(without, np.arange(FOLDS.number))
     # The t fits are efficient for independent snapshots. Only Adam sees whole windows.
     best = validation.clearly_best(aucs.T, namespace(aucs).where(validation.dependent, _ROUNDS, 0))
     by_fold = jax.tree.map(lambda leaf: leaf[:, best], params)
     start = last.maximised(pooling).score()
-    has_rows = sum(validation.sizes) >= _ROWS_A_PARAMETER * start.mixing.size
+    has_rows = sum(len(data.x) for data in last.classes) >= _ROWS_A_PARAMETER * start.mixing.size
     final = branch(
         has_rows and best > 0,
         lambda: take(run(start, FOLDS.number)[0], best),

@@ -3,9 +3,8 @@
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.backend import branch, fetch, take
-from mtjax._base.folds import Folds
 from mtjax._base.pytree import as_tree, is_traced
-from mtjax._base.recordings import channel_scales, column_medians, excerpt_rows, thin
+from mtjax._base.recordings import channel_scales, column_medians, thin
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Index
 from mtjax._base.windows import Windows
@@ -13,7 +12,8 @@ from mtjax._calibration.dependence import serial_dependence
 from mtjax._discriminant.adam import take_steps
 from mtjax._discriminant.start import choose_pooling, choose_width
 from mtjax._discriminant.student_fit import Weighted
-from mtjax._discriminant.validation import FOLDS, Validation, windows_for
+from mtjax._discriminant.timeline import BLOCKS, FOLDS, Timeline
+from mtjax._discriminant.validation import Validation, windows_for
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs
@@ -53,7 +53,10 @@ def tune_discriminant(
     """Choose u's width, then its other parameters, then the pooling, and then Adam's steps."""
     samples, n = problem.samples, problem.n
     recordings = [sample.unpadded(sample.x) for sample in samples]
-    rows = [excerpt_rows(len(x), max(_MOST_ROWS, 64 * n), FOLDS.blocks) for x in recordings]
+    joins = [sample.joins() for sample in samples]
+    rows, timelines = zip(
+        *(Timeline.of(own).excerpt(max(_MOST_ROWS, 64 * n)) for own in joins), strict=True
+    )
     dependent = _is_dependent(recordings[0], n) | _is_dependent(recordings[1], n)
 
     def weighted(u: MTFunction) -> list[Weighted]:
@@ -74,7 +77,7 @@ def tune_discriminant(
         return Start(with_width(u, width), is_given=False, has_best_width=True)
 
     def tune(windows: Windows) -> Tuning:
-        validation = Validation(windows, dependent, (len(rows[0]), len(rows[1])))
+        validation = Validation(windows, dependent, timelines)
         chosen = with_best_width(validation)
         is_done = search is None and parameter_count(chosen.u) == chosen.has_best_width
         found = None if is_done else run_search(problem, chosen, search, key)
@@ -84,21 +87,20 @@ def tune_discriminant(
 
         def design() -> Design:
             # Each block is a fold of its own for the t fits, and in one of four for Adam.
-            blocks = Folds.contiguous(FOLDS.blocks)
-            block_of = [blocks.of_rows(len(x))[r] for x, r in zip(recordings, rows, strict=True)]
-
             def learn(block: Index) -> Score:
-                fit = last.maximised(pooling, [own != block for own in block_of])
+                fit = last.maximised(pooling, [own.block != block for own in timelines])
                 return fit.score().with_params(take(steps.by_fold, block % FOLDS.number))
 
             log_weights = [fetch(_log_weight(u, sample)) for sample in samples]
             pairs = cross_fit(
-                learn, steps.score, samples, log_weights, blocks, anchors=_ANCHORS, rescale=True
+                learn, steps.score, samples, log_weights, BLOCKS, anchors=_ANCHORS, rescale=True
             )
             seen = [Pairs(log_weights[k], samples[k].scores_of(steps.score)) for k in (0, 1)]
             pairs, seen = ([samples[k].unpadded(both[k]) for k in (0, 1)] for both in (pairs, seen))
             unseen = found.unseen if found else None
-            held_out = held_out_pairs(pairs, checked_pairs(seen), unseen, n, cross_fitted=True)
+            held_out = held_out_pairs(
+                pairs, checked_pairs(seen), joins, unseen, n, cross_fitted=True
+            )
             text = f"t fits and {steps.number} steps of Adam, which held-out windows chose"
             summary = found.summary() if found else SearchSummary("")
             text = f"{summary.description}; then {text}" if found else text
@@ -108,7 +110,7 @@ def tune_discriminant(
 
         return Tuning(MTTest(u, steps.score), steps.path, design)
 
-    long, short = (windows_for(n, min(map(len, rows)), dependent=case) for case in (True, False))
+    long, short = (windows_for(n, timelines, dependent=case) for case in (True, False))
     if long == short or not is_traced(dependent):
         return tune(long if long == short or dependent else short)
     return Tuning(*branch(dependent, lambda: tune(long)[:2], lambda: tune(short)[:2]))

@@ -10,9 +10,9 @@ import numpy as np
 from mtjax._base.backend import branch, iterate, map_over, namespace, take
 from mtjax._base.recordings import quantile_where
 from mtjax._base.types import AnyArray
-from mtjax._base.windows import Windows
 from mtjax._discriminant.student_fit import Expectation, StudentFit, Weighted, fit_students
-from mtjax._discriminant.validation import FOLDS, Validation, auc, weighted_means
+from mtjax._discriminant.timeline import FOLDS, HeldOutRows
+from mtjax._discriminant.validation import Validation, auc, weighted_means
 from mtjax._method.weighted import effective_size
 from mtjax._search.guarded_loss import least_effective_size
 
@@ -23,20 +23,25 @@ _MODERATE = 2.0
 _POOLINGS = np.array([0.0, 0.7, 0.97], np.float32)
 
 
-def _held_out_aucs(last: Expectation, pooling: AnyArray, windows: Windows) -> AnyArray:
+def _held_out_aucs(last: Expectation, pooling: AnyArray, validation: Validation) -> AnyArray:
     """Each fold's AUC under the t fits that leave it out, `(folds,)`."""
-    xp, sizes = namespace(last), [len(data.x) for data in last.classes]
+    xp, windows, numbers = namespace(last), validation.windows, np.arange(FOLDS.number)
+    folds = [timeline.fold for timeline in validation.timelines]
+    tables = [
+        timeline.held_out([fold == k for k in numbers], windows)
+        for timeline, fold in zip(validation.timelines, folds, strict=True)
+    ]
 
-    def of_fold(item: tuple[AnyArray, list[AnyArray]]) -> AnyArray:
-        fit = last.maximised(pooling, [FOLDS.of_rows(size) != item[0] for size in sizes])
+    def of_fold(item: tuple[AnyArray, list[HeldOutRows]]) -> AnyArray:
+        fit = last.maximised(pooling, [fold != item[0] for fold in folds])
         statistics = []
-        for data, rows in zip(last.classes, item[1], strict=True):
+        for data, (rows, whole) in zip(last.classes, item[1], strict=True):
             d0, d1 = (fit.distances(k, data.x[rows]) for k in (0, 1))
             scores = xp.log((fit.dof + d0) / (fit.dof + d1))
-            statistics.append(weighted_means(windows, data.weight[rows], scores))
+            statistics.append(weighted_means(windows, data.weight[rows], scores)[whole])
         return auc(statistics)
 
-    return map_over(of_fold, (np.arange(FOLDS.number), [FOLDS.table(size) for size in sizes]))
+    return map_over(of_fold, (numbers, tables))
 
 
 def _ladder(distances: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray]:
@@ -73,7 +78,7 @@ def choose_width(
 
         def aucs() -> AnyArray:
             last = Expectation.of(fit_students(classes), classes, tune_dof=False)
-            return _held_out_aucs(last, 0, validation.windows)
+            return _held_out_aucs(last, 0, validation)
 
         is_usable = (h0 & h1) | (width == widths[0])
         return branch(is_usable, aucs, lambda: np.full(FOLDS.number, -1, np.float32))
@@ -91,7 +96,7 @@ def choose_pooling(
     """The pooling that parts held-out windows best, with EM under it one half-step from its end."""
     fit = fit_students(classes)
     last = Expectation.of(fit, classes, tune_dof=False)
-    aucs = map_over(lambda pooling: _held_out_aucs(last, pooling, validation.windows), _POOLINGS)
+    aucs = map_over(lambda pooling: _held_out_aucs(last, pooling, validation), _POOLINGS)
     pooling = take(_POOLINGS, validation.clearly_best(aucs, 0))
 
     def step(fit: StudentFit) -> tuple[StudentFit, AnyArray]:

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.backend import namespace
-from mtjax._base.folds import Folds
 from mtjax._base.types import AnyArray
 from mtjax._base.windows import Windows
+from mtjax._discriminant.timeline import FOLDS, Timeline
 from mtjax._method.ranks import placements
 from mtjax._search.guarded_loss import EVIDENCE
 
-FOLDS = Folds(4, 16)
 # Independent snapshots rank scores alike at any length, and short windows are more.
 _INDEPENDENT_LENGTH = 32
 # To be chosen over the default takes this much AUC, beyond so many standard errors of the gain.
@@ -23,10 +22,14 @@ _INDEPENDENT_LENGTH = 32
 _LEAST_GAIN, _ERRORS, _DEPENDENT_ERRORS = 0.002, 1.5, 3.0
 
 
-def windows_for(n: int, size: int, *, dependent: bool) -> Windows:
-    """Windows as long as a decision, if each block of a recording holds four of them."""
+def windows_for(n: int, timelines: Sequence[Timeline], *, dependent: bool) -> Windows:
+    """Windows as long as a decision, if each block holds four of them and a typical trial one."""
     rows = n if dependent else min(n, _INDEPENDENT_LENGTH)
-    return Windows.by_quarters(min(rows, size // (4 * FOLDS.blocks)))
+    for block, runs in timelines:
+        # Windows start a quarter of their length apart, so a trial needs that much room to spare.
+        typical = int(np.median(np.repeat(runs.lengths, runs.lengths)))
+        rows = min(rows, len(block) // (4 * FOLDS.blocks), 4 * typical // 5)
+    return Windows.by_quarters(rows)
 
 
 def weighted_means(windows: Windows, weight: AnyArray, scores: AnyArray) -> AnyArray:
@@ -43,11 +46,11 @@ def auc(statistics: Sequence[AnyArray]) -> AnyArray:
 
 
 class Validation(NamedTuple):
-    """The windows to judge on, whether snapshots are dependent, and the two recordings' lengths."""
+    """The windows to judge on, whether snapshots are dependent, and both classes' timelines."""
 
     windows: Windows
     dependent: AnyArray
-    sizes: tuple[int, int]
+    timelines: Sequence[Timeline]
 
     def clearly_best(self, aucs: AnyArray, default: AnyArray) -> AnyArray:
         """Of choices with these AUCs in each fold, `(K, folds)`, the best that clearly beats both
@@ -56,6 +59,6 @@ class Validation(NamedTuple):
         errors = xp.where(self.dependent, _DEPENDENT_ERRORS, _ERRORS) / FOLDS.number**0.5
         is_clear = gains.mean(1) - errors * gains.std(1, ddof=1) > _LEAST_GAIN
         # Mann and Whitney's standard error, for the windows that do not overlap.
-        error = (sum(self.windows.rows / size for size in self.sizes) / 12) ** 0.5
+        error = (sum(self.windows.rows / len(own.block) for own in self.timelines) / 12) ** 0.5
         is_clear &= aucs.mean(1) > 0.5 + EVIDENCE * error
         return xp.where(is_clear.any(), (gains.mean(1) * is_clear).argmax(), default)

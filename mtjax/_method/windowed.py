@@ -50,14 +50,18 @@ def window_statistics(pairs: Pairs, windows: Windows, *, empty: float) -> AnyArr
     return xp.where(is_empty, empty, sums.total / xp.where(is_empty, 1, sums.mass))
 
 
-def long_run_law(pairs: Pairs, n: int, size: Index) -> Normal:
+def long_run_law(pairs: Pairs, n: int, size: Index, trial: AnyArray = None) -> Normal:
     """The mean and long-run deviation of the statistic, from overlapping windows of a series.
 
     Linearising, as (26) does, would credit u with suppressing whole loud stretches, which no
-    decision can do. Pairs past `size` are padding.
+    decision can do. Pairs past `size` are padding, and no window spans two values of `trial`.
     """
     windows = Windows.by_quarters(min(n, len(pairs.score) // 4))
     values = window_statistics(pairs, windows, empty=jnp.inf)
-    is_whole = windows.starts(len(pairs.score)) + windows.rows <= size
+    starts = windows.starts(len(pairs.score))
+    is_whole = starts + windows.rows <= size
+    if trial is not None:
+        is_inside = is_whole & (trial[starts] == trial[starts + windows.rows - 1])
+        is_whole = jnp.where(is_inside.sum() > 1, is_inside, is_whole)
     log_weight = jnp.where(is_whole & (values != jnp.inf), jnp.zeros_like(values), -jnp.inf)
     return padded_law(Pairs(log_weight, values), n / windows.rows, is_whole.sum())

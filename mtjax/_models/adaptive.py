@@ -124,7 +124,7 @@ class ClutterModel(Model, abc.ABC):
                 "family and search, or use Detection on whitened data."
             )
         task = self.task(request.x0, request.criterion, request.n, request.key)
-        return tune_detector(task, request.x0, request.x1, is_scan=self.is_scan())
+        return tune_detector(task, request.x0, request.x1, request.joins, is_scan=self.is_scan())
 
     def without_effect(self, request: FitRequest) -> list[str]:
         name, found = type(self).__name__, []

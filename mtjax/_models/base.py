@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Inexact, PRNGKeyArray
 
+from mtjax._base.joins import Joins
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, internal, is_traced, static
 from mtjax._base.training_data import as_traced_data, as_training_data, checked_pair
@@ -40,6 +41,12 @@ class FitRequest(Pytree):
     family: Family
     search: Search | None
     key: PRNGKeyArray
+    edges: tuple[tuple[int, ...], ...] = static()
+
+    @property
+    def joins(self) -> list[Joins]:
+        """Where each of `recordings` was joined from several."""
+        return [Joins(np.array(edges)) for edges in self.edges]
 
     @property
     def recordings(self) -> list[AnyArray]:
@@ -134,7 +141,10 @@ class Model(Pytree):
         """What a search for u is to solve, and where it starts."""
         recordings = x0, x1 = request.recordings
         start = start_of(request.family, lambda: self.distance(x0, x1), recordings)
-        first, second = (prepare_sample(self, start.u, x, request.n) for x in recordings)
+        first, second = (
+            prepare_sample(self, start.u, x, joins, request.n)
+            for x, joins in zip(recordings, request.joins, strict=True)
+        )
         return TuningProblem(self, request.criterion, (first, second), request.n), start
 
     @internal
@@ -223,12 +233,15 @@ def make_request(
     if x1 is None:
         model.check_without_h1()
     n, search = check_count("n", n), as_search(search)
-    x0, x1 = as_traced_data(x0, x1) if is_traced((x0, x1)) else as_training_data(x0, x1, n)
+    if is_traced((x0, x1)):
+        x0, x1 = as_traced_data(x0, x1)
+        joins = tuple(Joins.of([len(x)]) for x in (x0, x1) if x is not None)
+    else:
+        x0, x1, joins = as_training_data(x0, x1, n)
     if not is_traced(model):
         model.check(x0)
-    return FitRequest(
-        x0, x1, criterion, n, family, search, jax.random.key(0) if key is None else key
-    )
+    key, edges = jax.random.key(0) if key is None else key, (tuple(j.edges.tolist()) for j in joins)
+    return FitRequest(x0, x1, criterion, n, family, search, key, tuple(edges))
 
 
 def check_signals(model: Model, signals: Inexact[np.ndarray, "p q"], x: HostRecording) -> None:

@@ -6,7 +6,7 @@ from mtjax._base.arrays import saturate
 from mtjax._base.running.settings import with_own_settings
 from mtjax._discriminant.design import tune_discriminant
 from mtjax._discriminant.student_fit import Weighted, fit_students
-from mtjax._discriminant.validation import FOLDS
+from mtjax._discriminant.timeline import FOLDS
 from mtjax._method.families import MTFunction
 from mtjax._method.radial import Gaussian
 from mtjax._method.scores import Score

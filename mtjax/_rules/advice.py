@@ -54,11 +54,11 @@ def warnings_on(held_out: Sequence[HeldOut], *, is_injected: bool) -> list[str]:
     return found
 
 
-def note_on_excerpt(size: int, request: FitRequest) -> list[str]:
-    """A note if x0, which had so many rows, was cut down."""
-    if size <= most_training_rows(request.x0.shape[1], request.n):
+def note_on_excerpt(request: FitRequest) -> list[str]:
+    """A note if x0 was cut down, which leaves it as long as an excerpt can be."""
+    if len(request.x0) < 0.99 * most_training_rows(request.x0.shape[1], request.n):
         return []
     return [
-        f"The rule rests on {len(request.x0):,} of the {size:,} snapshots of x0, in 16 stretches. "
-        "For a very small alpha, calibrate(rule, criterion, n=n, h0=x0) uses them all."
+        f"The rule rests on {len(request.x0):,} snapshots of x0, which is as many as fit uses. For "
+        "a very small alpha, calibrate(rule, criterion, n=n, h0=x0) uses them all."
     ]

@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.gaps import Gaps
 from mtjax._base.options import check_count
-from mtjax._base.training_data import as_recording
+from mtjax._base.training_data import as_recordings
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._calibration.base import CalibratedLaw
 from mtjax._calibration.monte_carlo import MonteCarlo
@@ -28,8 +28,8 @@ def _estimate(
         return source.simulate(test, n, key), source.trial_type(n), []
     if callable(source) or (hasattr(source, "sample") and not hasattr(source, "shape")):
         raise TypeError(f"To simulate {name}, pass MonteCarlo(sampler), such as scene.sampler(0).")
-    x = as_recording(name, source)
-    law = law_on_recording(test, name, x, n, key)
+    x, joins = as_recordings(name, source, n, whole=True)
+    law = law_on_recording(test, name, x, joins, n, key)
     return law, jax.ShapeDtypeStruct((n, x.shape[1]), x.dtype), [x]
 
 
@@ -50,8 +50,9 @@ def calibrate(
             one trial `(n, p)` that is large under H1.
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
-        h0: a `MonteCarlo`, or a recording `(N, p)` that the test was not tuned on. A recording
-            is resampled if its snapshots are independent, and otherwise cut into windows.
+        h0: a `MonteCarlo`, or data that the test was not tuned on: a recording `(N, p)`, a list
+            of them, or `(trials, N, p)`. It is resampled if its snapshots are independent, and
+            otherwise cut into windows.
         h1: the same for H1, for a Bayes threshold or a predicted power.
         confidence: as in `fit`.
         key: for the simulation. Without one the result is the same each time.

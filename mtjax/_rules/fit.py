@@ -1,7 +1,7 @@
 """From two recordings to a rule."""
 
 import dataclasses
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -53,8 +53,9 @@ def fit(
     """Choose a test and its threshold from a recording of each hypothesis, or of H0 alone.
 
     Args:
-        x0: snapshots under H0, in time order: `(N₀, p)`, or `(N₀,)` for one channel.
-        x1: snapshots under H1, `(N₁, p)`. `AdaptiveDetection` and `Scan` take None.
+        x0: snapshots under H0, in time order: `(N₀, p)`, or `(N₀,)` for one channel. Several
+            recordings are a list, of any lengths, or `(trials, N, p)`.
+        x1: the same under H1. `AdaptiveDetection` and `Scan` take None.
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
         model: `Learned`, `Discriminant`, `Detection`, `Classification`, `KnownMoments`,
@@ -106,7 +107,7 @@ def fit(
     record = _record(design, h0, method, model, request)
     record = dataclasses.replace(
         record,
-        notes=[*record.notes, *note_on_excerpt(len(cast(Sized, x0)), request)],
+        notes=[*record.notes, *note_on_excerpt(request)],
         channel_names=names_of(x0) or names_of(x1),
         sample_rate=rate_of(x0) or rate_of(x1),
     )
@@ -124,9 +125,9 @@ def _safe_from_rounding(h0: CalibratedLaw, test: Test, request: FitRequest) -> C
     A coarse converter repeats a few snapshots. What the folds' scores differ by at those does not
     average out, as it would over many different ones.
     """
-    if len(request.x0) < FEWEST_WINDOWS * request.n:
+    if request.joins[0].window_count(request.n) < FEWEST_WINDOWS:
         return h0
-    own = law_on_recording(test, "x0", request.x0, request.n, request.key)
+    own = law_on_recording(test, "x0", request.x0, request.joins[0], request.n, request.key)
     own = own._replace(method=f"{own.method}, and the quantisation is coarse")
     rate = getattr(request.criterion, "alpha", 0.05)
     return max(h0, own, key=lambda found: float(found.law.isf(rate)))

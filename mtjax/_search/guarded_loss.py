@@ -1,6 +1,6 @@
 """What the searches minimise: the criterion's loss, guarded against flattery by the sample."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from mtjax._base.backend import Known, as_scalar, branch, namespace
 from mtjax._base.pytree import Pytree, replace, static
 from mtjax._base.running.quick_jit import quick_jit
-from mtjax._base.types import AnyArray, Index
+from mtjax._base.types import AnyArray
 from mtjax._method.criteria import Criterion
 from mtjax._method.laws import Normal
 from mtjax._method.weighted import (
@@ -74,10 +74,12 @@ class TuningProblem(Pytree):
     def summarise(self, pairs: Sequence[Pairs], samples: Samples) -> Separation:
         """The summary of both hypotheses' pairs on these samples."""
 
-        def laws(law: Callable[[Pairs, int, Index], Normal]) -> list[Normal]:
-            return [law(pairs[k], self.n, samples[k].size) for k in (0, 1)]
-
-        found = branch(self.dependent, lambda: laws(long_run_law), lambda: laws(padded_law))
+        both = list(zip(pairs, samples, strict=True))
+        found = branch(
+            self.dependent,
+            lambda: [long_run_law(part, self.n, own.size, own.trial) for part, own in both],
+            lambda: [padded_law(part, self.n, own.size) for part, own in both],
+        )
         sizes = [effective_size(relative_weights(part.log_weight)) for part in pairs]
         return self.summary_of(list(zip(found, sizes, strict=True)), samples)
 

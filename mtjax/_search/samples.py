@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from mtjax._base.arrays import one_per_snapshot
 from mtjax._base.backend import fetch
+from mtjax._base.joins import Joins
 from mtjax._base.pytree import as_tree, is_traced
 from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.running.quick_jit import quick_jit
@@ -26,13 +27,20 @@ from mtjax._search.score_source import ScoreSource
 class Sample(NamedTuple):
     """One recording, with whatever stays the same across the family computed once.
 
-    Its rows past `size` are padding, and have no weight.
+    Its rows past `size` are padding, and have no weight. If it was joined from several, `trial`
+    says from which each row comes.
     """
 
     x: Array
     distances: Array | None
     scores: Array | None
     size: Array | np.int32
+    trial: AnyArray | None = None
+
+    def joins(self) -> Joins:
+        """Where it was joined, on the host."""
+        size = int(self.size)
+        return Joins.of([size]) if self.trial is None else Joins.between(self.trial[:size])
 
     def weighted(self, u: Any) -> WeightedSnapshots:
         """The snapshots with their log weights."""
@@ -68,16 +76,20 @@ def at_each_row(name: str, function: Callable[[Snapshots], PerSnapshot], x: AnyA
     return fetch(_at_each_row(name, function, padded(x, padded_length(len(x)))))[: len(x)]
 
 
-def _as_sample(x: AnyArray, distances: AnyArray, scores: AnyArray, length: int) -> Sample:
+def as_sample(
+    x: AnyArray, joins: Joins, length: int, distances: AnyArray = None, scores: AnyArray = None
+) -> Sample:
+    """A recording on the device, padded to this length."""
     distances = None if distances is None else padded(distances, length, np.inf)
     scores = None if scores is None else padded(scores, length, 0)
     rows, distances, scores = jax.device_put((padded(x, length), distances, scores))
-    return Sample(rows, distances, scores, np.int32(len(x)))
+    trial = padded(joins.of_rows(), length, -1) if joins.are_several else None
+    return Sample(rows, distances, scores, np.int32(len(x)), trial)
 
 
-def prepare_sample(model: ScoreSource, u: MTFunction, x: AnyArray, n: int) -> Sample:
+def prepare_sample(model: ScoreSource, u: MTFunction, x: AnyArray, joins: Joins, n: int) -> Sample:
     """Put a recording on the device, with its distances and scores where they are fixed."""
-    score, sample = model.fixed_score(), _as_sample(x, None, None, padded_length(len(x), n))
+    score, sample = model.fixed_score(), as_sample(x, joins, padded_length(len(x), n))
     if isinstance(u, Radial):
         distances = sample.unpadded(_at_each_row("The distance", u.distance, sample.x))
         sample = sample._replace(distances=jax.device_put(padded(distances, len(sample.x), np.inf)))
@@ -89,7 +101,7 @@ def select_rows(sample: Sample, rows: np.ndarray, share: float, n: int) -> Sampl
     x, distances, scores = jax.tree.map(lambda array: array[rows], fetch(sample[:3]))
     is_padded = padded_length(len(rows), n) > len(rows) and len(sample.x) > int(sample.size)
     length = min(int(share * len(sample.x)) + 8, len(sample.x)) if is_padded else 0
-    return _as_sample(x, distances, scores, max(length, len(rows)))
+    return as_sample(x, sample.joins().among(rows), max(length, len(rows)), distances, scores)
 
 
 def learned_score(

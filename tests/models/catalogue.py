@@ -77,7 +77,7 @@ class Case(NamedTuple):
     needs_x1: bool = True
 
     def fit(self, x0, x1, n, unit=1.0):
-        options = {"model": self.model(unit * steering(x0.shape[1])), "score": self.score}
+        options = {"model": self.model(unit * steering(np.shape(x0[0])[-1])), "score": self.score}
         return mt.fit(x0, x1, GOAL, n=n, family=self.family, **options)
 
 

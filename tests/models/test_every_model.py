@@ -216,3 +216,18 @@ def test_advice_fits_the_call(name):
         faint = mt.AdaptiveDetection(steering(), snr_db=-40.0)
         (warning,) = mt.fit(X0, None, GOAL, n=N, model=faint).report.warnings
         assert "x1" not in warning
+
+
+@every_model
+def test_trials_of_different_levels_keep_the_rate(name, rng):
+    """A window across a join would average two levels, and make the threshold too low."""
+
+    def trials(count, level):
+        return draw(rng, count, N, level=level) * rng.lognormal(0, 0.5, (count, 1, 1)).astype("f4")
+
+    x = [trials(SIZE // N, k) for k in (0, 1)]
+    rules = [CASES[name].fit(*(trials(SIZE // N, k) for k in (0, 1)), N) for _ in range(4)]
+    fresh = trials(2000, 0)
+    # With 100 trials, the mean rate of four rules scatters by 0.011.
+    assert np.mean([rule(fresh).reject for rule in rules]) < 0.085
+    assert CASES[name].fit(*map(list, x), N).threshold == CASES[name].fit(*x, N).threshold

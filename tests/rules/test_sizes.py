@@ -41,7 +41,7 @@ def test_a_long_recording_is_not_copied(rng, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < x.nbytes / 2
-    assert "4,096 of the 20,000,000 snapshots" in rule.report.notes[-1]
+    assert "rests on 4,096 snapshots" in rule.report.notes[-1]
 
 
 def test_beyond_a_limit_is_refused(rng):

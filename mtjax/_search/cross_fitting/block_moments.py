@@ -60,8 +60,8 @@ class MomentSource(Protocol):
 
 
 def applies(model: object, samples: Samples) -> TypeGuard[MomentSource]:
-    """Whether the model is one of those, with features that are few enough."""
-    if not isinstance(model, MomentSource):
+    """Whether the model is one of those, with few enough features, and the blocks are even."""
+    if not isinstance(model, MomentSource) or any(part.trial is not None for part in samples):
         return False
     owner = next(cls for cls in type(model).__mro__ if "fit_score" in vars(cls))
     if "gaussian_score" not in vars(owner):

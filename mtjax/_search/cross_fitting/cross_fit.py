@@ -54,10 +54,10 @@ class _Rows(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, folds: Folds, anchors: int) -> "_Rows":
         size, length = int(sample.size), len(sample.x)
-        rows, fold = anchor_rows(size, min(anchors, length)), folds.of_rows(size)
+        rows, fold = anchor_rows(size, min(anchors, length)), folds.of_rows(sample.joins())
         # Room for a fold of the search, so that both kinds of folds share one program.
         blocks = folds.blocks // min(folds.number, SEARCH_FOLDS.number)
-        most = (length // min(folds.blocks, size) + 1) * blocks
+        most = max((length // min(folds.blocks, size) + 1) * blocks, np.bincount(fold).max())
         table, place = np.tile(np.pad(rows, (0, most)), (folds.number + 1, 1)), np.empty_like(fold)
         for k in range(folds.number):
             own = np.flatnonzero(fold == k)
@@ -119,7 +119,7 @@ class _StandIns(NamedTuple):
     """Each row's fold, `(N,)`, and a row of another fold for it, `(N, p)`.
 
     That takes the place of a row that is held out, so that not even a model that ignores the
-    weights sees it. Two blocks on is always another fold.
+    weights sees it. A neighbouring block is always in another fold.
     """
 
     fold: AnyArray
@@ -127,9 +127,11 @@ class _StandIns(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, folds: Folds) -> "_StandIns":
-        size, rows = int(sample.size), np.arange(len(sample.x))
-        others = fetch(sample.x)[(rows + max(2 * size // folds.blocks, 1)) % size]
-        return jax.device_put(cls(folds.of_rows(size)[rows % size], others))
+        edges, rows = folds.edges(sample.joins()), np.arange(len(sample.x)) % int(sample.size)
+        block = np.searchsorted(edges, rows, "right") - 1
+        other = abs(block - 1)
+        others = edges[other] + (rows - edges[block]) % np.diff(edges)[other]
+        return jax.device_put(cls(folds.of_blocks()[block], fetch(sample.x)[others]))
 
     def without(self, fold: Index, h: WeightedSnapshots) -> WeightedSnapshots:
         is_out = self.fold == fold

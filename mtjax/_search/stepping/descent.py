@@ -38,10 +38,9 @@ def _batch(sample: Sample, step: Index, most: int) -> Sample:
         return sample
     size = jnp.minimum(sample.size, most)
     start = jnp.minimum(step % -(-sample.size // most) * most, sample.size - size)
-    x, distances, scores = jax.tree.map(
-        lambda v: lax.dynamic_slice_in_dim(v, start, most), sample[:3]
+    return jax.tree.map(
+        lambda v: lax.dynamic_slice_in_dim(v, start, most) if jnp.ndim(v) else size, sample
     )
-    return Sample(x, distances, scores, size)
 
 
 def _batches(samples: Samples, step: Index, most: int) -> Samples:

@@ -24,7 +24,7 @@ from mtjax._search.guarded_loss import Separation, TuningProblem, losses
 from mtjax._search.joint import candidate, for_candidates, parts_of
 from mtjax._search.line_search import admissible, best_width
 from mtjax._search.probes import params_of, with_guards
-from mtjax._search.samples import Samples, select_rows
+from mtjax._search.samples import Sample, Samples, select_rows
 from mtjax._search.start import Start
 from mtjax._search.stepping import descent
 from mtjax._search.stepping.steppers import CoordinateStepper, Stepper, optax_stepper
@@ -47,16 +47,15 @@ def _adam() -> "optax.GradientTransformation":
     return optax.adam(0.05)
 
 
-def _rows(size: int, roles: str) -> np.ndarray:
+def _rows(sample: Sample, roles: str) -> np.ndarray:
     tenths = (k for k, role in enumerate(_ROLES) if role in roles)
-    return Folds.contiguous(len(_ROLES)).rows(size, *tenths)
+    return Folds.contiguous(len(_ROLES)).rows(sample.joins(), *tenths)
 
 
 def _part(problem: TuningProblem, roles: str, share: float | None = None) -> Samples:
     share = share or sum(map(_ROLES.count, roles)) / len(_ROLES)
     first, second = (
-        select_rows(sample, _rows(int(sample.size), roles), share, problem.n)
-        for sample in problem.samples
+        select_rows(sample, _rows(sample, roles), share, problem.n) for sample in problem.samples
     )
     return first, second
 
@@ -142,7 +141,9 @@ class IterativeSearch(Search):
             return SearchSummary(text, path[: end.steps].tolist(), converged=converged)
 
         u, score = parts_of(select(improves, tuned, fallback))
-        return SearchResult(u, path, summary, (_rows(sizes[0], "C"), _rows(sizes[1], "C")), score)
+        return SearchResult(
+            u, path, summary, (_rows(whole.samples[0], "C"), _rows(whole.samples[1], "C")), score
+        )
 
     def _walk(
         self,
