@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Int
 
 from mtjax._base.arrays import real_parts
-from mtjax._base.backend import namespace
-from mtjax._base.recordings import thin
+from mtjax._base.backend import branch, constant, namespace
+from mtjax._base.recordings import channel_scales, column_medians, thin
 from mtjax._base.types import AnyArray
 
 # Decimal text is rounded more coarsely where it is large, so the step is found in so many ranges.
@@ -38,18 +38,36 @@ def clipped_channels(x: np.ndarray) -> Int[np.ndarray, " clipped"]:
     """The channels whose largest or smallest value is far more common than the next one."""
     found = []
     for k, column in enumerate(real_parts(x).T if x.dtype.kind == "c" else x.T):
-        counts = np.unique(column, return_counts=True)[1]
-        if len(counts) >= _LEVELS:
-            least = max(_AT_THE_LIMIT * len(x), 6)
-            if any(
-                counts[end] > max(least, 3 * counts[next_]) for end, next_ in ((0, 1), (-1, -2))
-            ):
+        values, counts = np.unique(column, return_counts=True)
+        for end, next_ in ((0, 1), (-1, -2)) if len(counts) >= _LEVELS else ():
+            is_near = abs(values[end] - values[next_]) < (values[-2] - values[1]) / 4  # or a fill
+            if is_near and counts[end] > max(_AT_THE_LIMIT * len(x), 6, 3 * counts[next_]):
                 found.append(k % x.shape[1])
     return np.unique(found).astype(int)
 
 
-def is_coarse(x: np.ndarray) -> bool:
-    """Whether the noise is under about 0.7 steps: every channel then rests at one value for over
-    half of the time."""
-    rows = real_parts(thin(x, 2048)) if x.dtype.kind == "c" else thin(x, 2048)
-    return bool(((rows == np.sort(rows, 0)[len(rows) // 2]).mean(0) > 0.5).all())
+def coarse_channels(x: AnyArray) -> AnyArray:
+    """Which channels rest at one value for over half of the time, but not for all of it. Noise that
+    is under about 0.7 of the converter's step does that."""
+    xp, rows = namespace(x), constant(thin(x, 512))
+    at_rest = (rows == xp.sort(rows, axis=0)[len(rows) // 2][None]).mean(0)
+    return (at_rest > 0.5) & (at_rest < 1)
+
+
+def dithered(x: AnyArray) -> AnyArray:
+    """x, with uniform noise of one step added to its coarse channels.
+
+    Most of their snapshots would lie in one subspace, onto which a robust scatter collapses.
+    """
+
+    def with_noise() -> AnyArray:
+        rows, noise = (
+            constant(thin(x, 512)),
+            np.random.default_rng(0).random((2, 509, x.shape[1])) - 0.5,
+        )
+        noise = noise[0] + 1j * noise[1] if x.dtype.kind == "c" else noise[0]
+        step = channel_scales(rows - column_medians(rows)[None]) * is_coarse
+        return x + namespace(x).asarray(noise, x.dtype)[np.arange(len(x)) % len(noise)] * step[None]
+
+    is_coarse = coarse_channels(x)
+    return branch(is_coarse.any(), with_noise, lambda: x)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from mtjax._base.arrays import energies
+from mtjax._base.converters import dithered
 from mtjax._base.recordings import thin, widened
 from mtjax._base.types import HostRecording
 from mtjax._clutter.cells import signal_spans
@@ -33,6 +34,7 @@ class Meter(NamedTuple):
 
     def __call__(self, x: Inexact[np.ndarray, "S m p"]) -> Float[np.ndarray, "S 1+p"]:
         """In dB, each stretch's median level, and then each channel's own share of it."""
+        x = dithered(x.reshape(-1, x.shape[-1])).reshape(x.shape)  # zero has no level in dB
         y = _held((x - self.center) @ self.matrix.T)
         y = y.astype(np.complex64 if np.iscomplexobj(y) else np.float32)
         rank = np.full((len(y), 1), len(self.matrix), np.float32)
@@ -48,7 +50,7 @@ class Meter(NamedTuple):
 
     def raw_levels(self, x: Inexact[np.ndarray, "m p"]) -> Float[np.ndarray, " p"]:
         """Each channel's level in dB, over that of the median channel."""
-        levels = 2 * DB * np.log(np.sort(abs(x - self.center), 0)[len(x) // 2] + 1e-30)
+        levels = 2 * DB * np.log(np.sort(abs(dithered(x) - self.center), 0)[len(x) // 2] + 1e-30)
         return levels - np.median(levels)
 
 

@@ -1,12 +1,13 @@
 """Whitening by Tyler's scatter, in the directions in which a recording has noise."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from mtjax._base.arrays import abs2, energies
-from mtjax._base.backend import constant, fails, iterate, namespace
-from mtjax._base.converters import rounding_variances
+from mtjax._base.backend import branch, constant, fails, iterate, namespace
+from mtjax._base.converters import dithered, rounding_variances
 from mtjax._base.folds import Folds
 from mtjax._base.kernels import median
 from mtjax._base.linalg import inverse_root
@@ -24,8 +25,7 @@ COARSE = 0.015
 _OFFSET_BLOCKS, _OFFSET_EVIDENCE = 16, 10.0
 
 # A direction holds only rounding if it has under so many times its power, and all the others have
-# `_APART` times more. Truncating towards zero has four times the power of rounding. That is allowed
-# for only in a few directions, since many at that level are a quiet converter under a jammer.
+# `_APART` times more. Truncating towards zero has four times the power of rounding.
 _ROUNDED, _TRUNCATED, _APART = 1.5, 5.0, 25.0
 
 
@@ -61,11 +61,22 @@ def _unit_gain(energy: AnyArray, rank: AnyArray, is_complex: bool) -> AnyArray:
     )
 
 
-def _holds_only_rounding(powers: AnyArray, rounding: AnyArray) -> AnyArray:
+def _holds_only_rounding(
+    powers: AnyArray, rounding: AnyArray, if_truncated: Callable[[], AnyArray]
+) -> AnyArray:
     """Which axes, strongest first, have no more power than their rounding, and far less than all
-    the others. That is what is left of a direction that was removed before the data was saved."""
-    xp, truncated = namespace(powers), powers < _TRUNCATED * rounding
-    weak = xp.where(2 * truncated.sum() <= len(powers), truncated, powers < _ROUNDED * rounding)
+    the others. That is what is left of a direction that was removed before the data was saved.
+
+    `if_truncated()` gives the powers once each value is moved half a step away from zero.
+    """
+    xp, is_near = (
+        namespace(powers),
+        (powers > _ROUNDED * rounding) & (powers < _TRUNCATED * rounding),
+    )
+    weak = (
+        branch(is_near.any(), lambda: xp.minimum(powers, if_truncated()), lambda: powers)
+        < _ROUNDED * rounding
+    )
     weakest = xp.where(weak, np.inf, powers).min()
     return weak & (~weak).any() & (weakest > _APART * xp.where(weak, powers, 0).max())
 
@@ -84,7 +95,8 @@ def rough_whitening(x: AnyArray, precision: float) -> Whitening:
     xp, x = namespace(x), thin(x, _RANK_ROWS)
     center, size = column_medians(x), len(x)
     # Differences have no offset, whose estimate would leave the span of dependent channels.
-    steps = x - x[np.random.default_rng(0).permutation(size)]
+    order = np.random.default_rng(0).permutation(size)
+    steps = x - x[order]
     typical = median(abs(steps).T)
     scales = xp.where(typical > 0, typical, abs(steps).mean(0))
     inverse = xp.where(scales > 0, 1 / xp.where(scales > 0, scales, 1), 0)
@@ -97,9 +109,18 @@ def rough_whitening(x: AnyArray, precision: float) -> Whitening:
     kept = values > xp.minimum(
         4 * precision * (1 + (abs(center) * inverse).max()) * size**0.5, values[0] / 100
     )
+    variances = constant(rounding_variances(constant(x)) * inverse**2)
+
+    def if_truncated() -> AnyArray:
+        signs = (
+            (xp.sign(x.real) + 1j * xp.sign(x.imag)) / 2**0.5 if xp.iscomplexobj(x) else xp.sign(x)
+        )
+        moves = (signs - signs[order]) * (3 * variances[None]) ** 0.5 * damping[:, None]
+        return xp.linalg.svd(constant(steps + moves), compute_uv=False) ** 2
+
     # A difference holds the rounding of two snapshots, scaled down as the difference was.
-    rounding = 2 * rounding_variances(constant(x)) * inverse**2 * (damping**2).sum()
-    kept &= (values > 0) & ~_holds_only_rounding(values**2, abs2(right) @ constant(rounding))
+    rounding = abs2(right) @ (2 * variances * constant(damping**2).sum())
+    kept &= (values > 0) & ~_holds_only_rounding(values**2, rounding, if_truncated)
     axes = xp.where(kept, size**0.5 / xp.where(kept, values, 1), 0)[:, None] * right.conj()
     z = steps @ axes.T
     matrix = inverse_root(z.T @ z.conj() / size + xp.diag(~kept).astype(z.dtype)) @ axes
@@ -117,7 +138,7 @@ def refine(x: AnyArray, start: Whitening, *, centre: AnyArray, **options: int) -
 
     It works on snapshots that `start` has whitened, so a jammer costs no digits.
     """
-    xp, live, y = namespace(x), start.live, start(x)
+    xp, live, y = namespace(x), start.live, start(dithered(x))
     shift, scatter = tyler(y, xp.ones_like(y[:, 0].real), live, centre=centre, **options)
     root = inverse_root(scatter) * live[:, None]
     energy = energies((y - shift[None]) @ root.T)

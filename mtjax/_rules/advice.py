@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtjax._base.converters import clipped_channels, is_coarse
+from mtjax._base.converters import clipped_channels, coarse_channels
 from mtjax._base.limits import most_training_rows
 from mtjax._base.recordings import thin
 from mtjax._base.types import HostRecording
@@ -21,8 +21,8 @@ def warnings_of_converter(recordings: Sequence[HostRecording]) -> list[str]:
         for k, x in enumerate(recordings)
         if len(channels := clipped_channels(thin(x, 2048)))
     ]
-    return clipped + is_coarse(recordings[0]) * [
-        "The quantisation of x0 is coarse: every channel rests at one value most of the time. The "
+    return clipped + bool(coarse_channels(recordings[0]).mean() >= 0.5) * [
+        "The quantisation of x0 is coarse: channels rest at one value most of the time. The "
         "statistic then moves in steps, so the false alarms can be well below alpha. A weak signal "
         "is rounded away, and the power can be less than predicted. Record with more gain."
     ]

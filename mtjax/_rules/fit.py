@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.channels import names_of, rate_of, unwrapped
-from mtjax._base.converters import is_coarse
+from mtjax._base.converters import coarse_channels
 from mtjax._base.gaps import Gaps
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import RecordingLike
@@ -100,7 +100,7 @@ def fit(
 
     under_h1 = method if method.serves_h1() else Automatic()
     h0 = method.estimate(tuning.test, design.held_out[0], request.key)
-    if isinstance(method, Automatic) and is_coarse(request.x0):
+    if isinstance(method, Automatic) and coarse_channels(request.x0).any():
         h0 = _safe_from_rounding(h0, tuning.test, request)
     h1 = under_h1.estimate(tuning.test, design.held_out[1], request.key)
 

@@ -54,3 +54,25 @@ def test_a_quiet_converter_under_a_jammer_has_lost_nothing(rng):
     rule = mt.fit(noise, None, GOAL, n=N, model=mt.AdaptiveDetection(SIGNAL))
     loud = fresh + np.round(rng.normal(size=(8000, 1)) * SIGNAL)
     assert np.mean(rule(loud.reshape(-1, N, 8)).reject) > 0.95
+
+
+@pytest.mark.parametrize(("channels", "jammers"), [(4, 2), (2, 1)])
+def test_nor_has_one_whose_jammers_fill_half_the_space(rng, channels, jammers):
+    mixing = rng.normal(size=(jammers, channels))
+    x = (
+        0.5 * rng.normal(size=(2, 8000, channels))
+        + 100 * rng.normal(size=(2, 8000, jammers)) @ mixing
+    )
+    rule = mt.fit(np.round(x[0]), None, GOAL, n=N, model=mt.AdaptiveDetection(np.ones(channels)))
+    assert np.mean(rule.slide(np.round(x[1] + 2 * rng.normal(size=(8000, 1)))).reject) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+@pytest.mark.parametrize("coarse", [1, 4, 7])
+def test_a_few_coarse_channels_keep_the_rate_and_the_power(rng, coarse):
+    noise, fresh = rng.normal(size=(2, 32_000, 8)) * np.where(np.arange(8) < coarse, 0.28, 3)
+    rule = mt.fit(np.round(noise[:8000]), None, GOAL, n=N, model=mt.AdaptiveDetection(np.ones(8)))
+    assert np.mean(rule.slide(np.round(fresh)).reject) < 0.085
+    assert (
+        np.mean(rule(np.round(fresh + rng.normal(size=(32_000, 1))).reshape(-1, N, 8)).reject) > 0.9
+    )

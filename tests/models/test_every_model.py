@@ -181,6 +181,7 @@ def test_gaps_are_passed_over_in_training_and_not_valid_in_use(name):
 
 
 @every_model
+@pytest.mark.slow
 def test_a_coarse_converter_keeps_the_false_alarms(name, rng):
     def coarse(*shape, level=0):
         x = 0.28 * 2**0.5 * (ref.normal(rng, *shape, 8) + level * ref.normal(rng, *shape, 1))
@@ -189,6 +190,7 @@ def test_a_coarse_converter_keeps_the_false_alarms(name, rng):
     with pytest.warns(mt.FitWarning, match="quantisation"):
         rules = [CASES[name].fit(coarse(SIZE), coarse(SIZE, level=0.5), N) for _ in range(3)]
     fresh = coarse(2000, N)
+    assert [rule.drift(fresh) for rule in rules] == [None] * 3
     # One rule's rate scatters by 0.013.
     assert max(np.mean(rule(fresh).reject) for rule in rules) < 0.1
 
