@@ -1,12 +1,12 @@
 """The names of channels: how arrays carry them, and matching by them."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from mtjax._base.arrays import to_host
-from mtjax._base.containers import contents_of
+from mtjax._base.containers import contents_of, rate_of_clock
 from mtjax._base.warn import warn
 
 Names = tuple[str, ...]
@@ -56,9 +56,11 @@ def unwrapped(x: Any) -> Any:
 
 
 def rate_of(x: object) -> float | None:
-    """The sample rate of a `Recording`, or of the first in a list."""
+    """The sample rate of a `Recording` or a pandas frame, or of the first in a list."""
     if isinstance(x, list | tuple) and x:
         return rate_of(x[0])
+    if hasattr(type(x), "iloc") and (index := cast(Any, x).index).dtype.kind in "mM":
+        return rate_of_clock(index)
     return x.sample_rate if isinstance(x, Recording) else None
 
 

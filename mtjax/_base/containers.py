@@ -3,6 +3,7 @@
 None of those libraries is imported.
 """
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from mtjax._base.warn import warn
 
 _TIME_AXES = ("time", "times", "sample", "samples")
 _CHANNEL_AXES = ("channel", "channels", "sensor", "station")
+_TRIAL_AXES = ("trial", "epoch", "window", "batch", "sample")
 
 
 class Contents(NamedTuple):
@@ -25,7 +27,7 @@ class Contents(NamedTuple):
 def _of_traces(traces: Sequence[Any]) -> Contents:
     """An ObsPy `Stream`. A gap that `merge` has left is masked."""
     if not traces:
-        raise ValueError("The Stream has no traces. Check what was selected or trimmed.")
+        return Contents(np.empty((0, 0), np.float32), None, None)
     first, names = traces[0].stats, [trace.id for trace in traces]
     if len({trace.stats.sampling_rate for trace in traces}) > 1:
         raise ValueError(
@@ -58,10 +60,13 @@ def _of_mne(data: Any) -> Contents:
     return Contents(data.get_data(picks=names).swapaxes(-1, -2), names, float(data.info["sfreq"]))
 
 
-def _rate_of_axis(times: Any) -> float | None:
-    """From an xarray coordinate that is evenly spaced, and says that it is a time."""
+def rate_of_clock(times: Any) -> float | None:
+    """From an xarray coordinate or a pandas index, if it is a time and evenly spaced."""
     values = np.asarray(times.values)
-    is_in_seconds = values.dtype.kind in "iuf" and times.attrs.get("units") in ("s", "seconds")
+    is_in_seconds = values.dtype.kind in "iuf" and getattr(times, "attrs", {}).get("units") in (
+        "s",
+        "seconds",
+    )
     if len(values) < 2 or not (is_in_seconds or values.dtype.kind in "mM"):
         return None
     steps = np.diff(values) / (1 if is_in_seconds else np.timedelta64(1, "s"))
@@ -69,27 +74,37 @@ def _rate_of_axis(times: Any) -> float | None:
     return float(f"{1 / steps.mean():.9g}") if is_even else None
 
 
+def _is_time(axis: Any) -> bool:
+    return str(axis.name).lower() in _TIME_AXES or axis.dtype.kind in "mM"
+
+
 def _of_xarray(array: Any) -> Contents:
     """A `DataArray` or `Dataset`. Its axes go by their names and labels, or else by position."""
-    array = array.to_array("channel") if hasattr(array, "data_vars") else array
-    labelled = [axis for axis in array.dims if axis in array.coords]
-    times = [axis for axis in array.dims if str(axis).lower() in _TIME_AXES]
-    times = times or [axis for axis in labelled if array[axis].dtype.kind in "mM"]
+    if hasattr(array, "data_vars"):
+        numeric = [name for name, part in array.data_vars.items() if part.dtype.kind in "biufc"]
+        array = array[numeric].to_array("channel")
     channels = [axis for axis in array.dims if str(axis).lower() in _CHANNEL_AXES]
+    times = [axis for axis in array.dims if _is_time(array[axis])]
     if array.ndim == 2 and not channels:
-        others = [axis for axis in array.dims if times and axis != times[0]]
-        channels = others or [axis for axis in labelled if array[axis].dtype.kind in "OSU"][-1:]
-    if channels:
-        array = array.transpose(..., *times[:1], channels[0])
-    last = array.dims[-1] if array.ndim > 1 and array.dims[-1] not in times else None
-    names = [str(label) for label in array[last].values] if last in labelled else None
-    rate = _rate_of_axis(array[times[0]]) if times else None
+        others = [axis for axis in array.dims if times and axis != times[-1]]
+        channels = [axis for axis in array.dims if array[axis].dtype.kind in "OSU"][-1:] or [
+            axis for axis in others if str(axis).lower().rstrip("s") not in _TRIAL_AXES
+        ]
+    array = array.transpose(..., *channels[:1])  # the other axes keep their order
+    has_channels = bool(channels) or (array.ndim > 1 and array.dims[-1] not in times)
+    is_named = has_channels and array.dims[-1] in array.coords
+    names = array[array.dims[-1]].values.astype(str).tolist() if is_named else None
+    along = array.dims[-1 - has_channels :][:1]
     stated = array.attrs.get("sample_rate", array.attrs.get("sampling_rate"))
-    return Contents(np.asarray(array.values), names, float(stated) if stated else rate)
+    number = re.fullmatch(r"([\d.e+]+) ?(Hz)?", str(stated))
+    rate = float(number[1]) if number else rate_of_clock(array[along[0]]) if along else None
+    return Contents(np.asarray(array.values), names, rate)
 
 
 def contents_of(x: Any) -> Contents | None:
     """What x holds, if it is one of these containers."""
+    if hasattr(type(x), "collect_schema") and not hasattr(type(x), "shape"):
+        raise ValueError("A polars LazyFrame holds no values yet. Pass frame.collect().")
     if isinstance(x, np.ndarray) or hasattr(type(x), "columns"):  # a column would pass for a member
         return None
     if hasattr(x, "dims") and hasattr(x, "coords"):

@@ -130,3 +130,36 @@ def test_another_sample_rate_warns(rule, tmp_path):
         with pytest.warns(UserWarning, match="600 snapshots a second.*100.*Resample"):
             call()
     rule.events(X, sample_rate=100.2)
+
+
+def test_an_xarrays_other_axes_keep_their_order():
+    rule = fit(NOISE)
+    trials = X[: rule.n**2].reshape(rule.n, rule.n, 4)
+    for dims in (("sample", "time", "channel"), ("time", "window", "channel")):
+        found = rule(xr.DataArray(trials, dims=dims))
+        np.testing.assert_array_equal(found.statistic, rule(trials).statistic)
+
+
+def test_what_an_xarray_holds_beside_its_numbers():
+    names = [name.encode() for name in NAMES]
+    array = xr.DataArray(
+        NOISE, {"channel": names}, ("row", "channel"), attrs={"sampling_rate": "100 Hz"}
+    )
+    assert (fit(array).channel_names, fit(array).sample_rate) == (tuple(NAMES), RATE)
+    with_text = data_array(NOISE, NAMES).to_dataset("channel").assign(site="north")
+    assert fit(with_text).channel_names == tuple(NAMES)
+
+
+def test_a_rate_is_checked_in_a_later_block_and_in_a_pandas_index():
+    rule = fit(raw(NOISE, NAMES))
+    frame = pd.DataFrame(NOISE, pd.date_range("2020", periods=len(NOISE), freq="1ms"), NAMES)
+    for source in ([raw(NOISE, NAMES), raw(NOISE, NAMES, 1000.0)], frame):
+        with pytest.warns(UserWarning, match="1000 snapshots a second"):
+            rule.slide(source)
+
+
+def test_an_empty_stream_is_an_empty_block_and_a_lazy_frame_is_refused():
+    rule = fit(NOISE)
+    assert [len(found.valid) for found in rule.stream([obspy.Stream(), NOISE[: rule.n]])] == [0, 1]
+    with pytest.raises(ValueError, match="collect"):
+        rule.slide(pl.DataFrame(X).lazy())

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mtjax._base.arrays import to_host
-from mtjax._base.channels import Recording, names_of, unwrapped
+from mtjax._base.channels import Recording, names_of, rate_of, unwrapped
 from mtjax._base.running.in_place import release_pages
 from mtjax._base.running.progress import progress
 from mtjax._base.running.settings import with_own_settings
@@ -73,6 +73,7 @@ class Monitor:
             cells=rule.test.cell_count(),
         )
         self.watch, self.position = rule.watch(total), 0
+        self.facts: object = None  # the names and the sample rate of the last block
         self.finder = GapFinder(rule.gaps(), rule.n)
 
     def push(self, given: RecordingLike) -> Iterator[Stretch]:
@@ -81,7 +82,10 @@ class Monitor:
             for first in range(0, len(given), _REORDERED_ROWS):
                 yield from self.push(given[first : first + _REORDERED_ROWS])
             return
-        with warnings.catch_warnings(action="ignore" if self.position else None):  # once will do
+        given = unwrapped(given)
+        facts = (names_of(given), rate_of(given))
+        is_as_before, self.facts = self.position and facts == self.facts, facts
+        with warnings.catch_warnings(action="ignore" if is_as_before else None):  # once will do
             block = np.asarray(self.expected.recording(given))
             self.expected.warn_of_values(block)
         if not len(block):
