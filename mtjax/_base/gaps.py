@@ -8,7 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool
 
+from mtjax._base.arrays import over_rows
 from mtjax._base.backend import branch, namespace
+from mtjax._base.recordings import excerpt, quantile_where, thin
 from mtjax._base.types import AnyArray
 
 # A loud signal can hold a converter at its limit for a few snapshots, but seldom for so many.
@@ -16,8 +18,9 @@ _SHORTEST = 16
 # A gap is this many times as long as 99 in 100 of the runs in training. If their lengths are
 # geometric, noise alone makes one such run in 10¹⁶.
 _OVER_USUAL = 8
-# Zero is no measurement if some channel's median is so many of its median deviations from it.
-_FAR_FROM_ZERO = 10
+# In a channel's median deviations from its median: where zero is no measurement, and where a
+# snapshot is loud.
+_FAR_FROM_ZERO, _LOUD = 10, 4
 # Rows that are looked at in one go.
 _CHUNK = 2**16
 
@@ -32,31 +35,56 @@ class Gaps(NamedTuple):
 
     Attributes:
         shortest: a run of so many identical snapshots does. It is far longer than the runs that the
-            converter gives by itself. Zero stands for unknown, and then no run does.
-        zeros: whether even one snapshot of zeros does, since the data lies on an offset.
+            converter gives by itself. Zero stands for unknown, and then no run does. Nor does one
+            that a loud signal leads into or out of, which is the converter's limit.
+        center: each channel's median, `(p,)`.
+        gain: the inverse of its median deviation. If zero lies far from the center by this measure,
+            even one zero in that channel is a gap.
     """
 
     shortest: AnyArray
-    zeros: AnyArray
+    center: AnyArray
+    gain: AnyArray
 
     @classmethod
     def unknown(cls) -> "Gaps":
         """For a rule that has seen no recording."""
-        return cls(np.zeros((), np.int32), np.zeros((), bool))
+        return cls(np.zeros((), np.int32), np.zeros((), np.float32), np.zeros((), np.float32))
 
     @classmethod
     def of(cls, recordings: Sequence[np.ndarray]) -> "Gaps":
         """For these recordings. Each run counts once, so that their own gaps matter little."""
-        shortest, zeros = _SHORTEST, True
+        shortest, distinct = _SHORTEST, []
         for x in recordings:
-            starts = np.linspace(0, max(len(x) - _CHUNK // 16, 0), min(16, 1 + len(x) // 4096))
-            rows = np.concatenate([x[k : k + _CHUNK // 16] for k in starts.astype(int)])
-            rows = rows[np.isfinite(rows).all(1)] if len(rows) else rows
-            edges = np.flatnonzero(np.r_[True, ~_repeats(rows), True])
-            usual = np.quantile(np.diff(edges), 0.99, method="lower")
-            shortest = max(shortest, _OVER_USUAL * int(usual))
-            zeros = zeros and len(rows) > 0 and _has_offset(rows[edges[:-1]])
-        return cls(np.asarray(shortest, np.int32), np.asarray(zeros))
+            rows = excerpt(x, _CHUNK)
+            rows = rows[np.isfinite(rows).all(1)]
+            if len(rows):
+                edges = np.flatnonzero(np.r_[True, ~_repeats(rows), True])
+                usual = np.quantile(np.diff(edges), 0.99, method="lower")
+                shortest = max(shortest, _OVER_USUAL * int(usual))
+                distinct.append(thin(rows[edges[:-1]], 256))
+        if not distinct:
+            return cls.unknown()
+        rows = np.concatenate(distinct)
+        center = quantile_where(rows.real, rows != 0, 0.5, empty=0)
+        if rows.dtype.kind == "c":
+            center = center + 1j * quantile_where(rows.imag, rows != 0, 0.5, empty=0)
+        spread = quantile_where(
+            abs(rows - center), (rows != 0) & (rows != center), 0.5, empty=np.inf
+        )
+        return cls(np.asarray(shortest, np.int32), center, 1 / spread)
+
+    def has_offset(self) -> AnyArray:
+        """Whether zero is no measurement, in each channel."""
+        return abs(self.center) * self.gain > _FAR_FROM_ZERO
+
+    def _is_saturation(self, x: AnyArray, beside: AnyArray) -> AnyArray:
+        """Whether each snapshot is loud, and was approached by the one in the row `beside`."""
+        xp, gain = namespace(x), over_rows(self.gain, x).astype(x.real.dtype)
+        size = (abs(x - over_rows(self.center, x).astype(x.dtype)) * gain).mean(-1)
+        index = xp.clip(beside, 0, x.shape[-2] - 1)
+        step = (abs(x - xp.take_along_axis(x, index[..., None], -2)) * gain).mean(-1)
+        return (index == beside) & (size > _LOUD) & (2 * step < size)
 
     def mask(self, x: AnyArray, shortest: AnyArray) -> AnyArray:
         """Which snapshots are in a filled gap: `(..., N, p)` → `(..., N)`."""
@@ -66,22 +94,28 @@ class Gaps(NamedTuple):
         first = xp.where(xp.concatenate([edge, repeats], -1), 0, index)
         last = xp.where(xp.concatenate([repeats, edge], -1), size, index)[..., ::-1]
         first, last = xp.maximum.accumulate(first, -1), xp.minimum.accumulate(last, -1)[..., ::-1]
-        return (shortest > 0) & (last - first >= shortest - 1) | self.zeros & ~x.any(-1)
+        is_signal = self._is_saturation(x, first - 1) | self._is_saturation(x, last + 1)
+        return (shortest > 0) & (last - first >= shortest - 1) & ~is_signal | self._has_zero(x)
 
-    def _may_be_in(self, x: AnyArray) -> AnyArray:
+    def _has_zero(self, x: AnyArray) -> AnyArray:
+        return ((x == 0) & over_rows(self.has_offset(), x)).any(-1)
+
+    def _may_be_in(self, load: Callable[[], AnyArray]) -> AnyArray:
         """A quick look at a few snapshots, which no run of `_SHORTEST` escapes: `(...)`."""
-        stride, ends = _SHORTEST - 1, (x[..., :1, :], x[..., -1:, :])
-        here, after = x[..., :-1:stride, :], x[..., 1::stride, :]
-        has_zeros = [(~rows.any(-1)).any(-1) for rows in (here, *ends)]
-        has_run = (here == after).all(-1).any(-1)
-        return has_run | self.zeros & (has_zeros[0] | has_zeros[1] | has_zeros[2])
+        x, stride = load(), _SHORTEST - 1
+        has_run = (x[..., :-1:stride, :] == x[..., 1::stride, :]).all(-1).any(-1)
+        return branch(
+            self.has_offset().any(),
+            lambda: has_run | self._has_zero(load()).any(-1),
+            lambda: has_run,
+        )
 
     def in_trials(self, load: Callable[[], AnyArray]) -> AnyArray:
         """Whether each of the trials that `load` gives holds a filled gap, in JAX.
 
         A trial of 8 or more that is all one run is taken for part of a longer one.
         """
-        size, suspect = (x := load()).shape[-2], self._may_be_in(x)
+        size, suspect = load().shape[-2], self._may_be_in(load)
         is_short = (self.shortest == _SHORTEST) & (size >= _SHORTEST // 2)
         shortest = jnp.where(is_short, min(size, _SHORTEST), self.shortest)
         return branch(
@@ -98,18 +132,11 @@ class Gaps(NamedTuple):
         for start in range(first, end, _CHUNK):
             stop, low = min(start + _CHUNK, end), max(start - margin, 0)
             part = x[low : stop + margin]
-            if self._may_be_in(part) or (self.zeros and not part[:, 0].all()):
-                mask = self.mask(part, self.shortest)
+            if self._may_be_in(part.view):
+                with np.errstate(all="ignore"):
+                    mask = self.mask(part.astype(np.result_type(part, self.center)), self.shortest)
                 found[start - first : stop - first] = mask[start - low : stop - low]
         return found
-
-
-def _has_offset(rows: np.ndarray) -> bool:
-    rows = rows[:: -(-len(rows) // 256)]
-    parts = np.hstack([rows.real, rows.imag])
-    centre = np.median(parts, 0)
-    spread = np.median(abs(parts - centre), 0)
-    return bool(((abs(centre) > _FAR_FROM_ZERO * spread) & (centre != 0)).any())
 
 
 def has_long_run(x: AnyArray) -> AnyArray:

@@ -6,4 +6,4 @@ LIMITS = {"n": 10**8, "hop": 10**9, "trials": 10**9, "cells": 2**16, "columns": 
 
 def most_training_rows(channels: int, n: int) -> int:
     """The rows of a recording that `fit` uses. It needs about ten times their memory."""
-    return max(min(2**21, 2**24 // channels), 64 * n)
+    return max(min(2**21, 2**24 // channels), 32 * n)

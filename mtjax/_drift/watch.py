@@ -91,8 +91,12 @@ class Watch:
         """The drift, once, when it is known. The rows that are in a gap are passed over."""
         first, self.position = self.position, self.position + len(block)
         places = self._places(first, self.position)
-        places = places[~is_in_gap[places - first]]
-        return self._take(block[places - first], places)
+        rows = block[places - first]
+        # Zeros in only some channels may be a sensor that has failed, which is worth telling.
+        is_used = ~is_in_gap[places - first] | (
+            rows.any(1) & ~rows.all(1) & self.gaps.has_offset().any()
+        )
+        return self._take(rows[is_used], places[is_used])
 
     def _places(self, first: int, end: int) -> Int[np.ndarray, " rows"]:
         """The snapshots to measure. A stretch keeps its spacing, on which its readings depend."""

@@ -97,3 +97,37 @@ def test_clipping_is_named():
     assert drift.channel is None
     with pytest.warns(mt.FitWarning, match="x0 is clipped"):
         mt.fit(clipped, None, GOAL, n=N, model=MODEL)
+
+
+@pytest.mark.filterwarnings("ignore:.*trials hold a NaN", "ignore::mtjax.DriftWarning")
+@pytest.mark.parametrize("channels", [slice(None), slice(2, 3)])
+def test_zeros_in_any_channel_on_an_offset_are_a_gap_for_a_batch_too(channels):
+    x = noise(1, 1024)
+    x[35:44, channels] = 0
+    for found in (rule().slide(x), rule()(x.reshape(-1, N, 8))):
+        assert np.flatnonzero(~found.valid).tolist() == [1]
+
+
+def test_a_sensor_that_gives_only_zeros_is_named():
+    x = noise(1)
+    x[4000:, 2] = 0
+    assert rule().drift(x).channel == 2
+
+
+@pytest.mark.filterwarnings("ignore::mtjax.DriftWarning", "ignore:.*trials hold a NaN")
+def test_a_signal_that_saturates_the_converter_is_an_event():
+    x = noise(1)
+    x[3200:6400] += 100 * np.sin(np.arange(3200) / 30)[:, None]
+    found = rule().slide(np.clip(x, 290, 310))
+    assert found.valid.all()
+    assert found.reject[100:200].all()
+
+
+@pytest.mark.filterwarnings("ignore:The quantisation")
+def test_zero_is_a_value_of_data_with_few_levels(rng):
+    for low, high in ((0.5, 0.8), (0.9, 0.7)):
+        x0, x1, fresh = (rng.random((8000, 1)) < share for share in (low, high, low))
+        with warnings.catch_warnings(action="ignore", category=mt.FitWarning):
+            found = mt.fit(x0, x1, GOAL, n=N, family=mt.Constant).slide(fresh)
+        assert found.valid.all()
+        assert np.mean(found.reject) < 0.1

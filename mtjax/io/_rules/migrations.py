@@ -9,7 +9,7 @@ Fields = dict[str, Any]
 # For each type that a version changed, a function from its old saved fields to its new ones.
 Step = Mapping[str, Callable[[Fields], Fields]]
 
-_NO_GAPS = {"type": "Gaps", "fields": {"shortest": 0, "zeros": False}}
+_NO_GAPS = {"type": "Gaps", "fields": {"shortest": 0, "center": 0.0, "gain": 0.0}}
 
 # STEPS[k] leads from version k + 1 to version k + 2.
 # Versions 2 and 3 also added to the record of a fit, whose new fields have defaults.

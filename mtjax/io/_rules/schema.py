@@ -59,7 +59,7 @@ SCHEMA = {
         gaps="_gaps",
         complex="_complex",
     ),
-    "Gaps": _saved(Gaps, "shortest zeros"),
+    "Gaps": _saved(Gaps, "shortest center gain"),
     "NeymanPearson": _saved(NeymanPearson, "alpha"),
     "Bayes": _saved(Bayes, "prior0 loss10 loss01"),
     "NormalEstimate": _saved(NormalEstimate, "mean std mean_error"),
