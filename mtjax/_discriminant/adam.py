@@ -155,7 +155,7 @@ def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> 
 
     def without(fold: AnyArray) -> tuple[Params, AnyArray]:
         kept = [timeline.fold != fold for timeline in validation.timelines]
-        params, values = run(last.maximised(pooling, kept).score(), fold)
+        params, values = run(last.maximised(pooling, kept).score(validation.past), fold)
         return params, map_over(
             auc, [values[k][:, take(held_out[k].windows, fold)] for k in (0, 1)]
         )
@@ -164,7 +164,7 @@ def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> 
     # The t fits are efficient for independent snapshots. Only Adam sees whole windows.
     best = validation.clearly_best(aucs.T, namespace(aucs).where(validation.dependent, _ROUNDS, 0))
     by_fold = jax.tree.map(lambda leaf: leaf[:, best], params)
-    start = last.maximised(pooling).score()
+    start = last.maximised(pooling).score(validation.past)
     has_rows = sum(len(data.x) for data in last.classes) >= _ROWS_A_PARAMETER * start.mixing.size
     final = branch(
         has_rows and best > 0,

@@ -1,18 +1,26 @@
 """From two recordings and any family to a tuned `StudentScore`, and data to calibrate it on."""
 
+from collections.abc import Callable, Sequence
+
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.backend import branch, fetch, take
 from mtjax._base.pytree import as_tree, is_traced
 from mtjax._base.recordings import channel_scales, column_medians, thin
+from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Index
 from mtjax._base.windows import Windows
 from mtjax._calibration.dependence import serial_dependence
+from mtjax._calibration.held_out import HeldOut
 from mtjax._discriminant.adam import take_steps
-from mtjax._discriminant.start import choose_pooling, choose_width
+from mtjax._discriminant.lagged import LaggedTest
+from mtjax._discriminant.lags import are_epochs, choose_lags, spectra_differ
+from mtjax._discriminant.stacks import Stacks, past_of
+from mtjax._discriminant.start import choose_pooling, choose_width, width_ladder
 from mtjax._discriminant.student_fit import Weighted
-from mtjax._discriminant.timeline import BLOCKS, FOLDS, Timeline
+from mtjax._discriminant.timeline import BLOCKS, FOLDS
 from mtjax._discriminant.validation import Validation, windows_for
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
@@ -23,10 +31,10 @@ from mtjax._search.design import Design, Tuning
 from mtjax._search.guarded_loss import TuningProblem
 from mtjax._search.line_search import LineSearch
 from mtjax._search.probes import checked_pairs, parameter_count
-from mtjax._search.samples import Sample, at_each_row
+from mtjax._search.samples import Sample, Samples, as_sample, at_each_row
 from mtjax._search.start import Start
 from mtjax._search.tuning import held_out_pairs, run_search
-from mtjax._search.width import has_width, range_of_distances, with_width
+from mtjax._search.width import HasWidth, has_width, range_of_distances, with_width
 from mtjax._statistics.statistic import MTTest
 
 # A budget of time. So many rows give each entry of a scatter to 0.4%.
@@ -47,68 +55,102 @@ def _is_dependent(x: AnyArray, n: int) -> AnyArray:
     return serial_dependence([sizes, *thin(x.real.T, 4)], n).found
 
 
+def _distances(u: HasWidth, recordings: Sequence[AnyArray]) -> list[AnyArray]:
+    found = [at_each_row("The distance", as_tree(u.distance), x) for x in recordings]
+    range_of_distances(found)  # refuses data without any noise
+    return [thin(part, _MOST_ROWS) for part in found]
+
+
+def _log_weights(u: MTFunction, samples: Samples) -> list[AnyArray]:
+    return [sample.unpadded(_log_weight(u, sample)) for sample in samples]
+
+
+def best_lags(problem: TuningProblem, u: MTFunction) -> int:
+    """What `lags="auto"` stands for, on known values."""
+    samples, n = problem.samples, problem.n
+    recordings, joins = [s.unpadded(s.x) for s in samples], [s.joins() for s in samples]
+    is_dependent = any(_is_dependent(x, n) for x in recordings)
+    if not (is_dependent or are_epochs(joins, n) or spectra_differ(recordings, joins)):
+        return 1
+    if has_width(u):
+        u = with_width(u, width_ladder(_distances(u, recordings))[0][0])
+    return choose_lags(recordings, _log_weights(u, samples), joins, n)
+
+
+def _held_out(
+    test: MTTest,
+    learn: Callable[[Index], Score],
+    problem: TuningProblem,
+    stacks: Sequence[Stacks],
+    unseen: Sequence[np.ndarray] | None,
+) -> tuple[HeldOut, HeldOut]:
+    """Each block's stacks, under the score that `learn` gives without that block."""
+    n, samples = problem.n - stacks[0].lags + 1, []
+    log_weights: list[AnyArray] = []
+    for own, sample in zip(stacks, problem.samples, strict=True):
+        length, log_weight = padded_length(len(own.first), n), fetch(_log_weight(test.u, sample))
+        samples.append(as_sample(own.rows(fetch(sample.x)), own.joins, length))
+        log_weights.append(padded(own.samples(log_weight).min(1), length, -np.inf))
+    both = (samples[0], samples[1])
+    pairs = cross_fit(learn, test.score, both, log_weights, BLOCKS, anchors=_ANCHORS, rescale=True)
+    seen = [Pairs(log_weights[k], samples[k].scores_of(test.score)) for k in (0, 1)]
+    pairs, seen = ([samples[k].unpadded(part[k]) for k in (0, 1)] for part in (pairs, seen))
+    if unseen is not None:
+        unseen = [np.flatnonzero(np.isin(stacks[k].first, unseen[k])) for k in (0, 1)]
+    joins = [own.joins for own in stacks]
+    return held_out_pairs(pairs, checked_pairs(seen), joins, unseen, n, cross_fitted=True)
+
+
 def tune_discriminant(
-    problem: TuningProblem, start: Start, search: Search | None, key: PRNGKeyArray
+    problem: TuningProblem,
+    start: Start,
+    search: Search | None,
+    key: PRNGKeyArray,
+    *,
+    lags: int,
 ) -> Tuning:
     """Choose u's width, then its other parameters, then the pooling, and then Adam's steps."""
-    samples, n = problem.samples, problem.n
-    recordings = [sample.unpadded(sample.x) for sample in samples]
-    joins = [sample.joins() for sample in samples]
-    rows, timelines = zip(
-        *(Timeline.of(own).excerpt(max(_MOST_ROWS, 64 * n)) for own in joins), strict=True
-    )
-    dependent = _is_dependent(recordings[0], n) | _is_dependent(recordings[1], n)
+    samples, n, channels = problem.samples, problem.n - lags + 1, problem.samples[0].x.shape[1]
+    recordings, past = [s.unpadded(s.x) for s in samples], past_of(lags, problem.n, channels)
+    stacks = [Stacks.of(sample.joins(), lags, problem.n, channels) for sample in samples]
+    used, timelines = zip(*(own.excerpt(max(_MOST_ROWS, 64 * n)) for own in stacks), strict=True)
+    dependent = lags > 1 or _is_dependent(recordings[0], n) | _is_dependent(recordings[1], n)
 
     def weighted(u: MTFunction) -> list[Weighted]:
-        return [
-            Weighted.of(x[used], fetch(_log_weight(u, sample))[used])
-            for x, sample, used in zip(recordings, samples, rows, strict=True)
-        ]
+        return list(map(Stacks.weighted, used, recordings, _log_weights(u, samples)))
 
     def with_best_width(validation: Validation) -> Start:
         if not has_width(u := start.u) or isinstance(search, LineSearch):
             return start
-        distances = [
-            at_each_row("The distance", as_tree(u.distance), x)[used]
-            for x, used in zip(recordings, rows, strict=True)
-        ]
-        range_of_distances(distances)  # refuses data without any noise
+        distances = _distances(u, recordings)
         width = choose_width(lambda w: weighted(with_width(u, w)), distances, n, validation)
         return Start(with_width(u, width), is_given=False, has_best_width=True)
 
     def tune(windows: Windows) -> Tuning:
-        validation = Validation(windows, dependent, timelines)
+        validation = Validation(windows, dependent, timelines, past)
         chosen = with_best_width(validation)
         is_done = search is None and parameter_count(chosen.u) == chosen.has_best_width
         found = None if is_done else run_search(problem, chosen, search, key)
         u = found.u if found else chosen.u
         last, pooling = choose_pooling(weighted(u), validation)
         steps = take_steps(last, pooling, validation)
+        test = MTTest(u, steps.score) if lags == 1 else LaggedTest(u, steps.score, lags)
+
+        def learn(block: Index) -> Score:
+            # Each block is a fold of its own for the t fits, and in one of four for Adam.
+            fit = last.maximised(pooling, [own.block != block for own in timelines])
+            return fit.score(past).with_params(take(steps.by_fold, block % FOLDS.number))
 
         def design() -> Design:
-            # Each block is a fold of its own for the t fits, and in one of four for Adam.
-            def learn(block: Index) -> Score:
-                fit = last.maximised(pooling, [own.block != block for own in timelines])
-                return fit.score().with_params(take(steps.by_fold, block % FOLDS.number))
-
-            log_weights = [fetch(_log_weight(u, sample)) for sample in samples]
-            pairs = cross_fit(
-                learn, steps.score, samples, log_weights, BLOCKS, anchors=_ANCHORS, rescale=True
-            )
-            seen = [Pairs(log_weights[k], samples[k].scores_of(steps.score)) for k in (0, 1)]
-            pairs, seen = ([samples[k].unpadded(both[k]) for k in (0, 1)] for both in (pairs, seen))
-            unseen = found.unseen if found else None
-            held_out = held_out_pairs(
-                pairs, checked_pairs(seen), joins, unseen, n, cross_fitted=True
-            )
             text = f"t fits and {steps.number} steps of Adam, which held-out windows chose"
             summary = found.summary() if found else SearchSummary("")
             text = f"{summary.description}; then {text}" if found else text
             return Design(
-                held_out, SearchSummary(text, steps.path.tolist(), None, summary.converged)
+                _held_out(test, learn, problem, stacks, found.unseen if found else None),
+                SearchSummary(text, steps.path.tolist(), None, summary.converged),
             )
 
-        return Tuning(MTTest(u, steps.score), steps.path, design)
+        return Tuning(test, steps.path, design)
 
     long, short = (windows_for(n, timelines, dependent=case) for case in (True, False))
     if long == short or not is_traced(dependent):

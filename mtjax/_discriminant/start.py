@@ -25,8 +25,8 @@ _POOLINGS = np.array([0.0, 0.7, 0.97], np.float32)
 
 def _held_out_aucs(last: Expectation, pooling: AnyArray, validation: Validation) -> AnyArray:
     """Each fold's AUC under the t fits that leave it out, `(folds,)`."""
-    xp, windows, numbers = namespace(last), validation.windows, np.arange(FOLDS.number)
-    folds = [timeline.fold for timeline in validation.timelines]
+    windows, numbers = validation.windows, np.arange(FOLDS.number)
+    folds = validation.folds()
     tables = [
         timeline.held_out([fold == k for k in numbers], windows)
         for timeline, fold in zip(validation.timelines, folds, strict=True)
@@ -36,15 +36,14 @@ def _held_out_aucs(last: Expectation, pooling: AnyArray, validation: Validation)
         fit = last.maximised(pooling, [fold != item[0] for fold in folds])
         statistics = []
         for data, (rows, whole) in zip(last.classes, item[1], strict=True):
-            d0, d1 = (fit.distances(k, data.x[rows]) for k in (0, 1))
-            scores = xp.log((fit.dof + d0) / (fit.dof + d1))
+            scores = fit.log_ratios(data.x[rows], validation.past)
             statistics.append(weighted_means(windows, data.weight[rows], scores)[whole])
         return auc(statistics)
 
     return map_over(of_fold, (numbers, tables))
 
 
-def _ladder(distances: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray]:
+def width_ladder(distances: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray]:
     """Decreasing widths, and the root of the median distance.
 
     The first leaves both classes their own tails, and shuts out what lies far beyond.
@@ -67,7 +66,7 @@ def choose_width(
     validation: Validation,
 ) -> AnyArray:
     """The width that parts held-out windows best. `classes_at(width)` weighs the snapshots."""
-    xp, (widths, usual) = namespace(distances), _ladder(distances)
+    xp, (widths, usual) = namespace(distances), width_ladder(distances)
 
     def judged(width: AnyArray) -> AnyArray:
         classes = classes_at(width)
@@ -90,13 +89,23 @@ def choose_width(
     return xp.asarray(widths[validation.clearly_best(aucs, default)])
 
 
+def pooling_aucs(
+    fit: StudentFit, classes: Sequence[Weighted], validation: Validation, *, is_brief: bool = False
+) -> AnyArray:
+    """Each fold's AUC under each pooling, `(poolings, folds)`, or if `is_brief` under none."""
+    last, poolings = (
+        Expectation.of(fit, classes, tune_dof=False),
+        _POOLINGS[: 1 if is_brief else None],
+    )
+    return map_over(lambda pooling: _held_out_aucs(last, pooling, validation), poolings)
+
+
 def choose_pooling(
     classes: Sequence[Weighted], validation: Validation
 ) -> tuple[Expectation, AnyArray]:
     """The pooling that parts held-out windows best, with EM under it one half-step from its end."""
     fit = fit_students(classes)
-    last = Expectation.of(fit, classes, tune_dof=False)
-    aucs = map_over(lambda pooling: _held_out_aucs(last, pooling, validation), _POOLINGS)
+    aucs = pooling_aucs(fit, classes, validation)
     pooling = take(_POOLINGS, validation.clearly_best(aucs, 0))
 
     def step(fit: StudentFit) -> tuple[StudentFit, AnyArray]:

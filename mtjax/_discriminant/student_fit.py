@@ -9,6 +9,7 @@ from scipy import special
 from mtjax._base.arrays import energies
 from mtjax._base.backend import branch, constant, iterate, namespace
 from mtjax._base.kernels import median
+from mtjax._base.linalg import inverse_root
 from mtjax._base.recordings import column_medians, thin
 from mtjax._base.types import AnyArray
 from mtjax._method.distances import Mahalanobis
@@ -52,11 +53,24 @@ class StudentFit(NamedTuple):
         found = squared_distances(x - self.centres[k][None], self.scatters[k])
         return namespace(found).fmin(found, _FARTHEST)
 
-    def score(self) -> StudentScore:
-        """The log ratio of the two densities."""
+    def log_ratios(self, x: AnyArray, past: int) -> AnyArray:
+        """`score(past)` at the rows, up to a gain and an offset, in NumPy or JAX."""
+        xp, total = namespace(self, x), 0
+        for k, sign in enumerate((1, -1)):
+            y = (x - self.centres[k][None]) @ inverse_root(self.scatters[k]).T
+            for size, factor in ((x.shape[1], sign), (past, -sign))[: 1 + bool(past)]:
+                d = xp.fmin(energies(y[:, :size]), _FARTHEST)
+                total = total + factor * (self.dof + size) * xp.log(self.dof + d)
+        return total
+
+    def score(self, past: int = 0) -> StudentScore:
+        """The log ratio of the two densities, given the first `past` coordinates."""
         xp, channels = namespace(self.scatters), self.centres.shape[1]
         share = 1.0 if xp.iscomplexobj(self.scatters) else 0.5
         log_dets, both = xp.linalg.slogdet(self.scatters)[1], xp.ones(2, self.dof.dtype)
+        log_dets = (
+            log_dets - xp.linalg.slogdet(self.scatters[:, :past, :past])[1] if past else log_dets
+        )
         return StudentScore(
             (
                 Mahalanobis(self.centres[0], self.scatters[0]),
@@ -67,6 +81,7 @@ class StudentFit(NamedTuple):
             both * xp.log(self.dof),
             both * xp.log(share * (self.dof + channels)),
             xp.asarray(share * (log_dets[0] - log_dets[1])),
+            past=past,
         )
 
 

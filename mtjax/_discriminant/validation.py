@@ -46,11 +46,24 @@ def auc(statistics: Sequence[AnyArray]) -> AnyArray:
 
 
 class Validation(NamedTuple):
-    """The windows to judge on, whether snapshots are dependent, and both classes' timelines."""
+    """How candidates are judged.
+
+    Attributes:
+        dependent: whether snapshots depend on each other in time.
+        timelines: both classes'.
+        past: the coordinates of a snapshot that its score takes as given.
+        by_quarters: whether a fold is a quarter of the time, and not spread over all of it.
+    """
 
     windows: Windows
     dependent: AnyArray
     timelines: Sequence[Timeline]
+    past: int
+    by_quarters: bool = False
+
+    def folds(self) -> list[np.ndarray]:
+        """Each row's fold, in both classes."""
+        return [own.quarter if self.by_quarters else own.fold for own in self.timelines]
 
     def clearly_best(self, aucs: AnyArray, default: AnyArray) -> AnyArray:
         """Of choices with these AUCs in each fold, `(K, folds)`, the best that clearly beats both
@@ -58,7 +71,11 @@ class Validation(NamedTuple):
         xp, gains = namespace(aucs), aucs - aucs[default][None]
         errors = xp.where(self.dependent, _DEPENDENT_ERRORS, _ERRORS) / FOLDS.number**0.5
         is_clear = gains.mean(1) - errors * gains.std(1, ddof=1) > _LEAST_GAIN
+        is_clear &= self.beats_chance(aucs.mean(1))
+        return xp.where(is_clear.any(), (gains.mean(1) * is_clear).argmax(), default)
+
+    def beats_chance(self, aucs: AnyArray) -> AnyArray:
+        """Whether each of these AUCs is clearly above one half."""
         # Mann and Whitney's standard error, for the windows that do not overlap.
         error = (sum(self.windows.rows / len(own.block) for own in self.timelines) / 12) ** 0.5
-        is_clear &= aucs.mean(1) > 0.5 + EVIDENCE * error
-        return xp.where(is_clear.any(), (gains.mean(1) * is_clear).argmax(), default)
+        return aucs > 0.5 + EVIDENCE * error

@@ -43,7 +43,7 @@ def map_pairs(
     if x.size > _SHORT_TRIAL if x.ndim == 2 else x.size != 0:
         if type(distance) is Mahalanobis and type(score) is GaussianScore:
             return _quadratic(finish, distance, score, x)
-        if type(distance) is Mahalanobis and type(score) is StudentScore:
+        if type(distance) is Mahalanobis and type(score) is StudentScore and not score.past:
             return _student(finish, distance, score, x)
         if (
             isinstance(distance, Residual)

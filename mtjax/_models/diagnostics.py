@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Inexact
 
+from mtjax._base.joins import Joins
 from mtjax._base.recordings import channel_scales, thin, widened
 from mtjax._base.types import HostRecording
 from mtjax._clutter.cells import whitened_cells
+from mtjax._discriminant.lags import are_epochs, spectra_differ
 from mtjax._method.whitening import rough_whitening
 
 _MOST_ROWS = 2**15
@@ -100,3 +102,17 @@ def warn_if_conjugate(
         "The signal in x1 lies along the conjugate of the steering vector, and hardly along the "
         "vector itself. Its sign convention is probably the other one: pass its conjugate, .conj()."
     ]
+
+
+def note_if_ordered(
+    recordings: Sequence[HostRecording], joins: Sequence[Joins], n: int
+) -> list[str]:
+    """A note if the order of the samples, which a score of single ones ignores, seems to matter."""
+    remedy = 'which this test ignores. model=Discriminant(lags="auto") can use that.'
+    if are_epochs(joins, n):
+        return [
+            f"Each trial is one window, so it may hold a response with a fixed timing, {remedy}"
+        ]
+    if n >= 4 and spectra_differ(recordings, joins):
+        return [f"The classes differ in the shape of their spectrum, {remedy}"]
+    return []

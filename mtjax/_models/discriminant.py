@@ -1,21 +1,38 @@
 """The model for two recordings whose score is tuned too."""
 
+import functools
+from dataclasses import KW_ONLY
+from typing import Literal, cast
+
 import jax
 
 from mtjax._base.arrays import saturate
+from mtjax._base.backend import is_tracing
+from mtjax._base.options import check_count
+from mtjax._base.pytree import is_traced, replace, static
 from mtjax._base.running.settings import with_own_settings
-from mtjax._discriminant.design import tune_discriminant
+from mtjax._base.types import Trial
+from mtjax._discriminant.design import best_lags, tune_discriminant
+from mtjax._discriminant.lagged import LaggedTest, stacked
+from mtjax._discriminant.stacks import past_of
 from mtjax._discriminant.student_fit import Weighted, fit_students
 from mtjax._discriminant.timeline import FOLDS
+from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
+from mtjax._method.laws import Law
 from mtjax._method.radial import Gaussian
 from mtjax._method.scores import Score
+from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import WeightedSnapshots
+from mtjax._method.windowed import long_run_law
 from mtjax._models.base import FitRequest, Model
+from mtjax._models.diagnostics import note_if_ordered
 from mtjax._search.design import Tuning
 
 # Each block of the folds needs a row.
 _FEWEST_SNAPSHOTS = FOLDS.blocks
+# Each of some hundred fits factors a matrix of this size.
+_LONGEST_STACK = 2048
 
 
 class Discriminant(Model):
@@ -28,6 +45,12 @@ class Discriminant(Model):
     Every `family` goes through these steps. Its parameters other than the width are tuned by the
     `search` first, for the t densities.
 
+    Args:
+        lags: how many consecutive samples make one snapshot, so that classes which differ in their
+            spectrum or waveform can be told apart. The rule still takes raw windows, `(..., n, p)`.
+            With `lags=n` a window is one snapshot, which suits evoked responses. "auto" chooses on
+            held-out data, and takes 1 unless lags clearly help.
+
     Example:
         >>> rng = np.random.default_rng(0)
         >>> x0, x1 = rng.standard_t(3, (2, 2000, 3)) * np.array([[[1, 1, 1]], [[1, 2, 1]]])
@@ -36,22 +59,82 @@ class Discriminant(Model):
         [False, True]
     """
 
+    _: KW_ONLY
+    lags: int | Literal["auto"] = static(default=1)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.lags, str) and self.lags != "auto":
+            raise ValueError(f'lags must be a whole number or "auto", but is {self.lags!r}.')
+        vars(self)["lags"] = self.lags if self.lags == "auto" else check_count("lags", self.lags)
+
+    def _fixed_lags(self, n: int) -> int:
+        """The lags for windows of n samples, where the data cannot choose them."""
+        if self.lags == "auto":
+            raise ValueError(
+                'Only fit, and tune outside jit and vmap, can choose lags="auto". Pass a number.'
+            )
+        if self.lags > n:
+            raise ValueError(
+                f"{self.lags} lags do not fit in {n} samples. Use fewer, or a larger n."
+            )
+        return self.lags
+
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
-        """The log ratio of the t densities under u, from which Adam starts."""
-        return _student_score(h0, h1)
+        """The log ratio of the t densities under u, from which Adam starts.
+
+        With lags it takes stacks, `(..., L·p)`, and is for the newest sample given the others.
+        """
+        lags = self._fixed_lags(min(len(h0.x), len(h1.x)))
+        return _student_score(h0, h1, lags, (lags - 1) * h0.x.shape[1])
+
+    def laws(
+        self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
+    ) -> tuple[Law, Law]:
+        if self.lags == 1:
+            return super().laws(u, x0, x1, criterion, n)
+        if is_traced(n):
+            raise TypeError("With lags, n must be a Python number. Make it a static argument.")
+        lags, both = self._fixed_lags(n), (x0, cast(Trial, x1))
+        score = _student_score(
+            *(weighted_by(u, x) for x in both), lags, past_of(lags, n, x0.shape[1])
+        )
+        # Neighbouring stacks share samples, so their terms are not independent.
+        h0, h1 = (
+            long_run_law(LaggedTest(u, score, lags).pairs(x), n - lags + 1, len(x) - lags + 1)
+            for x in both
+        )
+        return h0, h1
+
+    def needs_known_n(self) -> bool:
+        return self.lags != 1
 
     def tuned(self, request: FitRequest) -> Tuning:
-        if (size := min(map(len, request.recordings))) >= _FEWEST_SNAPSHOTS:
-            return tune_discriminant(*self.problem_of(request), request.search, request.key)
-        if request.search is None and request.family is Gaussian:
+        plain, is_auto = Discriminant(), self.lags == "auto" and not is_tracing()
+        lags = 1 if is_auto else self._fixed_lags(request.n)
+        size = min(len(joins.starts(lags, 1)) for joins in request.joins)
+        if size < _FEWEST_SNAPSHOTS:
+            if lags == 1 and (request.search is not None or request.family is not Gaussian):
+                return Model.tuned(plain, request)
             raise ValueError(
                 f"Too few samples to tune Discriminant on held-out data: {size}, where "
-                f"{_FEWEST_SNAPSHOTS} a class are needed. Use model=Learned()."
+                f"{_FEWEST_SNAPSHOTS} a class are needed. Record more, or use model=Learned()."
             )
-        return super().tuned(request)
+        if lags * request.x0.shape[1] > max(_LONGEST_STACK, request.x0.shape[1]):
+            raise ValueError(
+                f"{lags} lags of {request.x0.shape[1]} channels are over the limit of "
+                f"{_LONGEST_STACK} numbers in a snapshot. Use fewer lags, or downsample."
+            )
+        # A search for u's other parameters judges them on single samples.
+        problem, start = self.problem_of(request)
+        problem = replace(problem, model=plain)
+        lags = best_lags(problem, start.u) if is_auto else lags
+        return tune_discriminant(problem, start, request.search, request.key, lags=lags)
+
+    def notes(self, request: FitRequest) -> list[str]:
+        return note_if_ordered(request.recordings, request.joins, request.n) * (self.lags == 1)
 
     def lost_with_its_score(self) -> list[str]:
-        return ["its t fits", "their tuning"]
+        return ["its t fits", "their tuning"] + ["lags"] * (self.lags != 1)
 
     def without_effect(self, request: FitRequest) -> list[str]:
         is_short = min(map(len, request.recordings)) < _FEWEST_SNAPSHOTS
@@ -61,7 +144,8 @@ class Discriminant(Model):
         ]
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=(2, 3))
 @with_own_settings
-def _student_score(*classes: WeightedSnapshots) -> Score:
-    return fit_students([Weighted.of(saturate(h.x), h.log_weight) for h in classes]).score()
+def _student_score(h0: WeightedSnapshots, h1: WeightedSnapshots, lags: int, past: int) -> Score:
+    classes = [stacked(h._replace(x=saturate(h.x)), lags) for h in (h0, h1)]
+    return fit_students([Weighted.of(*h) for h in classes]).score(past)

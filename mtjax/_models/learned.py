@@ -14,7 +14,7 @@ from mtjax._method.families import MTFunction
 from mtjax._method.scores import GaussianScore, Score, WidelyLinearScore
 from mtjax._method.weighted import Moments, WeightedSnapshots
 from mtjax._models.base import FitRequest, Model
-from mtjax._models.diagnostics import note_if_improper
+from mtjax._models.diagnostics import note_if_improper, note_if_ordered
 from mtjax._models.shrinkage import regularised_score, shrunk_score
 
 
@@ -64,9 +64,10 @@ class Learned(Model):
         return ["widely_linear"] * self.widely_linear + ["shrinkage"] * (self.shrinkage is not None)
 
     def notes(self, request: FitRequest) -> list[str]:
-        if self.widely_linear:
-            return []
-        return note_if_improper(request.recordings, lambda x: x - column_medians(x))
+        proper = [] if self.widely_linear else request.recordings
+        return note_if_improper(proper, lambda x: x - column_medians(x)) + note_if_ordered(
+            request.recordings, request.joins, request.n
+        )
 
     def check(self, x: HostRecording) -> None:
         share = np.asarray(0 if self.shrinkage is None else self.shrinkage)

@@ -84,6 +84,7 @@ class Case(NamedTuple):
 CASES = {
     "Learned": Case(lambda a: mt.Learned()),
     "Discriminant": Case(lambda a: mt.Discriminant()),
+    "lags": Case(lambda a: mt.Discriminant(lags=2)),
     "Detection": Case(mt.Detection),
     "Classification": Case(lambda a: mt.Classification(0 * a, MEAN * a)),
     "KnownMoments": Case(lambda a: mt.KnownMoments(known)),

@@ -13,7 +13,13 @@ _NO_GAPS = {"type": "Gaps", "fields": {"shortest": 0, "center": 0.0, "gain": 0.0
 
 # STEPS[k] leads from version k + 1 to version k + 2.
 # Versions 2 and 3 also added to the record of a fit, whose new fields have defaults.
-STEPS: list[Step] = [{}, {"Rule": lambda fields: fields | {"gaps": _NO_GAPS}}]
+STEPS: list[Step] = [
+    {},
+    {
+        "Rule": lambda fields: fields | {"gaps": _NO_GAPS},
+        "StudentScore": lambda fields: fields | {"past": 0},
+    },
+]
 
 
 def current_version() -> int:

@@ -12,6 +12,7 @@ from mtjax._calibration.estimates import NormalEstimate, SimulatedEstimate, Tabl
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.space import WhitenedSpace
 from mtjax._clutter.statistic import ClutterTest
+from mtjax._discriminant.lagged import LaggedTest
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore
 from mtjax._method.distances import Mahalanobis, Residual
@@ -90,7 +91,8 @@ SCHEMA = {
     "WidelyLinearEnergyScore": _saved(WidelyLinearEnergyScore, "steering real"),
     "ClutterScore": _saved(ClutterScore, "space chance knots gains"),
     "CustomScore": _saved(CustomScore, "fn params"),
-    "StudentScore": _saved(StudentScore, "distances mixing shift log_dof log_gain offset"),
+    "StudentScore": _saved(StudentScore, "distances mixing shift log_dof log_gain offset past"),
+    "LaggedTest": _saved(LaggedTest, "u score lags"),
     "WhitenedSpace": _saved(WhitenedSpace, "center matrix cells"),
     # Baselines, and the models and scenes that they hold
     "GQLRT": _saved(baselines.GQLRT, "u score"),

@@ -1,0 +1,81 @@
+"""Whether the order of the samples tells the classes apart, and how many lags show that best."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtjax._base.arrays import abs2
+from mtjax._base.folds import Folds
+from mtjax._base.joins import Joins
+from mtjax._base.recordings import thin
+from mtjax._base.types import HostRecording
+from mtjax._discriminant.stacks import Stacks, past_of
+from mtjax._discriminant.start import pooling_aucs
+from mtjax._discriminant.student_fit import fit_students
+from mtjax._discriminant.timeline import FOLDS
+from mtjax._discriminant.validation import Validation, windows_for
+
+# The gain is not monotonic in the lags, so all of a ladder is tried. Its end, the longest stack and
+# the rows are budgets of time.
+_LADDER, _LONGEST_STACK, _LONGEST_EPOCH, _MOST_ROWS = (2, 4, 8, 16, 32, 64), 192, 512, 2**15
+# A scatter needs a few rows for each of its dimensions.
+_ROWS_A_DIMENSION = 10
+# Spectra of 32 bins, from up to 1024 frames, are compared between 16 stretches of each class.
+_FRAME, _MOST_FRAMES, _STRETCHES = 32, 1024, 16
+# Standard errors that one bin of a thousand passes by chance once in a thousand fits.
+_EVIDENCE = 6.0
+
+
+def are_epochs(joins: Sequence[Joins], n: int) -> bool:
+    """Whether every recording is exactly one window, and they are enough to cut into folds."""
+    return n > 1 and all(
+        len(own.lengths) >= FOLDS.blocks and (own.lengths == n).all() for own in joins
+    )
+
+
+def _log_spectra(x: HostRecording, joins: Joins) -> np.ndarray | None:
+    """Each stretch's mean log spectrum in each channel, less its level: `(stretches, bins, p)`."""
+    if len(starts := thin(joins.starts(_FRAME + 1, _FRAME + 1), _MOST_FRAMES)) < 2 * _STRETCHES:
+        return None
+    frames = np.diff(thin(x.T, 16).T[starts[:, None] + np.arange(_FRAME + 1)], axis=1)
+    frames = frames / (abs(frames).max(1, keepdims=True) + 1e-30)
+    spectra = np.log(abs2(np.fft.fft(frames * np.hanning(_FRAME)[:, None], axis=1)) + 1e-9)
+    spectra -= spectra.mean(1, keepdims=True)
+    return Folds.contiguous(_STRETCHES).means(spectra.reshape(len(starts), -1))
+
+
+def spectra_differ(recordings: Sequence[HostRecording], joins: Sequence[Joins]) -> bool:
+    """Whether some channel's spectrum clearly has another shape in one class than in the other."""
+    with np.errstate(all="ignore"):
+        first, second = map(_log_spectra, recordings, joins)
+    if first is None or second is None:
+        return False
+    error = np.sqrt((first.var(0, ddof=1) + second.var(0, ddof=1)) / _STRETCHES)
+    return bool((abs(first.mean(0) - second.mean(0)) > _EVIDENCE * error + 1e-3).any())
+
+
+def choose_lags(
+    recordings: Sequence[HostRecording],
+    log_weights: Sequence[np.ndarray],
+    joins: Sequence[Joins],
+    n: int,
+) -> int:
+    """The lags under which plain t fits best part the windows of a quarter of the time that they
+    have not seen, if that is clearly better than without lags."""
+    channels, size = recordings[0].shape[1], min(own.size for own in joins)
+    longest = min(_LONGEST_STACK, size // _ROWS_A_DIMENSION) // channels
+    ladder = [1, *(lags for lags in _LADDER if lags <= min(longest, n // 2))]
+    ladder += [n] * (are_epochs(joins, n) and n * channels <= _LONGEST_EPOCH)
+    found, validations = [], []
+    for lags in ladder:
+        stacks, timelines = zip(
+            *(Stacks.of(own, lags, n, channels).excerpt(max(_MOST_ROWS, 64 * n)) for own in joins),
+            strict=True,
+        )
+        classes = list(map(Stacks.weighted, stacks, recordings, log_weights))
+        windows = windows_for(n - lags + 1, timelines, dependent=True)
+        past = past_of(lags, n, channels)
+        validations.append(Validation(windows, False, timelines, past, by_quarters=True))
+        aucs = pooling_aucs(fit_students(classes), classes, validations[-1], is_brief=lags < n)
+        found.append(aucs[aucs.mean(1).argmax()])
+    return ladder[validations[0].clearly_best(np.array(found), 0)]
