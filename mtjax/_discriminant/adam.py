@@ -1,4 +1,4 @@
-"""Adam on a logistic loss over windows, for as long as held-out windows gain by it.
+"""Adam on a logistic loss over windows, for as long as later windows gain by it.
 
 The constants were tuned on simulated classes, IPIX run 30 and the EEG eye-state recording.
 """
@@ -22,7 +22,7 @@ from mtjax._base.types import AnyArray, Params
 from mtjax._base.windows import Windows
 from mtjax._discriminant.student_fit import Expectation, Weighted
 from mtjax._discriminant.timeline import FOLDS, HeldOutRows, Timeline
-from mtjax._discriminant.validation import Validation, auc, weighted_means
+from mtjax._discriminant.validation import LEAST_GAIN, Validation, auc, weighted_means
 from mtjax._method.student_score import StudentScore
 
 _STEPS_A_ROUND, _ROUNDS = 5, 12
@@ -32,6 +32,8 @@ _PULL = 0.05
 _MOST_ROWS = 8960
 # A rule of thumb for when Adam's overfitting is small.
 _ROWS_A_PARAMETER = 10
+# The quarters of the time on which the steps are judged, each after learning on all before it.
+_LATER = (2, 3)
 
 
 class _Part(NamedTuple):
@@ -55,24 +57,25 @@ def _shorter(windows: Windows) -> Windows:
     return windows._replace(length=max(1, windows.length // 4))
 
 
+def _used_by_each_run(timeline: Timeline) -> np.ndarray:
+    """What each run learns on: all but each fold, all before each of `_LATER`, and then all."""
+    without = [timeline.fold != k for k in range(FOLDS.number)]
+    return np.stack([*without, *(timeline.quarter < k for k in _LATER), timeline.block >= 0])
+
+
 def _parts(
     data: Weighted, timeline: Timeline, windows: Windows
 ) -> tuple[Weighted, AnyArray, HeldOutRows]:
-    """The padded rows to tune on; and `shares` and what is held out, for each fold and then for a
-    run on all the rows."""
+    """The padded rows to tune on, `shares` for each run, and the rows of each of `_LATER`."""
     rows, timeline = timeline.excerpt(max(_MOST_ROWS, 64 * windows.rows))
-    length, numbers, short = (
-        padded_length(len(rows)),
-        np.arange(FOLDS.number + 1),
-        _shorter(windows),
-    )
-    is_used = timeline.fold[short.starts(len(rows))][None] != numbers[:, None]
+    length, short = padded_length(len(rows)), _shorter(windows)
+    is_used = _used_by_each_run(timeline)[:, short.starts(len(rows))]
     is_used &= timeline.whole_windows(short, np.arange(len(rows)))[None]
     shares = np.pad(is_used, [(0, 0), (0, len(short.starts(length)) - is_used.shape[1])])
     shares = (shares / np.maximum(shares.sum(1, keepdims=True), 1)).astype(data.weight.dtype)
-    groups = [timeline.fold == k % FOLDS.number for k in numbers]
+    later = timeline.held_out([timeline.quarter == k for k in _LATER], windows, length // 4)
     tuned = Weighted(padded(data.x[rows], length), padded(data.weight[rows], length, 0))
-    return tuned, shares, timeline.held_out(groups, windows, length // FOLDS.number)
+    return tuned, shares, later
 
 
 @functools.partial(quick_jit, static_argnames=["windows"])
@@ -124,7 +127,7 @@ class Steps(NamedTuple):
     Attributes:
         score: the final score.
         by_fold: the parameters that each fold's run had reached after as many steps, stacked.
-        path: one less the held-out AUC, after each round.
+        path: one less the AUC of later windows, after each round.
         number: the steps that were taken.
     """
 
@@ -134,41 +137,47 @@ class Steps(NamedTuple):
     number: AnyArray
 
 
-def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> Steps:
-    """Tune the t fits' score without each fold, and then on all the rows for the best length.
+def no_steps(score: StudentScore) -> Steps:
+    """The score as it is."""
+    by_fold = jax.tree.map(lambda leaf: namespace(leaf).stack([leaf] * FOLDS.number), score.params)
+    return Steps(score, by_fold, np.empty(0, np.float32), 0)
 
-    With few rows that last run would overfit by more than the folds show, and spoil the threshold.
-    The mean of the folds' runs then takes its place.
+
+def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> Steps:
+    """Tune the t fits' score for as many steps as help on data that is later than what they saw.
+
+    The runs without each fold serve the threshold. With few rows, a last run on all of them would
+    overfit by more than those show, so their mean then takes its place.
     """
-    windows = validation.windows
-    classes, shares, held_out = zip(
-        *map(_parts, last.classes, validation.timelines, [windows] * 2), strict=True
+    windows, timelines = validation.windows, validation.timelines
+    classes, shares, later = zip(*map(_parts, last.classes, timelines, [windows] * 2), strict=True)
+    used, start = (
+        list(map(_used_by_each_run, timelines)),
+        last.maximised(pooling).score(validation.past),
     )
 
-    def run(score: StudentScore, fold: AnyArray) -> tuple[Params, list[AnyArray]]:
-        parts = map(
-            _Part,
-            *zip(*classes, strict=True),
-            *take((shares, [own.rows for own in held_out]), fold),
-        )
+    def run(index: AnyArray, quarter: AnyArray = 0) -> tuple[Params, list[AnyArray]]:
+        score = last.maximised(pooling, take(used, index)).score(validation.past)
+        rows = take([own.rows for own in later], quarter)
+        parts = map(_Part, *zip(*classes, strict=True), take(shares, index), rows)
         return fetch(_run(score, list(parts), windows))
 
-    def without(fold: AnyArray) -> tuple[Params, AnyArray]:
-        kept = [timeline.fold != fold for timeline in validation.timelines]
-        params, values = run(last.maximised(pooling, kept).score(validation.past), fold)
-        return params, map_over(
-            auc, [values[k][:, take(held_out[k].windows, fold)] for k in (0, 1)]
-        )
+    def judged(quarter: AnyArray) -> AnyArray:
+        values = run(FOLDS.number + quarter, quarter)[1]
+        return map_over(auc, [values[k][:, take(later[k].windows, quarter)] for k in (0, 1)])
 
-    params, aucs = map_over(without, np.arange(FOLDS.number))
-    # The t fits are efficient for independent snapshots. Only Adam sees whole windows.
-    best = validation.clearly_best(aucs.T, namespace(aucs).where(validation.dependent, _ROUNDS, 0))
-    by_fold = jax.tree.map(lambda leaf: leaf[:, best], params)
-    start = last.maximised(pooling).score(validation.past)
-    has_rows = sum(len(data.x) for data in last.classes) >= _ROWS_A_PARAMETER * start.mixing.size
-    final = branch(
-        has_rows and best > 0,
-        lambda: take(run(start, FOLDS.number)[0], best),
-        lambda: jax.tree.map(lambda leaf: leaf.mean(0), by_fold),
-    )
+    aucs = map_over(judged, np.arange(len(_LATER)))
+    gains = aucs - aucs[:, :1]
+    # The t fits are efficient for independent snapshots, so there a gain near chance is noise.
+    is_real = validation.dependent | validation.beats_chance(aucs.mean(0))
+    lasts = (gains.min(0) > LEAST_GAIN) & is_real
+    best = (gains.mean(0) * lasts).argmax()
+
+    def stepped() -> tuple[Params, Params]:
+        by_fold = map_over(lambda fold: take(run(fold)[0], best), np.arange(FOLDS.number))
+        if sum(len(data.x) for data in last.classes) < _ROWS_A_PARAMETER * start.mixing.size:
+            return jax.tree.map(lambda leaf: leaf.mean(0), by_fold), by_fold
+        return take(run(len(used[0]) - 1)[0], best), by_fold
+
+    final, by_fold = branch(best > 0, stepped, lambda: (start.params, no_steps(start).by_fold))
     return Steps(start.with_params(final), by_fold, 1 - aucs.mean(0), best * _STEPS_A_ROUND)

@@ -14,7 +14,7 @@ from mtjax._base.types import AnyArray, Index
 from mtjax._base.windows import Windows
 from mtjax._calibration.dependence import serial_dependence
 from mtjax._calibration.held_out import HeldOut
-from mtjax._discriminant.adam import take_steps
+from mtjax._discriminant.adam import no_steps, take_steps
 from mtjax._discriminant.lagged import LaggedTest
 from mtjax._discriminant.lags import are_epochs, choose_lags, spectra_differ
 from mtjax._discriminant.stacks import Stacks, past_of
@@ -108,6 +108,7 @@ def tune_discriminant(
     key: PRNGKeyArray,
     *,
     lags: int,
+    adam: bool,
 ) -> Tuning:
     """Choose u's width, then its other parameters, then the pooling, and then Adam's steps."""
     samples, n, channels = problem.samples, problem.n - lags + 1, problem.samples[0].x.shape[1]
@@ -133,7 +134,11 @@ def tune_discriminant(
         found = None if is_done else run_search(problem, chosen, search, key)
         u = found.u if found else chosen.u
         last, pooling = choose_pooling(weighted(u), validation)
-        steps = take_steps(last, pooling, validation)
+        steps = (
+            take_steps(last, pooling, validation)
+            if adam
+            else no_steps(last.maximised(pooling).score(past))
+        )
         test = MTTest(u, steps.score) if lags == 1 else LaggedTest(u, steps.score, lags)
 
         def learn(block: Index) -> Score:
@@ -142,7 +147,7 @@ def tune_discriminant(
             return fit.score(past).with_params(take(steps.by_fold, block % FOLDS.number))
 
         def design() -> Design:
-            text = f"t fits and {steps.number} steps of Adam, which held-out windows chose"
+            text = "t fits" + f" and {steps.number} steps of Adam, which later windows chose" * adam
             summary = found.summary() if found else SearchSummary("")
             text = f"{summary.description}; then {text}" if found else text
             return Design(

@@ -19,7 +19,7 @@ from mtjax._search.guarded_loss import EVIDENCE
 _INDEPENDENT_LENGTH = 32
 # To be chosen over the default takes this much AUC, beyond so many standard errors of the gain.
 # Dependent folds err alike, which hides some of that error.
-_LEAST_GAIN, _ERRORS, _DEPENDENT_ERRORS = 0.002, 1.5, 3.0
+LEAST_GAIN, _ERRORS, _DEPENDENT_ERRORS = 0.002, 1.5, 3.0
 
 
 def windows_for(n: int, timelines: Sequence[Timeline], *, dependent: bool) -> Windows:
@@ -70,7 +70,7 @@ class Validation(NamedTuple):
         the default and chance, or else the default."""
         xp, gains = namespace(aucs), aucs - aucs[default][None]
         errors = xp.where(self.dependent, _DEPENDENT_ERRORS, _ERRORS) / FOLDS.number**0.5
-        is_clear = gains.mean(1) - errors * gains.std(1, ddof=1) > _LEAST_GAIN
+        is_clear = gains.mean(1) - errors * gains.std(1, ddof=1) > LEAST_GAIN
         is_clear &= self.beats_chance(aucs.mean(1))
         return xp.where(is_clear.any(), (gains.mean(1) * is_clear).argmax(), default)
 

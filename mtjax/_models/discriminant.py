@@ -39,8 +39,9 @@ class Discriminant(Model):
     """Nothing is known, and the classes are heavy-tailed: the score is tuned as well as u.
 
     The score starts as the log ratio of two t densities, and Adam moves their centres, scatters
-    and tails to part whole windows. Held-out blocks choose how far, how much the classes share
-    their scatter, and the width of u, which bounds any one snapshot's influence.
+    and tails to part whole windows. It does so only as far as helps on later data. Held-out blocks
+    choose how much the classes share their scatter, and the width of u, which bounds any one
+    snapshot's influence.
 
     Every `family` goes through these steps. Its parameters other than the width are tuned by the
     `search` first, for the t densities.
@@ -50,6 +51,8 @@ class Discriminant(Model):
             spectrum or waveform can be told apart. The rule still takes raw windows, `(..., n, p)`.
             With `lags=n` a window is one snapshot, which suits evoked responses. "auto" chooses on
             held-out data, and takes 1 unless lags clearly help.
+        adam: with False, the t densities stay as they were fitted. They may hold up better when
+            conditions change more than they did in training.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -61,6 +64,7 @@ class Discriminant(Model):
 
     _: KW_ONLY
     lags: int | Literal["auto"] = static(default=1)
+    adam: bool = static(default=True)
 
     def __post_init__(self) -> None:
         if isinstance(self.lags, str) and self.lags != "auto":
@@ -128,7 +132,9 @@ class Discriminant(Model):
         problem, start = self.problem_of(request)
         problem = replace(problem, model=plain)
         lags = best_lags(problem, start.u) if is_auto else lags
-        return tune_discriminant(problem, start, request.search, request.key, lags=lags)
+        return tune_discriminant(
+            problem, start, request.search, request.key, lags=lags, adam=self.adam
+        )
 
     def notes(self, request: FitRequest) -> list[str]:
         return note_if_ordered(request.recordings, request.joins, request.n) * (self.lags == 1)
