@@ -131,10 +131,15 @@ class Discriminant(Model):
         # A search for u's other parameters judges them on single samples.
         problem, start = self.problem_of(request)
         problem = replace(problem, model=plain)
-        lags = best_lags(problem, start.u) if is_auto else lags
-        return tune_discriminant(
-            problem, start, request.search, request.key, lags=lags, adam=self.adam
+        tune = functools.partial(
+            tune_discriminant, problem, start, request.search, request.key, adam=self.adam
         )
+        lags = best_lags(problem, start.u) if is_auto else lags
+        found = tune(lags=lags)
+        if is_auto and lags > 1 and self.adam:
+            # The lags were chosen for plain t fits, and Adam may gain as much without them.
+            return min(tune(lags=1), found, key=lambda tuning: tuning.path.min())
+        return found
 
     def notes(self, request: FitRequest) -> list[str]:
         return note_if_ordered(request.recordings, request.joins, request.n) * (self.lags == 1)
