@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.joins import Joins
 from mtjax._base.types import HostRecording
+from mtjax._comparison.result import VARIANTS
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import Constant
 from mtjax._models.adaptive import AdaptiveDetection, ClutterModel
@@ -86,6 +87,8 @@ def own_trainers(steering: Any, *, has_h1: bool) -> dict[str, Trainer]:
         found["GQLRT"] = _fitted({"model": Detection(steering), "family": Constant})
     if has_h1:
         found["Discriminant"] = _fitted({"model": Discriminant()})
+        found[VARIANTS[0]] = _fitted({"model": Discriminant(lags="auto")})
+        found[VARIANTS[1]] = _fitted({"model": Discriminant(adam=False)})
         found["Learned"] = _fitted({"model": Learned()})
         found["GQLRT"] = _fitted({"family": Constant})
     return found

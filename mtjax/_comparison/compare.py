@@ -1,22 +1,24 @@
-"""Cross-validation in contiguous blocks."""
+"""Trying each test on data that it has not seen."""
 
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.folds import Folds
 from mtjax._base.options import check_count
 from mtjax._base.recordings import at_windows
 from mtjax._base.running.progress import progress
-from mtjax._base.training_data import as_training_data
+from mtjax._base.training_data import as_recordings, as_training_data
 from mtjax._base.types import RecordingLike
 from mtjax._base.warn import FitWarning
 from mtjax._comparison.candidates import Recordings, Trainer, Training, own_trainers, user_trainers
-from mtjax._comparison.injection import with_signal
+from mtjax._comparison.injection import signal_for
 from mtjax._comparison.result import Comparison, Outcome, summarise
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.ranks import placements
@@ -50,27 +52,46 @@ def _cross_validate(train: Trainer, data: Training, blocks: int) -> list[Outcome
     return found
 
 
+def _as_later(
+    later: Any, x0: RecordingLike, channels: int, n: int, *, has_h1: bool
+) -> list[Recordings]:
+    """The later recordings, with their channels as in x0."""
+    if not isinstance(later, tuple | list) or len(later) != 2 or (later[1] is not None) != has_h1:
+        raise ValueError(f"later must be the pair (later_x0, {'later_x1' if has_h1 else None}).")
+    found = []
+    for k, x in enumerate(map(unwrapped, later[: 1 + has_h1])):
+        name = f"later[{k}]"
+        warn_of_rates(rate_of(x), rate_of(x0), name, "x0")
+        found.append(Recordings(*as_recordings(name, by_name(x, names_of(x0), name, "x0"), n)))
+        if (own := found[-1].x.shape[1]) != channels:
+            raise ValueError(f"{name} has {own} channels and x0 has {channels}; they must match.")
+    return found
+
+
 def compare(
     x0: RecordingLike,
     x1: RecordingLike | None,
     criterion: Criterion,
     *,
     n: int,
+    later: tuple[RecordingLike, RecordingLike | None] | None = None,
     steering: ArrayLike | None = None,
     snr_db: float | None = None,
     tests: Mapping[str, object] | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Comparison:
-    """Which test suits this data? Each is fitted on three quarters and tried on the rest, 4 times.
+    """Which test suits this data? Each is fitted, and then tried on data that it has not seen.
 
-    Two recordings try `Discriminant`, `Learned` and the GQLRT. A steering vector tries
-    `AdaptiveDetection`, `Detection`, the ANMF and the AMF.
+    Two recordings try `Discriminant`, also with `lags="auto"` and with `adam=False`, `Learned` and
+    the GQLRT. A steering vector tries `AdaptiveDetection`, `Detection`, the ANMF and the AMF.
 
     Args:
-        x0: snapshots under H0, in time order, `(N₀, p)`.
+        x0: snapshots under H0, in time order: one recording or several, as for `fit`.
         x1: snapshots under H1, or None to add a Gaussian signal along `steering` to x0.
         criterion: sets the thresholds at which false alarms and power are counted.
         n: the number of snapshots in a decision.
+        later: a later x0 and x1 to try the tests on. Without it, each is fitted on three quarters
+            of the time and tried on the fourth, four times over, which often flatters them.
         steering: as for `AdaptiveDetection`.
         snr_db: the added signal's level, after whitening. By default it gives the ANMF an AUC
             of 0.8.
@@ -90,29 +111,44 @@ def compare(
             "snr_db is the level of an injected signal. Leave it out, or pass x1=None."
         )
     trainers = own_trainers(steering, has_h1=x1 is not None) | user_trainers(tests)
+    x0 = unwrapped(x0)
     noise, target, joins = as_training_data(x0, x1, n)
-    fewest = min(own.window_count(n) for own in joins)
-    count = next((k for k in _BLOCKS_A_FOLD if fewest >= k * _FOLDS), None)
+    earlier = [
+        Recordings(x, own) for x, own in zip((noise, target), joins, strict=False) if x is not None
+    ]
+    judged = (
+        earlier if later is None else _as_later(later, x0, noise.shape[1], n, has_h1=x1 is not None)
+    )
+    counts = [own.joins.window_count(n) for own in judged]
+    count = next((k for k in _BLOCKS_A_FOLD if min(counts) >= k * _FOLDS), None)
     if count is None:
         raise ValueError(
             f"Comparing needs {_BLOCKS_A_FOLD[-1] * _FOLDS} windows of n = {n} in each recording, "
-            f"but one has {fewest}. Record more, or choose a smaller n."
+            f"but one has {min(counts)}. Record more, or choose a smaller n."
         )
-    method = f"Cross-validated on {count * _FOLDS} blocks of each recording, in windows of {n}."
-    if target is None:
-        target, snr_db = with_signal(noise, steering, n, snr_db, key)
-        method += f" H1 is x0 plus a Gaussian signal at {snr_db:.1f} dB after whitening."
-    data = Training(
-        Recordings(noise, joins[0]), Recordings(target, joins[-1]), x1 is None, criterion, n, key
+    method = (
+        f"Fitted on the first recordings, and tried on the later recordings, in windows of {n}."
     )
-
+    if later is None:
+        method = (
+            f"Cross-validated on the four quarters of the data, in windows of {n}. There was no "
+            "later recording to judge on, so expect less of one: pass it as later=."
+        )
+    if x1 is None:
+        add_signal, snr_db = signal_for(noise, steering, n, snr_db, key)
+        earlier, judged = ([own, own._replace(x=add_signal(own.x))] for (own,) in (earlier, judged))
+        method += f" H1 is x0 plus a Gaussian signal at {snr_db:.1f} dB after whitening."
+    data = Training(earlier[0], earlier[1], x1 is None, criterion, n, key)
     outcomes: dict[str, list[Outcome] | str] = {}
     with progress("Comparing", len(trainers), "tests") as show, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the table shows what they predict
         for name, train in trainers.items():
             try:
-                outcomes[name] = _cross_validate(train, data, count)
+                if later is None:
+                    outcomes[name] = _cross_validate(train, data, count)
+                else:
+                    outcomes[name] = [_judged(train(data), judged, count * _FOLDS)]
             except Exception as error:  # a user's test may raise anything
                 outcomes[name] = str(error).partition("\n")[0] or type(error).__name__
             show(len(outcomes))
-    return summarise(outcomes, fewest, method)
+    return summarise(outcomes, counts, getattr(criterion, "alpha", None), method)

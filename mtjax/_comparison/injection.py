@@ -1,5 +1,6 @@
 """A recording of H1 that is the noise plus a simulated signal."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,22 +20,25 @@ from mtjax._models.adaptive import AdaptiveDetection
 _ANMF_AUC = 0.8
 
 
-def with_signal(
+def signal_for(
     x0: HostRecording, steering: Any, n: int, snr_db: float | None, key: PRNGKeyArray
-) -> tuple[HostRecording, float]:
-    """x0 plus a Gaussian signal, and its level after whitening."""
+) -> tuple[Callable[[HostRecording], HostRecording], float]:
+    """What adds a Gaussian signal to noise like x0, and its level after whitening."""
     model = AdaptiveDetection(steering, snr_db=snr_db)
     model.check(x0)
     spans = model.spans_for(x0)
     noise = NoiseModel.of(excerpt(x0, 2**16), spans)
     basis = orthonormal_rows(spans)[0]
     gain = energies(basis @ noise.whitening().matrix.T).sum() / energies(basis).sum()
-    signal = gaussian_signal(gaussian_draws(key, len(x0), len(basis), x0.dtype), basis) / gain**0.5
+
+    def signal(size: int) -> np.ndarray:
+        return gaussian_signal(gaussian_draws(key, size, len(basis), x0.dtype), basis) / gain**0.5
+
     if snr_db is None:
         rows = excerpt_rows(len(x0), max(2**15, 64 * n))
         white, added = (
             WhitenedNoise.of(x0[rows], noise.tyler, spans),
-            signal[rows] @ noise.tyler.matrix.T,
+            signal(len(rows)) @ noise.tyler.matrix.T,
         )
 
         def anmf(snr_db: float) -> np.ndarray:
@@ -43,4 +47,4 @@ def with_signal(
 
         quiet = anmf(-np.inf)
         snr_db = float(level_reaching(_ANMF_AUC, lambda db: placements(quiet, anmf(db)).mean()))
-    return (x0 + 10 ** (snr_db / 20) * signal).astype(x0.dtype), float(snr_db)
+    return lambda x: (x + 10 ** (snr_db / 20) * signal(len(x))).astype(x.dtype), float(snr_db)

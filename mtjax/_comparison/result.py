@@ -11,6 +11,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+# These often make the very rule that "Discriminant" does, so they count only if they beat it.
+VARIANTS = ("Discriminant, lags", "Discriminant, no Adam")
+# False alarms are clearly above α at this many times it, if that is two standard errors too.
+_TOO_MANY = 1.5
+
 
 class Outcome(NamedTuple):
     """A test's results on one fold's held-out windows, for each hypothesis.
@@ -112,21 +117,36 @@ class Comparison:
         )
 
 
+def _false_alarms(rows: Mapping[str, Row], alpha: float, independent: int) -> str:
+    """A sentence on the tests whose false alarms are clearly above α, if any."""
+    limit = max(_TOO_MANY * alpha, alpha + 2 * (alpha * (1 - alpha) / independent) ** 0.5)
+    over = [
+        f"{name} ({row.size / alpha:.1f} times)" for name, row in rows.items() if row.size > limit
+    ]
+    return f" False alarms are clearly above alpha for {'; '.join(over)}." * bool(over)
+
+
 def summarise(
-    outcomes: Mapping[str, Sequence[Outcome] | str], independent: int, method: str
+    outcomes: Mapping[str, Sequence[Outcome] | str],
+    independent: Sequence[int],
+    alpha: float | None,
+    method: str,
 ) -> Comparison:
-    """The table and the verdict. A class has so many windows that do not overlap."""
-    rows = {name: _row(outcome, independent) for name, outcome in outcomes.items()}
+    """The table and the verdict. The classes have so many windows that do not overlap."""
+    rows = {name: _row(outcome, min(independent)) for name, outcome in outcomes.items()}
     rows = dict(sorted(rows.items(), key=lambda item: 1 if item[1].error else -item[1].auc))
     worked = {name: found for name in rows if not isinstance(found := outcomes[name], str)}
-    first, *others = worked or [""]
-    level = [
+
+    def beats(name: str, other: str) -> bool:
+        margin = _margin(_by_block(worked[name]) - _by_block(worked[other]))
+        return rows[name].auc - rows[other].auc > margin
+
+    first, *others = [
         name
-        for name in others
-        if rows[first].auc - rows[name].auc
-        <= _margin(_by_block(worked[first]) - _by_block(worked[name]))
-    ]
-    best = None
+        for name in worked
+        if name not in VARIANTS or "Discriminant" not in worked or beats(name, "Discriminant")
+    ] or [""]
+    level, best = [name for name in others if not beats(first, name)], None
     if not worked:
         verdict = "Every test failed."
     elif rows[first].auc_interval[0] <= 0.5:
@@ -135,4 +155,7 @@ def summarise(
         verdict = f"{first} leads, but the data cannot tell it from {' or '.join(level)}."
     else:
         best, verdict = first, f"{first} is best."
+    if worked and next(iter(worked)) != first:
+        verdict += " The variants of Discriminant gain too little on it to count."
+    verdict += _false_alarms(rows, alpha, independent[0]) if alpha else ""
     return Comparison(rows=rows, best=best, verdict=verdict, method=method)

@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 import reference as ref
 from scipy import stats
+from sklearn.metrics import roc_auc_score
 
 import mtjax as mt
 from mtjax._comparison import compare
+from mtjax._comparison.result import VARIANTS
 
 GOAL = mt.NeymanPearson(0.05)
 
@@ -31,12 +33,14 @@ def only_the_users(monkeypatch):
 def test_the_table_for_two_recordings(rng):
     x0, x1 = rng.normal(size=(2, 5344, 4)) + np.array([0, 0.1])[:, None, None]
     result = mt.compare(x0, x1, GOAL, n=20, tests={"mean": mean, "broken": broken})
-    assert set(result.rows) == {"Discriminant", "Learned", "GQLRT", "mean", "broken"}
+    assert set(result.rows) == {"Discriminant", *VARIANTS, "Learned", "GQLRT", "mean", "broken"}
+    assert "no later recording" in result.method
+    assert "alarms" not in result.verdict
     row, deflection = result.rows["mean"], 0.1 * 80**0.5
     assert row.auc_interval[0] < stats.norm.cdf(deflection / 2**0.5) < row.auc_interval[1]
     assert row.size == pytest.approx(0.05, abs=0.03)
     assert row.power == pytest.approx(stats.norm.sf(1.645 - deflection), abs=0.08)
-    assert "failed: 'no such thing'" in str(result).splitlines()[5]
+    assert "failed: 'no such thing'" in str(result).splitlines()[7]
     sizes, power = mt.plot.comparison(result).lines[2 * list(result.rows).index("mean")].get_data()
     assert np.interp(0.5, sizes, power) == pytest.approx(stats.norm.cdf(deflection), abs=0.06)
 
@@ -74,6 +78,8 @@ def test_detectors_are_compared_on_an_injected_signal(rng):
     [
         ({"x1": None}, "steering="),
         ({"n": 20}, "needs 8 windows"),
+        ({"later": (np.ones((100, 3)), None)}, "later_x1"),
+        ({"later": [np.eye(100)[:, :4]] * 2}, "4 channels"),
         ({"snr_db": 0}, "injected"),
         ({"x1": None, "steering": np.ones(4)}, "4 channels"),
     ],
@@ -82,3 +88,17 @@ def test_bad_input_names_its_remedy(rng, change, message):
     x = rng.normal(size=(100, 3))
     with pytest.raises(ValueError, match=message):
         mt.compare(**{"x0": x, "x1": x, "criterion": GOAL, "n": 5} | change)
+
+
+@pytest.mark.usefixtures("only_the_users")
+def test_later_recordings_give_the_figures_and_their_false_alarms_are_told(rng):
+    x0, x1, later0, later1 = rng.normal(size=(4, 400, 10, 1))
+    later = (later0 + 0.2, list(later1 + 0.4))
+    result = mt.compare(x0, x1 + 1, GOAL, n=10, later=later, tests={"mean": mean})
+    row = result.rows["mean"]
+    assert row.auc == pytest.approx(
+        roc_auc_score(np.repeat([0, 1], 400), np.vstack(later).mean((1, 2)))
+    )
+    assert row.size == pytest.approx(stats.norm.sf(1.645 - 0.2 * 10**0.5), abs=0.06)
+    assert f"above alpha for mean ({row.size / 0.05:.1f} times)" in result.verdict
+    assert "no later" not in result.method
