@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 else:
     # Loading on first use lets `mtjax --help` answer without starting JAX.
     def __getattr__(name: str) -> object:
-        if name in ("baselines", "io", "plot", "sim", "theory"):
+        if name in ("baselines", "io", "plot", "sim", "sklearn", "theory"):
             return importlib.import_module(f"mtjax.{name}")
         if name == "__all__" or not name.startswith("_"):
             api = importlib.import_module("mtjax._api")

@@ -50,6 +50,8 @@ def public_lines():
         yield name + ("" if value in NEVER_BUILT else signature(value))
         if inspect.isclass(value) and not issubclass(value, Warning | tuple):
             yield from members(name, value)
+    classifier = mt.sklearn.WindowClassifier  # its other members are scikit-learn's
+    yield f"mtjax.sklearn.WindowClassifier{signature(classifier)}"
     for name, cls in RETURNED.items():
         yield from members(f"mtjax.{name}", cls)
 
