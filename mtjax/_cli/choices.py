@@ -59,6 +59,10 @@ def _model_name(options: Namespace, has_h1: bool) -> str:
     }
     given = [names for option, names in allowed.items() if getattr(options, option)]
     names = given[0] if given else ("learned", "discriminant")
+    if options.lags or options.untuned:
+        if given or options.model not in (None, "discriminant"):
+            raise ValueError("--lags and --untuned are for the discriminant model. Drop them.")
+        return "discriminant"
     if len(given) > 1 or options.model not in (None, *names):
         raise ValueError(
             "--model detection and adaptive need --steering, scan needs --bank or --dopplers, "
@@ -88,7 +92,7 @@ def model_of(options: Namespace, channels: int, *, has_h1: bool) -> Model:
         case "scan":
             return mt.Scan(_bank(options, channels), cfar=options.cfar, snr_db=options.snr_db)
         case "discriminant":
-            return mt.Discriminant()
+            return mt.Discriminant(lags=options.lags or 1, adam=not options.untuned)
         case "detection":
             return mt.Detection(_vector(options.steering), widely_linear=options.widely_linear)
         case "classification":

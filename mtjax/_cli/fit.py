@@ -3,9 +3,15 @@
 import warnings
 from argparse import Namespace
 
+import numpy as np
+
 import mtjax as mt
 from mtjax._cli.choices import criterion_of, model_of
-from mtjax._cli.inputs import check_output, training_recordings
+from mtjax._cli.inputs import check_output, recordings_of
+
+
+def _snapshots(x: np.ndarray | list[np.ndarray]) -> int:
+    return sum(map(len, x)) if isinstance(x, list) else x.size // x.shape[-1]
 
 
 def run(options: Namespace) -> None:
@@ -14,8 +20,8 @@ def run(options: Namespace) -> None:
         options.output,
         [options.h0, options.h1, options.steering, options.bank, *(options.signals or ())],
     )
-    criterion, (x0, x1) = criterion_of(options), training_recordings(options)
-    model = model_of(options, x0.shape[1], has_h1=x1 is not None)
+    criterion, (x0, x1) = criterion_of(options), recordings_of(options.h0, options.h1, options)
+    model = model_of(options, x0[0].shape[-1], has_h1=x1 is not None)
     with warnings.catch_warnings(record=True) as caught:
         rule = mt.fit(
             x0,
@@ -31,5 +37,5 @@ def run(options: Namespace) -> None:
         if str(warning.message) not in rule.report.warnings:  # the report is printed anyway
             warnings.warn(warning.message, stacklevel=1)
     mt.save(options.output, rule)
-    sizes = " and ".join(f"{len(x):,}" for x in (x0, x1) if x is not None)
+    sizes = " and ".join(f"{_snapshots(x):,}" for x in (x0, x1) if x is not None)
     print(f"{rule}\nFitted on {sizes} snapshots. Saved to {options.output}.")

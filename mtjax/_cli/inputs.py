@@ -1,6 +1,7 @@
 """Files named on the command line."""
 
 import functools
+import glob
 import os
 from argparse import Namespace
 from pathlib import Path
@@ -8,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from mtjax._base.channels import described
+from mtjax._base.channels import described, rate_of
+from mtjax._base.joins import Joins
 from mtjax.io._atomic import check_destination
 from mtjax.io._read import files_of, open_recording
-from mtjax.io._recordings.samples import Column, Opened, Request
+from mtjax.io._recordings.samples import Opened, Request
 from mtjax.io._text.numbers import parse
 
 _READING = ("columns", "channels_as_rows", "iq", "decimal", "skip_rows", "raw", "raw_channels")
@@ -27,13 +29,23 @@ def split_name(name: str) -> tuple[str, str | None]:
     return path, variable
 
 
-def open_named(
-    name: str, options: Namespace, *, label: Column | None = None, channels: int | None = None
-) -> Opened:
-    """A recording, with the command's reading options."""
+def listed(names: str | None) -> list[str]:
+    """Each name in a list with commas, and each match of a pattern such as run*.edf, in order."""
+    if names is None or os.path.exists(split_name(names)[0]):
+        return [] if names is None else [names]
+    found = []
+    for name in names.split(","):
+        path, variable = split_name(name)
+        matches = [path] if os.path.exists(path) else sorted(glob.glob(path)) or [path]
+        found += [match if variable is None else f"{match}:{variable}" for match in matches]
+    return found
+
+
+def open_named(name: str, options: Namespace, **request: Any) -> Opened:
+    """A recording, with the command's reading options and any more fields of a `Request`."""
     path, variable = split_name(name)
     given = {key: value for key, value in vars(options).items() if key in _READING}
-    return open_recording(path, Request(variable, label=label, channels=channels, **given))
+    return open_recording(path, Request(variable, **request, **given))
 
 
 def _is_same(first: str | Path, second: str | Path) -> bool:
@@ -45,7 +57,7 @@ def _is_same(first: str | Path, second: str | Path) -> bool:
 def check_output(output: str, inputs: list[str | None]) -> None:
     """Refuse, before any work, an output that cannot be written or is any file of an input."""
     check_destination(output)
-    for name in filter(None, inputs):
+    for name in (name for names in inputs for name in listed(names)):
         if any(_is_same(output, file) for file in files_of(Path(split_name(name)[0]))):
             raise ValueError(
                 f"{output} belongs to {name}, and would be overwritten. Name another file."
@@ -57,18 +69,27 @@ def _as_label(text: str) -> Any:
     return text if number is None else number
 
 
-def training_recordings(options: Namespace) -> tuple[np.ndarray, np.ndarray | None]:
-    """The recording under H0, and that under H1 if there is one."""
-    if options.h1 is None and options.label is None:
-        return open_named(options.h0, options).array(), None
-    if options.h1 is not None and options.label is not None:
-        raise ValueError("Give two recordings, H0 and H1, or one file with --label COLUMN.")
-    if options.h1 is not None:
-        return open_named(options.h0, options).array(), open_named(options.h1, options).array()
-    opened = open_named(options.h0, options, label=options.label)
-    as_label, x = functools.cache(_as_label), opened.array()
-    labels = [as_label(str(cell)) for cell in np.asarray(opened.labels)]
-    values = list(dict.fromkeys(labels))
+def _trials(opened: Opened) -> list[np.ndarray]:
+    x, length = opened.array(), opened.trial_length
+    return [x[first : first + length] for first in range(0, len(x), length)] if length else [x]
+
+
+def _of_one_class(names: str, options: Namespace) -> Any:
+    opened = [open_named(name, options, trials=True) for name in listed(names)]
+    if len(opened) > 1:
+        return [trial for one in opened for trial in _trials(one)]
+    (x,), length = (one.array() for one in opened), opened[0].trial_length
+    # As one array, trials have their layout checked.
+    return described(x.reshape(-1, length, x.shape[1]), None, rate_of(x)) if length else x
+
+
+def _by_label(names: str, options: Namespace) -> tuple[Any, Any]:
+    opened, as_label = (
+        [open_named(name, options, label=options.label) for name in listed(names)],
+        functools.cache(_as_label),
+    )
+    labels = [[as_label(str(cell)) for cell in np.asarray(one.labels)] for one in opened]
+    values = list(dict.fromkeys(label for own in labels for label in own))
     listing = ", ".join(map(repr, values[:6])) + ", …" * (len(values) > 6)
     if len(values) != 2 or "" in values:
         raise ValueError(f"The label column must hold two values, but holds {listing}.")
@@ -76,6 +97,21 @@ def training_recordings(options: Namespace) -> tuple[np.ndarray, np.ndarray | No
         positive = max(values)
     elif (positive := _as_label(options.h1_label or "")) not in values:
         raise ValueError(f"Say which label is H1 with --h1-label: {listing}.")
-    is_h1 = np.array([label == positive for label in labels])
-    x0, x1 = (described(x[rows], opened.names, opened.sample_rate) for rows in (~is_h1, is_h1))
-    return x0, x1
+    found: tuple[list[np.ndarray], ...] = ([], [])
+    for one, own in zip(opened, labels, strict=True):
+        x, is_h1 = one.array(), np.array([label == positive for label in own])
+        # No lag may span a change of label. Without lags, the labels may come in any order.
+        edges = Joins.between(is_h1 * bool(getattr(options, "lags", None))).edges[1:-1]
+        for rows, part in zip(np.split(is_h1, edges), np.split(np.asarray(x), edges), strict=True):
+            for k in set(rows.tolist()):
+                found[k].append(described(part[rows == k], one.names, one.sample_rate))
+    return found[0], found[1]
+
+
+def recordings_of(h0: str, h1: str | None, options: Namespace) -> tuple[Any, Any]:
+    """The recordings under H0, and those under H1 or None, as `fit` takes them."""
+    if options.label is None:
+        return _of_one_class(h0, options), None if h1 is None else _of_one_class(h1, options)
+    if h1 is not None:
+        raise ValueError("Give two recordings, H0 and H1, or one file with --label COLUMN.")
+    return _by_label(h0, options)

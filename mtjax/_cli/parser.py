@@ -35,6 +35,11 @@ def at_most(name: str) -> Callable[[str], int]:
     return limited
 
 
+def lags(text: str) -> int | str:
+    """A `count`, or auto."""
+    return text if text == "auto" else count(text)
+
+
 def column(text: str) -> int | str:
     """A position or a name."""
     return int(text) if text.removeprefix("-").isdecimal() else text
@@ -85,10 +90,15 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("h0", metavar="H0", help="the recording under H0, or one file with a label column")
+    add(
+        "h0",
+        metavar="H0",
+        help="the recording under H0, or one with a label column; several as a,b or as 'run*.edf'",
+    )
     add("h1", metavar="H1", nargs="?", help="the recording under H1")
     add("-n", type=at_most("n"), required=True, help="snapshots in a decision")
     add("--label", type=column, metavar="COLUMN", help="the column that tells H0 from H1")
+    add("--la", dest="label", type=column, help=argparse.SUPPRESS)  # its abbreviation
     add("--h1-label", metavar="VALUE", help="the label of H1 (default: the larger number)")
     add = parser.add_argument_group(
         "criterion: Neyman-Pearson, or Bayes with its options"
@@ -108,6 +118,7 @@ def _add_fit(commands: Any) -> None:
         "noise.npy --steering a.csv -n 64 --alpha 1e-3 --cfar -o rule.npz",
         "radar.npz:clutter --dopplers 16 -n 32 --alpha 0.02 -o rule.npz",
         "radar.npz:clutter radar.npz:target -n 32 --family student -o rule.npz",
+        "rest1.edf,rest2.edf 'task*.edf' -n 128 --lags auto -o rule.npz",
         "eeg.csv --label class -n 32 --prior0 0.5 -o rule.npz",
         "h0.mat h1.mat -n 300 --alpha 1e-3 --model detection --steering a.csv -o rule.npz",
     )
@@ -132,6 +143,8 @@ def _add_fit(commands: Any) -> None:
     add("--snr-db", type=float, help="adaptive and scan: the signal level to design for")
     add("--signals", nargs=2, metavar=("A0", "A1"), help="both signals, for classification")
     add("--widely-linear", action="store_true", help="use an improper signal of fixed phase")
+    add("--lags", type=lags, metavar="L", help="discriminant: samples in a snapshot, or auto")
+    add("--untuned", action="store_true", help="discriminant: take no steps of Adam")
     add("--family", choices=FAMILIES, default=FAMILIES[0])
     add("--confidence", type=float, help="keep the rate under alpha with this probability")
     add("--calibration", choices=("auto", "normal", "saddlepoint", "blocks"), default="auto")
@@ -144,12 +157,15 @@ def _add_compare(commands: Any) -> None:
         "compare",
         "Cross-validate the tests that apply to your data, and say which is best.",
         "eeg.csv --label class -n 32 --plot roc.png",
+        "rest.edf task.edf -n 128 --later-h0 rest2.edf --later-h1 task2.edf",
         "noise.npy --steering a.csv -n 64 --alpha 0.01",
     )
     _add_training(parser)
     add = parser.add_argument
     add("--steering", metavar="FILE", help="the signal's vector or subspace; without H1, injected")
     add("--snr-db", type=float, help="the injected signal's level, after whitening")
+    add("--later-h0", metavar="H0", help="a later recording to try the tests on")
+    add("--later-h1", metavar="H1", help="the same under H1")
     add("--plot", metavar="IMAGE", help="draw the ROC curves to this file")
     _add_reading(parser)
 

@@ -132,7 +132,7 @@ def compare(
     if later is None:
         method = (
             f"Cross-validated on the four quarters of the data, in windows of {n}. There was no "
-            "later recording to judge on, so expect less of one: pass it as later=."
+            "later recording to judge on, so expect worse figures on one."
         )
     if x1 is None:
         add_signal, snr_db = signal_for(noise, steering, n, snr_db, key)

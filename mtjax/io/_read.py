@@ -172,9 +172,8 @@ def _chosen(opened: Opened, request: Request) -> Opened:
     )
     places = [column_index(column, names) for column in columns]
     labels = None if label is None else np.asarray(samples.columns([label]).whole())[:, 0].real
-    return Opened(
-        samples.columns(places), tuple(names[k] for k in places), opened.sample_rate, labels
-    )
+    names = tuple(names[k] for k in places)
+    return opened._replace(samples=samples.columns(places), names=names, labels=labels)
 
 
 def _paired(opened: Opened) -> Opened:

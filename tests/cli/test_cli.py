@@ -75,6 +75,24 @@ def test_fit_takes_noise_alone(files, capsys, line, model):
     assert str(mt.load("rule.npz")) == str(expected)
 
 
+def test_fit_takes_several_files_and_trials(files, capsys):
+    trials = files[1].reshape(20, 50, 3)
+    np.savez("epochs.npz", mne=trials.swapaxes(1, 2), ours=trials, fs=250)
+    for name, part in (("run1", files[0][:600]), ("run2", files[0][600:])):
+        np.save(name, part)
+    model, parts = mt.Discriminant(lags=2, adam=False), np.split(files[0], [600])
+    expected = mt.fit(parts, trials, mt.NeymanPearson(0.05), n=10, model=model)
+    for h0 in ("run1.npy,run2.npy", "run*.npy"):
+        assert run(f"fit {h0} epochs.npz:ours -n 10 --lags 2 --untuned -o rule.npz") == 0
+        assert mt.load("rule.npz").threshold == expected.threshold
+    assert run("apply rule.npz h1.npy") == 0
+    assert run("fit run*.npy h1.npy -n 10 -o run2.npy") == 1
+    assert run("fit epochs.npz:mne epochs.npz:mne -n 10 -o rule.npz") == 1
+    assert "pass --channels-as-rows" in capsys.readouterr().err
+    assert run("fit epochs.npz:mne epochs.npz:mne -n 10 --channels-as-rows -o rule.npz") == 0
+    assert (mt.load("rule.npz").channels, mt.load("rule.npz").sample_rate) == (3, 250)
+
+
 @pytest.mark.slow
 def test_compare_prints_the_librarys_table(files, capsys):
     assert run("compare h0.npy --steering a.csv -n 10 --snr-db 0 --plot roc.png") == 0

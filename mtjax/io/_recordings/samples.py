@@ -31,6 +31,7 @@ class Request(NamedTuple):
     raw_channels: int | None = None
     label: Column | None = None
     channels: int | None = None
+    trials: bool = False
 
 
 class Samples(NamedTuple):
@@ -99,6 +100,7 @@ class Opened(NamedTuple):
 
     Attributes:
         is_chosen: whether the reader has applied `columns`, `label` and `channels_as_rows` itself.
+        trial_length: the rows in each trial, if the request allowed three axes and they were there.
     """
 
     samples: Samples
@@ -106,6 +108,7 @@ class Opened(NamedTuple):
     sample_rate: float | None = None
     labels: np.ndarray | None = None
     is_chosen: bool = False
+    trial_length: int | None = None
 
     def array(self) -> np.ndarray:
         """What `read` gives."""

@@ -90,7 +90,7 @@ def choose(variables: Sequence[Variable], name: str | None) -> Variable:
     larger = [v for v in variables if v.size > flat[0].size]
     is_vector = flat[0].size == max(flat[0].shape)
     if len(flat) > 1 or (larger and is_vector):
-        cube = f" {HOW_TO_FLATTEN}" * any(len(v.shape) > 2 for v in numeric)
+        cube = f" {OF_THREE_AXES}" * any(len(v.shape) > 2 for v in numeric)
         raise FormatError(
             f"it holds several matrices or other variables: {_listing(variables)}. Choose with "
             f"variable=NAME.{cube}"
@@ -100,9 +100,9 @@ def choose(variables: Sequence[Variable], name: str | None) -> Variable:
     return flat[0]
 
 
-HOW_TO_FLATTEN = (
-    "Of three axes, save one slice, such as x[0], or join the epochs with the channels last: "
-    "np.moveaxis(x, channel_axis, -1).reshape(-1, channels)."
+OF_THREE_AXES = (
+    "Three axes are trials: load them with NumPy, and pass np.moveaxis(x, channel_axis, -1) to "
+    "fit, compare or the rule. The commands fit and compare read them too."
 )
 
 
@@ -112,7 +112,7 @@ def as_matrix(x: np.ndarray, *, has_row_vectors: bool = False) -> tuple[np.ndarr
     if names and x.ndim == 1 and all(x.dtype[name].kind in "iufc" for name in names):
         return structured_to_unstructured(x), names
     if x.dtype.kind not in "iufc" or x.ndim > 2:
-        remedy = HOW_TO_FLATTEN if x.ndim > 2 else "Save it as (snapshots, channels)."
+        remedy = OF_THREE_AXES if x.ndim > 2 else "Save it as (snapshots, channels)."
         raise FormatError(
             f"it holds {x.dtype} of shape {x.shape}, but a recording is a numeric vector or "
             f"matrix. {remedy}"
@@ -124,6 +124,11 @@ def oriented(
     x: np.ndarray, request: Request, rate: float | None, *, has_row_vectors: bool = False
 ) -> Opened:
     """A stored array as a recording. A vector is one channel, whichever way it lies."""
+    if request.trials and x.ndim == 3:
+        x = x.swapaxes(1, 2) if request.channels_as_rows else x
+        rows = as_matrix(x.reshape(len(x) * x.shape[1], x.shape[2]))[0]
+        samples = Samples.of(rows.T if request.channels_as_rows else rows)
+        return Opened(samples, None, rate, trial_length=x.shape[1])
     matrix, names = as_matrix(x, has_row_vectors=has_row_vectors)
     is_vector = x.ndim < 2 or (has_row_vectors and len(x) == 1)
     return Opened(
@@ -138,8 +143,8 @@ def open_variable(
 ) -> Opened:
     """The chosen variable, with the sample rate if one number beside it is named as that."""
     chosen = choose(variables, request.variable)
-    if len(chosen.shape) > 2:
-        raise FormatError(f"{chosen} is no vector or matrix. {HOW_TO_FLATTEN}")
+    if len(chosen.shape) > 2 + request.trials:
+        raise FormatError(f"{chosen} is no vector or matrix. {OF_THREE_AXES}")
     family, rates = _as_path(chosen.name).rpartition(".")[0], []
     for variable in variables:
         parent, _, name = _as_path(variable.name).rpartition(".")
