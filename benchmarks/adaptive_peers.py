@@ -217,3 +217,30 @@ def numpy_learned_search(classes, distances, widths, n, blocks=32, folds=4):
             (mean, np.sqrt(np.einsum("bkn,bkn->k", score, score) * score[:, 0].size / n) / mass)
         )
     return (laws[1][0] - laws[0][0]) / (laws[0][1] + laws[1][1])
+
+
+def numpy_lagged(x, test):
+    """For real samples. A few trials at a time are stacked, so that they stay in the cache."""
+    u, score, lags, found = test.u, test.score, test.lags, []
+    white = np.linalg.inv(np.linalg.cholesky(u.distance.scatter)).T
+    maps, shifts = [], []
+    for k, own in enumerate(score.distances):
+        root = np.linalg.inv(np.linalg.cholesky(own.scatter))
+        maps.append((root + score.mixing[k] @ root).T)
+        shifts.append(own.center @ maps[-1] + score.shift[k])
+    both, shift, size = np.hstack(maps), np.concatenate(shifts), len(maps[0])
+    gains, rates = np.exp(score.log_gain) * np.float32([1, -1]), np.exp(-score.log_dof)
+    given = gains - np.float32([1, -1]) * (size - score.past) / 2
+    for part in np.array_split(x, max(1, x.size * lags // 2**18)):
+        r = (part - u.distance.center) @ white
+        d = np.lib.stride_tricks.sliding_window_view(np.einsum("tnp,tnp->tn", r, r), lags, 1).max(2)
+        flat = part.reshape(len(part), -1)
+        stacks = np.lib.stride_tricks.sliding_window_view(flat, size, 1)[:, :: x.shape[2]]
+        y = stacks.reshape(-1, size) @ both
+        y -= shift
+        old, new = np.split(y.reshape(-1, 2, size), [score.past], 2)
+        old, new = np.einsum("nkp,nkp->nk", old, old), np.einsum("nkp,nkp->nk", new, new)
+        psi = np.log1p((old + new) * rates) @ gains - np.log1p(old * rates) @ given + score.offset
+        weight = np.exp((d.min(1, keepdims=True) - d) / u.width**2)
+        found.append((weight * psi.reshape(d.shape)).sum(1) / weight.sum(1))
+    return np.concatenate(found)

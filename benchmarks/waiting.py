@@ -1,6 +1,6 @@
 """Where users wait: the adaptive rules, sliding windows, fitting, starting up and reading text.
 
-Usage: python benchmarks/waiting.py [detectors] [fitting] [reading] [starting] [scaling]
+Usage: python benchmarks/waiting.py [detectors] [lags] [fitting] [reading] [starting] [scaling]
 
 The method is that of speed.py. A new process is timed whole, at its best of three.
 """
@@ -21,6 +21,7 @@ from tables import header, row, run
 from timing import COLUMNS, compare, growth, seconds
 
 import mtjax as mt
+from mtjax._base.joins import Joins
 from mtjax._search import guarded_loss, line_search, samples
 
 
@@ -77,12 +78,29 @@ def detectors():
     )
 
 
+def lags():
+    header(*COLUMNS)
+    rng = np.random.default_rng(0)
+    x0, x1 = rng.standard_t(4, (2, 30_000, 5)).astype(np.float32)
+    host = rng.standard_t(4, (2000, 128, 5)).astype(np.float32)
+    x = jax.device_put(host)
+    for count in (4, 16):
+        model = mt.Discriminant(lags=count, adam=False)
+        rule = mt.fit(x0, x1 + np.roll(x1, 1, 0), CRITERION, n=128, model=model)
+        test = jax.device_get(rule.test)
+        compare(
+            f"{count} lags of 5 channels, 2000 trials of 128",
+            lambda rule=rule: rule(x).statistic,
+            {"NumPy": lambda test=test: peers.numpy_lagged(host, test)},
+        )
+
+
 def fitting():
     header(*COLUMNS)
     data = [np.array(x) for x in training(setting(trials=1)[1])]
     model, widths = mt.Learned(), np.geomspace(2, 40, 40, dtype=np.float32)
     u = mt.Gaussian(WIDTH, model.distance(*data))
-    prepared = tuple(samples.prepare_sample(model, u, x, N) for x in data)
+    prepared = tuple(samples.prepare_sample(model, u, x, Joins.of([len(x)]), N) for x in data)
     problem = guarded_loss.TuningProblem(model, CRITERION, prepared, N)
     distances = [np.asarray(u.distance(x)) for x in data]
 
@@ -210,4 +228,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    run(__doc__, detectors, fitting, reading, starting, scaling)
+    run(__doc__, detectors, lags, fitting, reading, starting, scaling)

@@ -12,7 +12,7 @@ from mtjax._base.arrays import as_array, cast_like, check_channels, matmul, real
 from mtjax._base.kernels import mapped_energy
 from mtjax._base.linalg import clipped_offset, whitening
 from mtjax._base.pytree import Pytree, replace, static
-from mtjax._base.types import AnyArray, Matrix, PerSnapshot, Snapshots, SnapshotsLike
+from mtjax._base.types import AnyArray, Matrix, PerSnapshot, Series, Snapshots, SnapshotsLike
 from mtjax._method.distances import Mahalanobis
 
 
@@ -53,6 +53,11 @@ class StudentScore(Pytree):
         first, second = (gains[k] * jnp.log1p(d * rates[k]) for k, d in enumerate((d0, d1)))
         return first - second if fewer else first - second + cast_like(self.offset, d0)
 
+    def of_parts(self, old0: Series, new0: Series, old1: Series, new1: Series) -> Series:
+        """ψ, given the parts of d₀ and d₁ in the `past` coordinates and in the others."""
+        given = self.of_distances(old0, old1, self.shift.shape[1] - self.past)
+        return self.of_distances(old0 + new0, old1 + new1) - given
+
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         x = as_array(x)
         check_channels(x, self.shift.shape[1], "The score")
@@ -73,8 +78,7 @@ class StudentScore(Pytree):
         (old0, new0), (old1, new1) = (
             distances(k, slice(self.past), slice(self.past, None)) for k in (0, 1)
         )
-        given = self.of_distances(old0, old1, x.shape[-1] - self.past)
-        return self.of_distances(old0 + new0, old1 + new1) - given
+        return self.of_parts(old0, new0, old1, new1)
 
     @property
     def params(self) -> dict[str, AnyArray]:

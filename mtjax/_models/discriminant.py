@@ -13,7 +13,7 @@ from mtjax._base.pytree import is_traced, replace, static
 from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import Trial
 from mtjax._discriminant.design import best_lags, tune_discriminant
-from mtjax._discriminant.lagged import LaggedTest, stacked
+from mtjax._discriminant.lagged import stacked
 from mtjax._discriminant.stacks import past_of
 from mtjax._discriminant.student_fit import Weighted, fit_students
 from mtjax._discriminant.timeline import FOLDS
@@ -23,7 +23,7 @@ from mtjax._method.laws import Law
 from mtjax._method.radial import Gaussian
 from mtjax._method.scores import Score
 from mtjax._method.transform import weighted_by
-from mtjax._method.weighted import WeightedSnapshots
+from mtjax._method.weighted import Pairs, WeightedSnapshots
 from mtjax._method.windowed import long_run_law
 from mtjax._models.base import FitRequest, Model
 from mtjax._models.diagnostics import note_if_ordered
@@ -99,13 +99,12 @@ class Discriminant(Model):
         if is_traced(n):
             raise TypeError("With lags, n must be a Python number. Make it a static argument.")
         lags, both = self._fixed_lags(n), (x0, cast(Trial, x1))
-        score = _student_score(
-            *(weighted_by(u, x) for x in both), lags, past_of(lags, n, x0.shape[1])
-        )
+        classes = [weighted_by(u, x) for x in both]
+        score = _student_score(*classes, lags, past_of(lags, n, x0.shape[1]))
         # Neighbouring stacks share samples, so their terms are not independent.
         h0, h1 = (
-            long_run_law(LaggedTest(u, score, lags).pairs(x), n - lags + 1, len(x) - lags + 1)
-            for x in both
+            long_run_law(Pairs(log_weight, score(x)), n - lags + 1, len(x))
+            for x, log_weight in (stacked(h, lags) for h in classes)
         )
         return h0, h1
 

@@ -78,6 +78,15 @@ def test_a_stream_of_raw_samples_gives_the_rule_on_each_window(hop):
     np.testing.assert_allclose(found, rule()(windows).statistic, atol=1e-5)
 
 
+def test_complex_samples_give_the_plain_form(rng):
+    x0, x1 = ref.normal(rng, 2, 2000, 3) + 5j
+    found, trials = fit(x0, x1 + np.roll(x1 - 5j, 1, 0) * 1j, 2), x0.reshape(-1, N, 3)
+    stacks = np.concatenate([trials[:, :-1], trials[:, 1:]], 2)
+    log_u = found.u.log_weight(trials)
+    expected = ref.statistic(np.minimum(log_u[:, :-1], log_u[:, 1:]), found.score(stacks))
+    np.testing.assert_allclose(found(trials).statistic, expected, atol=1e-3)
+
+
 def test_a_glitch_is_shut_out_of_every_stack():
     x = FRESH[0].copy()
     x[:, -1] = 1e30
