@@ -4,6 +4,7 @@ nav:
   - choosing.md
   - clutter.md
   - discriminant.md
+  - time_series.md
   - monitoring.md
   - method.md
   - searches.md
