@@ -49,8 +49,6 @@ def _matched(recording: Opened, rule: Rule, name: str) -> Samples:
             f"The rule is for {rule.channels} channels, but {name} has {channels} (shape "
             f"{samples.shape}). Check the file, or use {remedy}."
         )
-    if size < rule.n:
-        raise ValueError(f"{name} has {size} snapshots, fewer than one window of {rule.n}.")
     return samples
 
 
@@ -74,22 +72,32 @@ def run(options: Namespace) -> None:
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
     rule = load(options.rule)
     # The rule may have been fitted with a clock among its channels, as version 1 did.
-    recording = open_named(options.recording, options, channels=rule.channels)
+    recording = open_named(options.recording, options, channels=rule.channels, trials=True)
     samples, hop = _matched(recording, rule, options.recording), options.hop or rule.n
     rate = recording.sample_rate if options.sample_rate is None else options.sample_rate
     warn_of_rates(rate, rule.sample_rate, options.recording, "the training data")
-    steps, remainder = divmod(samples.shape[0] - rule.n, hop)
-    merger, overview = EventMerger(rule.n, hop, rate), Overview(steps + 1)
+    joins = recording.joins()
+    if joins.lengths.max() < rule.n:
+        raise ValueError(
+            f"{options.recording} has {joins.lengths.max()} snapshots in a row, fewer than one "
+            f"window of {rule.n}."
+        )
+    counts = np.maximum((joins.lengths - rule.n) // hop + 1, 0)
+    remainder = int((joins.lengths - np.where(counts, (counts - 1) * hop + rule.n, 0)).sum())
+    merger, overview = EventMerger(rule.n, hop, rate), Overview(int(counts.sum()))
     as_json = (options.format or Path(options.output or "").suffix[1:].lower()) == "json"
     event_fields = _EVENT_FIELDS[: None if rule.test.cell_count() else -1]
 
     alarms = invalid = 0
+    own = np.intp(0)  # the trial that is being decided, which no event may leave
     stdout = contextlib.nullcontext(sys.stdout)
     with atomic_write(options.output, "w") if options.output else stdout as file:
         table = TableWriter(
             file, event_fields if options.events else _WINDOW_FIELDS, as_json=as_json
         )
-        for stretch in stretches(rule, samples.blocks(), hop, samples.shape[0]):
+        for stretch in stretches(rule, samples.blocks(), hop, joins):
+            own, last = np.searchsorted(joins.edges, stretch.starts[0], "right"), own
+            table.write(_event_rows(merger.finish() if own != last else []))
             table.write(
                 _event_rows(merger.feed(stretch)) if options.events else _window_rows(stretch)
             )
@@ -101,12 +109,13 @@ def run(options: Namespace) -> None:
         table.close()
     if figure:
         _draw(figure, overview.kept(), rule, rate)
-    summary = f"{steps + 1:,} windows of {rule.n} snapshots, {alarms:,} decided for H1"
+    summary = f"{counts.sum():,} windows of {rule.n} snapshots, {alarms:,} decided for H1"
     summary += (
         f", in {table.count:,} event(s) timed in {'seconds' if rate else 'snapshots'}"
         * options.events
     )
     summary += f", {invalid:,} not valid (NaN or a filled gap in the data)" * bool(invalid)
+    where = "the ends" if joins.are_several else "the end"
     print(
-        f"{summary}; a remainder of {remainder:,} snapshots was left at the end.", file=sys.stderr
+        f"{summary}; a remainder of {remainder:,} snapshots was left at {where}.", file=sys.stderr
     )

@@ -12,6 +12,7 @@ import numpy as np
 
 from mtjax._base.arrays import to_host
 from mtjax._base.channels import Recording, names_of, rate_of, unwrapped
+from mtjax._base.joins import Joins
 from mtjax._base.running.in_place import release_pages
 from mtjax._base.running.progress import progress
 from mtjax._base.running.settings import with_own_settings
@@ -126,11 +127,21 @@ class Monitor:
         )
 
 
+def _up_to_breaks(monitor: Monitor, block: Any, breaks: list[int]) -> Iterator[Stretch]:
+    """Push a block, and start anew at each break in it. Those are popped off the list's end."""
+    while breaks and (size := breaks[-1] - monitor.position) <= len(block):
+        yield from monitor.push(block[:size])
+        monitor.slider.restart(breaks.pop())
+        block = block[size:]
+    yield from monitor.push(block)
+
+
 def stretches(
-    rule: "Rule", source: Source, hop: int | None, total: int | None = None
+    rule: "Rule", source: Source, hop: int | None, joins: Joins | None = None
 ) -> Iterator[Stretch]:
-    """The decisions on all the windows, some at a time. `total` is the length of all the blocks."""
+    """The decisions on all the windows, some at a time. No window crosses one of `joins`."""
     blocks: Any
+    total, breaks = (None, []) if joins is None else (joins.size, joins.edges[-2:0:-1].tolist())
     blocks = source = unwrapped(source)
     if not is_in_blocks(source):
         blocks = [source if hasattr(source, "shape") else to_host(cast(Any, source))]
@@ -139,7 +150,7 @@ def stretches(
     count = None if total is None else max(0, (total - rule.n) // monitor.hop + 1)
     with progress("Deciding", count, "windows") as show:
         for block in blocks:
-            for stretch in monitor.push(block):
+            for stretch in _up_to_breaks(monitor, block, breaks):
                 yield stretch
                 show(stretch.starts[-1] // monitor.hop + 1)
     monitor.finish()

@@ -45,8 +45,13 @@ class Slider:
         self.most = max(
             1, min(elements // (rows * self.channels), _RESULTS // (results * max(cells, 8)))
         )
+        self.buffer = np.empty(0)
+        self.restart(0)
+
+    def restart(self, position: int) -> None:
+        """Drop the rows that are kept. The next one has this position, and starts a window."""
         self.pending: np.ndarray | None = None
-        self.to_skip, self.done, self.buffer = 0, 0, np.empty(0)
+        self.to_skip, self.next_start = 0, position
 
     def push(self, block: np.ndarray) -> Iterator[Stretch]:
         """The windows that end in this block."""
@@ -70,9 +75,9 @@ class Slider:
             begin, fresh = max(0, min(first, count - size)), min(size, count - first)
             kept = slice(first - begin, first - begin + fresh)
             found = self._decide(rows[begin * self.hop :], rows_in_call)
-            starts = (self.done + first + np.arange(fresh)) * self.hop
+            starts = self.next_start + (first + np.arange(fresh)) * self.hop
             yield Stretch(starts, *jax.tree.map(operator.itemgetter(kept), found))
-        self.done += count
+        self.next_start += count * self.hop
         self.pending = np.array(rows[count * self.hop :])
         self.to_skip += max(0, count * self.hop - len(rows))
 

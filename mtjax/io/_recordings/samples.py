@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from mtjax._base.channels import Names, described
+from mtjax._base.joins import Joins
 from mtjax._base.running.in_place import release_pages
 from mtjax.io._limits import FormatError, check_size
 
@@ -109,6 +110,11 @@ class Opened(NamedTuple):
     labels: np.ndarray | None = None
     is_chosen: bool = False
     trial_length: int | None = None
+
+    def joins(self) -> Joins:
+        """Where one trial ends and the next begins."""
+        size = self.samples.shape[0]
+        return Joins(np.append(np.arange(0, size, self.trial_length or size), size))
 
     def array(self) -> np.ndarray:
         """What `read` gives."""

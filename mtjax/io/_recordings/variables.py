@@ -101,8 +101,9 @@ def choose(variables: Sequence[Variable], name: str | None) -> Variable:
 
 
 OF_THREE_AXES = (
-    "Three axes are trials: load them with NumPy, and pass np.moveaxis(x, channel_axis, -1) to "
-    "fit, compare or the rule. The commands fit and compare read them too."
+    "If three axes hold trials, the commands read them as they are. In Python, load them yourself "
+    "and pass np.moveaxis(x, channel_axis, -1) to fit. If they do not, save one slice, such as "
+    "x[0], or reshape with the channels last."
 )
 
 
