@@ -107,7 +107,7 @@ def later():
 def simulated(sets=8, n=32, size=20_000):
     """Four channels of t noise. The poles are those of H0 and of H1, which is also 10% louder."""
     rng, goal = np.random.default_rng(0), mt.NeymanPearson(0.01)
-    header("poles", "lags", "AUC", "false alarms over α = 0.01")
+    header("poles", "lags", "AUC", "false alarms ÷ α, at 0.01")
 
     def draw(k, pole, size):
         noise = rng.standard_t(4, (size, 4)) * (1 + 0.1 * k)

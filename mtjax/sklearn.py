@@ -1,5 +1,6 @@
 """mtjax as a scikit-learn classifier. It needs the extra `sklearn`."""
 
+import warnings
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -86,7 +87,9 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
             )
         goal = Bayes(np.mean(index == 0)) if self.alpha is None else NeymanPearson(self.alpha)
         model = Discriminant(lags=self.lags) if self.model is None else self.model
-        rule = fit(list(x[index == 0]), list(x[index == 1]), goal, n=x.shape[1], model=model)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The recordings in")  # their layout is known here
+            rule = fit(list(x[index == 0]), list(x[index == 1]), goal, n=x.shape[1], model=model)
         self.rule_, self.classes_, self._threshold = rule, classes, float(rule.threshold)
         if np.isinf(self._threshold):  # one class is always cheapest, yet windows must be ranked
             reach = 1e3 * np.nanmax(np.abs(rule.test(x)), initial=1)

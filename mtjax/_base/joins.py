@@ -37,6 +37,12 @@ class Joins(NamedTuple):
         """Whether there is any join."""
         return len(self.edges) > 2
 
+    @property
+    def typical_length(self) -> int:
+        """The length of the recording that holds the median row, when sorted by length."""
+        lengths = np.sort(self.lengths)
+        return int(lengths[np.searchsorted(np.cumsum(lengths), self.size / 2)])
+
     def of_rows(self) -> Int[np.ndarray, " size"]:
         """Each row's recording."""
         return np.repeat(np.arange(len(self.lengths), dtype=np.int32), self.lengths)

@@ -17,7 +17,7 @@ from mtjax._base.recordings import excerpt_rows, thin, widened
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike
 from mtjax._base.warn import FitWarning, warn
 
-_FEWEST_SNAPSHOTS = 4
+_FEWEST_SNAPSHOTS, _FEWEST_WINDOWS = 4, 5
 # The step between neighbouring floats, over the noise, from which rounding costs power.
 _COARSEST_STEP = 0.25
 
@@ -25,7 +25,7 @@ _COARSEST_STEP = 0.25
 def _check_layout(name: str, x: np.ndarray, n: int | None) -> None:
     """Trials `(trials, N, p)` with more channels than snapshots are likely MNE's epochs."""
     _, size, channels = x.shape
-    if channels <= size or has_names(x):
+    if channels <= size:
         return
     text = (
         f"{name} has shape {x.shape}, which is read as (trials, times, channels). It looks like "
@@ -41,35 +41,63 @@ def _are_recordings(x: Sequence[Any]) -> bool:
     """Whether a list holds recordings, and not the rows of one. Rows are all equally long."""
     if not x or np.isscalar(x[0]):
         return False
-    is_series = isinstance(x[0], np.ndarray | jax.Array) and x[0].ndim == 1
-    return np.ndim(x[0]) == 2 or (is_series and len({np.shape(part) for part in x}) > 1)
+    if getattr(x[0], "ndim", None) != 1:
+        return np.ndim(x[0]) in (2, 3)
+    return len({np.shape(part) for part in x}) > 1
 
 
-def _joined(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, Joins]:
-    """A recording, a list of them or an array of trials, as one array `(N, p)`."""
-    if isinstance(x := unwrapped(x), list | tuple) and _are_recordings(x):
-        for k, part in enumerate(x):
-            warn_of_rates(rate_of(part), rate_of(x), f"{name}[{k}]", f"{name}[0]")
-        parts = [to_host(part) for part in by_name(x, names_of(x), name, f"{name}[0]")]
-        parts = [part[:, None] if part.ndim == 1 else part for part in parts]
-        for k, part in enumerate(parts):
-            if part.ndim != 2 or part.shape[1] != parts[0].shape[1]:
-                raise ValueError(
-                    f"{name}[{k}] has shape {part.shape} and {name}[0] {parts[0].shape}. Each "
-                    "recording must have snapshots as rows, (N, p), and the same channels."
-                )
-        return np.concatenate(parts), Joins.of([len(part) for part in parts])
+def _as_trials(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, list[int]]:
+    """A recording or an array of trials, as `(N, p)`, and the lengths of its parts."""
     given = to_host(x)
     if given.ndim == 3:
-        _check_layout(name, x if has_names(x) else given, n)
+        if not has_names(x):
+            _check_layout(name, given, n)
         trials, size, channels = given.shape
-        return given.reshape(trials * size, channels), Joins.of([size] * trials)
+        return given.reshape(trials * size, channels), [size] * trials
     if given.ndim not in (1, 2) or given.shape[1:] == (0,):
         raise ValueError(
             f"{name} must be a recording with snapshots as rows, (N, p), a list of recordings, or "
             f"(trials, N, p), but has shape {given.shape}."
         )
-    return given[:, None] if given.ndim == 1 else given, Joins.of([len(given)])
+    return given[:, None] if given.ndim == 1 else given, [len(given)]
+
+
+def _joined(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, Joins]:
+    """One of those or a list of them, as one array `(N, p)`."""
+    if isinstance(x := unwrapped(x), list | tuple) and len(x) == 1 and _are_recordings(x):
+        x = x[0]
+    if not (isinstance(x, list | tuple) and _are_recordings(x)):
+        given, lengths = _as_trials(name, x, n)
+        if (
+            isinstance(x, list | tuple)
+            and hasattr(x and x[0], "ndim")
+            and len(given) < given.shape[1]
+        ):
+            raise ValueError(
+                f"{name} is a list of {len(given)} vectors, which are read as too few samples of "
+                f"{given.shape[1]} channels. If they are channels, pass np.stack({name}, 1). If "
+                f"they are recordings of one channel, pass [part[:, None] for part in {name}]."
+            )
+        return given, Joins.of(lengths)
+    parts, lengths = [], []
+    for k, part in enumerate(by_name(x, names_of(x), name, f"{name}[0]")):
+        warn_of_rates(rate_of(x[k]), rate_of(x), f"{name}[{k}]", f"{name}[0]")
+        rows, own = _as_trials(f"{name}[{k}]", part, n)
+        parts.append(rows)
+        lengths += own
+        if rows.shape[1] != parts[0].shape[1]:
+            raise ValueError(
+                f"{name}[{k}] has shape {np.shape(part)} and {name}[0] {np.shape(x[0])}. Each "
+                "recording must have snapshots as rows, (N, p), and the same channels."
+            )
+    if parts[0].shape[1] >= 4 * max(lengths) and not has_names(x):
+        warn(
+            f"The recordings in {name} have {parts[0].shape[1]} channels and at most "
+            f"{max(lengths)} "
+            "snapshots. If their channels are rows, transpose each.",
+            FitWarning,
+        )
+    return np.concatenate(parts), Joins.of(lengths)
 
 
 def as_recording(name: str, x: RecordingLike) -> HostRecording:
@@ -90,11 +118,16 @@ def as_recordings(
             f"{name} is traced, but its values are needed. Call this outside jit, vmap and grad."
         )
     given, joins = _joined(name, x, n)
-    if n and joins.are_several and not joins.window_count(n):
+    if (
+        n
+        and joins.are_several
+        and joins.typical_length < n
+        and joins.window_count(n) < _FEWEST_WINDOWS
+    ):
         raise ValueError(
-            f"No recording in {name} holds a window of n = {n}: the longest has "
-            f"{joins.lengths.max()} snapshots of {given.shape[1]} channels. Choose a smaller n, or "
-            "if the channels are rows, transpose each recording."
+            f"Hardly a recording in {name} holds a window of n = {n}: most have about "
+            f"{joins.typical_length} snapshots of {given.shape[1]} channels. Choose a smaller n, "
+            "or if the channels are rows, transpose each recording."
         )
     try:
         dtype = working_dtype(given.dtype)

@@ -26,7 +26,13 @@ class Dependence(NamedTuple):
     def __str__(self) -> str:
         if not self.found:
             return "the snapshots show no serial dependence"
+        if np.isnan(self.ratio):
+            return "the test uses the order of its samples"
         return f"the snapshots depend on each other in time (variance ratio {self.ratio:.3g})"
+
+
+# For a test that must see whole windows, whatever the snapshots are like.
+IN_ORDER = Dependence(np.True_, np.nan)
 
 
 def variance_ratio(running: AnyArray, length: int) -> AnyArray:

@@ -12,7 +12,7 @@ from mtjax._base.training_data import check_length
 from mtjax._base.types import HostRecording, Trials
 from mtjax._calibration.base import CalibratedLaw
 from mtjax._calibration.blocks import check_windows, hop_for, law_of_resampled, law_of_windows
-from mtjax._calibration.dependence import Dependence, serial_dependence
+from mtjax._calibration.dependence import IN_ORDER, Dependence, serial_dependence
 from mtjax._calibration.monte_carlo import SimulatedTrial
 from mtjax._statistics.statistic import Test
 
@@ -41,7 +41,7 @@ def law_on_recording(
     """From sliding windows if the snapshots depend on each other, and otherwise by resampling."""
     check_length(name, x)
     check_windows(name, joins, n)
-    if (dependence := _dependence(x, n)).found:
+    if (dependence := IN_ORDER if test.uses_order() else _dependence(x, n)).found:
         law = law_of_windows(at_windows(test, x, joins.starts(n, hop_for(len(x), n)), n))
         return CalibratedLaw(law, f"blocks, because {dependence}", len(x))
     trials = int(np.clip(_MOST_SNAPSHOTS // n, _FEWEST_TRIALS, _MOST_TRIALS))

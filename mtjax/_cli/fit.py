@@ -3,15 +3,9 @@
 import warnings
 from argparse import Namespace
 
-import numpy as np
-
 import mtjax as mt
 from mtjax._cli.choices import criterion_of, model_of
 from mtjax._cli.inputs import check_output, recordings_of
-
-
-def _snapshots(x: np.ndarray | list[np.ndarray]) -> int:
-    return sum(map(len, x)) if isinstance(x, list) else x.size // x.shape[-1]
 
 
 def run(options: Namespace) -> None:
@@ -37,5 +31,7 @@ def run(options: Namespace) -> None:
         if str(warning.message) not in rule.report.warnings:  # the report is printed anyway
             warnings.warn(warning.message, stacklevel=1)
     mt.save(options.output, rule)
-    sizes = " and ".join(f"{_snapshots(x):,}" for x in (x0, x1) if x is not None)
+    sizes = " and ".join(
+        f"{sum(part[..., 0].size for part in x):,}" for x in (x0, x1) if x is not None
+    )
     print(f"{rule}\nFitted on {sizes} snapshots. Saved to {options.output}.")

@@ -3,6 +3,7 @@
 import functools
 import glob
 import os
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,11 @@ def split_name(name: str) -> tuple[str, str | None]:
     return path, variable
 
 
+def _by_number(name: str) -> str:
+    """A key under which run2 comes before run10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
 def listed(names: str | None) -> list[str]:
     """Each name in a list with commas, and each match of a pattern such as run*.edf, in order."""
     if names is None or os.path.exists(split_name(names)[0]):
@@ -36,7 +42,9 @@ def listed(names: str | None) -> list[str]:
     found = []
     for name in names.split(","):
         path, variable = split_name(name)
-        matches = [path] if os.path.exists(path) else sorted(glob.glob(path)) or [path]
+        matches = (
+            [path] if os.path.exists(path) else sorted(glob.glob(path), key=_by_number) or [path]
+        )
         found += [match if variable is None else f"{match}:{variable}" for match in matches]
     return found
 
@@ -69,18 +77,15 @@ def _as_label(text: str) -> Any:
     return text if number is None else number
 
 
-def _trials(opened: Opened) -> list[np.ndarray]:
-    x, length = opened.array(), opened.trial_length
-    return [x[first : first + length] for first in range(0, len(x), length)] if length else [x]
-
-
-def _of_one_class(names: str, options: Namespace) -> Any:
-    opened = [open_named(name, options, trials=True) for name in listed(names)]
-    if len(opened) > 1:
-        return [trial for one in opened for trial in _trials(one)]
-    (x,), length = (one.array() for one in opened), opened[0].trial_length
-    # As one array, trials have their layout checked.
-    return described(x.reshape(-1, length, x.shape[1]), None, rate_of(x)) if length else x
+def _of_one_class(names: str, options: Namespace) -> list[np.ndarray]:
+    found = []
+    for name in listed(names):
+        opened = open_named(name, options, trials=True)
+        x, length = opened.array(), opened.trial_length
+        found.append(
+            described(x.reshape(-1, length, x.shape[1]), None, rate_of(x)) if length else x
+        )
+    return found
 
 
 def _by_label(names: str, options: Namespace) -> tuple[Any, Any]:
@@ -100,8 +105,12 @@ def _by_label(names: str, options: Namespace) -> tuple[Any, Any]:
     found: tuple[list[np.ndarray], ...] = ([], [])
     for one, own in zip(opened, labels, strict=True):
         x, is_h1 = one.array(), np.array([label == positive for label in own])
-        # No lag may span a change of label. Without lags, the labels may come in any order.
-        edges = Joins.between(is_h1 * bool(getattr(options, "lags", None))).edges[1:-1]
+        # Labels may come in any order, and are closed up unless lags could span a change.
+        runs = Joins.between(is_h1)
+        has_lags = (
+            runs.typical_length >= options.n if options.command == "compare" else options.lags
+        )
+        edges = runs.edges[1:-1] if has_lags else runs.edges[:0]
         for rows, part in zip(np.split(is_h1, edges), np.split(np.asarray(x), edges), strict=True):
             for k in set(rows.tolist()):
                 found[k].append(described(part[rows == k], one.names, one.sample_rate))

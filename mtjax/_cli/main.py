@@ -23,7 +23,7 @@ _FLAGS = {
     r"raw=": "--raw ",
     r"\(io\.read has iq=True\)": "(--iq)",
     r"Use AdaptiveDetection or Scan with cfar=True": "Use an adaptive or scan rule with --cfar",
-    r"pass \w+\.swapaxes\(1, 2\).*": "pass --channels-as-rows.",
+    r"pass \S+\.swapaxes\(1, 2\).*": "pass --channels-as-rows.",
     r"later must be the pair .*": "--later-h0 and --later-h1 must be given as H0 and H1 are.",
     r"pass \w+\.T": "pass --channels-as-rows",
     r"\bx([01])\b": r"H\1",

@@ -1,5 +1,6 @@
 """From two recordings and any family to a tuned `StudentScore`, and data to calibrate it on."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Index
 from mtjax._base.windows import Windows
-from mtjax._calibration.dependence import serial_dependence
+from mtjax._calibration.dependence import IN_ORDER, serial_dependence
 from mtjax._calibration.held_out import HeldOut
 from mtjax._discriminant.adam import no_steps, take_steps
 from mtjax._discriminant.lagged import LaggedTest
@@ -98,7 +99,12 @@ def _held_out(
     if unseen is not None:
         unseen = [np.flatnonzero(np.isin(stacks[k].first, unseen[k])) for k in (0, 1)]
     joins = [own.joins for own in stacks]
-    return held_out_pairs(pairs, checked_pairs(seen), joins, unseen, n, cross_fitted=True)
+    h0, h1 = held_out_pairs(pairs, checked_pairs(seen), joins, unseen, n, cross_fitted=True)
+    if stacks[0].lags > 1 and n > 1:  # stacks that share samples must not be resampled
+        return dataclasses.replace(h0, dependence=IN_ORDER), dataclasses.replace(
+            h1, dependence=IN_ORDER
+        )
+    return h0, h1
 
 
 def tune_discriminant(

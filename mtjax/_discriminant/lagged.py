@@ -80,6 +80,11 @@ class LaggedTest(MTTest):
         return pairs
 
     def evaluate(self, x: Trials) -> Evaluation:
+        if x.shape[-2] < self.lags:
+            raise ValueError(
+                f"The test stacks {self.lags} samples, but a trial has {x.shape[-2]}. Use a larger "
+                "n."
+            )
         pairs = self.pairs_for(x)
 
         def chunk(load: Load) -> Evaluation:
@@ -102,6 +107,9 @@ class LaggedTest(MTTest):
         sums = WeightedSums.of(*map(windows.split, by_platform(every, len(flat) * stack, _CHUNK)))
         total, mass, square, _ = windows.reduce(sums, WeightedSums.merge)
         return (total / mass, mass**2 / square), None
+
+    def uses_order(self) -> bool:
+        return True
 
     def parts(self) -> dict[str, object]:
         return super().parts() | {"lags": f"{self.lags} consecutive samples in a snapshot"}

@@ -27,9 +27,11 @@ _EVIDENCE = 6.0
 
 
 def are_epochs(joins: Sequence[Joins], n: int) -> bool:
-    """Whether every recording is exactly one window, and they are enough to cut into folds."""
+    """Whether the recordings are one window each, but for a few that have lost a sample, and are
+    enough to cut into folds."""
     return n > 1 and all(
-        len(own.lengths) >= FOLDS.blocks and (own.lengths == n).all() for own in joins
+        own.lengths.max() == n and own.window_count(n) >= max(FOLDS.blocks, len(own.lengths) / 2)
+        for own in joins
     )
 
 

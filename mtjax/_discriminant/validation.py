@@ -27,8 +27,7 @@ def windows_for(n: int, timelines: Sequence[Timeline], *, dependent: bool) -> Wi
     rows = n if dependent else min(n, _INDEPENDENT_LENGTH)
     for block, runs in timelines:
         # Windows start a quarter of their length apart, so a trial needs that much room to spare.
-        typical = int(np.median(np.repeat(runs.lengths, runs.lengths)))
-        rows = min(rows, len(block) // (4 * FOLDS.blocks), 4 * typical // 5)
+        rows = min(rows, len(block) // (4 * FOLDS.blocks), 4 * runs.typical_length // 5)
     return Windows.by_quarters(rows)
 
 

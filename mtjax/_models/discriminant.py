@@ -118,6 +118,11 @@ class Discriminant(Model):
         if size < _FEWEST_SNAPSHOTS:
             if lags == 1 and (request.search is not None or request.family is not Gaussian):
                 return Model.tuned(plain, request)
+            if lags > 1:
+                raise ValueError(
+                    f"A class has only {size} runs of {lags} samples, where {_FEWEST_SNAPSHOTS} "
+                    "are needed. Record more trials, or use fewer lags."
+                )
             raise ValueError(
                 f"Too few samples to tune Discriminant on held-out data: {size}, where "
                 f"{_FEWEST_SNAPSHOTS} a class are needed. Record more, or use model=Learned()."
@@ -139,6 +144,14 @@ class Discriminant(Model):
             # The lags were chosen for plain t fits, and Adam may gain as much without them.
             return min(tune(lags=1), found, key=lambda tuning: tuning.path.min())
         return found
+
+    def warnings(self, request: FitRequest) -> list[str]:
+        if self.lags == "auto" or not request.n + 1 < 2 * self.lags < 2 * request.n:
+            return []
+        return [
+            f"With {self.lags} lags, only the last {request.n - self.lags + 1} samples of a window "
+            'are scored. Use at most n/2 lags, lags=n for an evoked response, or lags="auto".'
+        ]
 
     def notes(self, request: FitRequest) -> list[str]:
         return note_if_ordered(request.recordings, request.joins, request.n) * (self.lags == 1)

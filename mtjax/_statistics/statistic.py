@@ -70,6 +70,11 @@ class Test(Pytree):
         raise NotImplementedError
 
     @internal
+    def uses_order(self) -> bool:
+        """Whether the statistic is known to change when a trial's snapshots are shuffled."""
+        return False
+
+    @internal
     def ignores_level(self) -> bool:
         """Whether the statistic stays the same when the data is scaled."""
         return False

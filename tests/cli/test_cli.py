@@ -85,7 +85,12 @@ def test_fit_takes_several_files_and_trials(files, capsys):
     for h0 in ("run1.npy,run2.npy", "run*.npy"):
         assert run(f"fit {h0} epochs.npz:ours -n 10 --lags 2 --untuned -o rule.npz") == 0
         assert mt.load("rule.npz").threshold == expected.threshold
-    assert run("apply rule.npz h1.npy") == 0
+    capsys.readouterr()
+    assert run("apply rule.npz epochs.npz:ours --hop 15") == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert found.start.tolist() == [50 * k + t for k in range(20) for t in (0, 15, 30)]
+    windows = np.stack([files[1][start : start + 10] for start in found.start])
+    np.testing.assert_allclose(found.statistic, expected(windows).statistic, atol=1e-4)
     assert run("fit run*.npy h1.npy -n 10 -o run2.npy") == 1
     assert run("fit epochs.npz:mne epochs.npz:mne -n 10 -o rule.npz") == 1
     assert "pass --channels-as-rows" in capsys.readouterr().err

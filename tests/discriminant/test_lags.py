@@ -87,6 +87,13 @@ def test_complex_samples_give_the_plain_form(rng):
     np.testing.assert_allclose(found(trials).statistic, expected, atol=1e-3)
 
 
+def test_calibrate_keeps_the_order_of_the_samples(rng):
+    found = mt.calibrate(rule(), GOAL, n=N, h0=rng.normal(size=SIZE))
+    assert found.report.calibration.startswith("blocks")
+    with pytest.raises(ValueError, match="Use a larger n"):
+        mt.calibrate(rule(), GOAL, n=1, h0=X[0])
+
+
 def test_a_glitch_is_shut_out_of_every_stack():
     x = FRESH[0].copy()
     x[:, -1] = 1e30
@@ -118,6 +125,7 @@ def test_no_stack_crosses_a_join(rng):
 def test_an_epoch_is_one_snapshot(rng):
     wave = 0.4 * np.sin(np.arange(N) / N * 4 * np.pi)[:, None]
     x0, x1, fresh0, fresh1 = rng.normal(size=(4, 400, N, 1))
+    x0[3, 5] = np.nan
     found = fit(x0, x1 + wave, "auto")
     best = stats.norm.cdf(np.linalg.norm(wave) / 2**0.5)
     assert auc(found.test, (fresh0, fresh1 + wave)) > best - 0.05

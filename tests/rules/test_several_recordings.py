@@ -63,7 +63,9 @@ def test_frames_in_a_list_are_matched_by_name(rng):
     [
         (np.ones((40, 5, 640)), 128, r"MNE.*x0.swapaxes\(1, 2\)"),
         (np.ones((40, 64, 640)), 32, r"MNE.*x0.swapaxes\(1, 2\)"),
-        (np.ones((40, 20, 4)), 32, "No recording in x0 holds a window.*longest has 20"),
+        (np.ones((40, 20, 4)), 32, "recording in x0 holds a window.*about 20"),
+        ([np.ones((20, 2))] * 50 + [np.ones((32, 2))], 32, "holds a window.*about 20"),
+        ([np.ones(400)] * 3, 10, r"part\[:, None\]"),
         ([np.ones((50, 3)), np.ones((60, 4))], 10, r"x0\[1\] has shape \(60, 4\)"),
         (np.ones((2, 3, 40, 4)), 10, r"list of recordings, or \(trials, N, p\)"),
     ],
@@ -71,3 +73,9 @@ def test_frames_in_a_list_are_matched_by_name(rng):
 def test_a_wrong_layout_names_its_remedy(x, n, message):
     with pytest.raises(ValueError, match=message):
         mt.fit(x, x, GOAL, n=n)
+
+
+def test_sessions_of_trials_are_all_their_trials(rng):
+    x = rng.normal(size=(60, 30, 1)) + rng.normal(size=(60, 1, 1))
+    whole, parts = (mt.calibrate(jnp.mean, GOAL, n=10, h0=h0) for h0 in (x, [x[:25], x[25:]]))
+    assert whole.threshold == parts.threshold
