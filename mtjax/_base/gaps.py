@@ -1,5 +1,6 @@
 """Gaps in a recording that were filled in, and are no measurements."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from mtjax._base.types import AnyArray
 
 # A loud signal can hold a converter at its limit for a few snapshots, but seldom for so many.
 _SHORTEST = 16
+# Data in which under this share of the snapshots repeat does so thrice in a row once in 10⁸.
+_RARE, _AT_AN_END = 0.002, 4
 # A gap is this many times as long as 99 in 100 of the runs in training. If their lengths are
 # geometric, noise alone makes one such run in 10¹⁶.
 _OVER_USUAL = 8
@@ -61,7 +64,8 @@ class Gaps(NamedTuple):
             if len(rows):
                 edges = np.flatnonzero(np.r_[True, ~_repeats(rows), True])
                 usual = np.quantile(np.diff(edges), 0.99, method="lower")
-                shortest = max(shortest, _OVER_USUAL * int(usual))
+                is_common = len(rows) - len(edges) + 1 > _RARE * len(rows)
+                shortest = max(shortest, _OVER_USUAL * int(usual), _SHORTEST + is_common)
                 distinct.append(thin(rows[edges[:-1]], 256))
         if not distinct:
             return cls.unknown()
@@ -113,14 +117,22 @@ class Gaps(NamedTuple):
     def in_trials(self, load: Callable[[], AnyArray]) -> AnyArray:
         """Whether each of the trials that `load` gives holds a filled gap, in JAX.
 
-        A trial of 8 or more that is all one run is taken for part of a longer one.
+        In data that does not repeat itself, a short run at either end is taken for part of a gap.
         """
-        size, suspect = load().shape[-2], self._may_be_in(load)
-        is_short = (self.shortest == _SHORTEST) & (size >= _SHORTEST // 2)
-        shortest = jnp.where(is_short, min(size, _SHORTEST), self.shortest)
-        return branch(
-            suspect.any(), lambda: suspect & self.mask(load(), shortest).any(-1), lambda: suspect
+        x, suspect = load(), self._may_be_in(load)
+        ends = (
+            (x[..., :_AT_AN_END, :], x[..., -_AT_AN_END:, :]) if x.shape[-2] >= _AT_AN_END else ()
         )
+        is_cut = [_repeats(end).all(-1) & (self.shortest == _SHORTEST) for end in ends]
+
+        def closer() -> AnyArray:
+            found, brief = self.mask(load(), self.shortest).any(-1), self.mask(load(), np.int32(2))
+            for flag, row in zip(is_cut, (0, -1), strict=False):
+                found |= flag & brief[..., row]
+            return found
+
+        suspect = functools.reduce(jnp.logical_or, is_cut, suspect)
+        return branch(suspect.any(), closer, lambda: suspect)
 
     def as_nan(self, x: AnyArray) -> AnyArray:
         """A recording `(N, p)` with NaN in its filled gaps, in JAX."""
