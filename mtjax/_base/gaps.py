@@ -42,7 +42,7 @@ class Gaps(NamedTuple):
             that a loud signal leads into or out of, which is the converter's limit.
         center: each channel's median, `(p,)`.
         gain: the inverse of its median deviation. If zero lies far from the center by this measure,
-            even one zero in that channel is a gap.
+            two zeros in a row there are a gap, and so is one snapshot of zeros.
     """
 
     shortest: AnyArray
@@ -102,7 +102,14 @@ class Gaps(NamedTuple):
         return (shortest > 0) & (last - first >= shortest - 1) & ~is_signal | self._has_zero(x)
 
     def _has_zero(self, x: AnyArray) -> AnyArray:
-        return ((x == 0) & over_rows(self.has_offset(), x)).any(-1)
+        """A loud signal can pass through zero, but hardly twice in a row or in all channels."""
+        xp, is_zero = namespace(x), (x == 0) & over_rows(self.has_offset(), x)
+        twice, edge = (
+            (is_zero[..., 1:, :] & is_zero[..., :-1, :]).any(-1),
+            is_zero[..., :1, 0] & False,
+        )
+        is_blank = is_zero.any(-1) & ~x.any(-1) & (x.shape[-1] > 1)
+        return is_blank | xp.concatenate([edge, twice], -1) | xp.concatenate([twice, edge], -1)
 
     def _may_be_in(self, load: Callable[[], AnyArray]) -> AnyArray:
         """A quick look at a few snapshots, which no run of `_SHORTEST` escapes: `(...)`."""

@@ -61,7 +61,7 @@ def test_a_gap_is_no_event_and_no_drift_and_the_user_is_told(fill):
 
 def test_one_lost_snapshot_on_an_offset_is_a_gap():
     x = noise(1, 1024)
-    x[70] = 0
+    x[70], x[700, 3] = 0, 0
     with pytest.warns(RuntimeWarning, match="1 of 32 trials"):
         assert np.flatnonzero(~rule().slide(x).valid).tolist() == [2]
 
