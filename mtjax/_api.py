@@ -24,6 +24,7 @@ from mtjax._models.detection import Detection
 from mtjax._models.discriminant import Discriminant
 from mtjax._models.known_moments import KnownMoments
 from mtjax._models.learned import Learned
+from mtjax._models.wideband import Wideband
 from mtjax._rules.calibrate import calibrate
 from mtjax._rules.decision import Decision
 from mtjax._rules.fit import fit
@@ -84,6 +85,7 @@ __all__ = [
     "TrainingFreeClassifier",
     "TrainingFreeDetector",
     "TunableScore",
+    "Wideband",
     "asymptotics",
     "baselines",
     "calibrate",

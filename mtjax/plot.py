@@ -21,7 +21,7 @@ from mtjax._models.base import Model
 from mtjax._models.learned import Learned
 from mtjax._rules.decision import Decision
 from mtjax._rules.live.monitor import stretches
-from mtjax._rules.live.overview import Overview, draw_cells
+from mtjax._rules.live.overview import Overview, cell_places, draw_cells
 from mtjax._rules.objective import objective
 from mtjax._rules.rule import Rule
 from mtjax._search.width import width_range
@@ -173,14 +173,15 @@ def scan(
         rule: the rule.
         x: the trial or the recording.
         hop: as in `rule.slide`.
-        cells: the cells' places on their axis, such as angles, `(K,)`. By default they count.
+        cells: the cells' places on their axis, such as angles, `(K,)`. By default the model's
+            `coordinates`, or else their numbers.
         sample_rate: puts time in seconds. By default the recording's own, if it knows it.
         ax: where to draw.
     """
     count = rule.test.cell_count()
     if not count:
         raise ValueError("This rule has no cells to scan. Fit one with model=Scan(steerings).")
-    places = np.arange(count) if cells is None else np.asarray(cells)
+    places, label = cell_places(rule) if cells is None else (np.asarray(cells), "cell")
     if places.shape != (count,):
         raise ValueError(f"cells must give a place for each of {count} cells, not {places.shape}.")
     x = unwrapped(x)
@@ -190,8 +191,8 @@ def scan(
         overview = Overview((size - rule.n) // (hop or rule.n) + 1)
         for stretch in stretches(rule, x, hop):
             overview.feed(stretch)
-        return draw_cells(_axes(ax), overview.kept(), rule, places, rate)
-    ax = _axes(ax, xlabel="cell", ylabel="statistic")
+        return draw_cells(_axes(ax), overview.kept(), rule, (places, label), rate)
+    ax = _axes(ax, xlabel=label, ylabel="statistic")
     order = np.argsort(places)
     ax.plot(
         places[order], np.asarray(rule.scan(x))[order], marker="." * (count < 50), label="statistic"

@@ -21,3 +21,15 @@ def check_count(name: str, value: Any) -> int:
     if not whole or value < 1:
         raise ValueError(f"{name} must be a whole number, at least 1, but is {value!r}.")
     return int(value)
+
+
+def checked_band(band: Any, sample_rate: Any) -> tuple[float, float]:
+    """The lowest and highest frequency, which must lie under half of a valid sample rate."""
+    if np.ndim(sample_rate) or not 0 < sample_rate < np.inf:
+        raise ValueError(f"sample_rate must be a positive number, but is {sample_rate}.")
+    if np.shape(band) != (2,) or not 0 <= band[0] < band[1] <= sample_rate / 2:
+        raise ValueError(
+            f"band must be (low, high) in Hz, up to half the sample rate, {sample_rate / 2:g} Hz, "
+            f"but is {band}."
+        )
+    return float(band[0]), float(band[1])

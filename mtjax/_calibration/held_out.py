@@ -149,6 +149,22 @@ class HeldOutPairs(HeldOut):
         return replace(law, errors=errors.astype(law.errors.dtype))
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HeldOutWindows(HeldOut):
+    """The statistic on sliding windows, for one that depends on the order of its snapshots."""
+
+    values: Float[np.ndarray, " windows"]
+
+    def normal_law(self, *, long_run: bool) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(self.values.mean()), np.asarray(self.values.std())
+
+    def window_statistics(self) -> Float[np.ndarray, " windows"]:
+        return self.values
+
+    def resampled_law(self) -> TableEstimate:
+        raise ValueError('This test has no saddlepoint. Use calibration="auto".')
+
+
 @jax.jit
 def _trial_means(_: None, trials: jax.Array) -> jax.Array:
     def means(load: Load) -> jax.Array:

@@ -16,14 +16,14 @@ from mtjax._cli.table import TableWriter, shortest
 from mtjax._rules.decision import Stretch
 from mtjax._rules.live.events import Event, EventMerger
 from mtjax._rules.live.monitor import stretches
-from mtjax._rules.live.overview import Overview, draw_cells
+from mtjax._rules.live.overview import Overview, cell_places, draw_cells
 from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write
 from mtjax.io._recordings.samples import Opened, Samples
 from mtjax.io._rules.rule_file import load
 
 _WINDOW_FIELDS = ("start", "statistic", "pvalue", "reject", "ess", "valid")
-_EVENT_FIELDS = ("start", "end", "peak", "peak_start", "pvalue", "cell")
+_EVENT_FIELDS = ("start", "end", "peak", "peak_start", "pvalue", "cell", "coordinate")
 
 
 def _window_rows(stretch: Stretch) -> Iterator[tuple[float, ...]]:
@@ -34,7 +34,7 @@ def _window_rows(stretch: Stretch) -> Iterator[tuple[float, ...]]:
 def _event_rows(events: Sequence[Event]) -> Iterator[list[float]]:
     for event in events:
         peak, pvalue = (float(f"{value:.7g}") for value in (event.peak, event.pvalue))
-        cell = [] if event.cell is None else [event.cell]
+        cell = [value for value in (event.cell, event.coordinate) if value is not None]
         yield [event.start, event.end, peak, event.peak_start, pvalue, *cell]
 
 
@@ -54,7 +54,7 @@ def _matched(recording: Opened, rule: Rule, name: str) -> Samples:
 
 def _draw(figure: FigureFile, seen: Stretch, rule: Rule, sample_rate: float | None) -> None:
     if seen.cells is not None:
-        draw_cells(figure.axes(), seen, rule, np.arange(seen.cells.shape[1]), sample_rate)
+        draw_cells(figure.axes(), seen, rule, cell_places(rule), sample_rate)
     else:
         ax = mt.plot.timeline(
             seen.starts / (sample_rate or 1), seen.decision, rule, ax=figure.axes()
@@ -76,6 +76,7 @@ def run(options: Namespace) -> None:
     samples, hop = _matched(recording, rule, options.recording), options.hop or rule.n
     rate = recording.sample_rate if options.sample_rate is None else options.sample_rate
     warn_of_rates(rate, rule.sample_rate, options.recording, "the training data")
+    rate = rate or (rule.sample_rate if rule.test.has_broad_signals() else None)
     joins = recording.joins()
     if joins.lengths.max() < rule.n:
         raise ValueError(
@@ -84,9 +85,9 @@ def run(options: Namespace) -> None:
         )
     counts = np.maximum((joins.lengths - rule.n) // hop + 1, 0)
     remainder = int((joins.lengths - np.where(counts, (counts - 1) * hop + rule.n, 0)).sum())
-    merger, overview = EventMerger(rule.n, hop, rate), Overview(int(counts.sum()))
+    merger, overview = EventMerger(rule.n, hop, rate, rule.axis()), Overview(int(counts.sum()))
     as_json = (options.format or Path(options.output or "").suffix[1:].lower()) == "json"
-    event_fields = _EVENT_FIELDS[: None if rule.test.cell_count() else -1]
+    event_fields = _EVENT_FIELDS[: 5 + bool(rule.test.cell_count()) + bool(rule.axis())]
 
     alarms = invalid = 0
     own = np.intp(0)  # the trial that is being decided, which no event may leave

@@ -22,7 +22,7 @@ _FLAGS = {
     r"raw_channels=": "--raw-channels ",
     r"raw=": "--raw ",
     r"\(io\.read has iq=True\)": "(--iq)",
-    r"Use AdaptiveDetection or Scan with cfar=True": "Use an adaptive or scan rule with --cfar",
+    r"Use AdaptiveDetection, Scan or Wideband with cfar=True": "Use an adaptive rule with --cfar",
     r"pass \S+\.swapaxes\(1, 2\).*": "pass --channels-as-rows.",
     r"later must be the pair .*": "--later-h0 and --later-h1 must be given as H0 and H1 are.",
     r"pass \w+\.T": "pass --channels-as-rows",

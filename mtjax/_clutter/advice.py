@@ -5,13 +5,16 @@ import numpy as np
 from mtjax._base.arrays import energies
 from mtjax._base.recordings import channel_scales, thin
 from mtjax._base.types import HostRecording
-from mtjax._clutter.cells import orthonormal_rows
+from mtjax._clutter.cells import orthonormal_rows, whitened_cells
 from mtjax._method.whitening import Whitening
 
 # A channel or a direction 40 dB quieter than the others is suspect.
 _QUIET = 100.0
 # A signal that keeps less of its power has lost 6 dB.
 _LITTLE = 0.25
+# A squared cosine after whitening. On hyperspectral scenes a wrong vector has 0.88, a right one
+# 0.01.
+_ALONG_THE_OFFSET = 0.6
 
 
 def _quiet_channels(whitening: Whitening, spans: np.ndarray) -> list[str]:
@@ -58,4 +61,17 @@ def warnings_on_noise(
     return [
         *(_quiet_channels(whitening, spans) or _quiet_direction(x, whitening)),
         *_lost_signal(whitening, spans, is_scan=is_scan),
+    ]
+
+
+def note_on_offset(whitening: Whitening, spans: np.ndarray) -> list[str]:
+    """A note if a steering vector lies along the data's offset, as a target's own spectrum does."""
+    offset = whitening.matrix @ whitening.center
+    along = energies(whitened_cells(spans, whitening).conj() @ offset).max()
+    if not along > _ALONG_THE_OFFSET * energies(offset) > 1:
+        return []
+    return [
+        "The steering vector lies nearly along the offset of x0. It must be what a target adds to "
+        "the data. If it is the target as recorded, such as its spectrum, subtract x0's mean from "
+        "it."
     ]

@@ -16,21 +16,22 @@ from mtjax._base.recordings import excerpt, excerpt_rows, thin
 from mtjax._base.types import AnyArray, HostRecording
 from mtjax._calibration.dependence import Dependence, serial_dependence
 from mtjax._calibration.held_out import HeldOut, HeldOutPairs
-from mtjax._clutter.advice import warnings_on_noise
+from mtjax._clutter.advice import note_on_offset, warnings_on_noise
 from mtjax._clutter.cells import WhitenedNoise
 from mtjax._clutter.held_out import HeldOutFolds, ScoredFold, resampled_trials
 from mtjax._clutter.injection import Injection, gaussian_draws
 from mtjax._clutter.learning import (
     MOST_PROTOTYPES,
-    NoiseModel,
     Recipe,
-    Task,
+    learn,
     learn_score,
-    make_recipe,
 )
+from mtjax._clutter.noise import NoiseModel
+from mtjax._clutter.power_laws import LEARNED
 from mtjax._clutter.profiles import MOST_KNOTS
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.statistic import ClutterTest
+from mtjax._clutter.task import Task
 from mtjax._method.weighted import Pairs, WeightedSnapshots
 from mtjax._method.whitening import Whitening
 from mtjax._search.base import SearchSummary
@@ -75,13 +76,9 @@ def tune_detector(
     """The test for the task's signals."""
     x0, x1 = (x if x is None else excerpt(x, _most_rows(task)) for x in (x0, x1))
     h0, h1 = _for_learning(task, x0), None if x1 is None else _for_learning(task, x1)
-    noise = NoiseModel.of(h0.x, task.spans)
+    noise = NoiseModel.of(h0.x, task.spans, task)
     whitening = noise.whitening()
     dependence = _dependence(task, whitening, x0)
-
-    def learn(*, dependent: bool) -> tuple[ClutterScore, Recipe]:
-        recipe = make_recipe(task, whitening, h0.x, dependent=dependent)
-        return learn_score(recipe, whitening, h0, h1), recipe
 
     def test_of(score: ClutterScore, prototypes: int) -> ClutterTest:
         shapes = min(prototypes + (not task.cfar), *score.gains.shape[1:])
@@ -91,11 +88,11 @@ def tune_detector(
     if is_tracing():
         score = branch(
             dependence.found,
-            lambda: _of_one_shape(learn(dependent=True)[0]),
-            lambda: _of_one_shape(learn(dependent=False)[0]),
+            lambda: _of_one_shape(learn(task, whitening, h0, h1, dependent=True)[0]),
+            lambda: _of_one_shape(learn(task, whitening, h0, h1, dependent=False)[0]),
         )
         return Tuning(test_of(score, MOST_PROTOTYPES), no_path)
-    score, recipe = learn(dependent=bool(dependence.found))
+    score, recipe = learn(task, whitening, h0, h1, dependent=bool(dependence.found))
     return Tuning(
         test_of(score, len(recipe.prototypes)),
         no_path,
@@ -200,10 +197,16 @@ def _design(
     like = dataclasses.replace(h0, joins=Joins.of([sum(map(len, short))]))
     reached = _sensitivity(_injector(task, scores, short, cell), like)
     gain_db = float(10 * np.log10(energies(task.spans[cell] @ whitening.matrix.T).sum()))
-    is_mean, knots = not task.cfar and len(task.spans) == 1, len(recipe.basis.knots)
+    is_mean, score = (
+        not task.cfar and len(task.spans) == 1,
+        f"profiles on {len(recipe.basis.knots)} knots",
+    )
+    score = score if recipe.exponent == LEARNED else f"the score s^{recipe.exponent:g} · beta"
+    scatter = "a weighted covariance" if noise.reach else "Tyler's scatter"
     return Design(
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),
-        SearchSummary(f"whitening from x0, and profiles on {knots} knots from {source}"),
+        SearchSummary(f"whitening by {scatter} of x0, and {score} from {source}"),
         Sensitivity(_SENSITIVITY_DB.tolist(), reached, gain_db, cell if is_scan else None),
         warnings_on_noise(x0, noise.tyler, task.spans, is_scan=is_scan),
+        note_on_offset(noise.tyler, task.spans),
     )

@@ -71,11 +71,17 @@ class Injection(NamedTuple):
         along, across = (xp.concatenate([part] * len(signals)) for part in self[:2])
         return Injection(along, across, xp.concatenate(signals), self.null_share)
 
-    def at(self, snr_db: AnyArray) -> Observed:
-        """The noise plus the signal at this level."""
-        amplitude = namespace(self, snr_db).asarray(10 ** (snr_db / 20), self.across.dtype)
-        along = energies(self.along + amplitude * self.signal)
-        return Observed.of(self.across + along, along[:, None], self.null_share)
+    def at(self, snr_db: AnyArray, mismatch: AnyArray = 0) -> Observed:
+        """The noise plus the signal at this level, with that share of its energy outside the cell.
+
+        Both may have an entry for each row.
+        """
+        xp, dtype = namespace(self, snr_db, mismatch), self.across.dtype
+        power, inside = xp.asarray(10 ** (snr_db / 10), dtype), xp.asarray(1 - mismatch, dtype)
+        amplitude = xp.asarray(10 ** (snr_db / 20), dtype) * inside**0.5
+        along = energies(self.along + amplitude.reshape(-1, 1) * self.signal)
+        across = self.across + power * (1 - inside) * energies(self.signal)
+        return Observed.of(across + along, along[:, None], self.null_share)
 
 
 def level_reaching(wanted: AnyArray, effect: Callable[[AnyArray], AnyArray]) -> AnyArray:

@@ -9,11 +9,13 @@ from mtjax._base.arrays import cast_like
 from mtjax._base.kernels import median
 from mtjax._base.pytree import replace
 from mtjax._base.recordings import quantile_where
-from mtjax._base.types import Index, Matrix, Trial
+from mtjax._base.types import AnyArray, Index, Matrix, Trial
 from mtjax._clutter.averaging import Averaging
 from mtjax._clutter.injection import gaussian_draws, gaussian_signal
-from mtjax._clutter.learning import NoiseModel, Task, learn_score, make_recipe
+from mtjax._clutter.learning import learn
+from mtjax._clutter.noise import NoiseModel
 from mtjax._clutter.score import ClutterScore
+from mtjax._clutter.task import Task
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import Law, Normal, Tabulated, inverse_tail, log_tail
 from mtjax._method.transform import weighted_by
@@ -24,19 +26,24 @@ from mtjax._method.whitening import Whitening
 _DEFLECTION = 3.0
 
 
-def _noise_floor(whitening: Whitening) -> Array:
+def noise_floor(whitening: Whitening) -> Array:
     """The noise's power along the median axis of its scatter, which a jammer does not raise."""
     gains = jnp.linalg.eigvalsh(whitening.matrix @ whitening.matrix.conj().T)[::-1]
     return 1 / quantile_where(gains, np.arange(len(gains)) < whitening.live.sum(), 0.5, empty=1)
+
+
+def signal_power(snr_db: AnyArray | None, n: int) -> AnyArray:
+    """Of the signal that is added to n snapshots, over the noise floor."""
+    return _DEFLECTION / n**0.5 if snr_db is None else 10 ** (snr_db / 10)
 
 
 def _learn(
     task: Task, h0: WeightedSnapshots, h1: WeightedSnapshots | None
 ) -> tuple[ClutterScore, Index, NoiseModel]:
     """The score; the cell that h1 favours, or else the middle one; and the noise."""
-    noise = NoiseModel.of(h0.x, task.spans)
+    noise = NoiseModel.of(h0.x, task.spans, task)
     whitening = noise.whitening()
-    score = learn_score(make_recipe(task, whitening, h0.x, dependent=False), whitening, h0, h1)
+    score = learn(task, whitening, h0, h1, dependent=False)[0]
     if h1 is None:
         return score, len(task.spans) // 2, noise
     gaps = score.observe(h1.x).excess.mean(0) - score.observe(h0.x).excess.mean(0)
@@ -48,9 +55,9 @@ def _with_signal(task: Task, x: Trial, noise: NoiseModel, cell: Index) -> Trial:
 
     At a fixed level after whitening, it would grow as loud as any jammer that hides it.
     """
-    power = _DEFLECTION / task.n**0.5 if task.snr_db is None else 10 ** (task.snr_db / 10)
+    power = signal_power(task.snr_db, task.n)
     draws = gaussian_draws(task.key, len(x), task.spans.shape[1], x.dtype)
-    amplitude = (cast_like(power, x) * _noise_floor(noise.tyler)) ** 0.5
+    amplitude = (cast_like(power, x) * noise_floor(noise.tyler)) ** 0.5
     signal = amplitude * gaussian_signal(draws, task.spans[cell])
     return jnp.concatenate([x + signal, x - signal])
 
@@ -79,6 +86,19 @@ def law_of_largest(each: Normal, correlations: Matrix) -> Tabulated:
     return Tabulated(each.mean + each.std * z, inverse_tail(jnp.minimum(tails, 1 - 1e-6)), 0 * z)
 
 
+def laws_of_cells(
+    averaging: Averaging, h0: tuple[Array, Array], h1: tuple[Array, Array], cell: Index
+) -> tuple[Law, Law]:
+    """From the terms and weights of every cell under H0, and of the signal's cell under H1."""
+    null = Normal(*(part[cell] for part in averaging.law(*h0)))
+    signal = Normal(*(part[0] for part in averaging.law(*h1)))
+    if h0[0].shape[1] == 1:
+        return null, signal
+    rows = averaging.deviations(*h0)[1]
+    rows /= jnp.linalg.norm(rows, axis=0, keepdims=True)
+    return law_of_largest(null, rows.T @ rows), signal
+
+
 def clutter_laws(task: Task, u: MTFunction, x0: Trial, x1: Trial | None) -> tuple[Law, Law]:
     """The statistic's law under H0, over all the cells, and under H1 in the signal's cell."""
     null, recorded = weighted_by(u, x0), None if x1 is None else weighted_by(u, x1)
@@ -88,9 +108,4 @@ def clutter_laws(task: Task, u: MTFunction, x0: Trial, x1: Trial | None) -> tupl
     for x, log_weight in classes:
         level, excess = score.observe(x)
         found.append((score.terms(averaging.levels(level), excess), relative_weights(log_weight)))
-    h0, h1 = (Normal(*(part[cell] for part in averaging.law(*one))) for one in found)
-    if len(task.spans) == 1:
-        return h0, h1
-    rows = averaging.deviations(*found[0])[1]
-    rows /= jnp.linalg.norm(rows, axis=0, keepdims=True)
-    return law_of_largest(h0, rows.T @ rows), h1
+    return laws_of_cells(averaging, found[0], (found[1][0][:, cell][:, None], found[1][1]), cell)

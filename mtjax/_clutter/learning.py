@@ -6,19 +6,26 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 from scipy import special
 
 from mtjax._base.arrays import abs2, energies
-from mtjax._base.backend import constant, map_over, namespace
+from mtjax._base.backend import branch, constant, map_over, namespace, select
 from mtjax._base.folds import Folds
 from mtjax._base.kernels import median
-from mtjax._base.recordings import excerpt, widened
+from mtjax._base.pytree import is_traced
+from mtjax._base.recordings import excerpt
 from mtjax._base.types import AnyArray
 from mtjax._clutter.averaging import Averaging
-from mtjax._clutter.cells import Observed, WhitenedNoise, check_cells, whitened_space
+from mtjax._clutter.cells import Observed, WhitenedNoise, whitened_space
 from mtjax._clutter.injection import Injection, gaussian_draws, level_reaching
-from mtjax._clutter.interference import Jammers, find_jammers
+from mtjax._clutter.power_laws import (
+    EXPONENTS,
+    LEARNED,
+    MOST_SNAPSHOTS,
+    best_for_injected,
+    best_for_recorded,
+    power_law_gains,
+)
 from mtjax._clutter.profiles import (
     Basis,
     FeatureMoments,
@@ -27,10 +34,12 @@ from mtjax._clutter.profiles import (
     place_knots,
     standardised,
 )
-from mtjax._clutter.score import ClutterScore
+from mtjax._clutter.score import ClutterScore, terms
+from mtjax._clutter.task import Task
+from mtjax._clutter.tryout import Tryout
 from mtjax._method.laws import inverse_tail
 from mtjax._method.weighted import WeightedSnapshots, relative_weights
-from mtjax._method.whitening import Whitening, learn_whitening, refine, share_at_rest
+from mtjax._method.whitening import Whitening
 
 # Budgets of time: the cells that learn profiles of their own, and the bank that gets g₂.
 MOST_PROTOTYPES, _MOST_SQUARED_CELLS = 16, 32
@@ -43,46 +52,6 @@ _BELOW_ANMF_DB = 2.0
 _STRETCHES, _STRETCH_ROWS = 16, 256
 
 
-class Task(NamedTuple):
-    """What a detector is to be learned for.
-
-    Attributes:
-        spans: the signal subspaces in the data's coordinates, `(K, q, p)`.
-        snr_db: the whitened level to design for, or None for where the ANMF begins to detect.
-    """
-
-    spans: AnyArray
-    n: int
-    cfar: bool
-    snr_db: AnyArray | None
-    alpha: AnyArray
-    key: PRNGKeyArray
-
-
-class NoiseModel(NamedTuple):
-    """Tyler's whitening of the noise, and the jammers in it."""
-
-    tyler: Whitening
-    jammers: Jammers
-
-    @classmethod
-    def of(cls, x: AnyArray, spans: AnyArray) -> "NoiseModel":
-        """For a recording of the noise, which must let the signals be seen."""
-        whitening = learn_whitening(x)
-        check_cells(spans, whitening)
-        return cls(whitening, find_jammers(x, whitening))
-
-    def refitted(self, x: AnyArray) -> "NoiseModel":
-        """The same for a part of that recording, with the same live directions and jammers."""
-        x, center = widened(x), self.tyler.center
-        moves = center.any() & (share_at_rest(x, center) == 0)
-        return self._replace(tyler=refine(x, self.tyler, centre=moves))
-
-    def whitening(self) -> Whitening:
-        """What the detector applies."""
-        return self.jammers.attenuate(self.tyler)
-
-
 class Recipe(NamedTuple):
     """What stays the same for every fold.
 
@@ -90,6 +59,7 @@ class Recipe(NamedTuple):
         draws: the injected signal's, `(N, q)`.
         prototypes: the cells in which profiles are learned. The others borrow from the nearest.
         snr_db: the signal level to design for, in each of those.
+        exponent: γ, if the score is to be sᵞ·β, or else `LEARNED`.
     """
 
     spans: AnyArray
@@ -97,6 +67,8 @@ class Recipe(NamedTuple):
     draws: AnyArray
     prototypes: AnyArray
     snr_db: AnyArray
+    mismatch: AnyArray
+    exponent: AnyArray = LEARNED
 
 
 def _degrees(cells: int, averaging: Averaging) -> range:
@@ -124,10 +96,11 @@ def _prototypes(cells: AnyArray, averaging: Averaging) -> AnyArray:
     return chosen
 
 
-def _design_snr_db(noise: Injection, averaging: Averaging, deviate: AnyArray) -> AnyArray:
-    """A level just below that at which the ANMF passes a threshold at this normal deviate 7 times
-    in 10, or at which β has gone most of its way if it never would."""
+def design_snr_db(noise: Injection, averaging: Averaging, rate: AnyArray) -> AnyArray:
+    """A level just below that at which the ANMF passes its threshold for this rate 7 times in
+    10, or at which β has gone most of its way if it never would."""
     xp, both = namespace(noise), noise.antithetic()
+    deviate = xp.maximum(-special.ndtri(rate) if xp is np else inverse_tail(rate), 1)
     mean, std = averaging.law(noise.at(-np.inf).excess, xp.ones_like(noise.across))
     needed = xp.minimum((deviate + 0.5) * std, 0.7 * (1 - noise.null_share - mean))
     level = level_reaching((mean + needed)[0], lambda snr_db: both.at(snr_db).excess.mean())
@@ -140,25 +113,24 @@ def make_recipe(task: Task, whitening: Whitening, x: AnyArray, *, dependent: boo
         WhitenedNoise.of(x, whitening, task.spans),
         Averaging(task.n, dependent, task.cfar),
     )
-    xp, (count, rank, channels) = namespace(noise), noise.cells.shape
+    count, rank, channels = noise.cells.shape
     draws = gaussian_draws(task.key, len(x), rank, noise.y.dtype)
     prototypes = _prototypes(constant(noise.cells), averaging)
     rate = task.alpha / min(count, channels)  # no more cells than channels are independent
-    deviate = xp.maximum(-special.ndtri(rate) if xp is np else inverse_tail(rate), 1)
     part = noise._replace(y=excerpt(noise.y, max(_ENOUGH_ROWS, 32 * task.n if dependent else 0)))
 
     def snr_db(cell: AnyArray) -> AnyArray:
         if task.snr_db is not None:
             return task.snr_db
-        return _design_snr_db(Injection.into(part, cell, draws), averaging, deviate)
+        return design_snr_db(Injection.into(part, cell, draws), averaging, rate)
 
     level = averaging.levels(noise.observed().level)
     knots = place_knots(level, averaging.observations(len(x)))
     basis = Basis(knots, _degrees(count, averaging), averaging)
-    return Recipe(task.spans, basis, draws, prototypes, map_over(snr_db, prototypes))
+    return Recipe(task.spans, basis, draws, prototypes, map_over(snr_db, prototypes), task.mismatch)
 
 
-def _in_its_cell(h1: Observed, h0: Observed) -> Observed:
+def in_its_cell(h1: Observed, h0: Observed) -> Observed:
     """A recorded signal, in the cell where each stretch of it is strongest."""
     size = len(h1.level)
     stretches = Folds.contiguous(min(_STRETCHES, max(1, size // _STRETCH_ROWS)))
@@ -183,7 +155,7 @@ def learn_score(
     observations = averaging.observations(min(len(h.x) for h in (h0, h1) if h))
     copies = int(np.clip(_ENOUGH_ROWS // len(h0.x), 1, 8))
     if h1:
-        seen = _in_its_cell(noise.observed(whitening(h1.x)), quiet)
+        seen = in_its_cell(noise.observed(whitening(h1.x)), quiet)
         recorded = basis.moments(seen, relative_weights(h1.log_weight).astype(weight.dtype))
 
     def moments_in(prototype: tuple[AnyArray, AnyArray]) -> FeatureMoments:
@@ -191,7 +163,10 @@ def learn_score(
         null = basis.moments(quiet.in_cell(cell), weight)
         if h1:
             return FeatureMoments(*null, *recorded)
-        injected = Injection.into(noise, cell, recipe.draws).antithetic(copies).at(snr_db)
+        injection = Injection.into(noise, cell, recipe.draws).antithetic(copies)
+        # Every other trial has a target that is off the vector, and louder so as to be seen.
+        off = recipe.mismatch * (np.arange(len(injection.across)) // averaging.n % 2)
+        injected = injection.at(snr_db - 10 * xp.log10(1 - off), off)
         return FeatureMoments(*null, *basis.moments(injected, xp.tile(weight, 2 * copies)))
 
     moments = map_over(moments_in, (recipe.prototypes, recipe.snr_db))
@@ -201,12 +176,62 @@ def learn_score(
     quiet = quiet._replace(level=averaging.levels(quiet.level))
     is_loud = (xp.append(basis.knots[1:], np.inf) > median(constant(quiet.level))) | averaging.cfar
     profiles = map_over(
-        lambda own: best_profiles(basis, own[0], observations, own[1], is_loud),
+        lambda own: best_profiles(
+            basis, own[0], observations, (1 - own[1]) * (1 - recipe.mismatch), is_loud
+        ),
         (moments, noise.null_share[recipe.prototypes]),
     )
     knots, gains = basis.knots, _blend(profiles, noise.cells, recipe.prototypes)
-    gains = standardised(basis, gains, quiet, weight)
+    is_learned = recipe.exponent == LEARNED
+    plain = power_law_gains(recipe.exponent, knots, noise.null_share, len(gains))
+    gains = standardised(basis, select(is_learned, gains, plain.astype(gains.dtype)), quiet, weight)
     if not averaging.cfar:
-        knots, gains = extended_past_the_noise(basis, gains, quiet, weight, noise.null_share)
+        flat = xp.concatenate([gains, gains[:, -1:]], 1)
+        knots, gains = extended_past_the_noise(
+            basis, gains, quiet, weight, noise.null_share, recipe.mismatch
+        )
+        gains = select(is_learned, gains, flat)
     space = whitened_space(whitening, recipe.spans, h0.x.dtype)
     return ClutterScore(space, noise.null_share, knots, gains)
+
+
+def learn(
+    task: Task,
+    whitening: Whitening,
+    h0: WeightedSnapshots,
+    h1: WeightedSnapshots | None,
+    *,
+    dependent: bool,
+) -> tuple[ClutterScore, Recipe]:
+    """The score, and the recipe by which a fold learns one like it."""
+    recipe = make_recipe(task, whitening, h0.x, dependent=dependent)
+    score = learn_score(recipe, whitening, h0, h1)
+    if is_traced(task.n) or task.n > MOST_SNAPSHOTS or task.cfar:
+        return score, recipe
+    known, noise = constant(
+        (score, WhitenedNoise.of(excerpt(h0.x, 2 * _ENOUGH_ROWS), whitening, task.spans))
+    )
+    xp, cell, (degrees, count, _) = namespace(noise), recipe.prototypes[0], score.gains.shape
+    knots = known.knots[np.minimum(np.arange(count), count - 2)]  # a power law ends with the noise
+    plain = [
+        power_law_gains(power, knots, known.chance[cell][None], degrees) for power in EXPONENTS[:-1]
+    ]
+    gains = xp.concatenate([*plain, known.gains[..., cell][..., None]], 2)
+    tryout = Tryout.of(task.n, constant(task.alpha) / min(noise.cells.shape[::2]), len(noise.y))
+
+    def each(seen: Observed) -> AnyArray:
+        return terms(seen, known.knots, gains)
+
+    if h1 and len(h1.x) >= task.n:
+        quiet = noise.observed()
+        seen = in_its_cell(noise.observed(constant(whitening(h1.x))), quiet)
+        exponent = best_for_recorded(each, quiet.in_cell(cell), seen, tryout)
+    else:
+        levels = constant((recipe.snr_db[0], task.mismatch))
+        exponent = best_for_injected(
+            each, Injection.into(noise, cell, recipe.draws), tryout, *levels
+        )
+    recipe = recipe._replace(exponent=exponent)
+    return branch(
+        exponent == LEARNED, lambda: score, lambda: learn_score(recipe, whitening, h0, h1)
+    ), recipe

@@ -99,14 +99,17 @@ def _multipliers(gram: AnyArray, shortfall: AnyArray, applies: AnyArray) -> AnyA
 
 
 def best_profiles(
-    basis: Basis, moments: FeatureMoments, observations: float, null_share: AnyArray, loud: AnyArray
+    basis: Basis, moments: FeatureMoments, observations: float, excess: AnyArray, loud: AnyArray
 ) -> AnyArray:
-    """The profiles of most deflection, `(D, J)`, under which pure signal stands out at each knot
-    that is `loud`. A strong signal looks like an outlier, which those for a weak one may ignore."""
+    """The profiles of most deflection, `(D, J)`, under which a strong signal stands out.
+
+    Its β − c is `excess`, and it must score high at each knot that is `loud`. It looks like an
+    outlier, which the profiles for a weak signal might ignore.
+    """
     xp, (mean0, cov0, mean1, cov1), count = namespace(moments), moments, len(loud)
     cov = basis.penalised((1 - _H1_SHARE) * cov0 + _H1_SHARE * cov1, observations)
     identity = xp.eye(count, dtype=cov.dtype)
-    pure = xp.hstack([identity * (1 - null_share) ** d for d in basis.degrees]) - mean0[None]
+    pure = xp.hstack([identity * excess**d for d in basis.degrees]) - mean0[None]
     anmf = np.repeat(np.array(basis.degrees) == 1, count).astype(cov.dtype)
 
     def spread(values: AnyArray) -> AnyArray:
@@ -137,17 +140,24 @@ def standardised(basis: Basis, gains: AnyArray, h0: Observed, weight: AnyArray) 
 
 
 def extended_past_the_noise(
-    basis: Basis, gains: AnyArray, h0: Observed, weight: AnyArray, null_share: AnyArray
+    basis: Basis,
+    gains: AnyArray,
+    h0: Observed,
+    weight: AnyArray,
+    null_share: AnyArray,
+    mismatch: AnyArray,
 ) -> tuple[AnyArray, AnyArray]:
     """The knots and standardised profiles, with one more knot at a level that noise never reached.
 
     There β alone decides, and pure signal scores the same in every cell. β must pass what the
-    noise shows, and √(q/p), which a source in a sidelobe does not.
+    noise shows, and 1.5 times its mean, which a source in a sidelobe does not.
     """
     xp, room = namespace(gains), 1 - null_share
     pure = sum(gains[d, -1] * room**d for d in range(len(gains)))
     mean, std = basis.averaging.law(h0.excess, weight)
-    pivot = xp.clip(mean + 3 * std, null_share**0.5 - null_share, 0.75 * room)
-    slope = xp.maximum(median(pure), 2 * _CLEAR) / (room - pivot)
+    target = (1 - mismatch) * room
+    pivot = xp.minimum(xp.maximum(mean + 3 * std, null_share / 2), 0.75 * target)
+    height = xp.maximum(median(pure), xp.maximum(2 * _CLEAR, median(room / std) / 2))
+    slope = xp.maximum(height, median(_CLEAR * (room - pivot) / (target - pivot))) / (room - pivot)
     last = xp.stack([-slope * pivot, slope, 0 * slope])[: len(gains), None]
     return xp.append(basis.knots, basis.knots[-1] + 2), xp.concatenate([gains, last], 1)

@@ -8,7 +8,6 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.joins import Joins
 from mtjax._base.types import HostRecording
-from mtjax._comparison.result import VARIANTS
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import Constant
 from mtjax._models.adaptive import AdaptiveDetection, ClutterModel
@@ -80,6 +79,9 @@ def own_trainers(steering: Any, *, has_h1: bool) -> dict[str, Trainer]:
         found["AdaptiveDetection, cfar"] = _fitted(
             {"model": AdaptiveDetection(steering, cfar=True)}
         )
+        found["AdaptiveDetection, mismatch"] = _fitted(
+            {"model": AdaptiveDetection(steering, mismatch=0.7)}
+        )
         found["ANMF"] = _calibrated(lambda x0: ANMF.fit(x0, steering))
         found["AMF"] = _calibrated(lambda x0: AMF.fit(x0, steering))
     if np.ndim(steering) == 1:
@@ -87,8 +89,8 @@ def own_trainers(steering: Any, *, has_h1: bool) -> dict[str, Trainer]:
         found["GQLRT"] = _fitted({"model": Detection(steering), "family": Constant})
     if has_h1:
         found["Discriminant"] = _fitted({"model": Discriminant()})
-        found[VARIANTS[0]] = _fitted({"model": Discriminant(lags="auto")})
-        found[VARIANTS[1]] = _fitted({"model": Discriminant(adam=False)})
+        found["Discriminant, lags"] = _fitted({"model": Discriminant(lags="auto")})
+        found["Discriminant, no Adam"] = _fitted({"model": Discriminant(adam=False)})
         found["Learned"] = _fitted({"model": Learned()})
         found["GQLRT"] = _fitted({"family": Constant})
     return found

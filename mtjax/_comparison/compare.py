@@ -18,7 +18,7 @@ from mtjax._base.training_data import as_recordings, as_training_data
 from mtjax._base.types import RecordingLike
 from mtjax._base.warn import FitWarning
 from mtjax._comparison.candidates import Recordings, Trainer, Training, own_trainers, user_trainers
-from mtjax._comparison.injection import signal_for
+from mtjax._comparison.injection import OTHER_SIGNALS, signal_for
 from mtjax._comparison.result import Comparison, Outcome, summarise
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.ranks import placements
@@ -37,17 +37,20 @@ def _judged(rule: Rule, classes: Sequence[Recordings], blocks: int) -> Outcome:
         statistics.append(np.nan_to_num(decision.statistic, nan=-np.inf))
         rejects.append(decision.reject)
         block_of.append(Folds.contiguous(blocks).of_rows(len(starts)))
-    t0, t1 = statistics
-    return Outcome([1 - placements(t1, t0), placements(t0, t1)], rejects, block_of)
+    t0, *signals = statistics
+    places = [1 - placements(signals[0], t0), *(placements(t0, t1) for t1 in signals)]
+    return Outcome(places, rejects[:2], block_of[:2])
 
 
-def _cross_validate(train: Trainer, data: Training, blocks: int) -> list[Outcome]:
+def _cross_validate(
+    train: Trainer, data: Training, judged: Sequence[Recordings], blocks: int
+) -> list[Outcome]:
     """The outcome on each quarter of the time, after training on the other three."""
     folds, found = Folds.contiguous(_FOLDS), []
     for fold in range(_FOLDS):
         rest = [k for k in range(_FOLDS) if k != fold]
         x0, x1 = (own.take(folds.rows(own.joins, *rest)) for own in (data.x0, data.x1))
-        held_out = [own.take(folds.rows(own.joins, fold)) for own in (data.x0, data.x1)]
+        held_out = [own.take(folds.rows(own.joins, fold)) for own in judged]
         found.append(_judged(train(data._replace(x0=x0, x1=x1)), held_out, blocks))
     return found
 
@@ -83,7 +86,8 @@ def compare(
     """Which test suits this data? Each is fitted, and then tried on data that it has not seen.
 
     Two recordings try `Discriminant`, also with `lags="auto"` and with `adam=False`, `Learned` and
-    the GQLRT. A steering vector tries `AdaptiveDetection`, `Detection`, the ANMF and the AMF.
+    the GQLRT. A steering vector tries `AdaptiveDetection`, also with `cfar=True` and with
+    `mismatch=0.7`, `Detection`, the ANMF and the AMF.
 
     Args:
         x0: snapshots under H0, in time order: one recording or several, as for `fit`.
@@ -135,9 +139,19 @@ def compare(
             "later recording to judge on, so expect worse figures on one."
         )
     if x1 is None:
-        add_signal, snr_db = signal_for(noise, steering, n, snr_db, key)
-        earlier, judged = ([own, own._replace(x=add_signal(own.x))] for (own,) in (earlier, judged))
+        with_signals, snr_db = signal_for(noise, steering, n, snr_db, key)
+        earlier, judged = (
+            [own, *(own._replace(x=x) for x in with_signals(own.x))] for (own,) in (earlier, judged)
+        )
         method += f" H1 is x0 plus a Gaussian signal at {snr_db:.1f} dB after whitening."
+        method += (
+            " The last columns are the power for signals that are "
+            + "; and ".join(
+                f"{db:g} dB louder" + f", with {share:.0%} off the vector" * bool(share)
+                for db, share in OTHER_SIGNALS.values()
+            )
+            + ", at a threshold that gives exactly alpha."
+        )
     data = Training(earlier[0], earlier[1], x1 is None, criterion, n, key)
     outcomes: dict[str, list[Outcome] | str] = {}
     with progress("Comparing", len(trainers), "tests") as show, warnings.catch_warnings():
@@ -145,7 +159,7 @@ def compare(
         for name, train in trainers.items():
             try:
                 if later is None:
-                    outcomes[name] = _cross_validate(train, data, count)
+                    outcomes[name] = _cross_validate(train, data, judged, count)
                 else:
                     outcomes[name] = [_judged(train(data), judged, count * _FOLDS)]
             except Exception as error:  # a user's test may raise anything

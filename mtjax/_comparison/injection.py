@@ -10,20 +10,24 @@ from mtjax._base.arrays import energies
 from mtjax._base.recordings import excerpt, excerpt_rows
 from mtjax._base.types import HostRecording
 from mtjax._base.windows import Windows
-from mtjax._clutter.cells import WhitenedNoise, orthonormal_rows
+from mtjax._clutter.cells import WhitenedNoise, orthonormal_rows, whitened_cells
 from mtjax._clutter.injection import gaussian_draws, gaussian_signal, level_reaching
-from mtjax._clutter.learning import NoiseModel
+from mtjax._clutter.noise import NoiseModel
 from mtjax._method.ranks import placements
 from mtjax._models.adaptive import AdaptiveDetection
 
 # By default the signal gives the ANMF this AUC, which leaves room above and below.
 _ANMF_AUC = 0.8
+# Real targets are often louder, and off the vector: so many dB, and this share of the whitened
+# energy.
+OTHER_SIGNALS = {"loud": (12.0, 0.0), "loud, off the vector": (18.0, 0.6)}
 
 
 def signal_for(
     x0: HostRecording, steering: Any, n: int, snr_db: float | None, key: PRNGKeyArray
-) -> tuple[Callable[[HostRecording], HostRecording], float]:
-    """What adds a Gaussian signal to noise like x0, and its level after whitening."""
+) -> tuple[Callable[[HostRecording], list[HostRecording]], float]:
+    """What adds a faint Gaussian signal to noise like x0, and then each of `OTHER_SIGNALS`; and the
+    level of the faint one after whitening."""
     model = AdaptiveDetection(steering, snr_db=snr_db)
     model.check(x0)
     spans = model.spans_for(x0)
@@ -47,4 +51,17 @@ def signal_for(
 
         quiet = anmf(-np.inf)
         snr_db = float(level_reaching(_ANMF_AUC, lambda db: placements(quiet, anmf(db)).mean()))
-    return lambda x: (x + 10 ** (snr_db / 20) * signal(len(x))).astype(x.dtype), float(snr_db)
+    whitening, cell = noise.tyler, whitened_cells(spans, noise.tyler)[0]
+    outside = np.diag(whitening.live) - cell.conj().T @ cell
+    colour = outside @ np.linalg.pinv(whitening.matrix).T / np.trace(outside).real ** 0.5
+
+    def with_signals(x: HostRecording) -> list[HostRecording]:
+        on, off = signal(len(x)), gaussian_draws(key, len(x), x.shape[1], x.dtype)[::-1] @ colour
+        return [
+            (x + 10 ** ((snr_db + db) / 20) * ((1 - share) ** 0.5 * on + share**0.5 * off)).astype(
+                x.dtype
+            )
+            for db, share in [(0.0, 0.0), *OTHER_SIGNALS.values()]
+        ]
+
+    return with_signals, float(snr_db)

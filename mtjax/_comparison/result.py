@@ -11,8 +11,17 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-# These often make the very rule that "Discriminant" does, so they count only if they beat it.
-VARIANTS = ("Discriminant, lags", "Discriminant, no Adam")
+from mtjax._comparison.injection import OTHER_SIGNALS
+
+# Each often makes the very rule that its plain form does, so it counts only if it beats that.
+VARIANTS = {
+    "Discriminant, lags": "Discriminant",
+    "Discriminant, no Adam": "Discriminant",
+    "AdaptiveDetection, mismatch": "AdaptiveDetection",
+}
+# For another signal, a test is behind by this much power. Without an α, power is taken at this
+# rate.
+_BEHIND, _USUAL_RATE = 0.05, 0.05
 # False alarms are clearly above α at this many times it, if that is two standard errors too.
 _TOO_MANY = 1.5
 
@@ -58,6 +67,7 @@ class Row:
         size: the realised false-alarm rate.
         power: the realised detection rate.
         roc: false-alarm rates, and the power at each, `(2, K)`.
+        other_powers: for an injected signal, the power for louder ones at an exact rate of α.
         error: why the test failed, or None.
     """
 
@@ -66,10 +76,11 @@ class Row:
     size: float = math.nan
     power: float = math.nan
     roc: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    other_powers: Mapping[str, float] = dataclasses.field(default_factory=dict)
     error: str | None = None
 
 
-def _row(folds: Sequence[Outcome] | str, independent: int) -> Row:
+def _row(folds: Sequence[Outcome] | str, independent: int, alpha: float) -> Row:
     if isinstance(folds, str):
         return Row(error=folds)
     outcome = jax.tree.map(lambda *parts: np.concatenate(parts), *folds)
@@ -85,6 +96,10 @@ def _row(folds: Sequence[Outcome] | str, independent: int) -> Row:
         size=float(outcome.rejects[0].mean()),
         power=float(outcome.rejects[1].mean()),
         roc=np.stack([sizes, powers / outcome.placements[1].size]),
+        other_powers={
+            name: float(np.mean(places >= 1 - alpha))
+            for name, places in zip(OTHER_SIGNALS, outcome.placements[2:], strict=False)
+        },
     )
 
 
@@ -108,9 +123,14 @@ class Comparison:
     def __repr__(self) -> str:
         width = max(map(len, ["test", *self.rows])) + 2
         lines = [f"{'test':{width}}  AUC    95% interval   false alarms   power"]
+        signals = next(iter(self.rows.values()), Row()).other_powers
+        lines[0] += "".join(f"   {signal}" for signal in signals)
         for name, row in self.rows.items():
             low, high = row.auc_interval
             figures = f"{row.auc:.3f}  {low:.3f} to {high:.3f}{row.size:15.3f}{row.power:8.3f}"
+            figures += "".join(
+                f"{v:{len(signal) + 3}.2f}" for signal, v in row.other_powers.items()
+            )
             lines.append(f"{name:{width}}{f'failed: {row.error}' if row.error else figures}")
         return "\n".join(
             [*lines, "", *(textwrap.fill(t, 100) for t in (self.verdict, self.method))]
@@ -126,6 +146,19 @@ def _false_alarms(rows: Mapping[str, Row], alpha: float, independent: int) -> st
     return f" False alarms are clearly above alpha for {'; '.join(over)}." * bool(over)
 
 
+def _other_signals(rows: Mapping[str, Row], first: str) -> str:
+    """For each other signal, a sentence on whether the first test is still as good as any."""
+    text = ""
+    for signal, own in rows[first].other_powers.items():
+        powers = {name: row.other_powers.get(signal, 0) for name, row in rows.items()}
+        top = max(powers, key=powers.__getitem__)
+        found = f"{first} is as good as any"
+        if powers[top] > own + _BEHIND:
+            found = f"{top} has more power, {powers[top]:.2f} against {own:.2f}"
+        text += f" For one that is {signal}: {found}."
+    return text
+
+
 def summarise(
     outcomes: Mapping[str, Sequence[Outcome] | str],
     independent: Sequence[int],
@@ -133,7 +166,10 @@ def summarise(
     method: str,
 ) -> Comparison:
     """The table and the verdict. The classes have so many windows that do not overlap."""
-    rows = {name: _row(outcome, min(independent)) for name, outcome in outcomes.items()}
+    rows = {
+        name: _row(outcome, min(independent), alpha or _USUAL_RATE)
+        for name, outcome in outcomes.items()
+    }
     rows = dict(sorted(rows.items(), key=lambda item: 1 if item[1].error else -item[1].auc))
     worked = {name: found for name in rows if not isinstance(found := outcomes[name], str)}
 
@@ -142,9 +178,7 @@ def summarise(
         return rows[name].auc - rows[other].auc > margin
 
     first, *others = [
-        name
-        for name in worked
-        if name not in VARIANTS or "Discriminant" not in worked or beats(name, "Discriminant")
+        name for name in worked if VARIANTS.get(name) not in worked or beats(name, VARIANTS[name])
     ] or [""]
     level, best = [name for name in others if not beats(first, name)], None
     if not worked:
@@ -155,7 +189,9 @@ def summarise(
         verdict = f"{first} leads, but the data cannot tell it from {' or '.join(level)}."
     else:
         best, verdict = first, f"{first} is best."
-    if worked and next(iter(worked)) != first:
-        verdict += " The variants of Discriminant gain too little on it to count."
+    if worked and (top := next(iter(worked))) != first:
+        verdict += f" {top!r} gains too little on {VARIANTS[top]} to count."
+    if worked and rows[first].other_powers:
+        verdict = f"For a faint signal on the vector: {verdict}{_other_signals(rows, first)}"
     verdict += _false_alarms(rows, alpha, independent[0]) if alpha else ""
     return Comparison(rows=rows, best=best, verdict=verdict, method=method)

@@ -1,7 +1,6 @@
 """Watching a recording for noise that has left its summary."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -87,8 +86,9 @@ class Watch:
         self.allowed = np.maximum(_ERRORS * summary.spread * np.sqrt(share), least)
         self.first_sign: tuple[int, int] | None = None  # the stretch, and the reading
 
-    def feed(self, block: np.ndarray, is_in_gap: np.ndarray) -> Drift | None:
-        """The drift, once, when it is known. The rows that are in a gap are passed over."""
+    def feed(self, block: np.ndarray, is_in_gap: np.ndarray, is_signal: np.ndarray) -> Drift | None:
+        """The drift, once, when it is known. Rows in a gap are passed over, and so are those that
+        `is_signal` marks. That is empty where the meter removes a signal by itself."""
         first, self.position = self.position, self.position + len(block)
         places = self._places(first, self.position)
         rows = block[places - first]
@@ -96,6 +96,8 @@ class Watch:
         is_used = ~is_in_gap[places - first] | (
             rows.any(1) & ~rows.all(1) & self.gaps.has_offset().any()
         )
+        if len(is_signal):
+            is_used &= ~is_signal[places - first]
         return self._take(rows[is_used], places[is_used])
 
     def _places(self, first: int, end: int) -> Int[np.ndarray, " rows"]:
@@ -104,14 +106,16 @@ class Watch:
         places = np.add.outer(starts, self.summary.step * np.arange(self.summary.rows)).ravel()
         return places[(places >= first) & (places < end)]
 
-    def whole(self, x: Inexact[np.ndarray, "*batch p"]) -> Drift | None:
+    def whole(self, x: Inexact[np.ndarray, "N p"], is_signal: np.ndarray) -> Drift | None:
         """The first drift in all these snapshots, taken in order."""
-        x, total = x.reshape(-1, x.shape[-1]), math.prod(x.shape[:-1])
+        total = len(x)
         for first in range(0, total, 64 * self.period):
             end = min(total, first + 64 * self.period)
-            if drift := self.feed(x[first:end], self.gaps.rows(x, first, end)):
+            if drift := self.feed(
+                x[first:end], self.gaps.rows(x, first, end), is_signal[first:end]
+            ):
                 return drift
-        if not self.history:
+        if not self.history and not is_signal.any():
             raise ValueError(
                 f"Telling a drift takes {self.summary.rows * self.summary.step} snapshots that are "
                 f"in no gap, and x has {total} in all. Pass more."
@@ -170,7 +174,7 @@ class Watch:
         if clipped := tuple(clipped_channels(rows).tolist()):
             channel, remedy = None, "Record with less gain."
         elif channel is None and self.has_steering:
-            remedy = "Use AdaptiveDetection or Scan with cfar=True, or fit anew."
+            remedy = "Use AdaptiveDetection, Scan or Wideband with cfar=True, or fit anew."
         name = None if channel is None or self.names is None else self.names[channel]
         start = int(starts[onset])
         return Drift(

@@ -13,7 +13,7 @@ from mtjax._base.kernels import median
 from mtjax._base.linalg import inverse_root
 from mtjax._base.recordings import column_medians, thin, widened
 from mtjax._base.types import AnyArray
-from mtjax._method.scatter import inverse_norms, tyler, within_reach
+from mtjax._method.scatter import RIDGE, inverse_norms, m_step, shrinkage_share, tyler, within_reach
 
 # Enough rows to find the rank, and a start that is within a few percent.
 _RANK_ROWS = 4096
@@ -146,6 +146,27 @@ def refine(x: AnyArray, start: Whitening, *, centre: AnyArray, **options: int) -
     center = start.center + (centre * weight / weight.sum()) @ (x - start.center[None])
     gain = _unit_gain(energy, live.sum(), xp.iscomplexobj(x))
     return Whitening(center, (gain * root @ start.matrix).astype(x.dtype))
+
+
+def reweighted(x: AnyArray, tyler: Whitening, reach: AnyArray) -> Whitening:
+    """The whitening by the covariance of x under the weights (1 + s/(reach·p))⁻², with s the
+    energy under `tyler`. For a reach of zero it is `tyler` itself.
+
+    Tyler's scatter hardly sees an interferer that is often silent. A covariance does, and nulls it.
+    """
+
+    def moved() -> Whitening:
+        xp, live, y = namespace(x), tyler.live, tyler(dithered(x))
+        rank = live.sum().astype(y.real.dtype)
+        # `m_step` applies the weights once more. Their square makes a glitch count for nothing.
+        weight = 1 / (1 + energies(y) / (reach * rank))
+        scatter = m_step(y, energies(y), weight, reach * rank).cov
+        loading = (RIDGE + shrinkage_share(rank, len(y))) * median(energies(y)) / rank
+        root = inverse_root(widened(scatter) + xp.diag(xp.where(live, loading, 1))) * live[:, None]
+        gain = _unit_gain(energies(y @ root.T), live.sum(), xp.iscomplexobj(x))
+        return tyler._replace(matrix=(gain * root @ tyler.matrix).astype(tyler.matrix.dtype))
+
+    return branch(reach > 0, moved, lambda: tyler)
 
 
 def _has_offset(x: AnyArray, whitening: Whitening) -> AnyArray:

@@ -10,50 +10,40 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import cast_like, check_channels
 from mtjax._base.backend import fetch
-from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, static
 from mtjax._base.recordings import widened
 from mtjax._base.running.settings import with_own_settings
-from mtjax._base.training_data import as_traced_data, checked_pair
+from mtjax._base.training_data import as_traced_data
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._clutter.cells import signal_spans
 from mtjax._clutter.design import tune_detector
 from mtjax._clutter.laws import clutter_laws, score_of_one_cell
-from mtjax._clutter.learning import Task
+from mtjax._clutter.task import Task
 from mtjax._method.criteria import Criterion
-from mtjax._method.distances import Mahalanobis, Residual
-from mtjax._method.families import Constant, MTFunction
+from mtjax._method.families import MTFunction
 from mtjax._method.laws import Law
-from mtjax._method.radial import Gaussian
 from mtjax._method.scores import Score
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import WeightedSnapshots
-from mtjax._models.base import FitRequest, Model, check_signals
+from mtjax._models.base import FitRequest, check_signals
 from mtjax._models.diagnostics import warn_if_conjugate
-from mtjax._models.pooled_distance import pooled_distance
+from mtjax._models.noise_only import USUAL_ALPHA, NoiseOnlyModel
 from mtjax._search.design import Tuning
-from mtjax._search.start import is_member
 
-# What the design level is planned for where no α or no n is given. It matters little.
-_USUAL_ALPHA, _USUAL_N = 0.1, 100
+# What the design level is planned for where no n is given. It matters little.
+_USUAL_N = 100
 
 
-class ClutterModel(Model, abc.ABC):
+class ClutterModel(NoiseOnlyModel):
     """What `AdaptiveDetection` and `Scan` share."""
 
     _: KW_ONLY
-    cfar: bool = static(default=False)
-    snr_db: ArrayLike | None = None
+    mismatch: ArrayLike = 0.0
 
     @internal
     @abc.abstractmethod
     def cell_vectors(self) -> AnyArray:
         """Rows that span each cell's signal, `(K, q, p)`."""
-
-    @internal
-    @abc.abstractmethod
-    def is_scan(self) -> bool:
-        """Whether the rule is to have cells."""
 
     @internal
     def spans_for(self, x: AnyArray) -> AnyArray:
@@ -68,17 +58,13 @@ class ClutterModel(Model, abc.ABC):
     @internal
     def task(self, x: AnyArray, criterion: Criterion | None, n: int, key: PRNGKeyArray) -> Task:
         """What to learn from snapshots like x."""
-        snr_db, alpha = fetch((self.snr_db, getattr(criterion, "alpha", _USUAL_ALPHA)))
-        return Task(self.spans_for(x), n, bool(self.cfar), snr_db, alpha, key)
+        numbers = fetch((self.snr_db, self.mismatch, getattr(criterion, "alpha", USUAL_ALPHA)))
+        return Task(self.spans_for(x), n, bool(self.cfar), *numbers, key)
 
     def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike | None) -> Score:
         """The best score for this u in the signal's cell, as if snapshots were independent."""
         x0, x1 = as_traced_data(x0, x1)
         return _score(self, weighted_by(u, x0), None if x1 is None else weighted_by(u, x1))
-
-    def distance(self, x0: RecordingLike, x1: RecordingLike | None) -> Residual | Mahalanobis:
-        """A `Mahalanobis` distance for the recordings, on which to build a u for `objective`."""
-        return pooled_distance(*checked_pair(x0, x0 if x1 is None else x1))
 
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
         """`score`, for snapshots that come with their weights."""
@@ -88,12 +74,6 @@ class ClutterModel(Model, abc.ABC):
         self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
     ) -> tuple[Law, Law]:
         return clutter_laws(self.task(x0, criterion, n, jax.random.key(0)), u, x0, x1)
-
-    def needs_known_n(self) -> bool:
-        return self.cfar
-
-    def check_without_h1(self) -> None:
-        pass
 
     def check(self, x: HostRecording) -> None:
         vectors, name = np.asarray(self.cell_vectors()), type(self).__name__
@@ -113,40 +93,14 @@ class ClutterModel(Model, abc.ABC):
         if not (used := vectors.any((1, 2))).all():
             which = f"Row {used.argmin()} of the bank" if self.is_scan() else "The steering vector"
             raise ValueError(f"{which} is zero. Pass the signal's direction, or leave it out.")
-        if self.snr_db is not None and (np.ndim(self.snr_db) or not np.abs(self.snr_db) <= 100):
-            raise ValueError(f"snr_db must be None or from -100 to 100, but is {self.snr_db}.")
+        super().check(x)
+        if np.ndim(self.mismatch) or not 0 <= np.asarray(self.mismatch) <= 0.95:
+            raise ValueError(f"mismatch must be a share from 0 to 0.95, but is {self.mismatch}.")
 
     def tuned(self, request: FitRequest) -> Tuning:
-        is_plain = request.family in (Gaussian, Constant) or is_member(request.family)
-        if request.search is not None or not is_plain:
-            raise ValueError(
-                f"{type(self).__name__} learns how to weigh a snapshot by itself. Leave out "
-                "family and search, or use Detection on whitened data."
-            )
+        self.check_request(request)
         task = self.task(request.x0, request.criterion, request.n, request.key)
         return tune_detector(task, request.x0, request.x1, request.joins, is_scan=self.is_scan())
-
-    def without_effect(self, request: FitRequest) -> list[str]:
-        name, found = type(self).__name__, []
-        if is_member(request.family) and not isinstance(request.family, Constant):
-            found.append(
-                f"{name} learns how to weigh a snapshot by itself, so the MT-function has no "
-                "effect. Pass Constant(), or use Detection on whitened data."
-            )
-        if self.snr_db is not None and request.x1 is not None:
-            found.append(
-                f"{name} learns the signal's level from x1, so snr_db has no effect. Leave it out, "
-                "or pass x1=None."
-            )
-        return found
-
-    def lost_with_its_score(self) -> list[str]:
-        settings = ["cfar=True"] * self.cfar + ["snr_db"] * (self.snr_db is not None)
-        return [
-            "its whitening",
-            "its cells" if self.is_scan() else "its steering vector",
-            *settings,
-        ]
 
     def warnings(self, request: FitRequest) -> list[str]:
         return warn_if_conjugate(np.asarray(self.cell_vectors()), request.recordings, whiten=True)
@@ -171,6 +125,8 @@ class AdaptiveDetection(ClutterModel):
         cfar: make the statistic independent of the noise level, at some cost in power.
         snr_db: the signal's power to design for, over a whitened channel's typical noise. By
             default it is the level at which detection is in doubt.
+        mismatch: the share of a target's whitened energy that may lie off its vector. More finds
+            targets that are not quite as modelled, and also loud sources in a sidelobe.
 
     Example:
         >>> a = mt.sim.ula_steering(8, 1.0)
@@ -213,6 +169,10 @@ class Scan(ClutterModel):
         steerings: a steering vector in each row, `(K, p)`.
         cfar: as for `AdaptiveDetection`.
         snr_db: as for `AdaptiveDetection`.
+        mismatch: as for `AdaptiveDetection`.
+        coordinates: a number for each cell, such as its bearing or Doppler, `(K,)`. Events and
+            plots then give it.
+        unit: what those are in, such as "degrees".
 
     Example:
         >>> bank = mt.sim.doppler_steering(8, np.arange(16) / 16)
@@ -224,6 +184,9 @@ class Scan(ClutterModel):
     """
 
     steerings: ArrayLike
+    _: KW_ONLY
+    coordinates: ArrayLike | None = None
+    unit: str = static(default="")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -232,7 +195,7 @@ class Scan(ClutterModel):
                 f"A bank has a steering vector in each row, (K, p), but has shape "
                 f"{np.shape(self.steerings)}. For one direction use AdaptiveDetection."
             )
-        check_count("cells", np.shape(self.steerings)[0])
+        self.check_cells(np.shape(self.steerings)[0])
 
     def cell_vectors(self) -> AnyArray:
         steerings: AnyArray = self.steerings
@@ -240,6 +203,3 @@ class Scan(ClutterModel):
 
     def is_scan(self) -> bool:
         return True
-
-    def unknown_sources(self) -> int:
-        return 2

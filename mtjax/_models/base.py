@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Inexact, PRNGKeyArray
 
+from mtjax._base.axis import Axis
 from mtjax._base.joins import Joins
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, internal, is_traced, static
@@ -54,7 +55,7 @@ class FitRequest(Pytree):
         return [x for x in (self.x0, self.x1) if x is not None]
 
 
-_SHORTCUTS = {"fixed_score", "learns_score", "tuned", "laws", "score", "check_without_h1"}
+_SHORTCUTS = {"fixed_score", "learns_score", "tuned", "laws", "score"}
 
 
 class Model(Pytree):
@@ -139,6 +140,8 @@ class Model(Pytree):
     @internal
     def problem_of(self, request: FitRequest) -> tuple[TuningProblem, Start]:
         """What a search for u is to solve, and where it starts."""
+        if request.x1 is None:
+            Model.check_without_h1(self)
         recordings = x0, x1 = request.recordings
         start = start_of(request.family, lambda: self.distance(x0, x1), recordings)
         first, second = (
@@ -193,6 +196,16 @@ class Model(Pytree):
             return normal_law(pairs_of(u, score, x), n)
 
         return law(x0), law(cast(Trial, x1))
+
+    @internal
+    def known_sample_rate(self) -> float | None:
+        """The sample rate that the model's settings are for, if it has any in Hz."""
+        return None
+
+    @internal
+    def cell_axis(self) -> Axis | None:
+        """Where the cells of a scan lie, if the user has said."""
+        return None
 
     @internal
     def needs_known_n(self) -> bool:

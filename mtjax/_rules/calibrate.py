@@ -74,6 +74,7 @@ def calibrate(
         warn_of_rates(rate_of(x), known or rate_of(h0), name, "the rule" if known else "h0")
     sample_rate = rate_of(h0) or known
     h0, h1 = (by_name(x, names, name, "the test") for name, x in (("h0", h0), ("h1", h1)))
+    axis = test.axis() if isinstance(test, Rule) else None
     test, n = as_test(test), check_count("n", n)
     keys = jax.random.split(jax.random.key(0) if key is None else key)
     law0, trial, x0 = _estimate(test, "h0", h0, n, keys[0])
@@ -88,6 +89,7 @@ def calibrate(
         unit=law0.unit,
         channel_names=names,
         sample_rate=sample_rate,
+        axis=axis,
         noise=noise_record(x0 + [x for x in x1 if x.dtype == trial.dtype], None, 1) if x0 else None,
     )
     gaps = Gaps.of(x0 + x1) if x0 else Gaps.unknown()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.channels import names_of, rate_of, unwrapped
+from mtjax._base.channels import names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.converters import coarse_channels
 from mtjax._base.gaps import Gaps
 from mtjax._base.pytree import is_traced
@@ -55,11 +55,11 @@ def fit(
     Args:
         x0: snapshots under H0, in time order: `(N₀, p)`, or `(N₀,)` for one channel. Several
             recordings are a list, of any lengths, or `(trials, N, p)`.
-        x1: the same under H1. `AdaptiveDetection` and `Scan` take None.
+        x1: the same under H1. `AdaptiveDetection`, `Scan` and `Wideband` take None.
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
         model: `Learned`, `Discriminant`, `Detection`, `Classification`, `KnownMoments`,
-            `AdaptiveDetection`, `Scan`, or your own subclass of `Model`.
+            `AdaptiveDetection`, `Scan`, `Wideband`, or your own subclass of `Model`.
         family: a class, which is built as `family(width, distance)` on the model's distance at
             the data's scale, or an instance to start from.
         score: a function `(..., p)` → `(...)` to use in place of the model's. A `CustomScore`,
@@ -91,6 +91,7 @@ def fit(
     if isinstance(method, MonteCarlo):
         method.check_rate(criterion, confidence)
     x0, x1 = unwrapped(x0), unwrapped(x1)
+    warn_of_rates(rate_of(x0), model.known_sample_rate(), "x0", "the model")
     request = make_request(model, x0, x1, criterion, n=n, family=family, search=search, key=key)
     method.check(request.x0, request.n)
 
@@ -109,7 +110,7 @@ def fit(
         record,
         notes=[*record.notes, *note_on_excerpt(request)],
         channel_names=names_of(x0) or names_of(x1),
-        sample_rate=rate_of(x0) or rate_of(x1),
+        sample_rate=model.known_sample_rate() or rate_of(x0) or rate_of(x1),
     )
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
     return set_threshold(
@@ -158,5 +159,6 @@ def _record(
         ],
         sensitivity=design.sensitivity,
         noise=noise_record(request.recordings, model.signals(), model.unknown_sources()),
-        notes=model.notes(request) + method.notes(),
+        notes=[*design.notes, *model.notes(request), *method.notes()],
+        axis=model.cell_axis(),
     )

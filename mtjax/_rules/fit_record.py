@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from jax import Array
 
+from mtjax._base.axis import Axis
 from mtjax._search.design import Sensitivity
 
 _BLOCK_BYTES = 2**14
@@ -38,6 +39,7 @@ class FitRecord:
     sensitivity: Sensitivity | None = None
     channel_names: Sequence[str] | None = None
     sample_rate: float | None = None
+    axis: Axis | None = None
     noise: Mapping[str, object] | None = None
 
     def pack(self) -> np.ndarray:
@@ -53,5 +55,7 @@ class FitRecord:
     def unpack(cls, packed: Array | np.ndarray) -> Self:
         """The inverse of `pack`."""
         fields = json.loads(np.asarray(packed, np.uint8).tobytes())
-        curve = fields.get("sensitivity")
-        return cls(**fields | {"sensitivity": curve and Sensitivity(*curve)})
+        curve, axis = fields.get("sensitivity"), fields.get("axis")
+        return cls(
+            **fields | {"sensitivity": curve and Sensitivity(*curve), "axis": axis and Axis(*axis)}
+        )

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import as_array
+from mtjax._base.axis import Axis
 from mtjax._base.channels import unwrapped
 from mtjax._base.gaps import Gaps
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
@@ -155,7 +156,7 @@ class Rule(Pytree):
         """
         recording, hop = unwrapped(recording), self.expected().hop(hop)
         own = getattr(recording, "sample_rate", None)
-        merger = EventMerger(self.n, hop, own if sample_rate is None else sample_rate)
+        merger = EventMerger(self.n, hop, own if sample_rate is None else sample_rate, self.axis())
         self.expected().warn_of_rate(None if sample_rate == own else sample_rate)
         found, valid = [], []
         for stretch in stretches(self, recording, hop):
@@ -177,7 +178,12 @@ class Rule(Pytree):
                 "This rule has no summary of its noise: it comes from a version 1 file, a "
                 "simulation, or fewer than 256 snapshots. Fit it anew on a recording."
             )
-        return watch.whole(x)
+        x = x.reshape(-1, self.channels)
+        is_signal = np.zeros(len(x) if self.test.has_broad_signals() else 0, bool)
+        if count := len(is_signal) // self.n:
+            alarms = stream(_decide, self, x[: count * self.n].reshape(count, self.n, -1)).reject
+            is_signal[: count * self.n] = np.repeat(alarms, self.n)
+        return watch.whole(x, is_signal)
 
     @internal
     def watch(self, total: int | None) -> Watch | None:
@@ -202,6 +208,11 @@ class Rule(Pytree):
             lambda: None if is_traced(self._log) else FitRecord.unpack(self._log)
         )
         return Expected(self.n, self.channels, self._complex, record)
+
+    @internal
+    def axis(self) -> Axis | None:
+        """Where a scan's cells lie, if the model said."""
+        return FitRecord.unpack(self._log).axis
 
     @internal
     def gaps(self) -> Gaps:

@@ -40,6 +40,7 @@ class Design(NamedTuple):
     search: SearchSummary
     sensitivity: Sensitivity | None = None
     warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
 
 class Tuning(NamedTuple):

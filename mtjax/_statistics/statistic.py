@@ -85,6 +85,11 @@ class Test(Pytree):
         return hasattr(self, "steering") or isinstance(getattr(self, "score", None), EnergyScore)
 
     @internal
+    def has_broad_signals(self) -> bool:
+        """Whether a signal fills all directions of a sample, so that only its alarm marks it."""
+        return False
+
+    @internal
     def parts(self) -> dict[str, object]:
         """What a printed rule shows of its test."""
         return {"test": self}

@@ -12,7 +12,8 @@ from mtjax.sim._noise import (
 from mtjax.sim._rates import Rate, Roc, rate, roc
 from mtjax.sim._scenes import ClassificationScene, DetectionScene
 from mtjax.sim._statistics import statistics
-from mtjax.sim._steering import array_steering, doppler_steering, ula_steering
+from mtjax.sim._steering import array_steering, doppler_steering, plane_wave_delays, ula_steering
+from mtjax.sim._wideband import WidebandScene
 
 __all__ = [
     "ClassificationScene",
@@ -28,8 +29,10 @@ __all__ = [
     "Roc",
     "SlowTextureNoise",
     "StudentNoise",
+    "WidebandScene",
     "array_steering",
     "doppler_steering",
+    "plane_wave_delays",
     "rate",
     "roc",
     "statistics",

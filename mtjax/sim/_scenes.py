@@ -42,8 +42,27 @@ class Scene(Pytree):
         """The signal's factor in each snapshot, `(size,)`."""
         return jnp.ones(size, dtype)
 
+    @internal
+    def draw(self, key: PRNGKeyArray, hypothesis: Index, shape: tuple[int, ...]) -> Array:
+        """`sample`, for any traced hypothesis."""
+        keys = jax.random.split(key)
+        vector = self.signal_vectors()[hypothesis]
+        dtype, full = real_dtype(vector), (*shape, len(vector))
+        if isinstance(self.noise, CompoundNoise):
+            noise = self.noise.sample_as(keys[0], full, dtype)
+        else:
+            noise = self.noise.sample(keys[0], full)
+            if noise.shape != full:
+                raise ValueError(f"noise.sample(key, {full}) gave the shape {noise.shape}.")
+        amplitudes = self.signal_amplitudes(keys[1], math.prod(shape), dtype)
+        signal = (amplitudes[:, None] * vector[None]).reshape(full)
+        sigma = cast_like(self.noise_scale(), vector)
+        if jnp.iscomplexobj(noise):  # a complex product would take six operations, not two
+            return signal + jax.lax.complex(sigma * noise.real, sigma * noise.imag)
+        return signal + sigma * noise
+
     def sample(self, key: PRNGKeyArray, hypothesis: int, shape: int | tuple[int, ...]) -> Array:
-        """Complex snapshots under hypothesis 0 or 1, `(*shape, p)`."""
+        """Snapshots under hypothesis 0 or 1, `(*shape, p)`."""
         return _sample(
             self.sampler(hypothesis), key, tuple(np.atleast_1d(shape).astype(int).tolist())
         )
@@ -62,21 +81,7 @@ class Sampler(Pytree):
     hypothesis: Index
 
     def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        scene, keys = self.scene, jax.random.split(key)
-        vector = scene.signal_vectors()[self.hypothesis]
-        dtype, full = real_dtype(vector), (*shape, len(vector))
-        if isinstance(scene.noise, CompoundNoise):
-            noise = scene.noise.sample_as(keys[0], full, dtype)
-        else:
-            noise = scene.noise.sample(keys[0], full)
-            if noise.shape != full:
-                raise ValueError(f"noise.sample(key, {full}) gave the shape {noise.shape}.")
-        amplitudes = scene.signal_amplitudes(keys[1], math.prod(shape), dtype)
-        signal = (amplitudes[:, None] * vector[None]).reshape(full)
-        sigma = cast_like(scene.noise_scale(), vector)
-        if jnp.iscomplexobj(noise):  # a complex product would take six operations, not two
-            return signal + jax.lax.complex(sigma * noise.real, sigma * noise.imag)
-        return signal + sigma * noise
+        return self.scene.draw(key, self.hypothesis, shape)
 
 
 @functools.partial(jax.jit, static_argnums=2)

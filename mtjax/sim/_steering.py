@@ -60,17 +60,42 @@ def array_steering(
         >>> bool(np.allclose(mt.sim.array_steering(line, 0.3), mt.sim.ula_steering(4, 0.3)))
         True
     """
+    check_range("wavelength", wavelength, 1e-30, 1e30)
+    return _unit_phasors(2 * jnp.pi * _lead(positions, azimuth, elevation, wavelength))
+
+
+def _lead(positions: ArrayLike, azimuth: ArrayLike, elevation: ArrayLike, unit: ArrayLike) -> Array:
+    """How much nearer to the source each sensor is than the origin, in this unit of length."""
     places = jnp.asarray(positions, float)
     if places.ndim != 2 or places.shape[1] not in (2, 3):
         raise ValueError(
             f"positions must have a row (x, y) or (x, y, z) for each sensor, but has shape "
             f"{places.shape}. For a line, add a column of zeros."
         )
-    check_range("wavelength", wavelength, 1e-30, 1e30)
     turn, lift = jnp.broadcast_arrays(jnp.asarray(azimuth, float), jnp.asarray(elevation, float))
     towards = [jnp.cos(lift) * jnp.cos(turn), jnp.cos(lift) * jnp.sin(turn), jnp.sin(lift)]
-    lead = matmul(jnp.stack(towards[: places.shape[1]], -1), places.T / wavelength)
-    return _unit_phasors(2 * jnp.pi * lead)
+    return matmul(jnp.stack(towards[: places.shape[1]], -1), places.T / unit)
+
+
+def plane_wave_delays(
+    positions: ArrayLike, azimuth: ArrayLike, *, speed: ArrayLike, elevation: ArrayLike = 0.0
+) -> Float[Array, "*batch p"]:
+    """When a plane wave reaches each sensor, in seconds after the origin, `(..., p)`.
+
+    Args:
+        positions: (x, y) or (x, y, z) in each row, `(p, 2)` or `(p, 3)`. In float32 they should be
+            measured from near the array, and not from a map's far origin.
+        azimuth: of the source, in radians from the x axis towards the y axis, `(...)`. With
+            positions as (east, north), a compass bearing b is the azimuth π/2 − b.
+        speed: of the wave, in the units of the positions a second.
+        elevation: of the source above the x–y plane, in radians. It broadcasts with `azimuth`.
+
+    Example:
+        >>> mt.sim.plane_wave_delays([[-170, 0], [340, 0]], 0.0, speed=340).tolist()
+        [0.5, -1.0]
+    """
+    check_range("speed", speed, 1e-30, 1e30)
+    return -_lead(positions, azimuth, elevation, speed)
 
 
 def doppler_steering(pulses: int, frequency: ArrayLike) -> Snapshots:

@@ -131,6 +131,55 @@ def test_a_loud_signal_is_found_in_its_cell(rule, scan, rng, snr_db):
     assert (cells.max(1) > scan.threshold).mean() > 0.99
 
 
+def test_mismatch_finds_a_target_off_the_vector_and_keeps_one_on_it(rule, rng):
+    across = ref.ula(0.3) - A * (A.conj() @ ref.ula(0.3))
+    off = 0.3**0.5 * A + 0.7**0.5 * across / np.linalg.norm(across)
+    wide = mt.fit(X0, None, GOAL, n=N, model=mt.AdaptiveDetection(A, mismatch=0.7))
+    assert_keeps_its_rate(wide)
+    for snr_db in (10, 20, 40):
+        assert wide(ref.with_source(rng, FRESH, snr_db, off)).reject.mean() > 0.97
+    faint = ref.with_source(rng, FRESH, -9)
+    assert power(wide, FRESH, faint) > power(rule, FRESH, faint) - 0.05
+    with pytest.raises(ValueError, match="mismatch must be a share"):
+        mt.fit(X0, None, GOAL, n=N, model=mt.AdaptiveDetection(A, mismatch=1))
+
+
+def test_an_interferer_that_is_often_silent_is_nulled(rng):
+    def noise(size):
+        is_on = np.repeat(rng.random(size // 200) < 0.08, 200)[:, None]
+        return ref.normal(rng, size, 8) + 30 * is_on * ref.normal(rng, size, 1) * JAMMER
+
+    rule, x = fit(noise(SIZE)), ref.with_source(rng, ref.normal(rng, TRIALS, N, 8), 30, JAMMER)
+    assert "weighted covariance" in rule.report.search
+    assert rule(x).reject.mean() < 0.1
+    assert rule(ref.with_source(rng, x, 3)).reject.mean() > 0.9
+
+
+def test_a_vector_along_the_offset_is_noted(rng):
+    background = 100 + 20 * np.arange(8)
+    x0, change = background + rng.normal(size=(SIZE, 8)), 5 * rng.normal(size=8)
+    right, wrong = (fit(x0, steering=a).report.notes for a in (change, background + change))
+    assert ["offset" in str(notes) for notes in (right, wrong)] == [False, True]
+
+
+@pytest.mark.slow
+def test_real_aircraft_are_found_as_the_anmf_and_the_amf_find_them(measured):
+    data = np.load(measured / "abu.npz")
+    x0, x1, a = data["train0"], data["train1"], data["train1"].mean(0) - data["train0"].mean(0)
+
+    def found(test):
+        h0, h1 = (np.asarray(test(data[key][:, None])) for key in ("test0", "test1"))
+        return np.mean(h1 > np.quantile(h0, 0.99))
+
+    def ours(x1, **options):
+        model = mt.AdaptiveDetection(a, **options)
+        return found(mt.fit(x0, x1, mt.NeymanPearson(0.01), n=1, model=model).test)
+
+    anmf, amf = (found(test.fit(x0, a)) for test in (mt.baselines.ANMF, mt.baselines.AMF))
+    assert ours(None) > anmf - 0.03
+    assert min(ours(None, mismatch=0.7), ours(x1)) > max(anmf, amf) - 0.03
+
+
 def test_a_loud_source_off_the_beam_raises_no_alarm(rule, rng):
     assert rule(ref.with_source(rng, FRESH, 40, ref.ula(0.15))).reject.mean() < 0.05
 

@@ -33,7 +33,14 @@ def only_the_users(monkeypatch):
 def test_the_table_for_two_recordings(rng):
     x0, x1 = rng.normal(size=(2, 5344, 4)) + np.array([0, 0.1])[:, None, None]
     result = mt.compare(x0, x1, GOAL, n=20, tests={"mean": mean, "broken": broken})
-    assert set(result.rows) == {"Discriminant", *VARIANTS, "Learned", "GQLRT", "mean", "broken"}
+    assert set(result.rows) == {
+        "Discriminant",
+        *list(VARIANTS)[:2],
+        "Learned",
+        "GQLRT",
+        "mean",
+        "broken",
+    }
     assert "no later recording" in result.method
     assert "alarms" not in result.verdict
     row, deflection = result.rows["mean"], 0.1 * 80**0.5
@@ -70,6 +77,8 @@ def test_detectors_are_compared_on_an_injected_signal(rng):
     result = mt.compare(x0, None, GOAL, n=32, steering=ref.STEERING)
     assert result.best == "AdaptiveDetection"
     assert result.rows["ANMF"].auc == pytest.approx(0.8, abs=0.02)
+    assert "For one that is loud: AdaptiveDetection is as good" in result.verdict
+    assert result.rows["ANMF"].other_powers["loud, off the vector"] > 0.9
     assert not any(row.error for row in result.rows.values())
 
 

@@ -67,6 +67,11 @@ def bank(a):
     return jnp.concatenate([others[:2], a[None], others[2:]])
 
 
+def wideband(a):
+    delays = jnp.angle(a * steering(len(a)).conj())
+    return mt.Wideband(delays, sample_rate=1.0, band=(0.1, 0.5))
+
+
 class Case(NamedTuple):
     """`model(a)` takes the signal's vector, in the data's units."""
 
@@ -75,6 +80,16 @@ class Case(NamedTuple):
     score: mt.CustomScore | None = None
     code: Callable | None = None  # what `load` must be given
     needs_x1: bool = True
+    is_real: bool = False
+
+    def view(self, x):
+        """The data as the model takes it. As real samples, the signal has no delays."""
+        x = np.asarray(x)
+        return (x * steering(x.shape[-1]).conj().astype(x.dtype)).real * 3 if self.is_real else x
+
+    def draw(self, *given, level=0.0, **options):
+        """Real samples keep half the signal, and a frame little of its mean."""
+        return self.view(draw(*given, level=level * (1 + 2 * self.is_real), **options))
 
     def fit(self, x0, x1, n, unit=1.0):
         options = {"model": self.model(unit * steering(np.shape(x0[0])[-1])), "score": self.score}
@@ -90,6 +105,7 @@ CASES = {
     "KnownMoments": Case(lambda a: mt.KnownMoments(known)),
     "AdaptiveDetection": Case(mt.AdaptiveDetection, mt.Constant, needs_x1=False),
     "Scan": Case(lambda a: mt.Scan(bank(a), cfar=True), mt.Constant, needs_x1=False),
+    "Wideband": Case(wideband, mt.Constant, needs_x1=False, is_real=True),
     "a user's model": Case(lambda a: Fisher(), code=linear),
     "a user's family": Case(lambda a: mt.Discriminant(), Logistic, code=Logistic),
     "a user's score": Case(mt.Detection, mt.Constant, mt.CustomScore(share, 0.0), code=share),

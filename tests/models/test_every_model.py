@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
-from catalogue import CASES, GOAL, draw, steering
+from catalogue import CASES, GOAL, steering
 from scipy import stats
 
 import mtjax as mt
@@ -17,13 +17,21 @@ from mtjax._base.arrays import aligned_empty
 pytestmark = [pytest.mark.filterwarnings("ignore::mtjax.FitWarning")]
 every_model = pytest.mark.parametrize("name", CASES)
 N, SIZE = 20, 2000
-X0, X1 = (draw(np.random.default_rng(k), SIZE, level=k) for k in (0, 1))
-TRIALS = draw(np.random.default_rng(2), 100, N, level=1)
+
+
+@functools.cache
+def data(name):
+    """Both recordings and some trials under H1, as this model takes them."""
+    shapes = enumerate([(SIZE,), (SIZE,), (100, N)])
+    return [
+        CASES[name].draw(np.random.default_rng(k), *shape, level=min(k, 1)) for k, shape in shapes
+    ]
 
 
 @functools.cache
 def fitted(name):
-    return CASES[name].fit(X0, X1, N)
+    x0, x1, _ = data(name)
+    return CASES[name].fit(x0, x1, N)
 
 
 def test_no_exported_model_is_left_out():
@@ -34,10 +42,10 @@ def test_no_exported_model_is_left_out():
 
 def assert_honest(name, rng, *, sizes, n, level, channels=8, sets=5):
     """On fresh data, the false alarms are α and the power is what was reported, on average."""
-    fresh = [draw(rng, 2000, n, level=k * level, channels=channels) for k in (0, 1)]
+    fresh = [CASES[name].draw(rng, 2000, n, level=k * level, channels=channels) for k in (0, 1)]
     found = []
     for _ in range(sets):
-        x = [draw(rng, sizes[k], level=k * level, channels=channels) for k in (0, 1)]
+        x = [CASES[name].draw(rng, sizes[k], level=k * level, channels=channels) for k in (0, 1)]
         rule = CASES[name].fit(*x, n)
         rates = [np.mean(rule(trials).reject) for trials in fresh]
         found.append([*rates, rule.report.power, rule.report.power_interval[1]])
@@ -69,61 +77,70 @@ def test_identical_classes_promise_no_power(name, rng):
 @pytest.mark.slow
 @every_model
 def test_80_channels_on_200_snapshots(name, rng):
+    if name == "Wideband":
+        with pytest.raises(ValueError, match="too few to learn the noise of 80 sensors"):
+            CASES[name].fit(*rng.normal(size=(2, 200, 80)), 8)
+        return
     for level in (0, 3):
         assert_honest(name, rng, sizes=(200, 200), n=4, level=level, channels=80, sets=4)
 
 
 @every_model
 def test_the_same_decisions_in_other_units(name):
+    x0, x1, trials = data(name)
     if name == "KnownMoments":
         pytest.skip("its moments are given in fixed units")
-    expected = fitted(name)(TRIALS)
+    expected = fitted(name)(trials)
     assert 0 < np.mean(expected.reject) < 1
     for unit in (2.0**-30, 1e9):
-        found = CASES[name].fit(unit * X0, unit * X1, N, unit)(unit * TRIALS)
+        found = CASES[name].fit(unit * x0, unit * x1, N, unit)(unit * trials)
         np.testing.assert_allclose(found.pvalue, expected.pvalue, atol=5e-3)
 
 
 @every_model
 def test_a_rule_under_jit_vmap_and_slide(name):
+    _, _, trials = data(name)
     rule = fitted(name)
-    expected = rule(TRIALS).statistic
+    expected = rule(trials).statistic
     with jax.numpy_dtype_promotion("strict"):
-        mapped = jax.jit(jax.vmap(lambda rule, x: rule(x), (None, 0)))(rule, TRIALS).statistic
-        along = rule.slide(TRIALS.reshape(-1, 8), hop=N // 4).statistic[::4]
+        mapped = jax.jit(jax.vmap(lambda rule, x: rule(x), (None, 0)))(rule, trials).statistic
+        along = rule.slide(trials.reshape(-1, 8), hop=N // 4).statistic[::4]
     for found in (mapped, along):
         np.testing.assert_allclose(found, expected, atol=1e-3 * np.std(expected))
 
 
 @every_model
 def test_a_rule_is_exported_for_any_batch_size(name):
+    _, _, trials = data(name)
     rule, shape = fitted(name), jax.export.symbolic_shape(f"trials, {N}, 8")
     exported = jax.export.export(jax.jit(lambda x: rule(x).pvalue))(
-        jax.ShapeDtypeStruct(shape, TRIALS.dtype)
+        jax.ShapeDtypeStruct(shape, trials.dtype)
     )
-    np.testing.assert_allclose(exported.call(TRIALS[:7]), rule(TRIALS).pvalue[:7], atol=1e-4)
+    np.testing.assert_allclose(exported.call(trials[:7]), rule(trials).pvalue[:7], atol=1e-4)
 
 
 @every_model
 def test_a_saved_rule_is_the_same(name, tmp_path):
+    _, _, trials = data(name)
     rule = fitted(name)
     mt.save(tmp_path / "rule.npz", rule)
     loaded = mt.load(tmp_path / "rule.npz", fn=CASES[name].code)
-    chex.assert_trees_all_equal(loaded(TRIALS), rule(TRIALS))
+    chex.assert_trees_all_equal(loaded(trials), rule(trials))
     assert str(loaded) == str(rule)
 
 
 @pytest.mark.slow
 @every_model
 def test_tune_under_vmap_is_what_fit_learns(name):
+    x0, x1, trials = data(name)
     case = CASES[name]
 
     def statistics(x0, x1, a):
         options = {"n": N, "model": case.model(a), "score": case.score}
-        return mt.tune(case.family, x0, x1, GOAL, **options).test(TRIALS)
+        return mt.tune(case.family, x0, x1, GOAL, **options).test(trials)
 
-    found = jax.vmap(statistics)(np.stack([X1, X0]), np.stack([X0, X1]), np.stack([steering()] * 2))
-    expected = fitted(name)(TRIALS).statistic
+    found = jax.vmap(statistics)(np.stack([x1, x0]), np.stack([x0, x1]), np.stack([steering()] * 2))
+    expected = fitted(name)(trials).statistic
     np.testing.assert_allclose(found[1], expected, atol=0.02 * np.std(expected))
 
 
@@ -132,7 +149,12 @@ def test_tune_under_vmap_is_what_fit_learns(name):
 def test_gradients_match_finite_differences(name, x64, rng):
     """In a filter on the data, in their gain, in the steering vector and in u's width."""
     case, filter_, tilt = CASES[name], ref.normal(rng, 8, 8) / 4, ref.normal(rng, 8)
-    x0, x1 = (ref.with_source(rng, x[:500].astype(complex), 40, ref.ula(-0.5)) for x in (X0, X1))
+    x0, x1 = (
+        ref.with_source(rng, x[:500].astype(complex), 40, ref.ula(-0.5))
+        for x in data("Learned")[:2]
+    )
+    if case.is_real:
+        x0, x1, filter_ = case.view(x0), case.view(x1), filter_.real
     family = mt.Gaussian if case.family is mt.Constant else case.family
 
     @jax.jit
@@ -148,17 +170,18 @@ def test_gradients_match_finite_differences(name, x64, rng):
 
     theta = np.array([1.0, 0.1, 0.1, 3.0])
     expected = [(loss(theta + h)[0] - loss(theta - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
-    assert np.abs(expected)[[1, 3]].min() > 1e-5
+    assert np.abs(expected)[[1, 2 if case.is_real else 3]].min() > 1e-5
     np.testing.assert_allclose(loss(theta)[1], expected, 1e-4, 1e-7)
 
 
 @every_model
 def test_a_buffer_can_be_filled_again_at_once(name):
+    _, _, trials = data(name)
     rule = fitted(name)
     calls = [rule.test, lambda x: rule(x).statistic] + [rule.scan] * (name == "Scan")
-    buffer, busy = aligned_empty(TRIALS.shape, TRIALS.dtype), jnp.ones((700, 700))
+    buffer, busy = aligned_empty(trials.shape, trials.dtype), jnp.ones((700, 700))
     for call in calls:
-        expected, buffer[...] = np.asarray(call(TRIALS)), TRIALS
+        expected, buffer[...] = np.asarray(call(trials)), trials
         busy = busy @ busy / 700  # the call then waits its turn, and reads late
         found = call(buffer)
         buffer[...] = 0
@@ -167,15 +190,17 @@ def test_a_buffer_can_be_filled_again_at_once(name):
 
 @every_model
 def test_gaps_are_passed_over_in_training_and_not_valid_in_use(name):
+    x0, x1, trials = data(name)
+
     def with_gaps(x):
         fills = [np.zeros((900, 8)), np.full((400, 8), np.nan), np.tile(x[7], (100, 1))]
         return np.concatenate([x[:300], *fills, x[300:]], dtype=x.dtype)
 
     with pytest.warns(mt.FitWarning, match="1,400 of 3,400 rows are left out"):
-        rule = CASES[name].fit(with_gaps(X0), with_gaps(X1), N)
+        rule = CASES[name].fit(with_gaps(x0), with_gaps(x1), N)
     assert rule.threshold == fitted(name).threshold
     with pytest.warns(RuntimeWarning, match="70 of 100 trials"):
-        found = rule(with_gaps(X1[:600]).reshape(TRIALS.shape))
+        found = rule(with_gaps(x1[:600]).reshape(trials.shape))
     assert not found.valid[15:85].any()
     assert not found.reject[15:85].any()
 
@@ -185,7 +210,8 @@ def test_gaps_are_passed_over_in_training_and_not_valid_in_use(name):
 def test_a_coarse_converter_keeps_the_false_alarms(name, rng):
     def coarse(*shape, level=0):
         x = 0.28 * 2**0.5 * (ref.normal(rng, *shape, 8) + level * ref.normal(rng, *shape, 1))
-        return np.round(x + 100).astype(np.complex64)
+        x = np.round(x + 100).astype(np.complex64)
+        return x.real if CASES[name].is_real else x
 
     with pytest.warns(mt.FitWarning, match="quantisation"):
         rules = [CASES[name].fit(coarse(SIZE), coarse(SIZE, level=0.5), N) for _ in range(3)]
@@ -197,26 +223,30 @@ def test_a_coarse_converter_keeps_the_false_alarms(name, rng):
 
 @every_model
 def test_a_lost_direction_that_was_rounded_costs_no_power(name):
+    x0, x1, trials = data(name)
+
     def referenced(x, step):
-        x = x - x.mean(-1, keepdims=True)
+        signs = np.resize(
+            np.float32([1, -1] if CASES[name].is_real else [1]), (1,) * (x.ndim - 1) + (8,)
+        )
+        x = x - signs * (x * signs).mean(-1, keepdims=True)
         return np.round(x / step) * step if step else x
 
     powers = []
     for step in (0, 2.0**-8):
-        rule = CASES[name].fit(referenced(X0, step), referenced(X1, step), N)
-        powers.append(float(np.mean(rule(referenced(TRIALS, step)).reject)))
+        rule = CASES[name].fit(referenced(x0, step), referenced(x1, step), N)
+        powers.append(float(np.mean(rule(referenced(trials, step)).reject)))
     assert powers[1] == pytest.approx(powers[0], abs=0.1)
     assert powers[1] > 0.1
 
 
 @every_model
 def test_advice_fits_the_call(name):
-    case = CASES[name]
-    remedy = fitted(name).drift(10 * X0 * np.where(np.arange(8) == 3, 1 + 9 * (name == "Scan"), 1))
-    assert ("cfar=True" in str(remedy)) == (name in ("Detection", "AdaptiveDetection"))
-    if not case.needs_x1:
+    remedy = fitted(name).drift(10 * data(name)[0])
+    assert ("cfar=True" in str(remedy)) == (name in ("Detection", "AdaptiveDetection", "Wideband"))
+    if name == "AdaptiveDetection":
         faint = mt.AdaptiveDetection(steering(), snr_db=-40.0)
-        (warning,) = mt.fit(X0, None, GOAL, n=N, model=faint).report.warnings
+        (warning,) = mt.fit(data(name)[0], None, GOAL, n=N, model=faint).report.warnings
         assert "x1" not in warning
 
 
@@ -225,7 +255,9 @@ def test_trials_of_different_levels_keep_the_rate(name, rng):
     """A window across a join would average two levels, and make the threshold too low."""
 
     def trials(count, level):
-        return draw(rng, count, N, level=level) * rng.lognormal(0, 0.5, (count, 1, 1)).astype("f4")
+        return CASES[name].draw(rng, count, N, level=level) * rng.lognormal(
+            0, 0.5, (count, 1, 1)
+        ).astype("f4")
 
     x = [trials(SIZE // N, k) for k in (0, 1)]
     rules = [CASES[name].fit(*(trials(SIZE // N, k) for k in (0, 1)), N) for _ in range(4)]

@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
+from mtjax._base.axis import Axis
 from mtjax._rules.decision import Stretch
 
 
@@ -19,6 +21,7 @@ class Event:
         peak_start: where the window with that statistic begins.
         pvalue: the least p-value. It is that of one window, and not of the whole recording.
         cell: for a `Scan`, the row of the bank at the peak. Otherwise None.
+        coordinate: that cell's bearing or Doppler, if the model was given `coordinates`.
     """
 
     start: float
@@ -27,6 +30,15 @@ class Event:
     peak_start: float
     pvalue: float
     cell: int | None
+    # No field, so that a table of events has this column only where it has values.
+    coordinate = cast(float | None, None)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LocatedEvent(Event):
+    """An event of a scan whose cells have coordinates."""
+
+    coordinate: float
 
 
 def _runs(stretch: Stretch, n: int, reach: int) -> Iterator[Event]:
@@ -47,10 +59,11 @@ def _runs(stretch: Stretch, n: int, reach: int) -> Iterator[Event]:
 class EventMerger:
     """Joins alarms whose windows overlap, touch, or follow each other."""
 
-    def __init__(self, n: int, hop: int, sample_rate: float | None) -> None:
+    def __init__(self, n: int, hop: int, sample_rate: float | None, axis: Axis | None) -> None:
         if sample_rate is not None and (np.ndim(sample_rate) or not 0 < sample_rate < np.inf):
             raise ValueError(f"sample_rate must be a positive number, but is {sample_rate}.")
         self.n, self.reach, self.sample_rate = n, max(n, hop), sample_rate
+        self.axis = axis
         self.open: Event | None = None
 
     def feed(self, stretch: Stretch) -> list[Event]:
@@ -73,4 +86,6 @@ class EventMerger:
         if event and rate:
             start, end, peak = (t / rate for t in (event.start, event.end, event.peak_start))
             event = dataclasses.replace(event, start=start, end=end, peak_start=peak)
+        if event and self.axis:
+            event = LocatedEvent(**vars(event), coordinate=self.axis.coordinates[event.cell or 0])
         return [event] if event else []

@@ -74,6 +74,7 @@ class Monitor:
             cells=rule.test.cell_count(),
         )
         self.watch, self.position = rule.watch(total), 0
+        self.last = self.nothing()
         self.facts: object = None  # the names and the sample rate of the last block
         self.finder = GapFinder(rule.gaps(), rule.n)
 
@@ -95,11 +96,11 @@ class Monitor:
         self.position += len(block)
         for stretch in self.slider.push(block):
             end = int(stretch.starts[-1]) + self.rule.n - origin
-            self._observe(block, watched, end, origin)
+            self._observe(block, watched, end, origin, stretch)
             watched = end
             release_pages(block)
             yield self.finder.without_gaps(stretch)
-        self._observe(block, watched, len(block), origin)
+        self._observe(block, watched, len(block), origin, self.last)
         self.finder.keep_tail(block)
 
     def _reorders(self, x: Recording) -> bool:
@@ -112,9 +113,17 @@ class Monitor:
         if self.watch and (drift := self.watch.finish()):
             warn(str(drift), DriftWarning)
 
-    def _observe(self, block: np.ndarray, first: int, end: int, origin: int) -> None:
-        is_in_gap = self.finder.rows(block, first, end, origin)
-        if self.watch and (drift := self.watch.feed(block[first:end], is_in_gap)):
+    def _observe(self, block: np.ndarray, first: int, end: int, origin: int, near: Stretch) -> None:
+        is_in_gap, is_signal, self.last = (
+            self.finder.rows(block, first, end, origin),
+            np.zeros(0, bool),
+            near,
+        )
+        if self.rule.test.has_broad_signals() and len(alarms := near.starts[near.decision.reject]):
+            # A wave rises before its first alarm, and the rows after the last window have none yet.
+            rows, n = origin + np.arange(first, end), self.rule.n
+            is_signal = np.searchsorted(alarms, rows + n) > np.searchsorted(alarms, rows - 2 * n)
+        if self.watch and (drift := self.watch.feed(block[first:end], is_in_gap, is_signal)):
             warn(str(drift), DriftWarning)
 
     def nothing(self) -> Stretch:

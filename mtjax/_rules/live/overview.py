@@ -34,11 +34,19 @@ class Overview:
         return joined(self.parts)
 
 
+def cell_places(rule: Rule) -> tuple[np.ndarray, str]:
+    """Each cell's place on an axis, and that axis's label."""
+    if axis := rule.axis():
+        return np.asarray(axis.coordinates), axis.unit or "coordinate"
+    return np.arange(rule.test.cell_count()), "cell"
+
+
 def draw_cells(
-    ax: "Axes", seen: Stretch, rule: Rule, places: np.ndarray, sample_rate: float | None
+    ax: "Axes", seen: Stretch, rule: Rule, axis: tuple[np.ndarray, str], sample_rate: float | None
 ) -> "Axes":
     """A scan's statistic against cell and time, with a dot at the cell of each alarm."""
     colors = require("matplotlib.colors", "plot")
+    places, label = axis
     cells, order = cast(np.ndarray, seen.cells), np.argsort(places)
     times, alarms = (seen.starts + rule.n / 2) / (sample_rate or 1), seen.decision.reject
     level = float(np.clip(rule.threshold, 1, 100))
@@ -47,10 +55,18 @@ def draw_cells(
     mesh = ax.pcolormesh(
         times, places[order], cells.T[order], norm=scale, shading="nearest", rasterized=True
     )
-    ticks = [0, level, *(10.0**k for k in range(1, 9) if 2 * level < 10**k <= scale.vmax)]
-    bar = ax.figure.colorbar(mesh, ax=ax, label="statistic", ticks=ticks, format="%.3g")
+    steps = (1, 2, 5) if scale.vmax < 100 * level else (1,)
+    ticks = [
+        0,
+        level / 2,
+        level,
+        *(m * 10**k for k in range(9) for m in steps if 1.3 * level < m * 10**k <= scale.vmax),
+    ]
+    bar = ax.figure.colorbar(
+        mesh, ax=ax, label="statistic (σ of the noise)", ticks=ticks, format="%.3g"
+    )
     bar.ax.axhline(float(rule.threshold), color="red")
     ax.plot(times[alarms], places[cells[alarms].argmax(1)], ".", color="red", markersize=2)
-    ax.set(xlabel="seconds" if sample_rate else "snapshot", ylabel="cell")
+    ax.set(xlabel="seconds" if sample_rate else "snapshot", ylabel=label)
     ax.grid(False)
     return ax

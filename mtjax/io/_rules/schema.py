@@ -36,6 +36,7 @@ from mtjax._statistics.training_free import (
     TrainingFreeClassifier,
     TrainingFreeDetector,
 )
+from mtjax._wideband.statistic import WidebandTest
 
 
 class SavedType(NamedTuple):
@@ -92,6 +93,10 @@ SCHEMA = {
     "ClutterScore": _saved(ClutterScore, "space chance knots gains"),
     "CustomScore": _saved(CustomScore, "fn params"),
     "StudentScore": _saved(StudentScore, "distances mixing shift log_dof log_gain offset past"),
+    "WidebandTest": _saved(
+        WidebandTest,
+        "unit matrices delays knots profile chance mean std hop frequencies cfar is_scan",
+    ),
     "LaggedTest": _saved(LaggedTest, "u score lags"),
     "WhitenedSpace": _saved(WhitenedSpace, "center matrix cells"),
     # Baselines, and the models and scenes that they hold

@@ -162,7 +162,8 @@ def test_every_kind_of_saved_rule_decides_as_it_did(name):
     path = HERE / name
     rule = mt.load(path, fn=CODE.get(path.stem), like=network() if "network" in name else None)
     recorded = np.load(path.with_stem("decisions"))
-    out, (statistic, pvalue, reject) = rule(recorded["x"]), recorded[path.stem]
+    x = recorded["x"].real if "wideband" in name else recorded["x"]
+    out, (statistic, pvalue, reject) = rule(x), recorded[path.stem]
     np.testing.assert_allclose(out.statistic, statistic, 1e-4, 1e-5)
     np.testing.assert_allclose(out.pvalue, pvalue, 1e-2, 1e-12)
     np.testing.assert_array_equal(out.reject, reject)

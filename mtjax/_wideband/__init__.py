@@ -1,0 +1,1 @@
+"""Detection on arrays of real samples, where a direction is a set of delays."""
