@@ -10,11 +10,33 @@ from mtjax._base.limits import LIMITS
 FAMILIES = ("gaussian", "student", "spline", "anisotropic", "constant")
 
 
+# The options that each later release added. An abbreviation keeps the meaning that it first had.
+_ADDED = (
+    "--bank --cfar --dopplers --events --raw --raw-channels --sample-rate --skip-rows --snr-db "
+    "--no-cache",
+    "--band --bearing --bearings --elevation --lags --later-h0 --later-h1 --mismatch "
+    "--positions "
+    "--pulse-rate --rows --speed --untuned",
+)
+
+
 class Parser(argparse.ArgumentParser):
     """Reports a mistake in one line."""
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"mtjax: error: {message} (see {self.prog} --help)\n")
+
+    def _get_option_tuples(self, option_string: str) -> list[Any]:
+        def release(found: Any) -> int:
+            is_new = found[1] == "--sample-rate" and not self.prog.endswith("apply")
+            return (
+                2
+                if is_new
+                else sum(k + 1 for k, new in enumerate(_ADDED) if found[1] in new.split())
+            )
+
+        matches = super()._get_option_tuples(option_string)
+        return [found for found in matches if release(found) == min(map(release, matches))]
 
 
 def count(text: str) -> int:
@@ -38,6 +60,14 @@ def at_most(name: str) -> Callable[[str], int]:
 def lags(text: str) -> int | str:
     """A `count`, or auto."""
     return text if text == "auto" else count(text)
+
+
+def rows(text: str) -> slice:
+    """FIRST:END, of which either may be left out."""
+    first, colon, end = text.partition(":")
+    if not colon or not all(part.isdecimal() for part in (first, end) if part):
+        raise argparse.ArgumentTypeError(f"must be FIRST:END, such as 0:40000, not {text!r}")
+    return slice(int(first or 0), int(end) if end else None)
 
 
 def column(text: str) -> int | str:
@@ -77,7 +107,6 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--channels-as-rows", action="store_true", help="the file has a row for each channel")
     add("--iq", action="store_true", help="the columns are pairs of I and Q")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', for ambiguous text")
-    add("--d", dest="decimal", help=argparse.SUPPRESS)  # its abbreviation, which --dopplers shares
     add("--skip-rows", type=int, default=0, metavar="K", help="text: ignore the first K lines")
     add("--raw", metavar="TYPE", help="the file is bare samples, such as cf32, cs16, cu8 or i16_be")
     add(
@@ -98,7 +127,6 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     add("h1", metavar="H1", nargs="?", help="the recording under H1")
     add("-n", type=at_most("n"), required=True, help="snapshots in a decision")
     add("--label", type=column, metavar="COLUMN", help="the column that tells H0 from H1")
-    add("--la", dest="label", type=column, help=argparse.SUPPRESS)  # its abbreviation
     add("--h1-label", metavar="VALUE", help="the label of H1 (default: the larger number)")
     add = parser.add_argument_group(
         "criterion: Neyman-Pearson, or Bayes with its options"
@@ -109,6 +137,35 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     add("--loss01", type=float, help="Bayes: the loss for a miss (default: 1)")
 
 
+def _add_signal(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the signal to detect in noise alone").add_argument
+    add("--steering", metavar="FILE", help="the steering vector; for adaptive, or a subspace")
+    add("--bank", metavar="FILE", help="a steering vector in each row, for scan")
+    add(
+        "--dopplers",
+        type=at_most("cells"),
+        metavar="K",
+        help="scan K Dopplers: cell k is k/K cycles a pulse",
+    )
+    add("--pulse-rate", type=float, metavar="HZ", help="give those Dopplers in Hz")
+    add("--cfar", action="store_true", help="ignore the noise level")
+    add("--snr-db", type=float, help="the signal level to design for")
+    add("--mismatch", type=float, metavar="SHARE", help="of a target that may lie off its vector")
+    add = parser.add_argument_group("a wave on an array of real sensors (wideband)").add_argument
+    add("--positions", metavar="FILE", help="east, north and perhaps up, in a row for each sensor")
+    add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the signal's band, in Hz")
+    add("--speed", type=float, help="of the wave, in the positions' unit a second")
+    add("--bearings", type=at_most("cells"), metavar="K", help="scan so many (default: 120)")
+    add(
+        "--bearing",
+        type=float,
+        metavar="DEGREES",
+        help="or this one: the source's, clockwise from north",
+    )
+    add("--elevation", type=float, metavar="DEGREES", help="the source's (default: 0)")
+    add("--sample-rate", type=float, metavar="HZ", help="snapshots a second (default: the file's)")
+
+
 def _add_fit(commands: Any) -> None:
     parser = _command(
         commands,
@@ -117,6 +174,7 @@ def _add_fit(commands: Any) -> None:
         "noise.npy target.npy -n 32 --alpha 0.05 -o rule.npz",
         "noise.npy --steering a.csv -n 64 --alpha 1e-3 --cfar -o rule.npz",
         "radar.npz:clutter --dopplers 16 -n 32 --alpha 0.02 -o rule.npz",
+        "array.wav --rows 0:40000 --positions xy.csv --band 1 5 --speed 340 -n 1000 -o rule.npz",
         "radar.npz:clutter radar.npz:target -n 32 --family student -o rule.npz",
         "rest1.edf,rest2.edf 'task*.edf' -n 128 --lags auto -o rule.npz",
         "eeg.csv --label class -n 32 --prior0 0.5 -o rule.npz",
@@ -129,18 +187,16 @@ def _add_fit(commands: Any) -> None:
     add = parser.add_argument_group("method (the first choice is the default)").add_argument
     add(
         "--model",
-        choices=("learned", "discriminant", "detection", "classification", "adaptive", "scan"),
+        choices=(
+            "learned",
+            "discriminant",
+            "detection",
+            "classification",
+            "adaptive",
+            "scan",
+            "wideband",
+        ),
     )
-    add("--steering", metavar="FILE", help="the steering vector; for adaptive, or a subspace")
-    add("--bank", metavar="FILE", help="a steering vector in each row, for scan")
-    add(
-        "--dopplers",
-        type=at_most("cells"),
-        metavar="K",
-        help="scan K Dopplers: cell k is k/K cycles a pulse",
-    )
-    add("--cfar", action="store_true", help="adaptive and scan: ignore the noise level")
-    add("--snr-db", type=float, help="adaptive and scan: the signal level to design for")
     add("--signals", nargs=2, metavar=("A0", "A1"), help="both signals, for classification")
     add("--widely-linear", action="store_true", help="use an improper signal of fixed phase")
     add("--lags", type=lags, metavar="L", help="discriminant: samples in a snapshot, or auto")
@@ -148,6 +204,8 @@ def _add_fit(commands: Any) -> None:
     add("--family", choices=FAMILIES, default=FAMILIES[0])
     add("--confidence", type=float, help="keep the rate under alpha with this probability")
     add("--calibration", choices=("auto", "normal", "saddlepoint", "blocks"), default="auto")
+    add("--rows", type=rows, metavar="FIRST:END", help="fit on these rows of H0 alone, from 0")
+    _add_signal(parser)
     _add_reading(parser)
 
 
