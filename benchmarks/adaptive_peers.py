@@ -244,3 +244,39 @@ def numpy_lagged(x, test):
         weight = np.exp((d.min(1, keepdims=True) - d) / u.width**2)
         found.append((weight * psi.reshape(d.shape)).sum(1) / weight.sum(1))
     return np.concatenate(found)
+
+
+def numpy_wideband(x, test):
+    """Without `cfar`, and without the reshaping of a loud source's cells, which keeps their
+    largest."""
+    hop, frequencies, found = test.hop, np.float32(test.frequencies), []
+    times, channels = np.arange(2 * hop)[:, None], x.shape[2]
+    waves = np.sin(np.pi * times / (2 * hop)) ** 2 * np.exp(-2j * np.pi * times * frequencies)
+    waves = (waves / hop**0.5).astype(np.complex64)
+    halves = np.hstack([waves[:hop], waves[hop:]]).view(np.float32)
+    cells = np.exp(-2j * np.pi * frequencies[:, None, None] * test.delays) / test.unit
+    cells = cells @ test.matrices.swapaxes(1, 2)
+    cells /= np.linalg.norm(cells, axis=2, keepdims=True)
+    forms = (cells[..., None] * cells[:, :, None].conj()).transpose(1, 0, 2, 3)
+    forms = np.ascontiguousarray(forms, np.complex64).view(np.float32).reshape(len(test.delays), -1)
+    for part in np.array_split(x[:, : x.shape[1] // hop * hop], max(1, x.size // 2**16)):
+        z = np.ascontiguousarray((part / test.unit).swapaxes(1, 2))
+        padded, size = np.pad(z, [(0, 0), (0, 0), (2, 2)], "reflect"), z.shape[2]
+        a, b, _, c, d = (padded[..., k : k + size] for k in range(5))
+        low = np.maximum(np.minimum(a, b), np.minimum(c, d))
+        high = np.minimum(np.maximum(a, b), np.maximum(c, d))
+        middle = np.minimum(np.maximum(z, np.minimum(low, high)), np.maximum(low, high))
+        limit = 9 * np.minimum(abs(a - b), abs(c - d)).reshape(-1, hop).mean(1, keepdims=True)
+        np.copyto(z, middle, where=(abs(z - middle).reshape(-1, hop) > limit).reshape(z.shape))
+        sums = (np.diff(z, prepend=z[..., :1]).reshape(-1, hop) @ halves).view(np.complex64)
+        sums = sums.reshape(len(z), channels, -1, 2, len(frequencies))
+        spectra = (sums[:, :, :-1, 0] + sums[:, :, 1:, 1]).transpose(3, 1, 0, 2)
+        y = (test.matrices @ spectra.reshape(len(frequencies), channels, -1)).reshape(spectra.shape)
+        energy = (y.real**2 + y.imag**2).sum(1)
+        gain = np.interp(np.log(energy), test.knots, test.profile).astype(np.float32)
+        y = y.transpose(2, 0, 1, 3)
+        outer = (y * (gain / energy).swapaxes(0, 1)[:, :, None]) @ y.conj().swapaxes(2, 3)
+        shares = outer.view(np.float32).reshape(len(z), -1) @ forms.T / gain[:, 0].size
+        excess = shares - gain.mean((0, 2))[:, None] * test.chance
+        found.append(((excess - test.mean) / test.std).max(1))
+    return np.concatenate(found)

@@ -1,8 +1,9 @@
 """`AdaptiveDetection` and `Scan` beside the ANMF, `Detection` and the omniscient LRT.
 
-Usage: python benchmarks/clutter.py [power] [alarms] [loud] [mismatch] [measured]
+Usage: python benchmarks/clutter.py [power] [alarms] [loud] [mismatch] [selectivity]
+[aircraft] [measured]
 
-The last part needs MTJAX_DATA to name the folder with ipix30.npz.
+The last two need MTJAX_DATA to name the folder with abu.npz and ipix30.npz.
 """
 
 import functools
@@ -154,6 +155,34 @@ def mismatch():
             row(case, name, *(exact_power(t, fresh, plus_signal(fresh, snr_db, A)) for t in tests))
 
 
+def selectivity():
+    """The power in K noise, for a target on the vector or with a share of its energy off it."""
+    signals = [(0, -10), (0.3, -5), (0.7, -5), (0.7, 10), (0.85, 20), (0.95, 40)]
+    header("test", *(f"{share:.0%} off, {db} dB" for share, db in signals))
+    across = JAMMER - A * (A.conj() @ JAMMER)
+    across, noise = across / np.linalg.norm(across), NOISES["K, shape 1"][0]
+    x0, fresh = draw(noise, 0, (SIZE, 8)), draw(noise, 1, (TRIALS // 4, N, 8))
+    targets = [plus_signal(fresh, db, (1 - s) ** 0.5 * A + s**0.5 * across) for s, db in signals]
+    tests = {f"`mismatch={share}`": adaptive(x0, mismatch=share) for share in (0, 0.7, 0.9)}
+    for name, test in ({"ANMF": mt.baselines.ANMF.fit(x0, A)} | tests).items():
+        row(name, *(exact_power(test, fresh, target) for target in targets))
+
+
+def aircraft():
+    if "MTJAX_DATA" not in os.environ:
+        return
+    data = np.load(Path(os.environ["MTJAX_DATA"]) / "abu.npz")
+    x0, x1, pixels = data["train0"], data["train1"], [data[k][:, None] for k in ("test0", "test1")]
+    a = x1.mean(0) - x0.mean(0)
+    header("false-alarm rate", "AMF", "ANMF", "ours", "`mismatch=0.7`", "with x1")
+    for alpha in (0.01, 0.002):
+        goal = mt.NeymanPearson(alpha)
+        tests = [test.fit(x0, a) for test in (mt.baselines.AMF, mt.baselines.ANMF)]
+        tests += [adaptive(x0, a, 1, goal, mismatch=share) for share in (0, 0.7)]
+        tests.append(mt.fit(x0, x1, goal, n=1, model=mt.AdaptiveDetection(a)))
+        row(str(alpha), *(exact_power(test, *pixels, alpha) for test in tests))
+
+
 def level_needed(test, windows, vector):
     """The level in dB at which 0.7 of the windows pass the 98% point of those without a target."""
     threshold, low, high = np.quantile(test(windows), 0.98), -30.0, 70.0
@@ -211,4 +240,4 @@ def measured():
 
 
 if __name__ == "__main__":
-    run(__doc__, power, alarms, loud, mismatch, measured)
+    run(__doc__, power, alarms, loud, mismatch, selectivity, aircraft, measured)

@@ -1,6 +1,7 @@
 """Where users wait: the adaptive rules, sliding windows, fitting, starting up and reading text.
 
-Usage: python benchmarks/waiting.py [detectors] [lags] [fitting] [reading] [starting] [scaling]
+Usage: python benchmarks/waiting.py [detectors] [lags] [wideband] [fitting] [reading] [starting]
+    [scaling]
 
 The method is that of speed.py. A new process is timed whole, at its best of three.
 """
@@ -92,6 +93,23 @@ def lags():
             f"{count} lags of 5 channels, 2000 trials of 128",
             lambda rule=rule: rule(x).statistic,
             {"NumPy": lambda test=test: peers.numpy_lagged(host, test)},
+        )
+
+
+def wideband():
+    header(*COLUMNS)
+    rng = np.random.default_rng(0)
+    for channels, trials in ((4, 1000), (12, 300)):
+        positions, angles = 0.05 * rng.normal(size=(channels, 2)), np.linspace(0, 2 * np.pi, 60)
+        delays = mt.sim.plane_wave_delays(positions, angles, speed=340)
+        model = mt.Wideband(delays, sample_rate=8000, band=(500, 3500))
+        rule = mt.fit(rng.standard_t(4, (60_000, channels)), None, CRITERION, n=1024, model=model)
+        host = rng.standard_t(4, (trials, 1024, channels)).astype(np.float32)
+        x, test = jax.device_put(host), jax.device_get(rule.test)
+        compare(
+            f"`Wideband`, {channels} sensors, 60 cells, {trials} trials of 1024",
+            lambda rule=rule, x=x: rule(x).statistic,
+            {"NumPy": lambda host=host, test=test: peers.numpy_wideband(host, test)},
         )
 
 
@@ -228,4 +246,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    run(__doc__, detectors, lags, fitting, reading, starting, scaling)
+    run(__doc__, detectors, lags, wideband, fitting, reading, starting, scaling)
