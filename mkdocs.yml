@@ -3,6 +3,7 @@ nav:
   - index.md
   - choosing.md
   - clutter.md
+  - wideband.md
   - discriminant.md
   - time_series.md
   - monitoring.md
