@@ -150,14 +150,16 @@ def extended_past_the_noise(
     """The knots and standardised profiles, with one more knot at a level that noise never reached.
 
     There β alone decides, and pure signal scores the same in every cell. β must pass what the
-    noise shows, and 1.5 times its mean, which a source in a sidelobe does not.
+    noise shows, and √(q/p), which a source in a sidelobe does not. `mismatch` lowers that.
     """
     xp, room = namespace(gains), 1 - null_share
     pure = sum(gains[d, -1] * room**d for d in range(len(gains)))
     mean, std = basis.averaging.law(h0.excess, weight)
     target = (1 - mismatch) * room
-    pivot = xp.minimum(xp.maximum(mean + 3 * std, null_share / 2), 0.75 * target)
-    height = xp.maximum(median(pure), xp.maximum(2 * _CLEAR, median(room / std) / 2))
+    pivot = xp.minimum(
+        xp.maximum(mean + 3 * std, (1 - mismatch) * (null_share**0.5 - null_share)), 0.75 * target
+    )
+    height = xp.maximum(median(pure), 2 * _CLEAR)
     slope = xp.maximum(height, median(_CLEAR * (room - pivot) / (target - pivot))) / (room - pivot)
     last = xp.stack([-slope * pivot, slope, 0 * slope])[: len(gains), None]
     return xp.append(basis.knots, basis.knots[-1] + 2), xp.concatenate([gains, last], 1)

@@ -180,6 +180,12 @@ def test_real_aircraft_are_found_as_the_anmf_and_the_amf_find_them(measured):
     assert min(ours(None, mismatch=0.7), ours(x1)) > max(anmf, amf) - 0.03
 
 
+def test_a_sidelobe_of_a_large_array_raises_no_alarm(rng):
+    x0, x = ref.normal(rng, 4000, 32), ref.normal(rng, 200, N, 32)
+    sidelobe = 100 * ref.normal(rng, 200, N, 1) * np.exp(2j * np.pi * np.arange(32) * 1.43 / 32)
+    assert not fit(x0, steering=np.ones(32))(x + sidelobe).reject.any()
+
+
 def test_a_loud_source_off_the_beam_raises_no_alarm(rule, rng):
     assert rule(ref.with_source(rng, FRESH, 40, ref.ula(0.15))).reject.mean() < 0.05
 
