@@ -96,9 +96,19 @@ class Watch:
         is_used = ~is_in_gap[places - first] | (
             rows.any(1) & ~rows.all(1) & self.gaps.has_offset().any()
         )
-        if len(is_signal):
+        if len(is_signal) and not self._has_odd_sensor(rows[is_signal[places - first] & is_used]):
             is_used &= ~is_signal[places - first]
         return self._take(rows[is_used], places[is_used])
+
+    def _has_odd_sensor(self, x: np.ndarray) -> bool:
+        """A wave reaches all sensors alike, so alarms with one far from the others are its
+        fault."""
+        if len(x) < self.summary.rows // 4:
+            return False
+        levels = self.summary.meter.raw_levels(x)
+        return bool(
+            np.minimum(abs(levels), abs(levels - self.summary.raw)).max() > 2 * _CLEAR_CHANNEL_DB
+        )
 
     def _places(self, first: int, end: int) -> Int[np.ndarray, " rows"]:
         """The snapshots to measure. A stretch keeps its spacing, on which its readings depend."""

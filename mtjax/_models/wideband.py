@@ -12,6 +12,7 @@ from mtjax._base.arrays import cast_like
 from mtjax._base.backend import fetch
 from mtjax._base.options import check_count, checked_band
 from mtjax._base.pytree import internal, is_traced, static
+from mtjax._base.recordings import thin
 from mtjax._base.types import AnyArray, HostRecording, Trial
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
@@ -24,6 +25,7 @@ from mtjax._search.design import Tuning
 from mtjax._wideband.design import tune_wideband, wideband_laws
 from mtjax._wideband.frames import Frames
 from mtjax._wideband.learning import Task
+from mtjax._wideband.noise import typical_steps
 
 # Three frames of four samples.
 _SHORTEST_WINDOW = 8
@@ -31,6 +33,8 @@ _SHORTEST_WINDOW = 8
 _FRAMES_A_CHANNEL, _FEWEST_A_CHANNEL = 8, 2
 # In a frame under this many times the longest delay, the outer sensors share under half its power.
 _OVER_DELAY = 2.0
+# A sensor with so much less gain than the others costs half the power.
+_QUIET_DB = 9.0
 
 
 class Wideband(NoiseOnlyModel):
@@ -169,6 +173,16 @@ class Wideband(NoiseOnlyModel):
         return tune_wideband(task, request.x0, request.x1, request.joins)
 
     def warnings(self, request: FitRequest) -> list[str]:
+        steps = typical_steps(request.x0)
+        gains = 20 * np.log10(steps / np.median(steps)) * (np.ptp(thin(request.x0, 512), 0) > 0)
+        return self._short_frames(request) + [
+            f"Channel {k} (from 0) is {-gains[k]:.0f} dB quieter than the others, and the rule "
+            "rests on it most. If its sensor is dead, drop it. If its gain is lower, scale it to "
+            "match."
+            for k in np.flatnonzero(gains < -_QUIET_DB)
+        ]
+
+    def _short_frames(self, request: FitRequest) -> list[str]:
         frame, delay = 2 * self.frames(request.x0, request.n).hop, self._crossing * self.sample_rate
         if frame >= _OVER_DELAY * delay:
             return []

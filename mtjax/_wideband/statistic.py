@@ -92,6 +92,11 @@ class WidebandTest(Test):
     @with_own_settings
     def evaluate_cells(self, x: Trials) -> PerCell:
         check_channels(x, len(self.unit), "The test")
+        if x.shape[-2] < 2 * self.hop:
+            raise ValueError(
+                f"A frame has {2 * self.hop} samples, but a trial has {x.shape[-2]}. Use a larger "
+                "n."
+            )
         matrices, delays = cast_like(self.matrices, x), cast_like(self.delays, x)
         cells = whitened_bins(
             Frames(self.hop, self.frequencies), matrices, delays, cast_like(self.unit, x)

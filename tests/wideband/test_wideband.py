@@ -103,6 +103,20 @@ def test_louder_noise_is_a_drift():
     assert scan().drift(500 + 5 * (FRESH - 500)).db == pytest.approx(14, abs=1.5)
 
 
+@pytest.mark.parametrize("gain", [1e-3, 10])
+def test_a_faulty_sensor_is_named_although_it_raises_alarms(gain):
+    x = 500 + (FRESH - 500) * np.array([gain, 1, 1, 1], np.float32)
+    assert scan().drift(x).channel == 0
+    if gain < 1:
+        with pytest.warns(mt.FitWarning, match="Channel 0 .* 60 dB quieter"):
+            mt.fit(x[:4000], None, GOAL, n=N, model=mt.Wideband(DELAYS[3], **SOUND))
+
+
+def test_a_trial_must_hold_a_frame():
+    with pytest.raises(ValueError, match="Use a larger n"):
+        mt.calibrate(scan(), GOAL, n=60, h0=FRESH)
+
+
 def test_spikes_cost_next_to_nothing(rng):
     x = FRESH + 0.5 * wave(rng, len(FRESH), DELAYS[40])
     spiky = x + 1e4 * (rng.random(x.shape) < 0.002)
