@@ -85,7 +85,8 @@ class Gaps(NamedTuple):
     def _is_saturation(self, x: AnyArray, beside: AnyArray) -> AnyArray:
         """Whether each snapshot is loud, and was approached by the one in the row `beside`."""
         xp, gain = namespace(x), over_rows(self.gain, x).astype(x.real.dtype)
-        size = (abs(x - over_rows(self.center, x).astype(x.dtype)) * gain).mean(-1)
+        center = self.center if x.dtype.kind == "c" else self.center.real
+        size = (abs(x - over_rows(center, x).astype(x.dtype)) * gain).mean(-1)
         index = xp.clip(beside, 0, x.shape[-2] - 1)
         step = (abs(x - xp.take_along_axis(x, index[..., None], -2)) * gain).mean(-1)
         return (index == beside) & (size > _LOUD) & (2 * step < size)

@@ -34,7 +34,7 @@ def test_the_decision(rule, rng):
 
 def test_reject_is_pvalue_at_most_alpha_even_at_the_threshold(rule):
     amplitudes = np.sqrt(float(rule.threshold)) * (1 + 3e-8 * np.arange(-200, 200))
-    out = rule((amplitudes[:, None, None] * np.ones((20, 1)) * A).astype(np.complex64))
+    out = rule((amplitudes[:, None, None] * np.resize([1, -1], (20, 1)) * A).astype(np.complex64))
     assert 0 < out.reject.mean() < 1
     np.testing.assert_array_equal(out.reject, np.asarray(out.pvalue, float) <= 0.01)
 
