@@ -145,11 +145,11 @@ def injected():
     header(
         "noise",
         "Fisher's F",
-        "the same, differenced",
+        "F on differenced samples",
         "SRP-PHAT",
         "ANMF",
-        "`cfar=True`",
-        "our false alarms at 0.02",
+        "ours with `cfar=True`",
+        "our rule's false alarms",
     )
     for name, array, x0, later in cases():
         noise, delays = array.windows(*later), array.delays(BEARINGS)
@@ -160,7 +160,7 @@ def injected():
 
 
 def real():
-    header("source", "Fisher's F", "the same, differenced", "SRP-PHAT", "ANMF", "`Wideband`")
+    header("source", "Fisher's F", "F on differenced samples", "SRP-PHAT", "ANMF", "`Wideband`")
     array, data = microphones()
     delays = array.delays(np.array([225]), elevation=np.radians(35))
     for n in (1024, 8000):
