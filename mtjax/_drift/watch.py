@@ -8,6 +8,7 @@ from jaxtyping import Inexact, Int
 
 from mtjax._base.converters import clipped_channels
 from mtjax._base.gaps import Gaps
+from mtjax._base.pytree import internal
 from mtjax._drift.summary import NoiseSummary
 
 # Readings are averaged over runs of so many stretches, to catch large and small changes alike.
@@ -19,6 +20,7 @@ _AWAITED = 3
 # Of a long recording about so many snapshots are measured, with at most so many between stretches.
 _BUDGET, _LONGEST_PERIOD = 2**14, 2**16
 _CLEAR_CHANNEL_DB = 6.0
+_CALIBRATE = "Set the threshold anew with calibrate(rule, h0=new_noise), or fit anew."
 
 
 class DriftWarning(UserWarning):
@@ -43,9 +45,11 @@ class Drift:
     channel: int | None
     channel_name: str | None
     clipped: tuple[int, ...] = ()
-    remedy: str = "Fit anew."
+    remedy: str = _CALIBRATE
 
-    def __str__(self) -> str:
+    @internal
+    def change(self) -> str:
+        """What has changed, as a clause."""
         what, side = "the noise", "above" if self.db > 0 else "below"
         if self.channel is not None:
             name = repr(self.channel_name) if self.channel_name else f"{self.channel} (from 0)"
@@ -55,8 +59,11 @@ class Drift:
         )
         if self.clipped:
             what, state = "the recording", f"clipped in channels {list(self.clipped)} (from 0)"
+        return f"{what} is {state}"
+
+    def __str__(self) -> str:
         return (
-            f"From about snapshot {self.start:,}, {what} is {state}, so the rule's error "
+            f"From about snapshot {self.start:,}, {self.change()}, so the rule's error "
             f"rates no longer hold. {self.remedy}"
         )
 
@@ -166,6 +173,10 @@ class Watch:
     def _outside(self, readings: np.ndarray) -> np.ndarray:
         return readings - np.minimum(np.maximum(readings, self.summary.low), self.summary.high)
 
+    def resume(self) -> None:
+        """Look for a drift again, after one that did no harm."""
+        self.is_done, self.first_sign, self.history = False, None, []
+
     def finish(self) -> Drift | None:
         """The drift, if there is one that has not been given yet."""
         if self.is_done or self.first_sign is None:
@@ -180,11 +191,11 @@ class Watch:
         changed = changed[len(changed) > 2 :]  # the first may be changed only in part
         rows = np.concatenate(stretches[changed])
         channel, db = self._cause(np.median(outside[changed], 0), rows, reading)
-        remedy = "Fit anew." if channel is None else "Check that sensor, or fit anew."
+        remedy = _CALIBRATE if channel is None else "Check that sensor, or fit anew."
         if clipped := tuple(clipped_channels(rows).tolist()):
             channel, remedy = None, "Record with less gain."
         elif channel is None and self.has_steering:
-            remedy = "Use AdaptiveDetection, Scan or Wideband with cfar=True, or fit anew."
+            remedy = f"{_CALIBRATE} A rule with cfar=True ignores the level."
         name = None if channel is None or self.names is None else self.names[channel]
         start = int(starts[onset])
         return Drift(

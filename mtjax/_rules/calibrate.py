@@ -35,9 +35,9 @@ def _estimate(
 
 def calibrate(
     test: Callable[..., object],
-    criterion: Criterion,
+    criterion: Criterion | None = None,
     *,
-    n: int,
+    n: int | None = None,
     h0: MonteCarlo | RecordingLike,
     h1: MonteCarlo | RecordingLike | None = None,
     confidence: float | None = None,
@@ -48,8 +48,8 @@ def calibrate(
     Args:
         test: a training-free test, a baseline, a `Rule` to calibrate anew, or a JAX function of
             one trial `(n, p)` that is large under H1.
-        criterion: `NeymanPearson` or `Bayes`.
-        n: the number of snapshots in a decision.
+        criterion: `NeymanPearson` or `Bayes`. By default the rule's own, if `test` is one.
+        n: the number of snapshots in a decision, likewise.
         h0: a `MonteCarlo`, or data that the test was not tuned on: a recording `(N, p)`, a list
             of them, or `(trials, N, p)`. It is resampled if its snapshots are independent, and
             otherwise cut into windows.
@@ -65,6 +65,15 @@ def calibrate(
         >>> bool(rule(1e6 * scene.sample(jax.random.key(1), 1, (100,))).reject)
         True
     """
+    if isinstance(test, Rule):
+        if criterion is None and confidence is None and test.confidence is not None:
+            confidence = float(test.confidence)
+        criterion, n = (
+            test.criterion if criterion is None else criterion,
+            test.n if n is None else n,
+        )
+    if criterion is None or n is None:
+        raise TypeError("Only a Rule brings its own criterion and n. Pass both for any other test.")
     check_goal(criterion, confidence, has_h1=h1 is not None)
     if isinstance(h0, MonteCarlo):
         h0.check_rate(criterion, confidence)

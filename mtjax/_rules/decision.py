@@ -53,3 +53,10 @@ def warn_of_invalid(valid: Bool[Array | np.ndarray, "*batch"]) -> None:
             "NaN statistic and reject=False; repair them or leave them out.",
             RuntimeWarning,
         )
+
+
+def undecided(starts: np.ndarray, cells: int, dtype: np.dtype) -> Stretch:
+    """Windows that are not valid."""
+    values, flags = np.full(len(starts), np.nan, dtype), np.zeros(len(starts), bool)
+    fields: list[jax.Array] = [values, values, flags, values, flags]  # type: ignore[list-item]
+    return Stretch(starts, Decision(*fields), np.tile(values[:, None], cells) if cells else None)

@@ -81,3 +81,23 @@ def test_it_is_quiet_on_held_out_clutter(measured):
     rule = mt.fit(x0, None, GOAL, n=32, model=mt.AdaptiveDetection(np.ones(8)))
     assert rule.drift(x) is None
     assert rule.drift(x * ONE_SENSOR).channel == 3
+
+
+def test_an_offset_along_the_steering_vector_is_told_by_the_statistic(rng):
+    rule, x = fitted("Detection"), noise(rng, 20_000)
+    x[10_000:] += 3 * A
+    assert rule.drift(x) is None
+    for run in (rule.slide, lambda x: list(rule.stream(np.split(x, 160), hop=8))):
+        with pytest.warns(mt.DriftWarning, match=r"never stops.*calibrate\(rule, h0=") as caught:
+            run(x)
+        assert len(caught) == 1
+    assert (
+        np.mean(mt.calibrate(rule, h0=x[10_000:]).slide(noise(rng, 20_000) + 3 * A).reject) < 0.05
+    )
+
+
+def test_the_statistic_is_quiet_on_the_same_noise_and_on_a_target_that_comes_and_goes(rng):
+    rule, x = fitted("Detection"), noise(rng, 200_000)
+    is_on = (np.arange(len(x)) % 3200 < 320)[:, None]
+    assert np.mean(rule.slide(x).reject) < 0.04
+    assert np.mean(rule.slide(np.where(is_on, ref.with_source(rng, x, 10), x)).reject) > 0.06

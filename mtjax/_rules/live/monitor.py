@@ -19,8 +19,9 @@ from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import PerCell, RecordingLike, Trial, Trials
 from mtjax._base.warn import warn
 from mtjax._base.windows import Windows
-from mtjax._drift.watch import DriftWarning
-from mtjax._rules.decision import Decision, Stretch
+from mtjax._drift.statistic_watch import StatisticWatch
+from mtjax._drift.watch import Drift, DriftWarning
+from mtjax._rules.decision import Decision, Stretch, undecided
 from mtjax._rules.live.gap_finder import GapFinder
 from mtjax._rules.live.slider import Slider
 
@@ -30,6 +31,11 @@ if TYPE_CHECKING:
 # A recording, or its consecutive blocks.
 Source = RecordingLike | Iterable[RecordingLike]
 _REORDERED_ROWS = 2**16
+# Above this α, several times the rate is hardly possible.
+_LARGEST_ALPHA = 0.2
+# A change within these dB is told only if it breaks α. One of a single channel is held to the
+# second.
+_SLIGHT_DB = (-20.0, 9.0)
 
 
 def _is_filled(part: Any) -> bool:
@@ -74,7 +80,9 @@ class Monitor:
             cells=rule.test.cell_count(),
         )
         self.watch, self.position = rule.watch(total), 0
-        self.last = self.nothing()
+        self.last, self.stride = self.nothing(), -(-rule.n // self.hop)
+        alpha = float(getattr(rule.criterion, "alpha", 1))  # a Bayes rule promises no rate
+        self.rates = StatisticWatch(alpha) if alpha <= _LARGEST_ALPHA else None
         self.facts: object = None  # the names and the sample rate of the last block
         self.finder = GapFinder(rule.gaps(), rule.n)
 
@@ -96,11 +104,19 @@ class Monitor:
         self.position += len(block)
         for stretch in self.slider.push(block):
             end = int(stretch.starts[-1]) + self.rule.n - origin
-            self._observe(block, watched, end, origin, stretch)
-            watched = end
+            is_in_gap, first, watched = self.finder.rows(block, watched, end, origin), watched, end
+            self.last = stretch = self.finder.without_gaps(stretch)
+            apart = slice(-(stretch.starts[0] // self.hop) % self.stride, None, self.stride)
+            text = (
+                self.rates.feed(stretch.starts[apart], np.asarray(stretch.decision.pvalue)[apart])
+                if self.rates
+                else None
+            )
+            self._tell(self._drift_in(block[first:end], origin + first, is_in_gap), text)
             release_pages(block)
-            yield self.finder.without_gaps(stretch)
-        self._observe(block, watched, len(block), origin, self.last)
+            yield stretch
+        is_in_gap = self.finder.rows(block, watched, len(block), origin)
+        self._tell(self._drift_in(block[watched:], origin + watched, is_in_gap), None)
         self.finder.keep_tail(block)
 
     def _reorders(self, x: Recording) -> bool:
@@ -110,30 +126,32 @@ class Monitor:
 
     def finish(self) -> None:
         """Tell of a drift that began near the end."""
-        if self.watch and (drift := self.watch.finish()):
-            warn(str(drift), DriftWarning)
-
-    def _observe(self, block: np.ndarray, first: int, end: int, origin: int, near: Stretch) -> None:
-        is_in_gap, is_signal, self.last = (
-            self.finder.rows(block, first, end, origin),
-            np.zeros(0, bool),
-            near,
+        self._tell(
+            self.watch.finish() if self.watch else None, self.rates.finish() if self.rates else None
         )
-        if self.rule.test.has_broad_signals() and len(alarms := near.starts[near.decision.reject]):
+
+    def _drift_in(self, x: np.ndarray, first: int, is_in_gap: np.ndarray) -> Drift | None:
+        is_signal, alarms = np.zeros(0, bool), self.last.starts[self.last.decision.reject]
+        if self.rule.test.has_broad_signals() and len(alarms):
             # A wave rises before its first alarm, and the rows after the last window have none yet.
-            rows, n = origin + np.arange(first, end), self.rule.n
+            rows, n = first + np.arange(len(x)), self.rule.n
             is_signal = np.searchsorted(alarms, rows + n) > np.searchsorted(alarms, rows - 2 * n)
-        if self.watch and (drift := self.watch.feed(block[first:end], is_in_gap, is_signal)):
-            warn(str(drift), DriftWarning)
+        return self.watch.feed(x, is_in_gap, is_signal) if self.watch else None
+
+    def _tell(self, drift: Drift | None, of_statistic: str | None) -> None:
+        """Warn of the first of these that matters, and then of nothing more."""
+        if drift and self.watch and self.rates and not drift.clipped:
+            size = drift.db if drift.channel is None else abs(drift.db)
+            if _SLIGHT_DB[0] < size < _SLIGHT_DB[1] and self.rates.is_fine_since(drift.start):
+                drift = None
+                self.watch.resume()
+        if text := str(drift or of_statistic or ""):
+            self.watch = self.rates = None
+            warn(text, DriftWarning)
 
     def nothing(self) -> Stretch:
         """A stretch of no windows."""
-        values, flags = np.empty(0, self.rule.threshold.dtype), np.empty(0, bool)
-        count = self.rule.test.cell_count()
-        cells = np.empty((0, count), values.dtype) if count else None
-        return Stretch(
-            np.empty(0, int), Decision(*cast(Any, (values, values, flags, values, flags))), cells
-        )
+        return undecided(np.empty(0, int), self.rule.test.cell_count(), self.rule.threshold.dtype)
 
 
 def _up_to_breaks(monitor: Monitor, block: Any, breaks: list[int]) -> Iterator[Stretch]:

@@ -1,0 +1,84 @@
+"""Watching the statistic itself, for a law that no longer gives the promised false-alarm rate."""
+
+import statistics
+
+import numpy as np
+
+from mtjax._base.lazy import special
+
+_NORMAL = statistics.NormalDist()
+# The latest so many windows are judged, each with so many standard errors to spare. Shorter runs
+# are judged more often, and so need more.
+_RUNS, _EVERY = {48: 3.0, 192: 2.0, 768: 1.5}, 24
+# The rate is broken at this many times α. That lies between rates that are sound and five times α.
+_TOO_MANY = 2.5
+# A window so far past the threshold, in standard deviations, is a signal and not part of the bulk.
+_SIGNAL = 1.0
+# The rate is still sound up to this multiple of α.
+_STILL_FINE = 2.0
+
+
+def _threshold_in_bulk(scores: np.ndarray, threshold: float) -> tuple[float, float]:
+    """How many of the bulk's deviations the threshold lies above its median, and the error of
+    that."""
+    is_bulk = scores < threshold + _SIGNAL
+    scores = scores[is_bulk] if is_bulk.mean() > 0.5 else scores
+    low, middle, high = np.quantile(scores, [0.16, 0.5, 0.84])
+    found = (threshold - middle) / max((high - low) / 2, 0.2)
+    centred = np.clip(scores, low, high) - np.clip(scores, low, high).mean()
+    likeness = np.clip(centred[1:] @ centred[:-1] / (centred @ centred + 1e-12), 0, 0.6)
+    # The variances of a median and of a range between quantiles, for normal scores.
+    variance = (1.57 + 0.93 * max(found, 0) ** 2) * (1 + likeness) / (1 - likeness) / len(scores)
+    return found, variance**0.5
+
+
+class StatisticWatch:
+    """Takes the p-values of windows that do not overlap, and finds where α is first broken.
+
+    Alarms are too few to count, and may be signals. So the rate is foretold from the bulk of the
+    normal scores Q⁻¹(p), which under H0 has median 0 and deviation 1.
+    """
+
+    def __init__(self, alpha: float) -> None:
+        self.alpha, self.threshold = alpha, -_NORMAL.inv_cdf(alpha)
+        self.starts, self.scores, self.unjudged = np.empty(0, int), np.empty(0), 0
+
+    def feed(self, starts: np.ndarray, pvalues: np.ndarray) -> str | None:
+        """Take the next windows. Gives the warning, if these show the rate to be broken."""
+        is_valid = ~np.isnan(pvalues)
+        scores = -special.ndtri(np.clip(pvalues[is_valid], 1e-12, 1 - 1e-6))
+        self.starts = np.append(self.starts[-max(_RUNS) :], starts[is_valid])
+        self.scores = np.append(self.scores[-max(_RUNS) :], scores)
+        self.unjudged += len(scores)
+        # A long call is sampled, which keeps the watch far quicker than the decisions.
+        step = max(_EVERY, self.unjudged // 8)
+        ends = range(len(self.scores), len(self.scores) - self.unjudged + step - 1, -step)[::-1]
+        self.unjudged *= not ends
+        return next(filter(None, map(self._judge, ends)), None)
+
+    def finish(self) -> str | None:
+        """The same for the last few windows."""
+        return self._judge(len(self.scores)) if self.unjudged else None
+
+    def _judge(self, end: int) -> str | None:
+        limit = -_NORMAL.inv_cdf(min(_TOO_MANY * self.alpha, 0.9))
+        for run, errors in _RUNS.items():
+            if end >= run:
+                found, error = _threshold_in_bulk(self.scores[end - run : end], self.threshold)
+                if found + errors * error < limit:
+                    return (
+                        f"From about snapshot {self.starts[end - run]:,}, the statistic is so high "
+                        f"that about {_NORMAL.cdf(-found):.0%} of windows alarm, where alpha is "
+                        f"{self.alpha:g}. Either the noise has changed, or a signal never stops: "
+                        "they look the same. If it is noise, set the threshold anew with "
+                        "calibrate(rule, h0=new_noise), or follow it with Rolling."
+                    )
+        return None
+
+    def is_fine_since(self, start: int) -> bool:
+        """Whether the windows from this row on show that α still holds."""
+        scores = self.scores[self.starts >= start]
+        if len(scores) < _EVERY // 2:
+            return False
+        rate = _NORMAL.cdf(-_threshold_in_bulk(scores, self.threshold)[0])
+        return rate < _STILL_FINE * self.alpha
