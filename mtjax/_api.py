@@ -31,6 +31,7 @@ from mtjax._rules.fit import fit
 from mtjax._rules.live.events import Event
 from mtjax._rules.objective import objective
 from mtjax._rules.report import Report
+from mtjax._rules.rolling import Rolling
 from mtjax._rules.rule import Rule
 from mtjax._rules.tune import tune
 from mtjax._search.line_search import LineSearch
@@ -78,6 +79,7 @@ __all__ = [
     "Radial",
     "Report",
     "Residual",
+    "Rolling",
     "Rule",
     "Scan",
     "Spline",

@@ -40,6 +40,7 @@ class HeldOut(abc.ABC):
         dependence: whether the snapshots depend on each other in time.
         cross_fitted: whether folds shared their training data, which raises the variance of a
             mean by up to a half.
+        least_length: a length to pad to, so that many fits share their compiled programs.
     """
 
     name: str
@@ -48,6 +49,7 @@ class HeldOut(abc.ABC):
     joins: Joins
     dependence: Dependence
     cross_fitted: bool = False
+    least_length: int = 0
 
     @property
     def size(self) -> int:
@@ -110,7 +112,7 @@ class HeldOutPairs(HeldOut):
             return mean, np.einsum("n,n->", terms, terms) ** 0.5, np.einsum("n,n->", weight, weight)
 
     def _padded(self) -> Pairs:
-        length = padded_length(self.size, self.n)
+        length = padded_length(max(self.size, self.least_length), self.n)
         log_weight, score = map(np.asarray, self.pairs)
         return Pairs(
             *jax.device_put((padded(log_weight, length, -np.inf), padded(score, length, 0)))

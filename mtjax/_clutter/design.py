@@ -4,14 +4,12 @@ import dataclasses
 from collections.abc import Callable, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mtjax._base.arrays import energies
 from mtjax._base.backend import branch, is_tracing, namespace
 from mtjax._base.folds import Folds
 from mtjax._base.joins import Joins
-from mtjax._base.pytree import replace
 from mtjax._base.recordings import excerpt, excerpt_rows, thin
 from mtjax._base.types import AnyArray, HostRecording
 from mtjax._calibration.dependence import Dependence, serial_dependence
@@ -21,7 +19,6 @@ from mtjax._clutter.cells import WhitenedNoise
 from mtjax._clutter.held_out import HeldOutFolds, ScoredFold, resampled_trials
 from mtjax._clutter.injection import Injection, gaussian_draws
 from mtjax._clutter.learning import (
-    MOST_PROTOTYPES,
     Recipe,
     learn,
     learn_score,
@@ -61,19 +58,16 @@ def _dependence(task: Task, whitening: Whitening, x: AnyArray) -> Dependence:
     return serial_dependence([level, *excess.T], task.n)
 
 
-def _of_one_shape(score: ClutterScore) -> ClutterScore:
-    """The same score with the most knots and profiles, which both sides of a branch can give."""
-    degrees, count, _ = score.gains.shape
-    extra = MOST_KNOTS + 1 - count
-    knots = jnp.append(score.knots, score.knots[-1] + np.arange(1, extra + 1, dtype=np.float32))
-    gains = jnp.pad(score.gains, [(0, 0), (0, extra), (0, 0)], "edge")
-    return replace(score, knots=knots, gains=jnp.pad(gains, [(0, 3 - degrees), (0, 0), (0, 0)]))
-
-
 def tune_detector(
-    task: Task, x0: AnyArray, x1: AnyArray | None, joins: Sequence[Joins], *, is_scan: bool
+    task: Task,
+    x0: AnyArray,
+    x1: AnyArray | None,
+    joins: Sequence[Joins],
+    *,
+    is_scan: bool,
+    is_brief: bool,
 ) -> Tuning:
-    """The test for the task's signals."""
+    """The test for the task's signals. A design that `is_brief` leaves out the sensitivity."""
     x0, x1 = (x if x is None else excerpt(x, _most_rows(task)) for x in (x0, x1))
     h0, h1 = _for_learning(task, x0), None if x1 is None else _for_learning(task, x1)
     noise = NoiseModel.of(h0.x, task.spans, task)
@@ -86,17 +80,21 @@ def tune_detector(
 
     no_path = np.empty(0, np.float32)
     if is_tracing():
-        score = branch(
-            dependence.found,
-            lambda: _of_one_shape(learn(task, whitening, h0, h1, dependent=True)[0]),
-            lambda: _of_one_shape(learn(task, whitening, h0, h1, dependent=False)[0]),
+
+        def learned(*, dependent: bool) -> ClutterTest:
+            return test_of(learn(task, whitening, h0, h1, dependent=dependent)[0], 1).of_one_shape()
+
+        test = branch(
+            dependence.found, lambda: learned(dependent=True), lambda: learned(dependent=False)
         )
-        return Tuning(test_of(score, MOST_PROTOTYPES), no_path)
+        return Tuning(test, no_path)
     score, recipe = learn(task, whitening, h0, h1, dependent=bool(dependence.found))
     return Tuning(
         test_of(score, len(recipe.prototypes)),
         no_path,
-        lambda: _design(task, noise, recipe, dependence, (x0, x1), joins, is_scan=is_scan),
+        lambda: _design(
+            task, noise, recipe, dependence, (x0, x1), joins, is_scan=is_scan, is_brief=is_brief
+        ),
     )
 
 
@@ -150,6 +148,7 @@ def _design(
     recorded: Sequence[Joins],
     *,
     is_scan: bool,
+    is_brief: bool,
 ) -> Design:
     """Each fold's snapshots, under the whitening and the profiles that were learned without it."""
     joins = [own.among(excerpt_rows(own.size, _most_rows(task))) for own in recorded]
@@ -195,7 +194,7 @@ def _design(
         source = "x1"
     short = [excerpt(part, max(_SENSITIVITY_ROWS // len(scores), 8 * task.n), 2) for part in parts0]
     like = dataclasses.replace(h0, joins=Joins.of([sum(map(len, short))]))
-    reached = _sensitivity(_injector(task, scores, short, cell), like)
+    reached = [] if is_brief else _sensitivity(_injector(task, scores, short, cell), like)
     gain_db = float(10 * np.log10(energies(task.spans[cell] @ whitening.matrix.T).sum()))
     is_mean, score = (
         not task.cfar and len(task.spans) == 1,
@@ -206,7 +205,9 @@ def _design(
     return Design(
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),
         SearchSummary(f"whitening by {scatter} of x0, and {score} from {source}"),
-        Sensitivity(_SENSITIVITY_DB.tolist(), reached, gain_db, cell if is_scan else None),
+        None
+        if is_brief
+        else Sensitivity(_SENSITIVITY_DB.tolist(), reached, gain_db, cell if is_scan else None),
         warnings_on_noise(x0, noise.tyler, task.spans, is_scan=is_scan),
         note_on_offset(noise.tyler, task.spans),
     )

@@ -42,7 +42,7 @@ from mtjax._method.weighted import WeightedSnapshots, relative_weights
 from mtjax._method.whitening import Whitening
 
 # Budgets of time: the cells that learn profiles of their own, and the bank that gets g₂.
-MOST_PROTOTYPES, _MOST_SQUARED_CELLS = 16, 32
+MOST_PROTOTYPES, MOST_SQUARED_CELLS = 16, 32
 # So many rows fix a mean share to 1%. A shorter recording gets several draws of the signal.
 _ENOUGH_ROWS = 2**13
 # Learning is best this far below the level at which the ANMF begins to detect, as tuned on
@@ -77,7 +77,7 @@ def _degrees(cells: int, averaging: Averaging) -> range:
     Linear in β, a few covariances of a trial serve every cell. The square is worth its cost in one
     cell, and in a small bank where the clutter moves.
     """
-    most = _MOST_SQUARED_CELLS if averaging.dependent else int(not averaging.cfar)
+    most = MOST_SQUARED_CELLS if averaging.dependent else int(not averaging.cfar)
     return range(int(averaging.cfar), 3 if cells <= most else 2)
 
 

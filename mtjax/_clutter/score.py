@@ -45,6 +45,13 @@ def terms(seen: Observed, knots: AnyArray, gains: AnyArray) -> AnyArray:
     return total
 
 
+def with_knots(knots: AnyArray, gains: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
+    """The same profiles on so many knots, of which the last change nothing."""
+    xp, extra = namespace(knots, gains), count - len(knots)
+    more = knots[-1] + np.arange(1, extra + 1, dtype=np.float32)
+    return xp.append(knots, more), xp.pad(gains, [(0, 0), (0, extra), (0, 0)], "edge")
+
+
 class ClutterScore(Pytree):
     """ψ = Σ g_d(log s)·(β − c)^d: `(..., p)` → `(...)`, in the first of its cells.
 

@@ -9,12 +9,15 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from mtjax._base.arrays import cast_like, matmul
+from mtjax._base.backend import namespace
 from mtjax._base.kernels import materialise, median, row_sums
-from mtjax._base.pytree import static
+from mtjax._base.pytree import replace, static
 from mtjax._base.running.batch import CPU_CHUNK, map_chunks
 from mtjax._base.types import PerCell, Series, Trials
 from mtjax._base.windows import Windows
-from mtjax._clutter.score import ClutterScore
+from mtjax._clutter.learning import MOST_SQUARED_CELLS
+from mtjax._clutter.profiles import MOST_KNOTS
+from mtjax._clutter.score import ClutterScore, with_knots
 from mtjax._clutter.space import LEAST_ENERGY
 from mtjax._fused.quadratic import as_coefficients, weighted_outer_sums
 from mtjax._method.families import Constant
@@ -98,6 +101,14 @@ class ClutterTest(Test):
     def evaluate(self, x: Trials) -> Evaluation:
         value = self.evaluate_cells(x).max(-1)
         return value, jnp.full_like(value, x.shape[-2])
+
+    def of_one_shape(self) -> "ClutterTest":
+        knots, gains = with_knots(self.score.knots, self.score.gains, MOST_KNOTS + 1)
+        extra = (3 if gains.shape[2] <= MOST_SQUARED_CELLS else 2) - len(gains)
+        gains = namespace(gains).pad(gains, [(0, extra), (0, 0), (0, 0)])
+        return replace(
+            self, score=replace(self.score, knots=knots, gains=gains), shapes=min(gains.shape[1:])
+        )
 
     def has_steering(self) -> bool:
         return True

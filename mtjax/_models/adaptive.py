@@ -11,13 +11,14 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.arrays import cast_like, check_channels
 from mtjax._base.backend import fetch
 from mtjax._base.pytree import internal, static
-from mtjax._base.recordings import widened
+from mtjax._base.recordings import thin, widened
 from mtjax._base.running.settings import with_own_settings
 from mtjax._base.training_data import as_traced_data
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
-from mtjax._clutter.cells import signal_spans
+from mtjax._clutter.cells import WhitenedNoise, signal_spans
 from mtjax._clutter.design import tune_detector
 from mtjax._clutter.laws import clutter_laws, score_of_one_cell
+from mtjax._clutter.targets import Shares
 from mtjax._clutter.task import Task
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
@@ -25,6 +26,7 @@ from mtjax._method.laws import Law
 from mtjax._method.scores import Score
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import WeightedSnapshots
+from mtjax._method.whitening import learn_whitening
 from mtjax._models.base import FitRequest, check_signals
 from mtjax._models.diagnostics import warn_if_conjugate
 from mtjax._models.noise_only import USUAL_ALPHA, NoiseOnlyModel
@@ -32,6 +34,8 @@ from mtjax._search.design import Tuning
 
 # What the design level is planned for where no n is given. It matters little.
 _USUAL_N = 100
+# A budget of time: the rows times the cells in which x0 is searched for targets.
+_MOST_SHARES = 2**22
 
 
 class ClutterModel(NoiseOnlyModel):
@@ -100,7 +104,23 @@ class ClutterModel(NoiseOnlyModel):
     def tuned(self, request: FitRequest) -> Tuning:
         self.check_request(request)
         task = self.task(request.x0, request.criterion, request.n, request.key)
-        return tune_detector(task, request.x0, request.x1, request.joins, is_scan=self.is_scan())
+        options = {"is_scan": self.is_scan(), "is_brief": bool(request.memory)}
+        return tune_detector(task, request.x0, request.x1, request.joins, **options)
+
+    def cell_count(self) -> int:
+        return len(self.cell_vectors()) * self.is_scan()
+
+    def shares_in(self, request: FitRequest) -> Shares:
+        x, spans = (
+            request.x0,
+            thin(self.spans_for(request.x0), max(1, _MOST_SHARES // len(request.x0))),
+        )
+
+        def shares(kept: np.ndarray) -> np.ndarray:
+            whitening = learn_whitening(x[thin(np.flatnonzero(kept), max(4096, 16 * x.shape[1]))])
+            return WhitenedNoise.of(x, whitening, spans).observed().excess
+
+        return shares
 
     def warnings(self, request: FitRequest) -> list[str]:
         return warn_if_conjugate(np.asarray(self.cell_vectors()), request.recordings, whiten=True)

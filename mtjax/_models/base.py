@@ -9,7 +9,7 @@ from jaxtyping import Inexact, PRNGKeyArray
 from mtjax._base.axis import Axis
 from mtjax._base.joins import Joins
 from mtjax._base.options import check_count
-from mtjax._base.pytree import Pytree, internal, is_traced, static
+from mtjax._base.pytree import Pytree, internal, is_traced, replace, static
 from mtjax._base.training_data import as_traced_data, as_training_data, checked_pair
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._fused.radial import is_tunable, radial_law
@@ -43,6 +43,13 @@ class FitRequest(Pytree):
     search: Search | None
     key: PRNGKeyArray
     edges: tuple[tuple[int, ...], ...] = static()
+    # The memory of a `Rolling` that asks. It fits often, and needs little of a report.
+    memory: int = static(default=0)
+
+    def with_rows_of_x0(self, rows: np.ndarray) -> "FitRequest":
+        """The same with only these rows of x0, closed up."""
+        edges = tuple(self.joins[0].among(rows).edges.tolist())
+        return replace(self, x0=self.x0[rows], edges=(edges, *self.edges[1:]))
 
     @property
     def joins(self) -> list[Joins]:

@@ -11,6 +11,7 @@ from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, is_traced, static
 from mtjax._base.training_data import checked_pair
 from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._clutter.targets import Shares, target_rows
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import Constant
 from mtjax._method.radial import Gaussian
@@ -33,6 +34,26 @@ class NoiseOnlyModel(Model, abc.ABC):
     @abc.abstractmethod
     def is_scan(self) -> bool:
         """Whether the rule is to have cells."""
+
+    @internal
+    @abc.abstractmethod
+    def cell_count(self) -> int:
+        """How many, or 0 if it is no scan."""
+
+    @internal
+    @abc.abstractmethod
+    def shares_in(self, request: FitRequest) -> Shares:
+        """What gives β along x0, in enough of the cells to see any target."""
+
+    @internal
+    def targets_in(self, request: FitRequest) -> np.ndarray:
+        """Which rows of x0 look like the signal."""
+        return target_rows(self.shares_in(request), len(request.x0), request.n)
+
+    @internal
+    def for_memory(self, n: int, memory: int, channels: int) -> "NoiseOnlyModel":
+        """The model with the settings fixed that it would choose by the length of x0."""
+        return self
 
     @internal
     def check_cells(self, count: int | None) -> None:

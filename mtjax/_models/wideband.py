@@ -1,5 +1,6 @@
 """Detection on arrays of real samples, from a recording of the noise alone."""
 
+import functools
 import math
 from dataclasses import KW_ONLY
 
@@ -11,9 +12,10 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.arrays import cast_like
 from mtjax._base.backend import fetch
 from mtjax._base.options import check_count, checked_band
-from mtjax._base.pytree import internal, is_traced, static
+from mtjax._base.pytree import internal, is_traced, replace, static
 from mtjax._base.recordings import thin
 from mtjax._base.types import AnyArray, HostRecording, Trial
+from mtjax._clutter.targets import Shares
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import Law
@@ -24,7 +26,7 @@ from mtjax._models.noise_only import USUAL_ALPHA, NoiseOnlyModel
 from mtjax._search.design import Tuning
 from mtjax._wideband.design import tune_wideband, wideband_laws
 from mtjax._wideband.frames import Frames
-from mtjax._wideband.learning import Task
+from mtjax._wideband.learning import Task, shares_by_frame
 from mtjax._wideband.noise import typical_steps
 
 # Three frames of four samples.
@@ -99,6 +101,17 @@ class Wideband(NoiseOnlyModel):
 
     def is_scan(self) -> bool:
         return np.ndim(self.delays) == 2
+
+    def cell_count(self) -> int:
+        return np.shape(self.delays)[0] * self.is_scan()
+
+    def shares_in(self, request: FitRequest) -> Shares:
+        task = self.task(request.x0, request.criterion, request.n, request.key)
+        return functools.partial(shares_by_frame, task, request.x0)
+
+    def for_memory(self, n: int, memory: int, channels: int) -> "Wideband":
+        shortest = np.empty((max(memory // 8, 8 * n), channels), bool)
+        return replace(self, frame=2 * self.frames(shortest, n).hop)
 
     def known_sample_rate(self) -> float:
         return self.sample_rate
@@ -188,7 +201,7 @@ class Wideband(NoiseOnlyModel):
             return []
         needed = math.ceil(2 * _OVER_DELAY * delay)
         cause, remedy = f"n = {request.n} is too short", f"Choose an n of {needed:,} or more"
-        if self.frame:
+        if self.frame and not request.memory:
             cause, remedy = "The frame is too short", "Leave out frame"
         elif request.n >= needed:
             cause, remedy = "x0 is too short to learn frames that are long enough", "Record more"

@@ -62,3 +62,18 @@ def note_on_excerpt(request: FitRequest) -> list[str]:
         f"The rule rests on {len(request.x0):,} snapshots of x0, which is as many as fit uses. For "
         "a very small alpha, calibrate(rule, criterion, n=n, h0=x0) uses them all."
     ]
+
+
+def on_targets(is_target: np.ndarray, *, are_dropped: bool) -> list[str]:
+    """A sentence on the rows of x0 that look like the signal, if any do."""
+    edges = np.flatnonzero(np.diff(is_target, prepend=False, append=False)).reshape(-1, 2)
+    places = ", ".join(f"{first:,} to {end:,}" for first, end in edges[:4]) + ", …" * (
+        len(edges) > 4
+    )
+    found = f"{len(edges)} stretch(es) of x0 look like the signal: rows {places}."
+    if are_dropped:
+        return [f"{found} They were left out."] * bool(len(edges))
+    return [
+        f"{found} If they are targets, they raise the threshold and can cost all the power: pass "
+        "drop_targets=True to leave them out. If they are noise, keep them."
+    ] * bool(len(edges))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.channels import names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._base.channels import Names, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.converters import coarse_channels
 from mtjax._base.gaps import Gaps
 from mtjax._base.pytree import is_traced
@@ -19,17 +19,18 @@ from mtjax._calibration.methods import Automatic, as_calibration
 from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._calibration.recording import law_on_recording
 from mtjax._drift.summary import noise_record
-from mtjax._method.criteria import Criterion, check_goal
+from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.radial import Gaussian
 from mtjax._method.scores import Score
 from mtjax._models.base import FitRequest, Model, as_model, make_request
 from mtjax._models.given_score import with_score
 from mtjax._models.learned import Learned
-from mtjax._rules.advice import note_on_excerpt, warnings_of_converter, warnings_on
+from mtjax._models.noise_only import NoiseOnlyModel
+from mtjax._rules.advice import note_on_excerpt, on_targets, warnings_of_converter, warnings_on
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._search.base import Search
-from mtjax._search.design import Design
+from mtjax._search.design import Design, Tuning
 from mtjax._search.start import Family
 from mtjax._statistics.statistic import Test
 
@@ -48,6 +49,7 @@ def fit(
     search: Search | None = None,
     calibration: str | MonteCarlo = "auto",
     confidence: float | None = None,
+    drop_targets: bool = False,
     key: PRNGKeyArray | None = None,
 ) -> Rule:
     """Choose a test and its threshold from a recording of each hypothesis, or of H0 alone.
@@ -68,6 +70,8 @@ def fit(
         calibration: "auto", "normal", "saddlepoint", "blocks", or a `MonteCarlo` of H0.
         confidence: if given, the false-alarm rate is at most α with this probability over
             training sets. Otherwise it is α on average.
+        drop_targets: for the models that need no x1, leave out the stretches of x0 that look like
+            the signal. Otherwise they get a warning.
         key: for restarts and simulation. Without one the result is the same each time.
 
     Raises:
@@ -93,31 +97,65 @@ def fit(
     x0, x1 = unwrapped(x0), unwrapped(x1)
     warn_of_rates(rate_of(x0), model.known_sample_rate(), "x0", "the model")
     request = make_request(model, x0, x1, criterion, n=n, family=family, search=search, key=key)
-    method.check(request.x0, request.n)
+    if drop_targets and not isinstance(model, NoiseOnlyModel):
+        raise ValueError("drop_targets is for AdaptiveDetection, Scan and Wideband. Leave it out.")
+    facts = (names_of(x0) or names_of(x1), rate_of(x0) or rate_of(x1))
+    return rule_for(model, request, method, confidence, *facts, drop_targets=drop_targets)
 
+
+def rule_for(
+    model: Model,
+    request: FitRequest,
+    method: Calibration,
+    confidence: float | None,
+    names: Names | None,
+    sample_rate: float | None,
+    *,
+    drop_targets: bool,
+) -> Rule:
+    """`fit`, once its arguments are checked."""
+    method.check(request.x0, request.n)
+    with np.errstate(all="ignore"):
+        is_target = (
+            model.targets_in(request) if isinstance(model, NoiseOnlyModel) else np.zeros(0, bool)
+        )
+    of_targets = on_targets(is_target, are_dropped=drop_targets)
+    if drop_targets and is_target.any():
+        request = request.with_rows_of_x0(np.flatnonzero(~is_target))
     with np.errstate(all="ignore"):  # the searches expect candidates that overflow
         tuning = model.tuned(request)
         design = cast(Callable[[], Design], tuning.design)()
 
+    if request.memory:
+        tuning, design = _of_one_shape(tuning, design, request.memory)
     under_h1 = method if method.serves_h1() else Automatic()
     h0 = method.estimate(tuning.test, design.held_out[0], request.key)
     if isinstance(method, Automatic) and coarse_channels(request.x0).any():
         h0 = _safe_from_rounding(h0, tuning.test, request)
-    h1 = under_h1.estimate(tuning.test, design.held_out[1], request.key)
+    needs_h1 = not request.memory or isinstance(request.criterion, Bayes)
+    h1 = under_h1.estimate(tuning.test, design.held_out[1], request.key).law if needs_h1 else None
 
     record = _record(design, h0, method, model, request)
     record = dataclasses.replace(
         record,
-        notes=[*record.notes, *note_on_excerpt(request)],
-        channel_names=names_of(x0) or names_of(x1),
-        sample_rate=model.known_sample_rate() or rate_of(x0) or rate_of(x1),
+        notes=[*record.notes, *note_on_excerpt(request), *of_targets * drop_targets],
+        warnings=[*of_targets * (not drop_targets), *record.warnings],
+        channel_names=names,
+        sample_rate=model.known_sample_rate() or sample_rate,
     )
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
     return set_threshold(
-        unset_rule(tuning.test, (h0.law, h1.law), record, trial, Gaps.of(request.recordings)),
-        criterion,
+        unset_rule(tuning.test, (h0.law, h1), record, trial, Gaps.of(request.recordings)),
+        request.criterion,
         confidence,
     )
+
+
+def _of_one_shape(tuning: Tuning, design: Design, memory: int) -> tuple[Tuning, Design]:
+    """The same with arrays whose shapes the data does not set, so that the next fit compiles
+    nothing."""
+    h0, h1 = (dataclasses.replace(part, least_length=memory) for part in design.held_out)
+    return tuning._replace(test=tuning.test.of_one_shape()), design._replace(held_out=(h0, h1))
 
 
 def _safe_from_rounding(h0: CalibratedLaw, test: Test, request: FitRequest) -> CalibratedLaw:
@@ -154,7 +192,7 @@ def _record(
             *warnings_of_converter(request.recordings),
             *model.warnings(request),
             *design.warnings,
-            *warnings_on(design.held_out, is_injected=request.x1 is None),
+            *warnings_on(design.held_out, is_injected=request.x1 is None) * (not request.memory),
             *method.warnings(design.held_out[0]),
         ],
         sensitivity=design.sensitivity,

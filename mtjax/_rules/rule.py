@@ -113,8 +113,8 @@ class Rule(Pytree):
     def slide(self, recording: Source, *, hop: int | None = None) -> Decision:
         """Decide on the windows of a recording that start at 0, hop, 2·hop, …
 
-        It works in bounded memory, and warns once, with a `DriftWarning`, if the noise is no longer
-        what it was in training.
+        It works in bounded memory, and warns once, with a `DriftWarning`, if the noise or the
+        statistic is no longer what it was in training.
 
         Args:
             recording: `(N, p)`, such as a memory map, or an iterator over its blocks.
@@ -210,9 +210,14 @@ class Rule(Pytree):
         return Expected(self.n, self.channels, self._complex, record)
 
     @internal
+    def record(self) -> FitRecord:
+        """What the rule remembers of its fit."""
+        return FitRecord.unpack(self._log)
+
+    @internal
     def axis(self) -> Axis | None:
         """Where a scan's cells lie, if the model said."""
-        return FitRecord.unpack(self._log).axis
+        return self.record().axis
 
     @internal
     def gaps(self) -> Gaps:
@@ -274,6 +279,15 @@ def _decide(rule: Rule, x: Trials) -> Decision:
         return rule.decision_of((jnp.where(_has_gap(rule, x), jnp.nan, statistic), ess))
 
     return over_trials(locally, rule, x)
+
+
+@jax.jit
+def decide_with_cells(rule: Rule, x: Trials) -> tuple[Decision, PerCell | None]:
+    """The decisions on a batch of trials, `(T, n, p)`, and a scan's cells."""
+    if not rule.test.cell_count():
+        return _decide(rule, x), None
+    cells = _scan(rule, x)
+    return rule.decision_of((cells.max(-1), jnp.full_like(cells[:, 0], rule.n))), cells
 
 
 def _has_gap(rule: Rule, x: Trials) -> Array:

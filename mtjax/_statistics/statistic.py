@@ -90,6 +90,11 @@ class Test(Pytree):
         return False
 
     @internal
+    def of_one_shape(self) -> "Test":
+        """The same test, with arrays of the largest shapes that learning can give it."""
+        return self
+
+    @internal
     def parts(self) -> dict[str, object]:
         """What a printed rule shows of its test."""
         return {"test": self}

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.backend import constant, map_over, namespace
 from mtjax._base.folds import Folds
-from mtjax._base.recordings import excerpt
+from mtjax._base.recordings import excerpt, thin
 from mtjax._base.types import AnyArray
 from mtjax._clutter.averaging import Averaging
 from mtjax._clutter.cells import Observed
@@ -192,3 +192,25 @@ def learn_test(
     return WidebandTest(
         *numbers, noise.null_share, mean, std, *task.frames, task.cfar, task.is_scan
     ), noise
+
+
+def shares_by_frame(task: Task, x: AnyArray, kept: np.ndarray) -> AnyArray:
+    """Each frame's mean β in some of the cells, under a whitening from the rows that are kept."""
+    unit, task = typical_steps(x), task._replace(delays=thin(task.delays, 64))
+    seen = task.spectra(excerpt(x[kept], 1024 * task.frames.hop), unit)
+    matrices = tyler_bins(seen, first_whitening(x, unit, len(seen)))
+    size = task.frames.hop * max(1, _MOST_ROWS // len(seen))
+    parts = (
+        x[first : first + size + task.frames.hop]
+        for first in range(0, len(x) - 2 * task.frames.hop + 1, size)
+    )
+
+    def of(part: AnyArray) -> AnyArray:
+        noise = task.whitened(task.frames.spectra(part, unit), matrices, unit)
+        return (
+            (noise.observed().excess + noise.null_share)
+            .reshape(-1, len(seen), len(task.delays))
+            .mean(1)
+        )
+
+    return np.concatenate(list(map(of, parts)))

@@ -9,12 +9,13 @@ from jaxtyping import Complex, Float
 
 from mtjax._base.arrays import cast_like, check_channels, matmul, real_parts
 from mtjax._base.kernels import median, row_sums
-from mtjax._base.pytree import static
+from mtjax._base.pytree import replace, static
 from mtjax._base.running.batch import Load, map_chunks
 from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import PerCell, Trials
 from mtjax._clutter.cells import Observed
-from mtjax._clutter.score import terms
+from mtjax._clutter.profiles import MOST_KNOTS
+from mtjax._clutter.score import terms, with_knots
 from mtjax._clutter.space import LEAST_ENERGY
 from mtjax._method.families import Constant
 from mtjax._method.weighted import Evaluation
@@ -126,6 +127,10 @@ class WidebandTest(Test):
 
     def ignores_level(self) -> bool:
         return self.cfar
+
+    def of_one_shape(self) -> Self:
+        knots, gains = with_knots(self.knots, self.profile[None, :, None], MOST_KNOTS)
+        return replace(self, knots=knots, profile=gains[0, :, 0])
 
     def uses_order(self) -> bool:
         return True

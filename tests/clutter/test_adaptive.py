@@ -327,3 +327,16 @@ def test_measured_clutter(measured, rng):
     bank = np.exp(2j * np.pi * np.outer([-0.25, -0.06, 0.06, 0.12, 0.4], range(8)))
     rates = [fit(x0, steering=a, goal=rule.criterion)(x).reject.mean() for a in bank]
     assert np.mean(rates) < 1.75 * 0.02
+
+
+@pytest.mark.parametrize("model", [mt.AdaptiveDetection(A), mt.Scan(BANK)], ids=["one", "scan"])
+def test_targets_in_the_training_noise_are_found_and_can_be_left_out(model, rule, rng):
+    x0, faint = X0.copy(), ref.with_source(rng, FRESH, -5)
+    x0[5000:5240] = ref.with_source(rng, x0[5000:5240], 15)
+    with pytest.warns(mt.FitWarning, match=r"1 stretch.*rows 4,9\d\d to 5,[23]\d\d.*drop_targets"):
+        spoilt = mt.fit(x0, None, GOAL, n=N, model=model)
+    clean = mt.fit(x0, None, GOAL, n=N, model=model, drop_targets=True)
+    assert not clean.report.warnings
+    assert not rule.report.warnings
+    assert_keeps_its_rate(clean)
+    assert clean(faint).reject.mean() > 0.8 > spoilt(faint).reject.mean()

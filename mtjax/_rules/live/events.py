@@ -78,6 +78,12 @@ class EventMerger:
             else:
                 closed += self.finish()
                 self.open = event
+        if (
+            self.open
+            and len(stretch.starts)
+            and stretch.starts[-1] >= self.open.end - self.n + self.reach
+        ):
+            closed += self.finish()
         return closed
 
     def finish(self) -> list[Event]:

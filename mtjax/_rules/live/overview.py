@@ -21,6 +21,7 @@ class Overview:
     def __init__(self, windows: int) -> None:
         self.group = 1 + windows // _MOST_WINDOWS
         self.parts: list[Stretch] = []
+        self.count = 0
 
     def feed(self, stretch: Stretch) -> None:
         """Take the next windows."""
@@ -28,6 +29,12 @@ class Overview:
         firsts = range(0, len(values), self.group)
         kept = [first + np.argmax(values[first : first + self.group]) for first in firsts]
         self.parts.append(jax.tree.map(lambda part: part[kept], stretch))
+        self.count += len(kept)
+        if self.count > 4 * _MOST_WINDOWS:  # a stream is longer than was thought, or comes in bits
+            whole, group = self.kept(), self.group
+            self.parts, self.count, self.group = [], 0, 2
+            self.feed(whole)
+            self.group = 2 * group
 
     def kept(self) -> Stretch:
         """All that was kept."""
@@ -42,7 +49,12 @@ def cell_places(rule: Rule) -> tuple[np.ndarray, str]:
 
 
 def draw_cells(
-    ax: "Axes", seen: Stretch, rule: Rule, axis: tuple[np.ndarray, str], sample_rate: float | None
+    ax: "Axes",
+    seen: Stretch,
+    rule: Rule,
+    axis: tuple[np.ndarray, str],
+    sample_rate: float | None,
+    values: str | None = None,
 ) -> "Axes":
     """A scan's statistic against cell and time, with a dot at the cell of each alarm."""
     colors = require("matplotlib.colors", "plot")
@@ -63,7 +75,7 @@ def draw_cells(
         *(m * 10**k for k in range(9) for m in steps if 1.3 * level < m * 10**k <= scale.vmax),
     ]
     bar = ax.figure.colorbar(
-        mesh, ax=ax, label="statistic (σ of the noise)", ticks=ticks, format="%.3g"
+        mesh, ax=ax, label=values or "statistic (σ of the noise)", ticks=ticks, format="%.3g"
     )
     bar.ax.axhline(float(rule.threshold), color="red")
     ax.plot(times[alarms], places[cells[alarms].argmax(1)], ".", color="red", markersize=2)

@@ -1,0 +1,216 @@
+"""A detector that needs no training recording, and follows the noise."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from mtjax._base.arrays import to_host, working_dtype
+from mtjax._base.channels import Names, by_name, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._base.gaps import Gaps
+from mtjax._base.options import check_count
+from mtjax._base.pytree import internal, replace
+from mtjax._base.running.in_place import release_pages
+from mtjax._base.training_data import as_recording, rounding_warning
+from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._base.warn import FitWarning, warn
+from mtjax._calibration.methods import Automatic
+from mtjax._method.criteria import Criterion, check_goal
+from mtjax._method.families import Constant
+from mtjax._models.base import make_request
+from mtjax._models.noise_only import NoiseOnlyModel
+from mtjax._rules.decision import Decision, Stretch, joined, undecided, warn_of_invalid
+from mtjax._rules.fit import rule_for
+from mtjax._rules.live.events import Event, EventMerger
+from mtjax._rules.live.monitor import Source, is_in_blocks
+from mtjax._rules.live.tracker import FEWEST_WINDOWS, Tracker
+from mtjax._rules.rule import Rule
+
+
+class Rolling:
+    """Learns the noise from the recent past of a recording, and decides on its present.
+
+    No window is judged by a rule that has seen it, or anything after it. Windows are not `valid`
+    until there is enough noise to learn from: an eighth of the memory, and at least 8 windows.
+    Stretches that look like the signal are left out of the learning. A target that stays for a
+    fifth of the memory cannot be told from noise, and is learned as such.
+
+    After an abrupt change of the noise it drops what is older, with a `DriftWarning`. Each call of
+    `slide`, `stream` or `events` starts anew.
+
+    Args:
+        criterion: `NeymanPearson` or `Bayes`.
+        n: the number of snapshots in a decision.
+        model: `AdaptiveDetection`, `Scan` or `Wideband`.
+        memory: how many snapshots to learn from. It must hold 16 windows, and about 5/α of them for
+            the false-alarm rate to be α and not far below.
+        noise: snapshots from just before the recording, so that its first window is decided too.
+
+    Attributes:
+        rule: the latest `Rule`, or None before there is one. It can be saved and used as any other.
+
+    Example:
+        >>> x = np.random.default_rng(0).standard_t(4, (6000, 4))
+        >>> x[5000:5064] += 4 * np.random.default_rng(1).normal(size=(64, 1))
+        >>> model = mt.AdaptiveDetection(np.ones(4))
+        >>> rolling = mt.Rolling(mt.NeymanPearson(1e-4), n=16, model=model, memory=4000)
+        >>> [event.start < 5010 < event.end for event in rolling.events(x, hop=4)]
+        [True]
+    """
+
+    def __init__(
+        self,
+        criterion: Criterion,
+        *,
+        n: int,
+        model: NoiseOnlyModel,
+        memory: int,
+        noise: RecordingLike | None = None,
+    ) -> None:
+        check_goal(criterion, None)
+        if not isinstance(model, NoiseOnlyModel):
+            raise TypeError(
+                "Rolling learns from noise alone, so model must be AdaptiveDetection, Scan or "
+                f"Wideband, not {type(model).__name__}."
+            )
+        self.criterion, self.model = criterion, model
+        self.n, self.memory = check_count("n", n), check_count("memory", memory)
+        if self.memory < (least := 2 * FEWEST_WINDOWS * self.n):
+            raise ValueError(
+                f"memory must hold 16 windows, {least:,} snapshots, but is {memory:,}."
+            )
+        noise = unwrapped(noise)
+        self._given: tuple[Names | None, float | None] = (names_of(noise), rate_of(noise))
+        self._facts, self._told = self._given, set[str]()
+        self._start: tuple[HostRecording, Rule] | None = None
+        self.rule: Rule | None = None
+        if noise is not None:
+            rows = as_recording("noise", noise)[-self.memory :].copy()
+            if self._learn(rows) is None:
+                raise ValueError(
+                    f"noise has {len(rows):,} snapshots, too few to learn from: it takes "
+                    f"{FEWEST_WINDOWS} windows, and 4 snapshots for each channel. Pass more, or "
+                    "leave it out."
+                )
+            self._start = (rows, cast(Rule, self.rule))
+
+    def _learn(self, x: HostRecording) -> Rule | None:
+        """A rule for this noise, which becomes `rule`; or None if it is mostly gaps."""
+        x = np.where(np.isfinite(x), x, np.nan)
+        usable = np.isfinite(x).all(1) & ~Gaps.of([x]).rows(x, 0, len(x))
+        if usable.sum() < max(FEWEST_WINDOWS * self.n, 4 * x.shape[1]):
+            return None
+        model = self.model.for_memory(self.n, self.memory, x.shape[1])
+        with warnings.catch_warnings(action="ignore"):
+            options = {"n": self.n, "family": Constant, "search": None, "key": None}
+            request = make_request(model, x[usable], None, self.criterion, **options)  # type: ignore[arg-type]
+            request = replace(request, memory=self.memory)
+            try:
+                rule = rule_for(model, request, Automatic(), None, *self._facts, drop_targets=True)
+            except ValueError as error:
+                if self.rule is None and len(x) >= self.memory:
+                    raise
+                rule, found = None, [f"Rolling could not learn from some of the noise. {error}"]
+            else:
+                found = list(cast(Rule, rule).record().warnings)
+        for text in found:
+            if text[:30] not in self._told and (rule or self.rule):
+                self._told.add(text[:30])  # its figures differ from one fit to the next
+                warn(text, FitWarning)
+        self.rule = rule or self.rule
+        return rule
+
+    def _checked(self, given: RecordingLike, tracker: Tracker | None) -> np.ndarray:
+        """A block as `(m, p)`, with its channels as in the first."""
+        given = unwrapped(given)
+        names, rate = self._facts
+        self._facts = (names or names_of(given), rate or rate_of(given))
+        warn_of_rates(
+            rate_of(given), self.model.known_sample_rate() or rate, "The recording", "the detector"
+        )
+        x = to_host(by_name(given, names, "the recording", "the detector"))
+        if not x.size:
+            return x
+        if x.ndim != 2:
+            raise ValueError(f"Expected snapshots as rows, (N, p), but got {x.shape}.")
+        if tracker is None:
+            self.model.check(x[:1000].astype(working_dtype(x.dtype)))
+            for text in rounding_warning("The recording", x):
+                warn(text, RuntimeWarning)
+        like = tracker.rows if tracker else self._start[0] if self._start else x
+        if x.shape[1] != like.shape[1] or (x.dtype.kind == "c") > (like.dtype.kind == "c"):
+            raise ValueError(
+                f"The snapshots so far had {like.shape[1]} channels of {like.dtype}, and these "
+                f"have {x.shape[1]} of {x.dtype}. They must be alike."
+            )
+        return x
+
+    @internal
+    def stretches(
+        self, blocks: Iterable[RecordingLike], hop: int | None
+    ) -> Iterator[Iterator[Stretch]]:
+        """For each block, the decisions on the windows that end in it."""
+        hop, tracker = self.n if hop is None else check_count("hop", hop), None
+        self._facts, self.rule = self._given, self._start and self._start[1]
+        for block in blocks:
+            if not (x := self._checked(block, tracker)).size:
+                yield iter(())
+                continue
+            if tracker is None:
+                dtype = self._start[0].dtype if self._start else working_dtype(x.dtype)
+                trial = jax.ShapeDtypeStruct((self.n, x.shape[1]), dtype)
+                tracker = Tracker(
+                    self._learn, trial, hop, self.memory, self.model.cell_count(), self._start
+                )
+            yield self._told_of_gaps(tracker, x)
+
+    def _told_of_gaps(self, tracker: Tracker, x: np.ndarray) -> Iterator[Stretch]:
+        valid: list[Any] = [np.ones(0, bool)]
+        for stretch in tracker.push(x):
+            valid.append(stretch.decision.valid[: None if tracker.rule else 0])
+            release_pages(x)
+            yield stretch
+        warn_of_invalid(np.concatenate(valid))
+
+    @internal
+    def along(self, recording: Source, hop: int | None) -> Iterator[Stretch]:
+        """The decisions on a whole recording, some at a time."""
+        source: Any = unwrapped(recording)
+        for found in self.stretches(source if is_in_blocks(source) else [source], hop):
+            yield from found
+        if self.rule is None:
+            least = max(self.memory // 8, FEWEST_WINDOWS * self.n)
+            raise ValueError(
+                f"The recording is too short: Rolling needs over {least:,} snapshots of noise "
+                "before it decides. Record more, pass noise=, or choose a smaller n and memory."
+            )
+
+    def _decisions(self, stretches: Iterable[Stretch]) -> Decision:
+        nothing = undecided(np.empty(0, int), 0, np.dtype(np.float32))
+        return jax.device_put(
+            joined([nothing, *(s._replace(cells=None) for s in stretches)]).decision
+        )
+
+    def slide(self, recording: Source, *, hop: int | None = None) -> Decision:
+        """As `Rule.slide`: decide on the windows that start at 0, hop, 2·hop, …"""
+        return self._decisions(self.along(recording, hop))
+
+    def stream(
+        self, blocks: Iterable[RecordingLike], *, hop: int | None = None
+    ) -> Iterator[Decision]:
+        """As `Rule.stream`: for each block, `(m, p)`, the windows that end in it, if any."""
+        given = unwrapped(blocks)
+        given = [given] if given is not blocks and hasattr(given, "shape") else given
+        return map(self._decisions, self.stretches(given, hop))
+
+    def events(
+        self, recording: Source, *, hop: int | None = None, sample_rate: float | None = None
+    ) -> list[Event]:
+        """As `Rule.events`: the alarms of `slide`, merged."""
+        recording, hop = unwrapped(recording), self.n if hop is None else check_count("hop", hop)
+        rate = getattr(recording, "sample_rate", None) if sample_rate is None else sample_rate
+        merger = EventMerger(self.n, hop, rate, self.model.cell_axis())
+        found = [event for stretch in self.along(recording, hop) for event in merger.feed(stretch)]
+        return found + merger.finish()

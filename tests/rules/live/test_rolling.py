@@ -1,0 +1,110 @@
+import functools
+import logging
+import tracemalloc
+
+import chex
+import jax
+import numpy as np
+import pytest
+import reference as ref
+
+import mtjax as mt
+
+pytestmark = pytest.mark.filterwarnings("error::mtjax.DriftWarning")
+A, GOAL, N, MEMORY, HOP = ref.STEERING, mt.NeymanPearson(0.05), 20, 2000, 10
+MODEL = mt.AdaptiveDetection(A)
+X = ref.k_noise(np.random.default_rng(0), 1, 4 * MEMORY, 8).astype(np.complex64)
+STARTS = np.arange(0, len(X) - N + 1, HOP)
+
+
+def rolling(**options):
+    return mt.Rolling(GOAL, **{"n": N, "model": MODEL, "memory": MEMORY} | options)
+
+
+@functools.cache
+def steady():
+    detector = rolling()
+    return jax.device_get(detector.slide(X, hop=HOP)), detector.rule
+
+
+def test_it_waits_for_noise_and_then_keeps_its_rate():
+    found = steady()[0]
+    np.testing.assert_array_equal(found.valid, STARTS >= MEMORY // 8)
+    assert np.mean(found.reject[found.valid]) == pytest.approx(0.05, abs=0.035)  # 390 windows
+
+
+def test_blocks_do_not_matter_and_neither_does_the_future():
+    x = np.concatenate([X[:1500], 9 * X[:40]])
+    blocks = [*np.split(x, [1, 7, 249, 250, 251, 800, 1490]), []]
+    found = jax.tree.map(lambda *parts: np.concatenate(parts), *rolling().stream(blocks, hop=HOP))
+    np.testing.assert_array_equal(found.pvalue[:149], steady()[0].pvalue[:149])
+
+
+def test_a_window_is_judged_by_the_memory_before_it():
+    found, rule = steady()
+    alone = mt.fit(X[7500 - MEMORY : 7500], None, GOAL, n=N, model=MODEL)
+    windows = ref.windows(X[7500:], N, HOP)
+    np.testing.assert_allclose(found.pvalue[750:], alone(windows).pvalue, atol=2e-3)
+    np.testing.assert_allclose(found.pvalue[750:], rule(windows).pvalue, atol=1e-5)
+
+
+def test_noise_starts_it_at_once_and_its_rule_is_saved(tmp_path):
+    detector = rolling(noise=X[:MEMORY])
+    first = detector.rule
+    assert detector.slide(X[MEMORY : MEMORY + 200]).valid.all()
+    mt.save(tmp_path / "rule.npz", first)
+    chex.assert_trees_all_equal(mt.load(tmp_path / "rule.npz")(X[:N]), first(X[:N]))
+
+
+def test_a_target_that_is_there_a_tenth_of_the_time_is_not_learned(rng):
+    is_on = np.arange(len(X)) % 1000 >= 900
+    x = np.where(is_on[:, None], ref.with_source(rng, X, 3), X)[: 2 * MEMORY]
+    events = rolling().events(x, hop=HOP, sample_rate=100)
+    for middle in (9.5, 19.5, 29.5, 39.5):
+        assert any(event.start < middle - 0.3 < middle + 0.3 < event.end for event in events)
+
+
+def test_it_recovers_from_a_new_jammer_and_says_so(rng):
+    x = np.concatenate([X[:2100], ref.with_source(rng, X[2100:4000], 30, ref.ula(0.8))])
+    with pytest.warns(mt.DriftWarning, match=r"snapshot 2,\d+.*dropped the older noise") as caught:
+        found = rolling().slide(x, hop=HOP)
+    assert len(caught) == 1
+    later = slice((2100 + MEMORY // 2) // HOP, None)
+    assert found.valid[later].all()
+    assert np.mean(found.reject[later]) < 0.2
+
+
+def test_it_passes_over_a_gap():
+    x = X[:1500].copy()
+    x[300:900] = np.nan
+    with pytest.warns(RuntimeWarning, match="hold a NaN"):
+        valid = rolling().slide(x).valid
+    assert not valid[15:45].any()
+    assert valid[45:].all()
+
+
+def test_it_neither_compiles_nor_grows_as_it_goes(caplog):
+    steady()
+    stream, sizes = rolling().stream(np.split(X[::-1], 16), hop=HOP), []
+    next(stream)
+    tracemalloc.start()
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        sizes = [tracemalloc.get_traced_memory()[0] for _ in zip(range(11), stream, strict=False)]
+    tracemalloc.stop()
+    assert "Compiling" not in caplog.text
+    assert sizes[-1] - sizes[5] < X[:2000].nbytes
+
+
+@pytest.mark.parametrize(
+    ("options", "x", "message"),
+    [
+        ({"model": mt.Learned()}, X, "noise alone"),
+        ({"memory": 100}, X, "16 windows"),
+        ({"noise": X[:50]}, X, "too few to learn"),
+        ({}, X[:200], "too short"),
+        ({}, X[:, :3], "8 channels"),
+    ],
+)
+def test_bad_input_names_its_remedy(options, x, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        rolling(**options).slide(x)
