@@ -3,39 +3,30 @@
 import contextlib
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
-import mtjax as mt
 from mtjax._base.channels import places_of, warn_of_rates
 from mtjax._cli.figures import FigureFile
 from mtjax._cli.inputs import check_output, open_named
+from mtjax._cli.results import draw, event_fields, event_rows, wants_json
 from mtjax._cli.table import TableWriter, shortest
 from mtjax._rules.decision import Stretch
-from mtjax._rules.live.events import Event, EventMerger
+from mtjax._rules.live.events import EventMerger
 from mtjax._rules.live.monitor import stretches
-from mtjax._rules.live.overview import Overview, cell_places, draw_cells
+from mtjax._rules.live.overview import Overview
 from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write
 from mtjax.io._recordings.samples import Opened, Samples
 from mtjax.io._rules.rule_file import load
 
 _WINDOW_FIELDS = ("start", "statistic", "pvalue", "reject", "ess", "valid")
-_EVENT_FIELDS = ("start", "end", "peak", "peak_start", "pvalue", "cell", "coordinate")
 
 
 def _window_rows(stretch: Stretch) -> Iterator[tuple[float, ...]]:
     columns = (shortest(getattr(stretch.decision, name)) for name in _WINDOW_FIELDS[1:])
     return zip(stretch.starts.tolist(), *columns, strict=True)
-
-
-def _event_rows(events: Sequence[Event]) -> Iterator[list[float]]:
-    for event in events:
-        peak, pvalue = (float(f"{value:.7g}") for value in (event.peak, event.pvalue))
-        cell = [value for value in (event.cell, event.coordinate) if value is not None]
-        yield [event.start, event.end, peak, event.peak_start, pvalue, *cell]
 
 
 def _matched(recording: Opened, rule: Rule, name: str) -> Samples:
@@ -50,18 +41,6 @@ def _matched(recording: Opened, rule: Rule, name: str) -> Samples:
             f"{samples.shape}). Check the file, or use {remedy}."
         )
     return samples
-
-
-def _draw(figure: FigureFile, seen: Stretch, rule: Rule, sample_rate: float | None) -> None:
-    if seen.cells is not None:
-        draw_cells(figure.axes(), seen, rule, cell_places(rule), sample_rate)
-    else:
-        ax = mt.plot.timeline(
-            seen.starts / (sample_rate or 1), seen.decision, rule, ax=figure.axes()
-        )
-        if sample_rate:
-            ax.set_xlabel("start of the window, seconds")
-    figure.save()
 
 
 def run(options: Namespace) -> None:
@@ -86,30 +65,27 @@ def run(options: Namespace) -> None:
     counts = np.maximum((joins.lengths - rule.n) // hop + 1, 0)
     remainder = int((joins.lengths - np.where(counts, (counts - 1) * hop + rule.n, 0)).sum())
     merger, overview = EventMerger(rule.n, hop, rate, rule.axis()), Overview(int(counts.sum()))
-    as_json = (options.format or Path(options.output or "").suffix[1:].lower()) == "json"
-    event_fields = _EVENT_FIELDS[: 5 + bool(rule.test.cell_count()) + bool(rule.axis())]
+    fields = event_fields(rule.test.cell_count(), rule.axis()) if options.events else _WINDOW_FIELDS
 
     alarms = invalid = 0
     own = np.intp(0)  # the trial that is being decided, which no event may leave
     stdout = contextlib.nullcontext(sys.stdout)
     with atomic_write(options.output, "w") if options.output else stdout as file:
-        table = TableWriter(
-            file, event_fields if options.events else _WINDOW_FIELDS, as_json=as_json
-        )
+        table = TableWriter(file, fields, as_json=wants_json(options))
         for stretch in stretches(rule, samples.blocks(), hop, joins):
             own, last = np.searchsorted(joins.edges, stretch.starts[0], "right"), own
-            table.write(_event_rows(merger.finish() if own != last else []))
+            table.write(event_rows(merger.finish() if own != last else []))
             table.write(
-                _event_rows(merger.feed(stretch)) if options.events else _window_rows(stretch)
+                event_rows(merger.feed(stretch)) if options.events else _window_rows(stretch)
             )
             alarms += int(stretch.decision.reject.sum())
             invalid += int((~stretch.decision.valid).sum())
             if figure:
                 overview.feed(stretch)
-        table.write(_event_rows(merger.finish()))
+        table.write(event_rows(merger.finish()))
         table.close()
     if figure:
-        _draw(figure, overview.kept(), rule, rate)
+        draw(figure, overview.kept(), rule, rate)
     summary = f"{counts.sum():,} windows of {rule.n} snapshots, {alarms:,} decided for H1"
     summary += (
         f", in {table.count:,} event(s) timed in {'seconds' if rate else 'snapshots'}"

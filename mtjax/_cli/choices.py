@@ -8,6 +8,7 @@ import numpy as np
 import mtjax as mt
 from mtjax._cli.inputs import split_name
 from mtjax._models.base import Model
+from mtjax._models.noise_only import NoiseOnlyModel
 
 
 def criterion_of(options: Namespace) -> mt.NeymanPearson | mt.Bayes:
@@ -95,6 +96,18 @@ def _model_name(options: Namespace, has_h1: bool) -> str:
             "of these."
         )
     return options.model or names[0]
+
+
+def noise_only_model(options: Namespace, channels: int, rate: float | None) -> NoiseOnlyModel:
+    """The model for a command that has the options of a signal alone."""
+    if not (options.steering or options.bank or options.dopplers or options.positions):
+        raise ValueError(
+            "Say what to look for, with --steering, --bank, --dopplers or --positions."
+        )
+    unset = dict.fromkeys(("model", "signals", "lags", "untuned", "widely_linear"))
+    return cast(
+        NoiseOnlyModel, model_of(Namespace(**unset, **vars(options)), channels, rate, has_h1=False)
+    )
 
 
 def model_of(options: Namespace, channels: int, rate: float | None, *, has_h1: bool) -> Model:

@@ -77,15 +77,23 @@ def _as_label(text: str) -> Any:
     return text if number is None else number
 
 
-def _of_one_class(names: str, options: Namespace) -> list[np.ndarray]:
+def of_one_class(names: str, options: Namespace, **request: Any) -> list[np.ndarray]:
+    """The recordings, or arrays of trials, in these files."""
     found = []
     for name in listed(names):
-        opened = open_named(name, options, trials=True)
+        opened = open_named(name, options, trials=True, **request)
         x, length = opened.array(), opened.trial_length
         found.append(
             described(x.reshape(-1, length, x.shape[1]), None, rate_of(x)) if length else x
         )
     return found
+
+
+def with_rows(x: list[np.ndarray], rows: slice | None) -> list[np.ndarray]:
+    """The one recording cut to --rows, if that was given."""
+    if rows and (len(x) > 1 or x[0].ndim > 2 or not len(x[0][rows])):
+        raise ValueError(f"--rows must lie within one recording of H0, which has {len(x[0]):,}.")
+    return [x[0][rows]] if rows else x
 
 
 def _by_label(names: str, options: Namespace) -> tuple[Any, Any]:
@@ -120,7 +128,7 @@ def _by_label(names: str, options: Namespace) -> tuple[Any, Any]:
 def recordings_of(h0: str, h1: str | None, options: Namespace) -> tuple[Any, Any]:
     """The recordings under H0, and those under H1 or None, as `fit` takes them."""
     if options.label is None:
-        return _of_one_class(h0, options), None if h1 is None else _of_one_class(h1, options)
+        return of_one_class(h0, options), None if h1 is None else of_one_class(h1, options)
     if h1 is not None:
         raise ValueError("Give two recordings, H0 and H1, or one file with --label COLUMN.")
     return _by_label(h0, options)

@@ -14,8 +14,8 @@ FAMILIES = ("gaussian", "student", "spline", "anisotropic", "constant")
 _ADDED = (
     "--bank --cfar --dopplers --events --raw --raw-channels --sample-rate --skip-rows --snr-db "
     "--no-cache",
-    "--band --bearing --bearings --elevation --lags --later-h0 --later-h1 --mismatch "
-    "--positions "
+    "--band --bearing --bearings --drop-targets --elevation --lags --later-h0 --later-h1 "
+    "--mismatch --positions "
     "--pulse-rate --rows --speed --untuned",
 )
 
@@ -205,7 +205,46 @@ def _add_fit(commands: Any) -> None:
     add("--confidence", type=float, help="keep the rate under alpha with this probability")
     add("--calibration", choices=("auto", "normal", "saddlepoint", "blocks"), default="auto")
     add("--rows", type=rows, metavar="FIRST:END", help="fit on these rows of H0 alone, from 0")
+    add("--drop-targets", action="store_true", help="leave out what looks like the signal in H0")
     _add_signal(parser)
+    _add_reading(parser)
+
+
+def _add_detect(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "detect",
+        "Find the events in one recording, with no training: the noise is learned as it goes.",
+        "radar.npy --dopplers 16 --plot scan.png",
+        "array.wav --positions xy.csv --band 1 5 --speed 340 -o events.csv",
+        "- --raw cs16 --raw-channels 8 --steering a.csv",
+    )
+    add = parser.add_argument
+    add("recording", metavar="RECORDING", help="a file, or - for bare samples on standard input")
+    add("-n", type=at_most("n"), help="snapshots in a decision (default: 32, or from the array)")
+    add("--alpha", type=float, help="for a window (default: 0.001, or 0.01 for a short memory)")
+    add("--memory", type=count, help="snapshots to learn from (default: 256 windows; wideband 64)")
+    add("--hop", type=at_most("hop"), help="snapshots between the starts of windows (default: n/4)")
+    add("-o", "--output", metavar="FILE", help="where to write (default: standard output)")
+    add("--format", choices=("csv", "json"), help="default: by the output's extension, or csv")
+    add("--plot", metavar="IMAGE", help="draw the timeline, or a scan's cells, to this file")
+    _add_signal(parser)
+    _add_reading(parser)
+
+
+def _add_calibrate(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "calibrate",
+        "Set a rule's threshold anew on noise that has changed, and keep its test.",
+        "rule.npz today.npy -o today.npz",
+    )
+    add = parser.add_argument
+    add("rule", metavar="RULE", help="a file that `mtjax fit` wrote")
+    add("h0", metavar="H0", help="a recording of the new noise, or several as for fit")
+    add("-o", "--output", required=True, metavar="RULE", help="the .npz file to write")
+    add("--alpha", type=float, help="the false-alarm rate (default: the rule's)")
+    add("--rows", type=rows, metavar="FIRST:END", help="use these rows alone, from 0")
     _add_reading(parser)
 
 
@@ -261,8 +300,10 @@ def make_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"mtjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _command(commands, "demo", "Fit the paper's detector, and compare it with the GQLRT.", "")
+    _add_detect(commands)
     _add_fit(commands)
     _add_apply(commands)
+    _add_calibrate(commands)
     _add_compare(commands)
     add = _command(
         commands,

@@ -75,6 +75,39 @@ def test_fit_takes_noise_alone(files, capsys, line, model):
     assert str(mt.load("rule.npz")) == str(expected)
 
 
+def test_detect_writes_events_from_a_file_and_from_standard_input(files, capsys, monkeypatch):
+    x = np.random.default_rng(1).normal(size=(1500, 3)).astype(np.float32)
+    x[1000:1030] += 20 * x[:30, :1]
+    np.save("x.npy", x)
+    line = "--steering a.csv -n 20 --memory 800 --alpha 1e-4"
+    assert run(f"detect x.npy {line} -o events.csv --plot events.png") == 0
+    found = pd.read_csv("events.csv")
+    assert found.start[found.peak.idxmax()] < 1000 < 1030 < found.end[found.peak.idxmax()]
+
+    class Pipe:
+        """Gives odd pieces, and notes what has been written by the time of each."""
+
+        def __init__(self):
+            self.buffer, self.rest, self.written = self, x.tobytes(), []
+
+        def read1(self, size):
+            self.written.append(capsys.readouterr().out)
+            piece, self.rest = self.rest[:1001], self.rest[1001:]
+            return piece
+
+    monkeypatch.setattr(sys, "stdin", pipe := Pipe())
+    assert run(f"detect - --raw rf32 --raw-channels 3 {line}") == 0
+    assert "".join(pipe.written[:-2]) == Path("events.csv").read_text()
+
+
+def test_calibrate_gives_a_saved_rule_a_new_threshold(files):
+    rule = mt.fit(*files, mt.NeymanPearson(0.05), n=10, confidence=0.8)
+    mt.save("rule.npz", rule)
+    assert run("calibrate rule.npz h1.npy -o new.npz") == 0
+    expected = mt.calibrate(rule.test, rule.criterion, n=10, h0=files[1], confidence=0.8)
+    assert mt.load("new.npz").threshold == expected.threshold > rule.threshold
+
+
 def test_fit_takes_several_files_and_trials(files, capsys):
     trials = files[1].reshape(20, 50, 3)
     np.savez("epochs.npz", mne=trials.swapaxes(1, 2), ours=trials, fs=250)
@@ -163,7 +196,9 @@ def test_an_absurd_size_is_refused_before_any_file_is_read(capsys, option):
     assert "at most" in error
 
 
-@pytest.mark.parametrize("command", ["", "demo", "fit", "apply", "compare", "reproduce"])
+@pytest.mark.parametrize(
+    "command", ["", "demo", "detect", "fit", "apply", "calibrate", "compare", "reproduce"]
+)
 def test_help_has_examples_and_does_not_import_jax(command):
     line = [sys.executable, "-X", "importtime", "-m", "mtjax", *command.split(), "--help"]
     done = subprocess.run(line, capture_output=True, text=True, check=True)

@@ -1,0 +1,126 @@
+"""`mtjax detect`."""
+
+import contextlib
+import io
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+
+import mtjax as mt
+from mtjax._base.channels import described
+from mtjax._base.pytree import replace
+from mtjax._base.warn import warn
+from mtjax._cli.choices import noise_only_model
+from mtjax._cli.figures import FigureFile
+from mtjax._cli.inputs import check_output, open_named
+from mtjax._cli.results import draw, event_fields, event_rows, wants_json
+from mtjax._cli.table import TableWriter
+from mtjax._rules.decision import Stretch
+from mtjax._rules.live.events import EventMerger
+from mtjax._rules.live.overview import Overview
+from mtjax.io._atomic import atomic_write
+from mtjax.io._recordings.raw import SampleType
+
+# The defaults: a window and a memory in windows, for snapshots. For real samples a window is so
+# many crossings of the array, or cycles of the band's width if that is more, and the memory
+# shorter.
+_N, _WINDOWS = 32, 256
+_CROSSINGS, _CYCLES, _WIDEBAND_WINDOWS = 8, 40, 64
+
+
+def _standard_input(options: Namespace) -> Iterator[np.ndarray]:
+    """Raw samples, as soon as they arrive."""
+    kind, channels, rest = SampleType.named(options.raw), options.raw_channels or 1, b""
+    while data := cast(io.BufferedReader, sys.stdin.buffer).read1(2**20):
+        data = rest + data
+        whole = len(data) - len(data) % kind.frame_bytes(channels)
+        yield kind.samples(np.frombuffer(data, np.uint8, whole), channels).whole()
+        rest = data[whole:]
+    if rest:
+        warn(f"The input ended {len(rest)} bytes into a snapshot. Check --raw and --raw-channels.")
+
+
+def _source(options: Namespace) -> tuple[Iterator[np.ndarray], int | None, int, float | None]:
+    """The blocks; how many snapshots they hold, if that is known; the channels; and the rate."""
+    if options.recording == "-":
+        if not options.raw or options.columns or options.iq or options.channels_as_rows:
+            raise ValueError(
+                "Standard input takes bare samples. Give --raw and --raw-channels, and no other "
+                "reading option."
+            )
+        return _standard_input(options), None, options.raw_channels or 1, options.sample_rate
+    opened = open_named(options.recording, options)
+    rate = options.sample_rate or opened.sample_rate
+    blocks = (described(block, opened.names, rate) for block in opened.samples.blocks())
+    return blocks, *opened.samples.shape, rate
+
+
+def _rolling(options: Namespace, size: int | None, channels: int, rate: float | None) -> mt.Rolling:
+    model, n, windows = noise_only_model(options, channels, rate), _N, _WINDOWS
+    if isinstance(model, mt.Wideband):
+        crossing, width = np.ptp(model.delays, -1).max(), model.band[1] - model.band[0]
+        n = max(256, round(model.sample_rate * max(_CROSSINGS * crossing, _CYCLES / width)))
+        windows = _WIDEBAND_WINDOWS
+    n = options.n or n
+    # A short recording should not be spent on waiting for the first rule.
+    memory = options.memory or max(
+        min(max(windows * n, 64 * channels), size or sys.maxsize), 16 * n
+    )
+    # A rate much under one in the windows of a memory would need a threshold far out in the
+    # unknown.
+    alpha = (1e-3 if memory >= _WINDOWS * n else 1e-2) if options.alpha is None else options.alpha
+    return mt.Rolling(mt.NeymanPearson(alpha), n=n, model=model, memory=memory)
+
+
+def _over_threshold(stretch: Stretch, rule: mt.Rule | None) -> Stretch:
+    """With the statistic over its own rule's threshold, which changes along the recording."""
+    threshold = float(rule.threshold) if rule else 0
+    decision = replace(stretch.decision, statistic=stretch.decision.statistic / (threshold or 1))
+    return Stretch(
+        stretch.starts,
+        decision,
+        None if stretch.cells is None else stretch.cells / (threshold or 1),
+    )
+
+
+def run(options: Namespace) -> None:
+    """Write each event as it closes, and a summary on standard error."""
+    inputs = [options.recording, options.steering, options.bank, options.positions]
+    for output, other in ((options.output, options.plot), (options.plot, None)):
+        if output:
+            check_output(output, [*inputs, other])
+    figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
+    blocks, size, channels, rate = _source(options)
+    rolling = _rolling(options, size, channels, rate)
+    n, axis = rolling.n, rolling.model.cell_axis()
+    hop = options.hop or max(1, n // 4)
+    merger, overview = EventMerger(n, hop, rate, axis), Overview((size or 0) // hop)
+    windows = decided = 0
+    stdout = contextlib.nullcontext(sys.stdout)
+    with atomic_write(options.output, "w") if options.output else stdout as file:
+        fields = event_fields(rolling.model.cell_count(), axis)
+        table = TableWriter(file, fields, as_json=wants_json(options))
+        for stretch in rolling.along(blocks, hop):
+            table.write(event_rows(merger.feed(stretch)))
+            file.flush()
+            windows, decided = (
+                windows + len(stretch.starts),
+                decided + int(stretch.decision.valid.sum()),
+            )
+            if figure:
+                overview.feed(_over_threshold(stretch, rolling.rule))
+        table.write(event_rows(merger.finish()))
+        table.close()
+    if figure:
+        rule = replace(cast(mt.Rule, rolling.rule), threshold=np.float32(1))
+        draw(figure, overview.kept(), rule, rate, "statistic ÷ threshold")
+    alpha = cast(mt.NeymanPearson, rolling.criterion).alpha
+    summary = (
+        f"{table.count:,} event(s), timed in {'seconds' if rate else 'snapshots'}. Decided "
+        f"{decided:,} of {windows:,} windows of {n} snapshots at alpha = {alpha:g}, with a "
+        f"memory of {rolling.memory:,}."
+    )
+    print(summary, file=sys.stderr)
