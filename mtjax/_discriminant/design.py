@@ -149,7 +149,11 @@ def tune_discriminant(
 
         def learn(block: Index) -> Score:
             # Each block is a fold of its own for the t fits, and in one of four for Adam.
-            fit = last.maximised(pooling, [own.block != block for own in timelines])
+            kept = [
+                own.apart_from(line.block == block)
+                for own, line in zip(used, timelines, strict=True)
+            ]
+            fit = last.maximised(pooling, kept)
             return fit.score(past).with_params(take(steps.by_fold, block % FOLDS.number))
 
         def design() -> Design:

@@ -32,6 +32,15 @@ class Stacks(NamedTuple):
         kept, timeline = Timeline.of(self.joins).excerpt(most)
         return Stacks(self.first[kept], self.lags, self.joins.among(kept)), timeline
 
+    def apart_from(self, is_out: np.ndarray) -> np.ndarray:
+        """Which stacks share no sample with a run of those that are left out."""
+        out = self.first[is_out]
+        return (
+            (self.first <= out[0] - self.lags) | (self.first >= out[-1] + self.lags)
+            if len(out)
+            else ~is_out
+        )
+
     def samples(self, values: AnyArray) -> AnyArray:
         """The values at each stack's samples: `(N, ...)` → `(stacks, L, ...)`."""
         return values[self.first[:, None] + np.arange(self.lags)]
