@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import estimator_checks
@@ -36,7 +36,7 @@ def test_a_grid_search_of_a_pipeline_finds_the_lags():
     pipeline = make_pipeline(FunctionTransformer(lambda x: 1e-6 * x), WindowClassifier())
     search = GridSearchCV(pipeline, {"windowclassifier__lags": [1, 2]}, scoring="roc_auc", cv=2)
     assert search.fit(X, Y).best_params_ == {"windowclassifier__lags": 2}
-    assert cross_val_score(pipeline, X, Y, cv=2).min() > 0.85
+    assert search.best_score_ > 0.9
 
 
 @pytest.mark.parametrize(

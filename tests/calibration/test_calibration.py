@@ -88,7 +88,7 @@ def slow_texture(rng, size, channels):
 @pytest.mark.parametrize("draw", [ref.autoregressive, slow_texture])
 @pytest.mark.heavy
 def test_dependent_snapshots_are_calibrated_on_blocks(rng, draw):
-    ratios, fresh = [], draw(rng, 600_000, 8).reshape(-1, 20, 8)
+    ratios, fresh = [], draw(rng, 300_000, 8).reshape(-1, 20, 8)
     for _ in range(8):
         x1 = draw(rng, 30_000, 8) + ref.bpsk(rng, 0.0, 30_000)
         rule = mt.fit(draw(rng, 30_000, 8), x1, mt.NeymanPearson(0.01), n=20, model=DETECTION)

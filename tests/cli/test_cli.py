@@ -13,6 +13,7 @@ import pytest
 import mtjax as mt
 from mtjax._cli import cache
 from mtjax._cli.main import main
+from mtjax._comparison import compare
 from mtjax._rules.live import slider
 
 pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
@@ -132,7 +133,9 @@ def test_fit_takes_several_files_and_trials(files, capsys):
 
 
 @pytest.mark.slow
-def test_compare_prints_the_librarys_table(files, capsys):
+def test_compare_prints_the_librarys_table(files, capsys, monkeypatch):
+    every = compare.own_trainers
+    monkeypatch.setattr(compare, "own_trainers", lambda *a, **k: {"ANMF": every(*a, **k)["ANMF"]})
     assert run("compare h0.npy --steering a.csv -n 10 --snr-db 0 --plot roc.png") == 0
     goal = mt.NeymanPearson(0.05)
     expected = mt.compare(files[0], None, goal, n=10, steering=np.ones(3), snr_db=0)

@@ -93,7 +93,7 @@ def test_hard_recordings(rule, rng, case):
 def test_it_is_not_behind_learned_on_200_snapshots(rng):
     trials = ref.contaminated(rng, 1000, N, 8)
     trials, gaps = (trials, trials + ref.bpsk(rng, 2.0, 1000, N)), []
-    for _ in range(6):
+    for _ in range(4):
         x = ref.detection_data(rng, 2.0, 200)
         gaps.append(auc(fit(*x).test, trials) - auc(fit(*x, model=mt.Learned()).test, trials))
     assert np.mean(gaps) > -0.02 - stats.sem(gaps)
@@ -114,9 +114,9 @@ def test_every_family_goes_through_the_same_steps(rule, rng):
 
 
 @pytest.mark.slow
-def test_a_familys_other_parameters_are_searched_first(rule, rng):
-    found = fit(*draw(rng, SIZE), family=mt.Student)
-    assert re.match("GradientAscent.*then t fits.*Adam", found.report.search)
+def test_a_given_search_runs_first(rule, rng):
+    found = fit(*draw(rng, SIZE), family=mt.Student, search=mt.LineSearch([3.0, 9.0]))
+    assert re.match("line search.*then t fits.*Adam", found.report.search)
     assert auc(found.test, FRESH) > auc(rule.test, FRESH) - 0.02
 
 

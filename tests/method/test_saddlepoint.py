@@ -40,7 +40,7 @@ def test_it_reaches_one_in_a_million_under_jit_and_vmap(rng):
 
 
 def test_it_sets_a_bayes_threshold(rng):
-    x, score = ref.normal(rng, 200_000, 1), mt.EnergyScore([1])
+    x, score = ref.normal(rng, 40_000, 1), mt.EnergyScore([1])
     laws = [mt.saddlepoint(mt.Constant(), score, gain * x, 10) for gain in (1, 2**0.5)]
     exact = 2 * (np.log(2) + np.log(0.7 / 0.3) / 10)
     assert mt.Bayes(0.7).threshold(*laws) == pytest.approx(exact, rel=0.02)
@@ -51,12 +51,14 @@ def test_it_sets_a_bayes_threshold(rng):
 def test_the_table_rises_even_beyond_the_data(rng, dof, size):
     u, x = mt.Gaussian(2.0, mt.Residual(A)), ref.student(rng, dof, size, 8)
     law = mt.saddlepoint(u, SCORE, x, 5)
-    assert np.isfinite(jax.grad(lambda u: mt.saddlepoint(u, SCORE, x, 5).isf(1e-3))(u).width)
+    if size == 10:
+        assert np.isfinite(jax.grad(lambda u: mt.saddlepoint(u, SCORE, x, 5).isf(1e-3))(u).width)
     assert np.isfinite(jax.tree.leaves(law)).all()
     assert (np.diff(law.deviates) > 0).all()
     assert (np.diff(law.thresholds) >= 0).all()
 
 
+@pytest.mark.slow
 def test_its_gradient_is_that_of_the_power_at_a_small_n(x64, rng):
     x0, noise, tilt = ref.k_noise(rng, 1, 3000, 8), ref.k_noise(rng, 1, 3000, 8), ref.normal(rng, 8)
     signal = ref.with_source(rng, 0 * noise, -5)

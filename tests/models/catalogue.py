@@ -107,6 +107,6 @@ CASES = {
     "Scan": Case(lambda a: mt.Scan(bank(a), cfar=True), mt.Constant, needs_x1=False),
     "Wideband": Case(wideband, mt.Constant, needs_x1=False, is_real=True),
     "a user's model": Case(lambda a: Fisher(), code=linear),
-    "a user's family": Case(lambda a: mt.Discriminant(), Logistic, code=Logistic),
+    "a user's family": Case(mt.Detection, Logistic, code=Logistic),
     "a user's score": Case(mt.Detection, mt.Constant, mt.CustomScore(share, 0.0), code=share),
 }

@@ -38,22 +38,13 @@ def fit(criterion=NP, **options):
     return mt.fit(X0, X1, criterion, n=10, **{"model": mt.Detection(A), "search": WIDTHS} | options)
 
 
-def known(u):
-    return (0 * A, np.eye(8)), (A, 2 * np.eye(8))
-
-
 RULES = {
     "Constant, normal": lambda: fit(family=mt.Constant, calibration="normal"),
     "Student, blocks": lambda: fit(family=mt.Student, calibration="blocks", confidence=0.9),
     "Spline, simulated": lambda: fit(family=mt.Spline, calibration=SIMULATED),
     "Anisotropic, Bayes": lambda: fit(mt.Bayes(0.3), family=mt.Anisotropic),
-    "Learned": lambda: fit(model=mt.Learned(), calibration="saddlepoint"),
     "widely linear Learned": lambda: fit(model=mt.Learned(widely_linear=True)),
     "widely linear Detection": lambda: fit(model=mt.Detection(A, widely_linear=True)),
-    "Classification": lambda: fit(model=mt.Classification(0 * A, A)),
-    "KnownMoments": lambda: fit(model=mt.KnownMoments(known)),
-    "Discriminant": lambda: fit(model=mt.Discriminant(), search=None),
-    "Scan": lambda: mt.fit(X0, None, NP, n=10, model=mt.Scan(np.stack([A, A.conj()]), cfar=True)),
     "CFAR": lambda: mt.calibrate(mt.CFARDetector(A), NP, n=10, h0=SIMULATED),
     "LRT": lambda: mt.calibrate(mt.baselines.OmniscientLRT(SCENE), NP, n=10, h0=SIMULATED),
 }

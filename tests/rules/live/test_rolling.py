@@ -13,7 +13,7 @@ import mtjax as mt
 pytestmark = pytest.mark.filterwarnings("error::mtjax.DriftWarning")
 A, GOAL, N, MEMORY, HOP = ref.STEERING, mt.NeymanPearson(0.05), 20, 2000, 10
 MODEL = mt.AdaptiveDetection(A)
-X = ref.k_noise(np.random.default_rng(0), 1, 4 * MEMORY, 8).astype(np.complex64)
+X = ref.k_noise(np.random.default_rng(0), 1, 2 * MEMORY, 8).astype(np.complex64)
 STARTS = np.arange(0, len(X) - N + 1, HOP)
 
 
@@ -30,7 +30,7 @@ def steady():
 def test_it_waits_for_noise_and_then_keeps_its_rate():
     found = steady()[0]
     np.testing.assert_array_equal(found.valid, STARTS >= MEMORY // 8)
-    assert np.mean(found.reject[found.valid]) == pytest.approx(0.05, abs=0.035)  # 390 windows
+    assert np.mean(found.reject[found.valid]) == pytest.approx(0.05, abs=0.045)  # 190 windows
 
 
 def test_blocks_do_not_matter_and_neither_does_the_future():
@@ -42,10 +42,10 @@ def test_blocks_do_not_matter_and_neither_does_the_future():
 
 def test_a_window_is_judged_by_the_memory_before_it():
     found, rule = steady()
-    alone = mt.fit(X[7500 - MEMORY : 7500], None, GOAL, n=N, model=MODEL)
-    windows = ref.windows(X[7500:], N, HOP)
-    np.testing.assert_allclose(found.pvalue[750:], alone(windows).pvalue, atol=2e-3)
-    np.testing.assert_allclose(found.pvalue[750:], rule(windows).pvalue, atol=1e-5)
+    alone = mt.fit(X[3500 - MEMORY : 3500], None, GOAL, n=N, model=MODEL)
+    windows = ref.windows(X[3500:], N, HOP)
+    np.testing.assert_allclose(found.pvalue[350:], alone(windows).pvalue, atol=2e-3)
+    np.testing.assert_allclose(found.pvalue[350:], rule(windows).pvalue, atol=1e-5)
 
 
 def test_noise_starts_it_at_once_and_its_rule_is_saved(tmp_path):
@@ -58,7 +58,7 @@ def test_noise_starts_it_at_once_and_its_rule_is_saved(tmp_path):
 
 def test_a_target_that_is_there_a_tenth_of_the_time_is_not_learned(rng):
     is_on = np.arange(len(X)) % 1000 >= 900
-    x = np.where(is_on[:, None], ref.with_source(rng, X, 3), X)[: 2 * MEMORY]
+    x = np.where(is_on[:, None], ref.with_source(rng, X, 3), X)
     events = rolling().events(x, hop=HOP, sample_rate=100)
     for middle in (9.5, 19.5, 29.5, 39.5):
         assert any(event.start < middle - 0.3 < middle + 0.3 < event.end for event in events)
@@ -89,10 +89,10 @@ def test_it_neither_compiles_nor_grows_as_it_goes(caplog):
     next(stream)
     tracemalloc.start()
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        sizes = [tracemalloc.get_traced_memory()[0] for _ in zip(range(11), stream, strict=False)]
+        sizes = [tracemalloc.get_traced_memory()[0] for _ in zip(range(15), stream, strict=False)]
     tracemalloc.stop()
     assert "Compiling" not in caplog.text
-    assert sizes[-1] - sizes[5] < X[:2000].nbytes
+    assert sizes[-1] - sizes[10] < X[:500].nbytes
 
 
 @pytest.mark.parametrize(

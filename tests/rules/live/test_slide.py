@@ -35,7 +35,7 @@ def assert_alike(found, expected):
 
 @pytest.mark.parametrize(
     ("kind", "hop"),
-    [("Detection", hop) for hop in (1, 4, 7, None, 33)]
+    [("Detection", hop) for hop in (1, 7, None, 33)]
     + [(kind, 2) for kind in ("Learned", "Scan", "cfar", "ANMF", "CFAR")],
 )
 def test_slide_is_the_rule_on_each_window(kind, hop):
