@@ -1,7 +1,7 @@
 """`AdaptiveDetection` and `Scan` beside the ANMF, `Detection` and the omniscient LRT.
 
-Usage: python benchmarks/clutter.py [power] [alarms] [loud] [mismatch] [selectivity]
-[aircraft] [measured]
+Usage: python benchmarks/clutter.py [power] [alarms] [many_sets] [loud] [mismatch]
+[selectivity] [aircraft] [measured]
 
 The last two need MTJAX_DATA to name the folder with abu.npz and ipix30.npz.
 """
@@ -111,6 +111,18 @@ def alarms(sets=6):
                 rates[label].append([np.mean(pvalues <= alpha) / alpha for alpha in (1e-3, 0.05)])
         for label, found in rates.items():
             row(name, label, *(f"{r.mean():.2f} ± {stats.sem(r):.2f}" for r in np.transpose(found)))
+
+
+def many_sets(sets=40):
+    """The Gaussian scan at 10⁻³ on many training sets, all tried on the same fresh trials."""
+    noise, rates = mt.sim.JammedNoise(NOISES["Gaussian"][0], JAMMER, 30.0), []
+    fresh = [draw(noise, 1000 + k, (50_000, N, 8)) for k in range(3)]
+    for seed in range(sets):
+        x0 = draw(noise, seed, (SIZE, 8))
+        rule = mt.fit(x0, None, mt.NeymanPearson(1e-3), n=N, model=mt.Scan(BANK))
+        rates.append(1e3 * np.mean([rule(x).reject for x in fresh]))
+    header("rate over α", "its scatter between sets")
+    row(f"{np.mean(rates):.2f} ± {stats.sem(rates):.2f}", float(np.std(rates)))
 
 
 def loud():
@@ -240,4 +252,4 @@ def measured():
 
 
 if __name__ == "__main__":
-    run(__doc__, power, alarms, loud, mismatch, selectivity, aircraft, measured)
+    run(__doc__, power, alarms, many_sets, loud, mismatch, selectivity, aircraft, measured)

@@ -19,7 +19,7 @@ import mtjax as mt
 
 ALPHA, N, MEMORY, HOP, RATE = 0.02, 32, 8192, 8, 125
 GOAL, DOPPLERS = mt.NeymanPearson(ALPHA), (-0.25, 0.06, 0.4)
-LEVELS = np.arange(-30.0, 41, 2)
+LEVELS = np.arange(-30.0, 41, 3)
 
 
 def measured():
@@ -67,7 +67,7 @@ def anmf_along(a, x, target, starts):
 
 
 def seas():
-    """Each sea is judged on its second half. The target's level is over that sea's median power."""
+    """Each sea is judged on its second half. The target's level is over a pulse's median power."""
     parts = measured()
     x, size = np.concatenate(parts), len(parts[0])
     scale = np.repeat([np.median(abs(p - p.mean()) ** 2) ** 0.5 for p in parts], size)[:, None]
@@ -82,13 +82,12 @@ def seas():
             along(model, x, target)[:, is_judged],
             anmf_along(a, x, target, starts[is_judged]),
         )
-        rates, gaps, needed = [], [], []
+        rates, gaps = [], []
         for own, other in zip(np.split(ours, 4, 1), np.split(theirs, 4, 1), strict=True):
             rates.append(own[0].mean())
             threshold = np.quantile(other[0], 1 - max(rates[-1], 0.002))
-            needed.append(level_for(own[1:].mean(1)))
-            gaps.append(needed[-1] - level_for((other[1:] > threshold).mean(1)))
-        gain = np.repeat(10 ** ((np.array(needed) + 6) / 20), size)[:, None]
+            gaps.append(level_for(own[1:].mean(1)) - level_for((other[1:] > threshold).mean(1)))
+        gain = 10 ** (6 / 20)
         found = mt.Rolling(GOAL, n=N, model=model, memory=MEMORY).slide(
             x + gain * is_on[:, None] * target, hop=HOP
         )
