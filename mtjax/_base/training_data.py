@@ -1,6 +1,7 @@
 """From what the user gave to checked recordings on the host."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
@@ -113,6 +114,18 @@ def as_recordings(
 
     For a decision on n snapshots, very long data is cut down to an excerpt, unless `whole`.
     """
+    return _usable(name, x, n, whole=whole)[:2]
+
+
+def used_rows(x: RecordingLike, n: int) -> Sequence[int] | np.ndarray:
+    """Where in x each row of `as_recordings` lay."""
+    with warnings.catch_warnings(action="ignore"):
+        return _usable("x", x, n, whole=False)[2]
+
+
+def _usable(
+    name: str, x: RecordingLike, n: int | None, *, whole: bool
+) -> tuple[HostRecording, Joins, Sequence[int] | np.ndarray]:
     if is_traced(x):
         raise TypeError(
             f"{name} is traced, but its values are needed. Call this outside jit, vmap and grad."
@@ -146,7 +159,7 @@ def as_recordings(
         _refuse_infinities(name, given, recording, np.flatnonzero(is_out), rows)
     is_out |= Gaps.of([recording]).rows(recording, 0, len(recording))
     if not is_out.any():
-        return recording, joins
+        return recording, joins, rows
     count, starts = int(is_out.sum()), np.flatnonzero(is_out & ~np.append(False, is_out[:-1]))
     if count == len(recording):
         column = np.isnan(recording[:1000]).sum(0).argmax()
@@ -159,7 +172,8 @@ def as_recordings(
         f"row {rows[starts[0]]:,}. Their {count:,} of {len(recording):,} rows are left out.",
         FitWarning,
     )
-    return recording[~is_out], joins.among(np.flatnonzero(~is_out))
+    kept = np.flatnonzero(~is_out)
+    return recording[kept], joins.among(kept), rows[kept] if isinstance(rows, np.ndarray) else kept
 
 
 def _refuse_infinities(

@@ -204,7 +204,12 @@ def _add_fit(commands: Any) -> None:
     add("--family", choices=FAMILIES, default=FAMILIES[0])
     add("--confidence", type=float, help="keep the rate under alpha with this probability")
     add("--calibration", choices=("auto", "normal", "saddlepoint", "blocks"), default="auto")
-    add("--rows", type=rows, metavar="FIRST:END", help="fit on these rows of H0 alone, from 0")
+    add(
+        "--rows",
+        type=rows,
+        metavar="FIRST:END",
+        help="fit on these rows of H0 alone; the report counts from FIRST",
+    )
     add("--drop-targets", action="store_true", help="leave out what looks like the signal in H0")
     _add_signal(parser)
     _add_reading(parser)

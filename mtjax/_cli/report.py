@@ -20,4 +20,5 @@ def reported(
             warnings.warn(warning.message, stacklevel=1)
     mt.save(output, rule)
     sizes = " and ".join(f"{sum(part[..., 0].size for part in x):,}" for x in data)
-    print(f"{rule}\n{verb} on {sizes} snapshots. Saved to {output}.")
+    report = str(rule).replace("drop_targets=True", "--drop-targets")
+    print(f"{report}\n{verb} on {sizes} snapshots. Saved to {output}.")

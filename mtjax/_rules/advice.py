@@ -64,12 +64,14 @@ def note_on_excerpt(request: FitRequest) -> list[str]:
     ]
 
 
-def on_targets(is_target: np.ndarray, *, are_dropped: bool) -> list[str]:
-    """A sentence on the rows of x0 that look like the signal, if any do."""
+def on_targets(
+    is_target: np.ndarray, rows: Sequence[int] | np.ndarray, *, are_dropped: bool
+) -> list[str]:
+    """A sentence on the rows of x0 that look like the signal, if any do, by the numbers `rows`."""
     edges = np.flatnonzero(np.diff(is_target, prepend=False, append=False)).reshape(-1, 2)
-    places = ", ".join(f"{first:,} to {end:,}" for first, end in edges[:4]) + ", …" * (
-        len(edges) > 4
-    )
+    places = ", ".join(
+        f"{rows[first]:,} to {rows[end - 1]:,}" for first, end in edges[:4]
+    ) + ", …" * (len(edges) > 4)
     found = f"{len(edges)} stretch(es) of x0 look like the signal: rows {places}."
     if are_dropped:
         return [f"{found} They were left out."] * bool(len(edges))

@@ -1,7 +1,7 @@
 """From two recordings to a rule."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import jax
@@ -12,6 +12,7 @@ from mtjax._base.channels import Names, names_of, rate_of, unwrapped, warn_of_ra
 from mtjax._base.converters import coarse_channels
 from mtjax._base.gaps import Gaps
 from mtjax._base.pytree import is_traced
+from mtjax._base.training_data import used_rows
 from mtjax._base.types import RecordingLike
 from mtjax._calibration.base import CalibratedLaw, Calibration
 from mtjax._calibration.blocks import FEWEST_WINDOWS
@@ -100,7 +101,15 @@ def fit(
     if drop_targets and not isinstance(model, NoiseOnlyModel):
         raise ValueError("drop_targets is for AdaptiveDetection, Scan and Wideband. Leave it out.")
     facts = (names_of(x0) or names_of(x1), rate_of(x0) or rate_of(x1))
-    return rule_for(model, request, method, confidence, *facts, drop_targets=drop_targets)
+    return rule_for(
+        model,
+        request,
+        method,
+        confidence,
+        *facts,
+        drop_targets=drop_targets,
+        places=lambda: used_rows(x0, request.n),
+    )
 
 
 def rule_for(
@@ -112,14 +121,20 @@ def rule_for(
     sample_rate: float | None,
     *,
     drop_targets: bool,
+    places: Callable[[], Sequence[int] | np.ndarray] | None = None,
 ) -> Rule:
-    """`fit`, once its arguments are checked."""
+    """`fit`, once its arguments are checked. `places()` gives the user's number of each row of
+    x0."""
     method.check(request.x0, request.n)
     with np.errstate(all="ignore"):
         is_target = (
             model.targets_in(request) if isinstance(model, NoiseOnlyModel) else np.zeros(0, bool)
         )
-    of_targets = on_targets(is_target, are_dropped=drop_targets)
+    of_targets = on_targets(
+        is_target,
+        places() if places and is_target.any() else range(len(is_target)),
+        are_dropped=drop_targets,
+    )
     if drop_targets and is_target.any():
         request = request.with_rows_of_x0(np.flatnonzero(~is_target))
     with np.errstate(all="ignore"):  # the searches expect candidates that overflow

@@ -34,8 +34,8 @@ class Rolling:
 
     No window is judged by a rule that has seen it, or anything after it. Windows are not `valid`
     until there is enough noise to learn from: an eighth of the memory, and at least 8 windows.
-    Stretches that look like the signal are left out of the learning. A target that stays for a
-    fifth of the memory cannot be told from noise, and is learned as such.
+    Stretches that look like the signal are left out of the learning. Targets that fill over a sixth
+    of the noise that it holds cannot be told from that noise, and are learned as such.
 
     After an abrupt change of the noise it drops what is older, with a `DriftWarning`. Each call of
     `slide`, `stream` or `events` starts anew.
@@ -44,8 +44,8 @@ class Rolling:
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
         model: `AdaptiveDetection`, `Scan` or `Wideband`.
-        memory: how many snapshots to learn from. It must hold 16 windows, and about 5/α of them for
-            the false-alarm rate to be α and not far below.
+        memory: how many snapshots to learn from. It must hold 16 windows. With far fewer than 1/α,
+            the threshold is set high to be safe.
         noise: snapshots from just before the recording, so that its first window is decided too.
 
     Attributes:
@@ -181,9 +181,10 @@ class Rolling:
         for found in self.stretches(source if is_in_blocks(source) else [source], hop):
             yield from found
         if self.rule is None:
-            least = max(self.memory // 8, FEWEST_WINDOWS * self.n)
+            step = -(-self.memory // 8)
+            least = -(-FEWEST_WINDOWS * self.n // step) * step + self.n
             raise ValueError(
-                f"The recording is too short: Rolling needs over {least:,} snapshots of noise "
+                f"The recording is too short: Rolling needs {least:,} snapshots without gaps "
                 "before it decides. Record more, pass noise=, or choose a smaller n and memory."
             )
 

@@ -333,6 +333,7 @@ def test_measured_clutter(measured, rng):
 def test_targets_in_the_training_noise_are_found_and_can_be_left_out(model, rule, rng):
     x0, faint = X0.copy(), ref.with_source(rng, FRESH, -5)
     x0[5000:5240] = ref.with_source(rng, x0[5000:5240], 15)
+    x0[1000:1500] = np.nan
     with pytest.warns(mt.FitWarning, match=r"1 stretch.*rows 4,9\d\d to 5,[23]\d\d.*drop_targets"):
         spoilt = mt.fit(x0, None, GOAL, n=N, model=model)
     clean = mt.fit(x0, None, GOAL, n=N, model=model, drop_targets=True)

@@ -18,8 +18,8 @@ _LOOKS = 8
 # The fewest windows that a rule is fitted on.
 FEWEST_WINDOWS = 8
 # A statistic has left its law if this share of the latest quarter of a memory has p-values under
-# the second. A target does that too, once it has stayed for a fifth of the memory.
-_MOST_WINDOWS, _SMALL_P = 0.8, 0.1
+# the second. A target does that too, once it has stayed for about a sixth of the memory.
+_MOST_WINDOWS, _SMALL_P, _FEWEST_TO_JUDGE = 0.8, 0.1, 8
 # A smaller change of the noise is abrupt only if it has raised the statistic too.
 _LARGE_DB = 9.0
 # Array elements in one batch of windows.
@@ -115,7 +115,8 @@ class Tracker:
         since = self.pvalues[self.starts >= first + drift.start] if drift else np.empty(0)
         if drift and (abs(drift.db) >= _LARGE_DB or np.nanmedian(since) < 2 * _SMALL_P):
             return first + drift.start, drift.change()
-        if np.mean(self.pvalues[self.starts >= first] < _SMALL_P) >= _MOST_WINDOWS:
+        is_small = self.pvalues[self.starts >= first] < _SMALL_P
+        if len(is_small) >= _FEWEST_TO_JUDGE and is_small.mean() >= _MOST_WINDOWS:
             return (
                 self.look - self.step,
                 "the statistic stays high, as it also would for a signal that never stops",

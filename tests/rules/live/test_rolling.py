@@ -74,6 +74,12 @@ def test_it_recovers_from_a_new_jammer_and_says_so(rng):
     assert np.mean(found.reject[later]) < 0.2
 
 
+def test_a_few_windows_far_apart_show_no_change(rng):
+    x = X.copy()
+    x[3000:3020] = ref.with_source(rng, x[3000:3020], 0)
+    assert rolling(noise=X[:MEMORY]).slide(x[2000:], hop=1000).reject.tolist() == [False, True]
+
+
 def test_it_passes_over_a_gap():
     x = X[:1500].copy()
     x[300:900] = np.nan
