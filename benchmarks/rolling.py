@@ -98,14 +98,15 @@ def seas():
             f"{np.mean(gaps):+.1f}",
             float(power),
         )
-    header("model", "speed over the radar's")
+    header("model", "speed over the radar's", "false alarms ÷ α")
     for name, scan in (
         ("one direction", model),
         ("a scan of 16", mt.Scan(mt.sim.doppler_steering(8, np.arange(16) / 16))),
     ):
         start = time.perf_counter()
-        mt.Rolling(GOAL, n=N, model=scan, memory=MEMORY).slide(x[: 2 * size], hop=HOP)
-        row(name, f"{2 * size / RATE / (time.perf_counter() - start):.0f}")
+        found = mt.Rolling(GOAL, n=N, model=scan, memory=MEMORY).slide(x, hop=HOP)
+        speed = len(x) / RATE / (time.perf_counter() - start)
+        row(name, f"{speed:.0f}", float(found.reject[is_judged].mean()) / ALPHA)
 
 
 def steady():

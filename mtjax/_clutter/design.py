@@ -34,7 +34,8 @@ from mtjax._method.whitening import Whitening
 from mtjax._search.base import SearchSummary
 from mtjax._search.design import DETECTABLE_POWER, Design, Sensitivity, Tuning
 
-# Each fold learns anew, and seven eighths of the data give nearly the final score.
+# Each fold learns anew, and seven eighths of the data give nearly the final score. A scan that
+# must be quick takes half as many.
 _FOLDS = 8
 # Budgets of time and memory: the rows to learn on, and the held-out terms to keep.
 _MOST_LEARNED_ROWS, _MOST_TERMS = 2**16, 2**26
@@ -65,9 +66,8 @@ def tune_detector(
     joins: Sequence[Joins],
     *,
     is_scan: bool,
-    is_brief: bool,
 ) -> Tuning:
-    """The test for the task's signals. A design that `is_brief` leaves out the sensitivity."""
+    """The test for the task's signals."""
     x0, x1 = (x if x is None else excerpt(x, _most_rows(task)) for x in (x0, x1))
     h0, h1 = _for_learning(task, x0), None if x1 is None else _for_learning(task, x1)
     noise = NoiseModel.of(h0.x, task.spans, task)
@@ -92,9 +92,7 @@ def tune_detector(
     return Tuning(
         test_of(score, len(recipe.prototypes)),
         no_path,
-        lambda: _design(
-            task, noise, recipe, dependence, (x0, x1), joins, is_scan=is_scan, is_brief=is_brief
-        ),
+        lambda: _design(task, noise, recipe, dependence, (x0, x1), joins, is_scan=is_scan),
     )
 
 
@@ -148,11 +146,10 @@ def _design(
     recorded: Sequence[Joins],
     *,
     is_scan: bool,
-    is_brief: bool,
 ) -> Design:
     """Each fold's snapshots, under the whitening and the profiles that were learned without it."""
     joins = [own.among(excerpt_rows(own.size, _most_rows(task))) for own in recorded]
-    folds = Folds.contiguous(_FOLDS)
+    folds = Folds.contiguous(_FOLDS // 2 if task.is_brief and len(task.spans) > 1 else _FOLDS)
     while min(np.diff(folds.edges(own)).min() for own in joins) == 0:  # too few rows or trials
         folds = Folds.contiguous(folds.number - 1)
     (x0, x1), fold_of = recordings, [folds.of_rows(own) for own in joins]
@@ -194,7 +191,7 @@ def _design(
         source = "x1"
     short = [excerpt(part, max(_SENSITIVITY_ROWS // len(scores), 8 * task.n), 2) for part in parts0]
     like = dataclasses.replace(h0, joins=Joins.of([sum(map(len, short))]))
-    reached = [] if is_brief else _sensitivity(_injector(task, scores, short, cell), like)
+    reached = [] if task.is_brief else _sensitivity(_injector(task, scores, short, cell), like)
     gain_db = float(10 * np.log10(energies(task.spans[cell] @ whitening.matrix.T).sum()))
     is_mean, score = (
         not task.cfar and len(task.spans) == 1,
@@ -206,7 +203,7 @@ def _design(
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),
         SearchSummary(f"whitening by {scatter} of x0, and {score} from {source}"),
         None
-        if is_brief
+        if task.is_brief
         else Sensitivity(_SENSITIVITY_DB.tolist(), reached, gain_db, cell if is_scan else None),
         warnings_on_noise(x0, noise.tyler, task.spans, is_scan=is_scan),
         note_on_offset(noise.tyler, task.spans),

@@ -87,11 +87,11 @@ def _likeness(cells: AnyArray, others: AnyArray) -> AnyArray:
     return overlap / energies(cells).sum(1)[:, None]
 
 
-def _prototypes(cells: AnyArray, averaging: Averaging) -> AnyArray:
+def _prototypes(cells: AnyArray, most: int) -> AnyArray:
     """The middle cell, and then each the least like those before it."""
     xp = namespace(cells)
     chosen = xp.asarray([len(cells) // 2])
-    while len(chosen) < min(len(cells), MOST_PROTOTYPES if averaging.dependent else 2):
+    while len(chosen) < min(len(cells), most):
         chosen = xp.append(chosen, _likeness(cells, cells[chosen]).max(1).argmin())
     return chosen
 
@@ -115,7 +115,9 @@ def make_recipe(task: Task, whitening: Whitening, x: AnyArray, *, dependent: boo
     )
     count, rank, channels = noise.cells.shape
     draws = gaussian_draws(task.key, len(x), rank, noise.y.dtype)
-    prototypes = _prototypes(constant(noise.cells), averaging)
+    prototypes = _prototypes(
+        constant(noise.cells), MOST_PROTOTYPES // (1 + task.is_brief) if dependent else 2
+    )
     rate = task.alpha / min(count, channels)  # no more cells than channels are independent
     part = noise._replace(y=excerpt(noise.y, max(_ENOUGH_ROWS, 32 * task.n if dependent else 0)))
 

@@ -8,6 +8,9 @@ from jaxtyping import Bool, Float
 # A stretch is a target if its mean β is so many times (80% point − median) above the median. That
 # is 5 standard deviations of normal noise, and holds while targets fill under a fifth of the time.
 _SPREADS, _UPPER = 6.0, 0.8
+# Among many cells some clutter burst always passes that. Each doubling of the cells adds this much,
+# up to twice the whole. Tuned on IPIX seas, where without it a scan had 2.4 times its false alarms.
+_SPREADS_A_DOUBLING = 1.5
 # A target distorts the whitening that it is judged by, so the search is repeated without it.
 _PASSES = 3
 # A mean of fewer rows is too skewed to judge so, and a recording needs so many such stretches.
@@ -28,7 +31,8 @@ def target_rows(shares: Shares, size: int, n: int) -> Bool[np.ndarray, " N"]:
         means = sums[width:] - sums[:-width]
         is_known = np.bincount(places, found)[width // 2 + 1 :][: len(means)] > 0
         middle, upper = np.quantile(means[~is_known][:: max(1, width // 8)], [0.5, _UPPER], 0)
-        is_high = (means > middle + _SPREADS * (upper - middle)).any(1) & (upper > middle).all()
+        spreads = min(_SPREADS + _SPREADS_A_DOUBLING * np.log2(values.shape[1]), 2 * _SPREADS)
+        is_high = (means > middle + spreads * (upper - middle)).any(1) & (upper > middle).all()
         counts = np.cumsum(np.pad(is_high, (width + 1, width)))
         more = found | (counts[width:] > counts[:-width])[places]
         if np.array_equal(more, found) or more.mean() > 0.5:

@@ -14,6 +14,7 @@ class Task(NamedTuple):
         spans: the signal subspaces in the data's coordinates, `(K, q, p)`.
         snr_db: the whitened level to design for, or None for where the ANMF begins to detect.
         mismatch: the share of a target's whitened energy that may lie outside its cell.
+        is_brief: whether the fit is one of many, and must be quick.
     """
 
     spans: AnyArray
@@ -23,3 +24,4 @@ class Task(NamedTuple):
     mismatch: AnyArray
     alpha: AnyArray
     key: PRNGKeyArray
+    is_brief: bool = False
