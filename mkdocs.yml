@@ -7,6 +7,7 @@ nav:
   - discriminant.md
   - time_series.md
   - monitoring.md
+  - rolling.md
   - method.md
   - searches.md
   - families.md
