@@ -70,7 +70,8 @@ def test_what_cannot_be_checked_is_refused(rng):
     with pytest.raises(ValueError, match="Pass more"):
         fitted("Detection").drift(noise(rng, 32))
     old = mt.load(Path(__file__).parents[1] / "io/rules/version1/gaussian_auto.npz")
-    assert old.slide(3 * noise(rng, 1000)).valid.shape == (1000 // old.n,)
+    with pytest.warns(mt.DriftWarning, match="the statistic is so high"):
+        assert old.slide(3 * noise(rng, 1000)).valid.shape == (1000 // old.n,)
     with pytest.raises(ValueError, match="version 1"):
         old.drift(noise(rng, 1000))
 

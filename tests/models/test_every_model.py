@@ -242,7 +242,9 @@ def test_a_lost_direction_that_was_rounded_costs_no_power(name):
 @every_model
 def test_advice_fits_the_call(name):
     remedy = fitted(name).drift(10 * data(name)[0])
-    assert ("cfar=True" in str(remedy)) == (name in ("Detection", "AdaptiveDetection", "Wideband"))
+    assert ("cfar=True" in str(remedy)) == (
+        name in ("Detection", "a user's family", "AdaptiveDetection", "Wideband")
+    )
     if name == "AdaptiveDetection":
         faint = mt.AdaptiveDetection(steering(), snr_db=-40.0)
         (warning,) = mt.fit(data(name)[0], None, GOAL, n=N, model=faint).report.warnings

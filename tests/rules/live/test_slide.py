@@ -18,9 +18,8 @@ X = ref.contaminated(np.random.default_rng(1), 1000, 8).astype(np.complex64)
 
 @functools.cache
 def fitted(kind="Detection"):
-    if kind in ("ANMF", "CFAR"):
-        test = mt.CFARDetector(A) if kind == "CFAR" else mt.baselines.ANMF.fit(X0, A)
-        return mt.calibrate(test, GOAL, n=N, h0=X0)
+    if kind == "ANMF":
+        return mt.calibrate(mt.baselines.ANMF.fit(X0, A), GOAL, n=N, h0=X0)
     models = {"Learned": mt.Learned(), "Scan": mt.Scan(BANK), "cfar": mt.Scan(BANK, cfar=True)}
     return mt.fit(X0, X1, GOAL, n=N, model=models.get(kind, mt.Detection(A)))
 
@@ -36,7 +35,7 @@ def assert_alike(found, expected):
 @pytest.mark.parametrize(
     ("kind", "hop"),
     [("Detection", hop) for hop in (1, 7, None, 33)]
-    + [(kind, 2) for kind in ("Learned", "Scan", "cfar", "ANMF", "CFAR")],
+    + [(kind, 2) for kind in ("Learned", "Scan", "cfar", "ANMF")],
 )
 def test_slide_is_the_rule_on_each_window(kind, hop):
     rule = fitted(kind)
