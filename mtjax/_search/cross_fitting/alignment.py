@@ -30,7 +30,9 @@ def anchor_rows(size: int, count: int) -> Int[np.ndarray, " count"]:
     return np.linspace(0, size - 1, count).astype(np.int32)
 
 
-def shifts_to_agree(log_weight: AnyArray, scores: AnyArray) -> AnyArray:
+def shifts_to_agree(
+    log_weight: AnyArray, scores: AnyArray, counts: AnyArray | bool = True
+) -> AnyArray:
     """What to add to each fold's score to agree with the last one on average, `(..., folds)`.
 
     An offset between folds would pass for spread. The differences are held near their median, so
@@ -39,12 +41,13 @@ def shifts_to_agree(log_weight: AnyArray, scores: AnyArray) -> AnyArray:
     Args:
         log_weight: log u at the anchors, `(..., anchors)`.
         scores: each fold's ψ there, `(..., folds, anchors)`.
+        counts: which anchors count for each fold.
     """
     xp, gaps = namespace(log_weight, scores), scores[..., -1:, :] - scores
-
     centre = median(gaps)[..., None]
     reach = _CLIP * median(abs(gaps - centre))[..., None]
     log_weight = xp.maximum(log_weight, xp.finfo(scores.dtype).min)[..., None, :]
+    log_weight = xp.where(counts, log_weight, -xp.inf)
     return weighted_mean(Pairs(log_weight, xp.clip(gaps, centre - reach, centre + reach)))[0]
 
 
@@ -55,6 +58,19 @@ def for_both(shifts: Sequence[AnyArray], in_common: AnyArray) -> list[AnyArray]:
     bring in a fold's share of the final score's overfitting, which a search would chase.
     """
     return [namespace(shifts).where(in_common, sum(shifts) / 2, own) for own in shifts]
+
+
+def without_overfitting(on_all: Sequence[AnyArray], on_seen: Sequence[AnyArray]) -> list[AnyArray]:
+    """Each class's shifts, from those on all the anchors and on the ones that a fold learned on.
+
+    Overfitting biases those two in opposite directions, so the right shift lies between them. It
+    also biases the classes in opposite directions, so their mean is the best guess in that range.
+    """
+    xp, common = namespace(on_all), sum(on_all) / 2
+    return [
+        xp.clip(common, xp.minimum(*ends), xp.maximum(*ends))
+        for ends in zip(on_all, on_seen, strict=True)
+    ]
 
 
 def factors_to_agree(log_weight: AnyArray, scores: AnyArray, was_seen: np.ndarray) -> AnyArray:

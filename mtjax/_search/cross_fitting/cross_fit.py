@@ -29,6 +29,7 @@ from mtjax._search.cross_fitting.alignment import (
     factors_to_agree,
     for_both,
     shifts_to_agree,
+    without_overfitting,
 )
 from mtjax._search.samples import Sample, Samples, learned_score, score_on
 from mtjax._search.score_source import ScoreSource
@@ -104,12 +105,15 @@ def cross_fit(
         (log_weights[k][plans[k].anchors], found[k][:, : len(plans[k].anchors)]) for k in (0, 1)
     ]
     shifts = for_both([shifts_to_agree(*one) for one in at_anchors], folds == SEARCH_FOLDS)
+    was_seen = [plan.fold[plan.anchors][None] != order[:, None] for plan in plans]
+    if rescale:
+        on_seen = [shifts_to_agree(*at_anchors[k], was_seen[k]) for k in (0, 1)]
+        shifts = without_overfitting(shifts, on_seen)
     for k, plan in enumerate(plans):
         own = Pairs(log_weights[k], (found[k] + shifts[k][:, None])[plan.fold, plan.place])
         if rescale:
             # Only the spread is scaled. The mean holds the overfitting that the folds are to show.
-            was_seen, mean = plan.fold[plan.anchors][None] != order[:, None], weighted_mean(own)[0]
-            factors = factors_to_agree(*at_anchors[k], was_seen)
+            mean, factors = weighted_mean(own)[0], factors_to_agree(*at_anchors[k], was_seen[k])
             own = own._replace(score=mean + (own.score - mean) * factors[plan.fold])
         pairs.append(own)
     return pairs
