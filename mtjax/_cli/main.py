@@ -1,6 +1,7 @@
 """Runs a command, and turns its warnings and errors into single lines."""
 
 import contextlib
+import errno
 import gc
 import importlib
 import os
@@ -84,6 +85,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error", "interrupted")
         return 130
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        if getattr(error, "strerror", None) == os.strerror(errno.ENOSPC):  # it names no file
+            error = OSError(f"Cannot write to standard output: {error}")
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         say("error", str(error) or type(error).__name__)
         return 1
     finally:

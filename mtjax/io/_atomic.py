@@ -6,6 +6,8 @@ import os
 import re
 import secrets
 import shutil
+import signal
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -37,8 +39,42 @@ def _descriptor(path: str | os.PathLike[str]) -> int | None:
 
 
 @contextlib.contextmanager
+def _removed_at_the_end(draft: Path) -> Iterator[None]:
+    """Also when the process is told to stop, which by default runs no `finally`."""
+
+    def stop(number: int, _: object) -> None:
+        draft.unlink(missing_ok=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    numbers = [k for k in numbers if is_main and signal.getsignal(k) == signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+        draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str], mode: str = "wb") -> Iterator[IO[Any]]:
     """A file that takes the place of `path` only if the block ends without an error."""
+    try:
+        with _opened(path, mode) as file:
+            yield file
+    except OSError as error:
+        is_of_another = error.filename and not str(error.filename).endswith(".part")
+        if error.errno and not is_of_another:
+            raise OSError(error.errno, f"Cannot write {path}: {error.strerror}") from error
+        raise
+
+
+@contextlib.contextmanager
+def _opened(path: str | os.PathLike[str], mode: str) -> Iterator[IO[Any]]:
     text = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     if (descriptor := _descriptor(path)) is not None:
         # Whatever is behind it is the shell's: it may be a log that is open for appending.
@@ -53,8 +89,8 @@ def atomic_write(path: str | os.PathLike[str], mode: str = "wb") -> Iterator[IO[
             yield device  # a pipe or device must not be replaced
         return
     target = check_destination(path)
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
-    try:
+    draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.part")
+    with _removed_at_the_end(draft):
         with open(draft, mode, **text) as file:  # type: ignore[call-overload]
             yield file
             file.flush()
@@ -62,5 +98,3 @@ def atomic_write(path: str | os.PathLike[str], mode: str = "wb") -> Iterator[IO[
         if target.exists():
             shutil.copymode(target, draft)
         os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
