@@ -74,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = show
             with _without_collection() if owns_process else contextlib.nullcontext():
-                cache = open_cache() if owns_process and not options.no_cache else None
+                cache = open_cache(is_wanted=not options.no_cache) if owns_process else None
                 command = importlib.import_module(f"mtjax._cli.{options.command}")
             command.run(options)
             sys.stdout.flush()

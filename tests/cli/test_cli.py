@@ -271,6 +271,29 @@ def test_the_program_appends_to_a_log_and_survives_its_cache(files, tmp_path):
     assert not program("on")
 
 
+@pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
+def test_the_cache_is_used_only_where_it_is_wanted_and_private(tmp_path, monkeypatch, variable):
+    settings, folder = {}, tmp_path / "mtjax/compiled"
+    monkeypatch.setattr("jax.config.update", settings.__setitem__)
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    monkeypatch.setenv(variable, str(tmp_path if "XDG" in variable else folder))
+
+    def is_on(is_wanted=True):
+        cache.open_cache(is_wanted=is_wanted)
+        return settings["jax_enable_compilation_cache"]
+
+    assert is_on()
+    assert not is_on(False)
+    for place, mode in ((folder, 0o770), (folder, 0o1777), (folder.parent, 0o777)):
+        place.chmod(mode)
+        with pytest.warns(UserWarning, match="others could put code"):
+            assert not is_on()
+        place.chmod(0o700)
+    monkeypatch.setattr(os, "getuid", lambda: 54321)
+    with pytest.warns(UserWarning, match="others could put code"):
+        assert not is_on()
+
+
 def test_the_cache_is_bounded(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_MOST_BYTES", 25)
     for age in range(4):
