@@ -94,11 +94,19 @@ def roc(t0: npt.ArrayLike, t1: npt.ArrayLike, *, ax: "Axes | None" = None, **sty
 def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     """The ROC curve of each test that `compare` tried, with a dot at its own threshold."""
     ax = _axes(ax, xscale="log", xlabel="false-alarm rate", ylabel="power", ylim=(0, 1.02))
+    earlier, curves = ax.get_legend_handles_labels()[0], []
     for name, row in result.rows.items():
         if row.roc is not None:
             (line,) = ax.plot(*row.roc, label=f"{name}, AUC {row.auc:.3f}")
             ax.plot(max(row.size, row.roc[0, 0]), row.power, "o", color=line.get_color())
-    return _with_legend(ax)
+            curves.append(line)
+    # Matplotlib would hide a name that starts with _, and read $ as the start of a formula.
+    handles = [*earlier, *curves]
+    for handle, text in zip(
+        handles, ax.legend(handles, ["-"] * len(handles)).get_texts(), strict=True
+    ):
+        text.set(text=handle.get_label(), parse_math=handle in earlier)
+    return ax
 
 
 def profile(u: MTFunction, x: SnapshotsLike, *, ax: "Axes | None" = None, **style: Any) -> "Axes":

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import reference as ref
@@ -39,3 +41,11 @@ def test_the_roc_and_the_distributions(rng, ax):
     drawn = mt.plot.distributions(t0, t1, threshold=1.5)
     assert drawn.lines[0].get_xdata()[0] == 1.5
     assert max(bar.get_height() for bar in drawn.patches) == pytest.approx(0.4, abs=0.08)
+
+
+def test_a_comparison_shows_any_name_as_it_is(ax):
+    row = SimpleNamespace(roc=np.array([[0.01, 1], [0.5, 1]]), auc=0.75, size=0.05, power=0.6)
+    mt.plot.comparison(SimpleNamespace(rows={"_mine": row, "a$_$b": row}), ax=ax)
+    ax.figure.draw_without_rendering()
+    texts = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert texts == ["_mine, AUC 0.750", "a$_$b, AUC 0.750"]

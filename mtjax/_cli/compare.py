@@ -3,9 +3,11 @@
 from argparse import Namespace
 
 import mtjax as mt
+from mtjax._base.warn import printable
 from mtjax._cli.choices import criterion_of, steering_of
 from mtjax._cli.figures import FigureFile
 from mtjax._cli.inputs import check_output, recordings_of
+from mtjax._cli.messages import about_hypotheses
 
 
 def run(options: Namespace) -> None:
@@ -26,10 +28,11 @@ def run(options: Namespace) -> None:
     if options.later_h1 and not options.later_h0:
         raise ValueError("--later-h1 needs --later-h0 too.")
     later = recordings_of(options.later_h0, options.later_h1, options) if options.later_h0 else None
-    result = mt.compare(
-        x0, x1, criterion, n=options.n, later=later, steering=steering, snr_db=options.snr_db
-    )
-    print(result)
+    with about_hypotheses():
+        result = mt.compare(
+            x0, x1, criterion, n=options.n, later=later, steering=steering, snr_db=options.snr_db
+        )
+    print(printable(str(result)))
     if figure:
         mt.plot.comparison(result, ax=figure.axes())
         figure.save()

@@ -5,42 +5,13 @@ import errno
 import gc
 import importlib
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 
 from mtjax._cli.cache import is_cache_fault, open_cache, trim
+from mtjax._cli.messages import say
 from mtjax._cli.parser import make_parser
-
-# The library's messages name Python's keywords; here they are flags.
-_FLAGS = {
-    r"variable=NAME": "FILE:NAME",
-    r"variable=": "FILE:NAME",
-    r"columns=": "--columns",
-    r"decimal=": "--decimal ",
-    r"skip_rows=": "--skip-rows ",
-    r"raw_channels=": "--raw-channels ",
-    r"raw=": "--raw ",
-    r"\(io\.read has iq=True\)": "(--iq)",
-    r"with cfar=True": "with --cfar",
-    r"pass \S+\.swapaxes\(1, 2\).*": "pass --channels-as-rows.",
-    r"later must be the pair .*": "--later-h0 and --later-h1 must be given as H0 and H1 are.",
-    r"calibrate\(rule, h0=new_noise\)": "mtjax calibrate",
-    r"with Rolling": "with mtjax detect",
-    r"drop_targets=True": "--drop-targets",
-    r"pass noise=, ": "",
-    r"pass \w+\.T": "pass --channels-as-rows",
-    r"\bx([01])\b": r"H\1",
-}
-
-
-def say(kind: str, message: object) -> None:
-    """One line on standard error."""
-    text = " ".join(str(message).split())
-    for pattern, flag in _FLAGS.items():
-        text = re.sub(rf"(?<![/.]){pattern}(?!\.\w)", flag, text)
-    print(f"mtjax: {kind}: {text}", file=sys.stderr)
 
 
 @contextlib.contextmanager

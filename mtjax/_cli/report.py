@@ -1,11 +1,12 @@
 """Making a rule, saving it and printing its report."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 import mtjax as mt
+from mtjax._base.warn import printable
+from mtjax._cli.messages import about_hypotheses
 
 
 def reported(
@@ -13,12 +14,10 @@ def reported(
 ) -> None:
     """Make a rule from these recordings of each class. Warnings that its report repeats are
     muted."""
-    with warnings.catch_warnings(record=True) as caught:
+    with about_hypotheses() as muted:
         rule = make()
-    for warning in caught:
-        if str(warning.message) not in rule.report.warnings:
-            warnings.warn(warning.message, stacklevel=1)
+        muted.update(rule.report.warnings)
     mt.save(output, rule)
     sizes = " and ".join(f"{sum(part[..., 0].size for part in x):,}" for x in data)
     report = str(rule).replace("drop_targets=True", "--drop-targets")
-    print(f"{report}\n{verb} on {sizes} snapshots. Saved to {output}.")
+    print(printable(f"{report}\n{verb} on {sizes} snapshots. Saved to {output}."))

@@ -6,6 +6,8 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 
+from mtjax._base.warn import printable
+
 
 class FormatError(ValueError):
     """A problem that already names its cause and remedy."""
@@ -43,7 +45,7 @@ def explained(path: object, kind: str) -> Iterator[None]:
     except (ImportError, FileNotFoundError, PermissionError, IsADirectoryError, Warning):
         raise
     except FormatError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(printable(f"{path}: {error}")) from None
     except Exception as error:  # each library has its own kinds for a broken file
         if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
             raise OutOfMemoryError(

@@ -222,6 +222,20 @@ def test_apply_matches_names_and_writes_events(files, capsys):
     assert ((found.start <= 6) & (found.end >= 7)).any()
 
 
+def test_the_users_text_stays_text(files, capsys):
+    np.savez("x.npz", **{"x0": files[0], "x1": files[1], "\x1b[31m": files[1]})
+    for name, header in (("p", "x0,x1,raw="), ("q", "x0,\x1b[31m,c")):
+        np.savetxt(f"{name}.csv", files[0][:3], delimiter=",", header=header, comments="")
+    for line, expected in [
+        ("x.npz x.npz", r"x0 (1000, 3), x1 (1000, 3), \x1b[31m (1000, 3). Choose with FILE:NAME"),
+        ("p.csv p.csv --columns z", "'x0', 'x1', 'raw='"),
+        ("p.csv q.csv", r"H1 have other names than those of H0"),
+        ("p.csv q.csv", r"'\x1b[31m' for 'x1'"),
+    ]:
+        assert run(f"fit {line} -n 10 -o out") == 1
+        assert expected in capsys.readouterr().err
+
+
 def test_a_rule_that_was_fitted_with_a_clock_still_applies(files, capsys):
     x = np.c_[np.arange(1000) / 1000, files[0][:, :2]]
     np.savetxt("x.csv", x, delimiter=",")
