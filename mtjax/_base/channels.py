@@ -1,15 +1,27 @@
 """The names of channels: how arrays carry them, and matching by them."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from mtjax._base.arrays import to_host
+from mtjax._base.breaks import Break
 from mtjax._base.containers import contents_of, rate_of_clock
 from mtjax._base.warn import warn
 
 Names = tuple[str, ...]
+
+
+class LeftOut(NamedTuple):
+    """Columns that are no channels, `(N, k)`, and their places among all.
+
+    Earlier releases read them, so a saved rule may need them.
+    """
+
+    values: np.ndarray
+    names: Names
+    places: tuple[int, ...]
 
 
 class Recording(np.ndarray):
@@ -20,30 +32,67 @@ class Recording(np.ndarray):
     Attributes:
         channel_names: a name for each column, or None.
         sample_rate: snapshots a second, or None.
+        breaks: where its time jumps, as pairs of a row and the number of snapshots that are
+            missing before it. No window is learned from or decided on across one.
     """
 
     channel_names: Names | None = None
     sample_rate: float | None = None
+    breaks: tuple[Break, ...] = ()
+    _left_out: LeftOut | None = None
 
     def __getitem__(self, index: Any) -> Any:
         found = self.view(np.ndarray)[index]
-        if isinstance(index, slice):
-            rate = self.sample_rate if index.step in (None, 1) else None
-            return described(found, self.channel_names, rate)
-        return found
+        if not isinstance(index, slice):
+            return found
+        (first, end, step), left = index.indices(len(self)), self._left_out
+        breaks = [(row - first, count) for row, count in self.breaks if first <= row < end]
+        timing = (self.sample_rate, breaks) if step == 1 else (None, [])
+        left = left and left._replace(values=left.values[index])
+        return described(found, self.channel_names, *timing, left)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else array.view(np.ndarray)
 
 
-def described(x: np.ndarray, names: Sequence[str] | None, sample_rate: float | None) -> np.ndarray:
+def described(
+    x: np.ndarray,
+    names: Sequence[str] | None,
+    sample_rate: float | None,
+    breaks: Sequence[Break] = (),
+    left_out: LeftOut | None = None,
+) -> np.ndarray:
     """x with these facts, or as it is if there are none."""
     names = usable_names(names)
-    if names is None and sample_rate is None:
+    if names is None and sample_rate is None and not breaks and not left_out:
         return x
     recording = x.view(Recording)
     recording.channel_names, recording.sample_rate = names, sample_rate
+    recording.breaks, recording._left_out = tuple(breaks), left_out
     return recording
+
+
+def breaks_of(x: object) -> tuple[Break, ...]:
+    """The breaks of a `Recording`."""
+    return x.breaks if isinstance(x, Recording) else ()
+
+
+def needs_left_out(left_out: Names, kept: int, names: Names | None, channels: int) -> bool:
+    """Whether a rule for these channels was fitted with columns that are now left out."""
+    return bool({*left_out} & {*names}) if names else channels == kept + len(left_out)
+
+
+def as_fitted_on(x: Any, names: Names | None, channels: int) -> Any:
+    """x, or each in a list, with its left-out columns if a rule for these channels needs them."""
+    if isinstance(x, list | tuple) and x and isinstance(x[0], Recording):
+        return [as_fitted_on(part, names, channels) for part in x]
+    left = x._left_out if isinstance(x, Recording) else None
+    if not left or not needs_left_out(left.names, x.shape[1], names, channels):
+        return x
+    kept = np.delete(np.arange(x.shape[1] + len(left.places)), left.places)
+    order, known = np.argsort([*kept, *left.places]), x.channel_names
+    known = known and [(*known, *left.names)[k] for k in order]
+    return described(np.hstack([x, left.values])[:, order], known, x.sample_rate, x.breaks)
 
 
 def unwrapped(x: Any) -> Any:
@@ -123,4 +172,4 @@ def take_channels(x: Any, places: list[int]) -> np.ndarray:
     """These columns of an array or a data frame."""
     if hasattr(type(x), "columns"):  # a frame's other columns may be text, so they go first
         return to_host(getattr(x, "iloc", x)[:, places])
-    return to_host(x)[..., places]
+    return described(to_host(x)[..., places], None, None, breaks_of(x))

@@ -9,7 +9,15 @@ import jax
 import numpy as np
 
 from mtjax._base.arrays import as_array, to_host, working_dtype
-from mtjax._base.channels import by_name, has_names, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._base.channels import (
+    breaks_of,
+    by_name,
+    has_names,
+    names_of,
+    rate_of,
+    unwrapped,
+    warn_of_rates,
+)
 from mtjax._base.gaps import Gaps
 from mtjax._base.joins import Joins
 from mtjax._base.limits import most_training_rows
@@ -60,7 +68,15 @@ def _as_trials(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, 
             f"{name} must be a recording with snapshots as rows, (N, p), a list of recordings, or "
             f"(trials, N, p), but has shape {given.shape}."
         )
-    return given[:, None] if given.ndim == 1 else given, [len(given)]
+    lengths = np.diff([0, *(row for row, _ in breaks_of(x)), len(given)]).tolist()
+    if n and len(lengths) > 1 and Joins.of(lengths).window_count(n) < _FEWEST_WINDOWS:
+        warn(
+            f"Hardly a window of {n} fits between the breaks in the time of {name}, so they are "
+            "ignored. Check its clock, or choose a smaller n.",
+            FitWarning,
+        )
+        lengths = [len(given)]
+    return given[:, None] if given.ndim == 1 else given, lengths
 
 
 def _joined(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, Joins]:

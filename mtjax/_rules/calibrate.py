@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._base.channels import as_fitted_on, by_name, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.gaps import Gaps
 from mtjax._base.options import check_count
 from mtjax._base.training_data import as_recordings
@@ -78,6 +78,8 @@ def calibrate(
     if isinstance(h0, MonteCarlo):
         h0.check_rate(criterion, confidence)
     h0, h1 = unwrapped(h0), unwrapped(h1)
+    if isinstance(test, Rule):
+        h0, h1 = (as_fitted_on(x, test.channel_names, test.channels) for x in (h0, h1))
     names, known = names_of(test) or names_of(h0), getattr(test, "sample_rate", None)
     for name, x in (("h0", h0), ("h1", h1)):
         warn_of_rates(rate_of(x), known or rate_of(h0), name, "the rule" if known else "h0")

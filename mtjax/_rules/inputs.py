@@ -8,7 +8,16 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import to_host, working_dtype
-from mtjax._base.channels import Names, by_name, has_names, rate_of, unwrapped, warn_of_rates
+from mtjax._base.channels import (
+    Names,
+    Recording,
+    as_fitted_on,
+    by_name,
+    has_names,
+    rate_of,
+    unwrapped,
+    warn_of_rates,
+)
 from mtjax._base.options import check_count
 from mtjax._base.training_data import rounding_warning
 from mtjax._base.types import RecordingLike, Trials, TrialsLike
@@ -69,6 +78,8 @@ class Expected(NamedTuple):
     def _in_order(self, x: TrialsLike) -> Array | np.ndarray:
         x = unwrapped(x)
         self.warn_of_rate(rate_of(x))
+        if isinstance(x, Recording | list | tuple):
+            x = as_fitted_on(x, self.names(), self.channels)
         if has_names(x):
             x = by_name(x, self.names(), "x", "the rule")
         return x if isinstance(x, jax.Array) else to_host(x)
