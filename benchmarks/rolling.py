@@ -16,6 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tables import header, row, run
 
 import mtjax as mt
+from mtjax._base.breaks import Breaks
 
 ALPHA, N, MEMORY, HOP, RATE = 0.02, 32, 8192, 8, 125
 GOAL, DOPPLERS = mt.NeymanPearson(ALPHA), (-0.25, 0.06, 0.4)
@@ -43,7 +44,7 @@ def level_for(powers):
 def along(model, x, target):
     """Each window's alarm without a target, and with one that is added to that window alone."""
     rolling, found = mt.Rolling(GOAL, n=N, model=model, memory=MEMORY), []
-    for stretch in rolling.along(x, HOP):
+    for stretch in rolling.along(x, HOP, Breaks()):
         starts, quiet = np.resize(stretch.starts, 128), stretch.decision.reject
         loud = np.zeros((len(LEVELS), 128), bool)
         if stretch.decision.valid.any():

@@ -9,6 +9,7 @@ import numpy.typing as npt
 from jax import Array
 
 from mtjax._base.arrays import as_array
+from mtjax._base.breaks import Breaks
 from mtjax._base.channels import unwrapped
 from mtjax._base.extras import require
 from mtjax._base.training_data import as_training_pair
@@ -197,9 +198,11 @@ def scan(
     if size > rule.n:
         rate = getattr(x, "sample_rate", None) if sample_rate is None else sample_rate
         overview = Overview((size - rule.n) // (hop or rule.n) + 1)
-        for stretch in stretches(rule, x, hop):
+        for stretch in stretches(rule, x, hop, breaks=(breaks := Breaks())):
             overview.feed(stretch)
-        return draw_cells(_axes(ax), overview.kept(), rule, (places, label), rate)
+        return draw_cells(
+            _axes(ax), overview.kept(breaks if rate else None), rule, (places, label), rate
+        )
     ax = _axes(ax, xlabel=label, ylabel="statistic")
     order = np.argsort(places)
     ax.plot(

@@ -1,12 +1,14 @@
 """`mtjax apply`."""
 
 import contextlib
+import itertools
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
 
 import numpy as np
 
+from mtjax._base.breaks import Breaks
 from mtjax._base.channels import places_of, warn_of_rates
 from mtjax._cli.figures import FigureFile
 from mtjax._cli.inputs import check_output, open_named
@@ -24,9 +26,9 @@ from mtjax.io._rules.rule_file import load
 _WINDOW_FIELDS = ("start", "statistic", "pvalue", "reject", "ess", "valid")
 
 
-def _window_rows(stretch: Stretch) -> Iterator[tuple[float, ...]]:
+def _window_rows(stretch: Stretch, is_across: np.ndarray) -> Iterator[tuple[float, ...]]:
     columns = (shortest(getattr(stretch.decision, name)) for name in _WINDOW_FIELDS[1:])
-    return zip(stretch.starts.tolist(), *columns, strict=True)
+    return itertools.compress(zip(stretch.starts.tolist(), *columns, strict=True), ~is_across)
 
 
 def _matched(recording: Opened, rule: Rule, name: str) -> Samples:
@@ -50,8 +52,8 @@ def run(options: Namespace) -> None:
             check_output(output, [options.rule, options.recording, other])
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
     rule = load(options.rule)
-    # The rule may have been fitted with a clock among its channels, as version 1 did.
-    recording = open_named(options.recording, options, channels=rule.channels, trials=True)
+    recording = open_named(options.recording, options, trials=True)
+    recording = recording.as_fitted_on(rule.channel_names, rule.channels)
     samples, hop = _matched(recording, rule, options.recording), options.hop or rule.n
     rate = recording.sample_rate if options.sample_rate is None else options.sample_rate
     warn_of_rates(rate, rule.sample_rate, options.recording, "the training data")
@@ -64,7 +66,8 @@ def run(options: Namespace) -> None:
         )
     counts = np.maximum((joins.lengths - rule.n) // hop + 1, 0)
     remainder = int((joins.lengths - np.where(counts, (counts - 1) * hop + rule.n, 0)).sum())
-    merger, overview = EventMerger(rule.n, hop, rate, rule.axis()), Overview(int(counts.sum()))
+    breaks, overview = Breaks(recording.breaks), Overview(int(counts.sum()))
+    merger = EventMerger(rule.n, hop, rate, rule.axis(), breaks)
     fields = event_fields(rule.test.cell_count(), rule.axis()) if options.events else _WINDOW_FIELDS
 
     alarms = invalid = 0
@@ -72,11 +75,13 @@ def run(options: Namespace) -> None:
     stdout = contextlib.nullcontext(sys.stdout)
     with atomic_write(options.output, "w") if options.output else stdout as file:
         table = TableWriter(file, fields, as_json=wants_json(options))
-        for stretch in stretches(rule, samples.blocks(), hop, joins):
+        for stretch in stretches(rule, samples.blocks(), hop, joins, breaks):
             own, last = np.searchsorted(joins.edges, stretch.starts[0], "right"), own
             table.write(event_rows(merger.finish() if own != last else []))
             table.write(
-                event_rows(merger.feed(stretch)) if options.events else _window_rows(stretch)
+                event_rows(merger.feed(stretch))
+                if options.events
+                else _window_rows(stretch, breaks.are_crossed(stretch.starts, rule.n))
             )
             alarms += int(stretch.decision.reject.sum())
             invalid += int((~stretch.decision.valid).sum())
@@ -85,13 +90,13 @@ def run(options: Namespace) -> None:
         table.write(event_rows(merger.finish()))
         table.close()
     if figure:
-        draw(figure, overview.kept(), rule, rate)
+        draw(figure, overview.kept(breaks if rate else None), rule, rate)
     summary = f"{counts.sum():,} windows of {rule.n} snapshots, {alarms:,} decided for H1"
     summary += (
         f", in {table.count:,} event(s) timed in {'seconds' if rate else 'snapshots'}"
         * options.events
     )
-    summary += f", {invalid:,} not valid (NaN or a filled gap in the data)" * bool(invalid)
+    summary += f", {invalid:,} not valid (NaN, a filled gap or a break in time)" * bool(invalid)
     where = "the ends" if joins.are_several else "the end"
     print(
         f"{summary}; a remainder of {remainder:,} snapshots was left at {where}.", file=sys.stderr

@@ -15,6 +15,6 @@ def run(options: Namespace) -> None:
         raise ValueError(
             "A Bayes rule needs both classes for its threshold. Give --alpha, or fit anew."
         )
-    h0 = with_rows(of_one_class(options.h0, options, channels=rule.channels), options.rows)
+    h0 = with_rows(of_one_class(options.h0, options), options.rows)
     goal = None if options.alpha is None else mt.NeymanPearson(options.alpha)
     reported(lambda: mt.calibrate(rule, goal, h0=h0), options.output, "Calibrated", [h0])

@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 
 import mtjax as mt
+from mtjax._base.breaks import Breaks
 from mtjax._base.channels import described
 from mtjax._base.pytree import replace
 from mtjax._base.warn import warn
@@ -19,7 +20,7 @@ from mtjax._cli.inputs import check_output, open_named
 from mtjax._cli.results import draw, event_fields, event_rows, wants_json
 from mtjax._cli.table import TableWriter
 from mtjax._rules.decision import Stretch
-from mtjax._rules.live.events import EventMerger
+from mtjax._rules.live.events import EventMerger, warn_of_remainder
 from mtjax._rules.live.overview import Overview
 from mtjax.io._atomic import atomic_write
 from mtjax.io._recordings.raw import SampleType
@@ -43,7 +44,9 @@ def _standard_input(options: Namespace) -> Iterator[np.ndarray]:
         warn(f"The input ended {len(rest)} bytes into a snapshot. Check --raw and --raw-channels.")
 
 
-def _source(options: Namespace) -> tuple[Iterator[np.ndarray], int | None, int, float | None]:
+def _source(
+    options: Namespace, breaks: Breaks
+) -> tuple[Iterator[np.ndarray], int | None, int, float | None]:
     """The blocks; how many snapshots they hold, if that is known; the channels; and the rate."""
     if options.recording == "-":
         if not options.raw or options.columns or options.iq or options.channels_as_rows:
@@ -53,6 +56,7 @@ def _source(options: Namespace) -> tuple[Iterator[np.ndarray], int | None, int, 
             )
         return _standard_input(options), None, options.raw_channels or 1, options.sample_rate
     opened = open_named(options.recording, options)
+    breaks.add(opened.breaks, 0, 0)
     rate = options.sample_rate or opened.sample_rate
     blocks = (described(block, opened.names, rate) for block in opened.samples.blocks())
     return blocks, *opened.samples.shape, rate
@@ -93,17 +97,17 @@ def run(options: Namespace) -> None:
         if output:
             check_output(output, [*inputs, other])
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
-    blocks, size, channels, rate = _source(options)
+    blocks, size, channels, rate = _source(options, breaks := Breaks())
     rolling = _rolling(options, size, channels, rate)
     n, axis = rolling.n, rolling.model.cell_axis()
     hop = options.hop or max(1, n // 4)
-    merger, overview = EventMerger(n, hop, rate, axis), Overview((size or 0) // hop)
+    merger, overview = EventMerger(n, hop, rate, axis, breaks), Overview((size or 0) // hop)
     windows = decided = 0
     stdout = contextlib.nullcontext(sys.stdout)
     with atomic_write(options.output, "w") if options.output else stdout as file:
         fields = event_fields(rolling.model.cell_count(), axis)
         table = TableWriter(file, fields, as_json=wants_json(options))
-        for stretch in rolling.along(blocks, hop):
+        for stretch in rolling.along(blocks, hop, breaks):
             table.write(event_rows(merger.feed(stretch)))
             file.flush()
             windows, decided = (
@@ -114,9 +118,10 @@ def run(options: Namespace) -> None:
                 overview.feed(_over_threshold(stretch, rolling.rule))
         table.write(event_rows(merger.finish()))
         table.close()
+    warn_of_remainder(breaks.size, n, hop)
     if figure:
         rule = replace(cast(mt.Rule, rolling.rule), threshold=np.float32(1))
-        draw(figure, overview.kept(), rule, rate, "statistic ÷ threshold")
+        draw(figure, overview.kept(breaks if rate else None), rule, rate, "statistic ÷ threshold")
     alpha = cast(mt.NeymanPearson, rolling.criterion).alpha
     summary = (
         f"{table.count:,} event(s), timed in {'seconds' if rate else 'snapshots'}. Decided "

@@ -4,7 +4,7 @@ import functools
 from argparse import Namespace
 
 import mtjax as mt
-from mtjax._base.channels import described, names_of, rate_of
+from mtjax._base.channels import breaks_of, described, names_of, rate_of
 from mtjax._cli.choices import criterion_of, model_of
 from mtjax._cli.inputs import check_output, recordings_of, with_rows
 from mtjax._cli.report import reported
@@ -27,7 +27,10 @@ def run(options: Namespace) -> None:
     x0 = with_rows(x0, options.rows)
     if options.sample_rate:
         x0, x1 = (
-            x and [described(part, names_of(part), options.sample_rate) for part in x]
+            x
+            and [
+                described(part, names_of(part), options.sample_rate, breaks_of(part)) for part in x
+            ]
             for x in (x0, x1)
         )
     model = model_of(options, x0[0].shape[-1], rate_of(x0), has_h1=x1 is not None)

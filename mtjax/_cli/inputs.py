@@ -77,11 +77,11 @@ def _as_label(text: str) -> Any:
     return text if number is None else number
 
 
-def of_one_class(names: str, options: Namespace, **request: Any) -> list[np.ndarray]:
+def of_one_class(names: str, options: Namespace) -> list[np.ndarray]:
     """The recordings, or arrays of trials, in these files."""
     found = []
     for name in listed(names):
-        opened = open_named(name, options, trials=True, **request)
+        opened = open_named(name, options, trials=True)
         x, length = opened.array(), opened.trial_length
         found.append(
             described(x.reshape(-1, length, x.shape[1]), None, rate_of(x)) if length else x
@@ -119,6 +119,11 @@ def _by_label(names: str, options: Namespace) -> tuple[Any, Any]:
             runs.typical_length >= options.n if options.command == "compare" else options.lags
         )
         edges = runs.edges[1:-1] if has_lags else runs.edges[:0]
+        if (
+            Joins.of(np.diff([0, *(row for row, _ in one.breaks), len(x)])).typical_length
+            >= 2 * options.n
+        ):
+            edges = np.union1d(edges, [row for row, _ in one.breaks]).astype(int)
         for rows, part in zip(np.split(is_h1, edges), np.split(np.asarray(x), edges), strict=True):
             for k in set(rows.tolist()):
                 found[k].append(described(part[rows == k], one.names, one.sample_rate))

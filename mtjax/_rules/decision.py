@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from mtjax._base.pytree import Pytree
+from mtjax._base.pytree import Pytree, replace
 from mtjax._base.types import PerTrial
 from mtjax._base.warn import warn
 
@@ -21,7 +21,8 @@ class Decision(Pytree):
         pvalue: P(T ≥ statistic) under H0, from the calibration that gave the threshold.
         reject: whether T is above the threshold, which decides for H1. False if not valid.
         ess: the effective sample size of the trial's weights; n for a test that has none.
-        valid: False if the trial holds a NaN or a filled gap, or no snapshot with any weight.
+        valid: False if the trial holds a NaN, a filled gap or a break in time, or no
+            snapshot with any weight.
     """
 
     statistic: PerTrial
@@ -39,6 +40,18 @@ class Stretch(NamedTuple):
     cells: Float[np.ndarray, "windows K"] | None
 
 
+def without_windows(stretch: Stretch, is_out: Bool[np.ndarray, " windows"]) -> Stretch:
+    """With these windows not valid."""
+    if not is_out.any():
+        return stretch
+    fields = {
+        name: np.where(is_out, False if value.dtype == bool else np.nan, value)
+        for name, value in vars(stretch.decision).items()
+    }
+    cells = None if stretch.cells is None else np.where(is_out[:, None], np.nan, stretch.cells)
+    return Stretch(stretch.starts, replace(stretch.decision, **fields), cells)
+
+
 def joined(stretches: Sequence[Stretch]) -> Stretch:
     """One stretch from several."""
     return jax.tree.map(lambda *parts: np.concatenate(parts), *stretches)
@@ -49,7 +62,8 @@ def warn_of_invalid(valid: Bool[Array | np.ndarray, "*batch"]) -> None:
     if invalid := np.count_nonzero(~np.asarray(valid)):
         warn(
             f"{invalid} of {valid.size} trials hold a NaN, a gap that was filled with zeros or "
-            "one repeated snapshot, or nothing but overflowing snapshots. They have valid=False, a "
+            "one repeated snapshot, a break in time, or nothing but overflowing snapshots. They "
+            "have valid=False, a "
             "NaN statistic and reject=False; repair them or leave them out.",
             RuntimeWarning,
         )

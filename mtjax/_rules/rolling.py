@@ -8,7 +8,16 @@ import jax
 import numpy as np
 
 from mtjax._base.arrays import to_host, working_dtype
-from mtjax._base.channels import Names, by_name, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._base.breaks import Breaks
+from mtjax._base.channels import (
+    Names,
+    breaks_of,
+    by_name,
+    names_of,
+    rate_of,
+    unwrapped,
+    warn_of_rates,
+)
 from mtjax._base.gaps import Gaps
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace
@@ -21,9 +30,16 @@ from mtjax._method.criteria import Criterion, check_goal
 from mtjax._method.families import Constant
 from mtjax._models.base import make_request
 from mtjax._models.noise_only import NoiseOnlyModel
-from mtjax._rules.decision import Decision, Stretch, joined, undecided, warn_of_invalid
+from mtjax._rules.decision import (
+    Decision,
+    Stretch,
+    joined,
+    undecided,
+    warn_of_invalid,
+    without_windows,
+)
 from mtjax._rules.fit import rule_for
-from mtjax._rules.live.events import Event, EventMerger
+from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
 from mtjax._rules.live.monitor import Source, is_in_blocks
 from mtjax._rules.live.tracker import FEWEST_WINDOWS, Tracker
 from mtjax._rules.rule import Rule
@@ -149,7 +165,7 @@ class Rolling:
 
     @internal
     def stretches(
-        self, blocks: Iterable[RecordingLike], hop: int | None
+        self, blocks: Iterable[RecordingLike], hop: int | None, breaks: Breaks
     ) -> Iterator[Iterator[Stretch]]:
         """For each block, the decisions on the windows that end in it."""
         hop, tracker = self.n if hop is None else check_count("hop", hop), None
@@ -164,21 +180,23 @@ class Rolling:
                 tracker = Tracker(
                     self._learn, trial, hop, self.memory, self.model.cell_count(), self._start
                 )
-            yield self._told_of_gaps(tracker, x)
+            breaks.add(breaks_of(block), tracker.position, len(x))
+            yield self._told_of_gaps(tracker, x, breaks)
 
-    def _told_of_gaps(self, tracker: Tracker, x: np.ndarray) -> Iterator[Stretch]:
+    def _told_of_gaps(self, tracker: Tracker, x: np.ndarray, breaks: Breaks) -> Iterator[Stretch]:
         valid: list[Any] = [np.ones(0, bool)]
         for stretch in tracker.push(x):
+            stretch = without_windows(stretch, breaks.are_crossed(stretch.starts, self.n))
             valid.append(stretch.decision.valid[: None if tracker.rule else 0])
             release_pages(x)
             yield stretch
         warn_of_invalid(np.concatenate(valid))
 
     @internal
-    def along(self, recording: Source, hop: int | None) -> Iterator[Stretch]:
+    def along(self, recording: Source, hop: int | None, breaks: Breaks) -> Iterator[Stretch]:
         """The decisions on a whole recording, some at a time."""
         source: Any = unwrapped(recording)
-        for found in self.stretches(source if is_in_blocks(source) else [source], hop):
+        for found in self.stretches(source if is_in_blocks(source) else [source], hop, breaks):
             yield from found
         if self.rule is None:
             step = -(-self.memory // 8)
@@ -196,7 +214,7 @@ class Rolling:
 
     def slide(self, recording: Source, *, hop: int | None = None) -> Decision:
         """As `Rule.slide`: decide on the windows that start at 0, hop, 2·hop, …"""
-        return self._decisions(self.along(recording, hop))
+        return self._decisions(self.along(recording, hop, Breaks()))
 
     def stream(
         self, blocks: Iterable[RecordingLike], *, hop: int | None = None
@@ -204,7 +222,7 @@ class Rolling:
         """As `Rule.stream`: for each block, `(m, p)`, the windows that end in it, if any."""
         given = unwrapped(blocks)
         given = [given] if given is not blocks and hasattr(given, "shape") else given
-        return map(self._decisions, self.stretches(given, hop))
+        return map(self._decisions, self.stretches(given, hop, Breaks()))
 
     def events(
         self, recording: Source, *, hop: int | None = None, sample_rate: float | None = None
@@ -212,6 +230,9 @@ class Rolling:
         """As `Rule.events`: the alarms of `slide`, merged."""
         recording, hop = unwrapped(recording), self.n if hop is None else check_count("hop", hop)
         rate = getattr(recording, "sample_rate", None) if sample_rate is None else sample_rate
-        merger = EventMerger(self.n, hop, rate, self.model.cell_axis())
-        found = [event for stretch in self.along(recording, hop) for event in merger.feed(stretch)]
+        merger = EventMerger(self.n, hop, rate, self.model.cell_axis(), breaks := Breaks())
+        found = [
+            event for part in self.along(recording, hop, breaks) for event in merger.feed(part)
+        ]
+        warn_of_remainder(breaks.size, self.n, hop)
         return found + merger.finish()

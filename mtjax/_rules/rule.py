@@ -13,6 +13,7 @@ from jax import Array
 
 from mtjax._base.arrays import as_array
 from mtjax._base.axis import Axis
+from mtjax._base.breaks import Breaks
 from mtjax._base.channels import unwrapped
 from mtjax._base.gaps import Gaps
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
@@ -31,7 +32,7 @@ from mtjax._method.weighted import Evaluation
 from mtjax._rules.decision import Decision, joined, warn_of_invalid
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.inputs import Expected
-from mtjax._rules.live.events import Event, EventMerger
+from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
 from mtjax._rules.live.monitor import Monitor, Source, stretches, traced_slide
 from mtjax._rules.report import Report, describe, make_report, tabulate
 from mtjax._statistics.statistic import Test
@@ -152,17 +153,20 @@ class Rule(Pytree):
     ) -> list[Event]:
         """The alarms of `slide`, merged where their windows overlap, touch or follow each other.
 
-        Times are in seconds if `sample_rate` is given, or the recording knows its own.
+        Times are in seconds if `sample_rate` is given, or the recording knows its own. It warns
+        of snapshots at the end that fill no window.
         """
         recording, hop = unwrapped(recording), self.expected().hop(hop)
         own = getattr(recording, "sample_rate", None)
-        merger = EventMerger(self.n, hop, own if sample_rate is None else sample_rate, self.axis())
+        rate, breaks = own if sample_rate is None else sample_rate, Breaks()
+        merger = EventMerger(self.n, hop, rate, self.axis(), breaks)
         self.expected().warn_of_rate(None if sample_rate == own else sample_rate)
         found, valid = [], []
-        for stretch in stretches(self, recording, hop):
+        for stretch in stretches(self, recording, hop, breaks=breaks):
             found += merger.feed(stretch)
             valid.append(stretch.decision.valid)
         warn_of_invalid(np.concatenate(valid))
+        warn_of_remainder(breaks.size, self.n, hop)
         return found + merger.finish()
 
     def drift(self, x: TrialsLike) -> Drift | None:

@@ -52,7 +52,8 @@ def explained(path: object, kind: str) -> Iterator[None]:
                 f"{path}: there is not enough free memory to read it. Free some, or convert it to "
                 ".npy, which is memory-mapped."
             ) from error
+        reason = printable(" ".join(str(error).split()).rstrip(".")[:300])
         raise ValueError(
-            f"{path}: it cannot be read as {kind}. It may be another format, truncated or damaged. "
-            "Check its extension, or copy or export it again."
+            f"{path}: it cannot be read as {kind}{f' ({reason})' * bool(reason)}. It may be "
+            "another format, truncated or damaged. Check its extension, or copy or export it again."
         ) from error

@@ -10,14 +10,18 @@ import numpy as np
 from mtjax._base.channels import usable_names
 from mtjax._base.options import check_count
 from mtjax.io._limits import FormatError, explained
+from mtjax.io._recordings.edf import open_edf
 from mtjax.io._recordings.hdf5 import open_hdf5
 from mtjax.io._recordings.matlab import open_classic_mat
+from mtjax.io._recordings.matlab_hdf5 import open_hdf5_mat
 from mtjax.io._recordings.numpy_files import open_npy, open_npz
 from mtjax.io._recordings.raw import RAW_EXTENSIONS, open_raw
 from mtjax.io._recordings.samples import Opened, Request, Samples, column_index
+from mtjax.io._recordings.screen import is_time, screened, with_clock
 from mtjax.io._recordings.sigmf import SIGMF_EXTENSIONS, open_sigmf, sigmf_files
-from mtjax.io._recordings.signals import open_edf, open_sound
+from mtjax.io._recordings.sound import open_sound
 from mtjax.io._text.declared import open_declared
+from mtjax.io._text.layout import find_table
 from mtjax.io._text.lines import TextFile, is_text
 from mtjax.io._text.sheets import open_xlsx
 from mtjax.io._text.table import open_table
@@ -31,7 +35,8 @@ def _open_text(path: Path, request: Request) -> Opened:
         return declared
     if request.variable is not None:
         raise FormatError(_NO_VARIABLES)
-    return open_table(file, request)
+    table = find_table(file, request.skip_rows, request.decimal)
+    return open_table(table, lambda body: body.in_text(file), request)
 
 
 def _open_mat(path: Path, request: Request) -> Opened:
@@ -47,9 +52,7 @@ def _open_mat(path: Path, request: Request) -> Opened:
             return _open_text(path, request)
         version = matlab.matfile_version(file)[0]
     return (
-        open_hdf5(path, request, is_matlab=True)
-        if version == 2
-        else open_classic_mat(path, request, version)
+        open_hdf5_mat(path, request) if version == 2 else open_classic_mat(path, request, version)
     )
 
 
@@ -57,7 +60,7 @@ _READERS: dict[str, Reader] = {
     ".npy": open_npy,
     ".npz": open_npz,
     ".mat": _open_mat,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf"), open_hdf5),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nc", ".nwb"), open_hdf5),
     **dict.fromkeys((".wav", ".flac"), open_sound),
     **dict.fromkeys((".edf", ".bdf"), open_edf),
     **dict.fromkeys(SIGMF_EXTENSIONS, open_sigmf),
@@ -82,15 +85,15 @@ def read(
 ) -> np.ndarray:
     """Read a recording as a NumPy array `(N, p)`, with snapshots as rows.
 
-    The extension names the format: NumPy, MATLAB, HDF5, WAV, FLAC, EDF, BDF, SigMF, raw IQ, .xlsx,
-    or text. A lone vector is one channel. Nothing is ever unpickled.
+    The extension names the format: NumPy, MATLAB, HDF5, NetCDF-4, NWB, WAV, FLAC, EDF, BDF, SigMF,
+    raw IQ, .xlsx, or text. A lone vector is one channel. Nothing is ever unpickled.
 
     Args:
         path: the file.
         variable: what to take from a file that holds several: an array such as "rec.data", a
             sheet, or a recording of an archive.
-        columns: the channels to keep, by name or by position from 0. Without it, a table's column
-            that is a time, index or label is left out, with a warning.
+        columns: the channels to keep, by name or by position from 0. Without it, a column
+            that is a time, index, label or trigger is left out, with a warning.
         channels_as_rows: the file has a row for each channel.
         iq: the columns are I₁, Q₁, I₂, Q₂, … of complex channels.
         decimal: "." or ",", for text that is ambiguous.
@@ -99,7 +102,8 @@ def read(
         raw_channels: how many channels those samples interleave. By default one.
 
     Returns:
-        A `Recording` if the file gives channel names or a sample rate, and else a plain array.
+        A `Recording` if the file gives channel names, a sample rate or a break in time, and else a
+        plain array.
 
     Raises:
         ValueError: if the file is damaged, ambiguous, or larger than half of the memory.
@@ -165,15 +169,20 @@ def _chosen(opened: Opened, request: Request) -> Opened:
         else ("",) * samples.shape[1]
     )
     label = None if request.label is None else column_index(request.label, names)
-    if request.columns is None and label is None:
-        return opened._replace(samples=samples, names=names)
-    columns = (
-        [k for k in range(len(names)) if k != label] if request.columns is None else request.columns
-    )
-    places = [column_index(column, names) for column in columns]
+    places = [k for k in range(len(names)) if k != label]
+    if request.columns is not None:
+        places = [column_index(column, names) for column in request.columns]
+    for k in [k for k, name in enumerate(names) if request.columns and is_time(name)][:1]:
+        opened = with_clock(opened, samples.columns([k]).whole()[:, 0], [names[k]])
     labels = None if label is None else np.asarray(samples.columns([label]).whole())[:, 0].real
-    names = tuple(names[k] for k in places)
-    return opened._replace(samples=samples.columns(places), names=names, labels=labels)
+    if places != list(range(len(names))):
+        samples, names = samples.columns(places), tuple(names[k] for k in places)
+    opened = opened._replace(samples=samples, names=names, labels=labels)
+    return (
+        screened(opened, places)
+        if request.columns is None and any(names) and samples.shape[0]
+        else opened
+    )
 
 
 def _paired(opened: Opened) -> Opened:
@@ -196,4 +205,4 @@ def _paired(opened: Opened) -> Opened:
         if names and all(names)
         else None
     )
-    return opened._replace(samples=samples, names=names)
+    return opened._replace(samples=samples, names=names, unscreened=None)

@@ -17,6 +17,7 @@ from mtjax._comparison import compare
 from mtjax._rules.live import slider
 
 pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+INPUTS = Path(__file__).parents[1] / "io/recordings/inputs/declared"
 
 
 @pytest.fixture
@@ -220,6 +221,48 @@ def test_apply_matches_names_and_writes_events(files, capsys):
     expected = pd.DataFrame(mt.load("rule.npz").events(x, hop=5, sample_rate=50))
     np.testing.assert_allclose(found, expected.drop(columns="cell"), 1e-5)
     assert ((found.start <= 6) & (found.end >= 7)).any()
+
+
+@pytest.mark.parametrize(("name", "seconds"), [("gap.csv", 66.0), ("gap.sigmf-meta", 61.5)])
+@pytest.mark.filterwarnings("ignore::mtjax.DriftWarning", "ignore:Left out")
+def test_events_carry_the_files_time_and_no_window_crosses_a_break(files, capsys, name, seconds):
+    x = mt.io.read(INPUTS / name)
+    noise = x[:1400]
+    loud = 3 * np.asarray(noise)
+    rule = mt.fit(noise, loud, mt.NeymanPearson(1e-4), n=30, family=mt.Constant)
+    mt.save("rule.npz", rule)
+    with pytest.warns(RuntimeWarning, match="2 of 198 trials"):
+        (event,) = rule.events(x, hop=10)
+    assert event.start == pytest.approx(seconds, abs=30 / x.sample_rate)
+    with warnings.catch_warnings(action="ignore"), pytest.warns(UserWarning, match="last 20 snap"):
+        rule.events([x[:1000], x[1000:]])
+    assert run(f"apply rule.npz {INPUTS / name} --hop 10 --events") == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out)).start.tolist() == [event.start]
+    assert run(f"apply rule.npz {INPUTS / name} --hop 10") == 0
+    starts = pd.read_csv(io.StringIO(capsys.readouterr().out)).start
+    assert {*range(0, 1971, 10)} - {*starts} == {980, 990}
+
+
+@pytest.mark.parametrize("is_named", [True, False])
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_a_rule_that_was_fitted_with_a_trigger_keeps_working(files, capsys, is_named):
+    frames = [pd.DataFrame(x.round(3), columns=["a", "Marker", "c"]) for x in files]
+    frames[0].to_csv("x.csv", index=False)
+    rule = mt.fit(*(x if is_named else x.to_numpy() for x in frames), mt.NeymanPearson(0.05), n=10)
+    mt.save("rule.npz", rule)
+    x, expected = mt.io.read("x.csv"), rule.slide(frames[0]).statistic
+    assert x.shape == (1000, 2)
+    np.testing.assert_allclose(rule.slide(x).statistic, expected, 1e-6)
+    np.testing.assert_allclose(rule(x[10:20]).statistic, expected[1], 1e-4)
+    assert mt.calibrate(rule, h0=x).channels == 3
+    assert run("apply rule.npz x.csv") == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out)).statistic
+    np.testing.assert_allclose(found, expected, 1e-4)
+
+
+def test_a_merged_label_names_all_its_rows(files, capsys):
+    assert run(f"fit {INPUTS}/merged.xlsx --label class --h1-label rest -n 10 -o rule.npz") == 0
+    assert "Fitted on 100 and 100 snapshots" in capsys.readouterr().out
 
 
 def test_the_users_text_stays_text(files, capsys):

@@ -7,12 +7,16 @@ from typing import cast
 import numpy as np
 
 from mtjax._base.axis import Axis
+from mtjax._base.breaks import Breaks
+from mtjax._base.warn import warn
 from mtjax._rules.decision import Stretch
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Event:
     """A run of alarms. Its times are in seconds if the sample rate is known, else in snapshots.
+
+    They count from the first snapshot. Seconds include what a file says is missing at its breaks.
 
     Attributes:
         start: where its first window begins.
@@ -41,9 +45,11 @@ class LocatedEvent(Event):
     coordinate: float
 
 
-def _runs(stretch: Stretch, n: int, reach: int) -> Iterator[Event]:
+def _runs(stretch: Stretch, n: int, reach: int, breaks: Breaks) -> Iterator[Event]:
     alarms, decision = np.flatnonzero(stretch.decision.reject), stretch.decision
-    for run in np.split(alarms, 1 + np.flatnonzero(np.diff(stretch.starts[alarms]) > reach)):
+    starts = stretch.starts[alarms]
+    is_apart = (np.diff(starts) > reach) | (np.diff(breaks.piece(starts)) > 0)
+    for run in np.split(alarms, 1 + np.flatnonzero(is_apart)):
         if len(run):
             top = run[np.argmax(decision.statistic[run])]
             yield Event(
@@ -57,21 +63,24 @@ def _runs(stretch: Stretch, n: int, reach: int) -> Iterator[Event]:
 
 
 class EventMerger:
-    """Joins alarms whose windows overlap, touch, or follow each other."""
+    """Joins alarms whose windows overlap, touch, or follow each other, but not across a break."""
 
-    def __init__(self, n: int, hop: int, sample_rate: float | None, axis: Axis | None) -> None:
+    def __init__(
+        self, n: int, hop: int, sample_rate: float | None, axis: Axis | None, breaks: Breaks
+    ) -> None:
         if sample_rate is not None and (np.ndim(sample_rate) or not 0 < sample_rate < np.inf):
             raise ValueError(f"sample_rate must be a positive number, but is {sample_rate}.")
         self.n, self.reach, self.sample_rate = n, max(n, hop), sample_rate
-        self.axis = axis
+        self.axis, self.breaks = axis, breaks
         self.open: Event | None = None
 
     def feed(self, stretch: Stretch) -> list[Event]:
         """The events that these windows have shown to be over."""
         closed = []
-        for event in _runs(stretch, self.n, self.reach):
-            last = self.open
-            if last and event.start - (last.end - self.n) <= self.reach:
+        for event in _runs(stretch, self.n, self.reach, self.breaks):
+            last, piece = self.open, self.breaks.piece
+            is_near = last and event.start - (last.end - self.n) <= self.reach
+            if last and is_near and piece(int(last.start)) == piece(int(event.start)):
                 top = event if event.peak > last.peak else last
                 least = min(event.pvalue, last.pvalue)
                 self.open = dataclasses.replace(top, start=last.start, end=event.end, pvalue=least)
@@ -90,8 +99,19 @@ class EventMerger:
         """The event that is still open."""
         event, self.open, rate = self.open, None, self.sample_rate
         if event and rate:
-            start, end, peak = (t / rate for t in (event.start, event.end, event.peak_start))
+            missing = float(self.breaks.missing_before(int(event.start)))
+            rows = (event.start, event.end, event.peak_start)
+            start, end, peak = ((row + missing) / rate for row in rows)
             event = dataclasses.replace(event, start=start, end=end, peak_start=peak)
         if event and self.axis:
             event = LocatedEvent(**vars(event), coordinate=self.axis.coordinates[event.cell or 0])
         return [event] if event else []
+
+
+def warn_of_remainder(size: int, n: int, hop: int) -> None:
+    """Say if a recording of this length ends in snapshots that no window covers."""
+    if count := max((size - n) % hop - max(hop - n, 0), 0):
+        warn(
+            f"The last {count:,} snapshots fill no window of {n}, so an event in them is not "
+            "found. A smaller hop leaves fewer."
+        )

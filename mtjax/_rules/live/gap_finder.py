@@ -4,8 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from mtjax._base.gaps import Gaps
-from mtjax._base.pytree import replace
-from mtjax._rules.decision import Stretch
+from mtjax._rules.decision import Stretch, without_windows
 
 
 class GapFinder:
@@ -42,9 +41,4 @@ class GapFinder:
         if places[-1] < stretch.starts[0]:
             return stretch
         is_out = places[np.searchsorted(places, stretch.starts + self.n) - 1] >= stretch.starts
-        fields = {
-            name: np.where(is_out, False if value.dtype == bool else np.nan, value)
-            for name, value in vars(stretch.decision).items()
-        }
-        cells = None if stretch.cells is None else np.where(is_out[:, None], np.nan, stretch.cells)
-        return Stretch(stretch.starts, replace(stretch.decision, **fields), cells)
+        return without_windows(stretch, is_out)

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mtjax._base.arrays import to_host
-from mtjax._base.channels import Recording, names_of, rate_of, unwrapped
+from mtjax._base.breaks import Breaks
+from mtjax._base.channels import Recording, breaks_of, names_of, rate_of, unwrapped
 from mtjax._base.joins import Joins
 from mtjax._base.running.in_place import release_pages
 from mtjax._base.running.progress import progress
@@ -21,7 +22,7 @@ from mtjax._base.warn import warn
 from mtjax._base.windows import Windows
 from mtjax._drift.statistic_watch import StatisticWatch
 from mtjax._drift.watch import Drift, DriftWarning
-from mtjax._rules.decision import Decision, Stretch, undecided
+from mtjax._rules.decision import Decision, Stretch, undecided, without_windows
 from mtjax._rules.live.gap_finder import GapFinder
 from mtjax._rules.live.slider import Slider
 
@@ -69,8 +70,10 @@ def decide_windows(
 class Monitor:
     """Takes a recording in blocks, checks them, and warns once if the noise drifts."""
 
-    def __init__(self, rule: "Rule", hop: int | None, total: int | None) -> None:
-        self.rule, self.expected = rule, rule.expected()
+    def __init__(
+        self, rule: "Rule", hop: int | None, total: int | None, breaks: Breaks | None = None
+    ) -> None:
+        self.rule, self.expected, self.breaks = rule, rule.expected(), breaks or Breaks()
         self.hop = self.expected.hop(hop)
         self.slider = Slider(
             functools.partial(decide_windows, rule),
@@ -102,9 +105,11 @@ class Monitor:
             return
         origin, watched = self.position, 0
         self.position += len(block)
+        self.breaks.add(breaks_of(given), origin, len(block))
         for stretch in self.slider.push(block):
             end = int(stretch.starts[-1]) + self.rule.n - origin
             is_in_gap, first, watched = self.finder.rows(block, watched, end, origin), watched, end
+            stretch = without_windows(stretch, self.breaks.are_crossed(stretch.starts, self.rule.n))
             self.last = stretch = self.finder.without_gaps(stretch)
             apart = slice(-(stretch.starts[0] // self.hop) % self.stride, None, self.stride)
             text = (
@@ -154,30 +159,37 @@ class Monitor:
         return undecided(np.empty(0, int), self.rule.test.cell_count(), self.rule.threshold.dtype)
 
 
-def _up_to_breaks(monitor: Monitor, block: Any, breaks: list[int]) -> Iterator[Stretch]:
-    """Push a block, and start anew at each break in it. Those are popped off the list's end."""
-    while breaks and (size := breaks[-1] - monitor.position) <= len(block):
+def _up_to_joins(monitor: Monitor, block: Any, joins: list[int]) -> Iterator[Stretch]:
+    """Push a block, and start anew at each join in it. Those are popped off the list's end."""
+    while joins and (size := joins[-1] - monitor.position) <= len(block):
         yield from monitor.push(block[:size])
-        monitor.slider.restart(breaks.pop())
+        monitor.slider.restart(joins.pop())
         block = block[size:]
     yield from monitor.push(block)
 
 
 def stretches(
-    rule: "Rule", source: Source, hop: int | None, joins: Joins | None = None
+    rule: "Rule",
+    source: Source,
+    hop: int | None,
+    joins: Joins | None = None,
+    breaks: Breaks | None = None,
 ) -> Iterator[Stretch]:
-    """The decisions on all the windows, some at a time. No window crosses one of `joins`."""
+    """The decisions on all the windows, some at a time.
+
+    Windows start anew at each of `joins`. `breaks` learns those of the blocks, and their length.
+    """
     blocks: Any
-    total, breaks = (None, []) if joins is None else (joins.size, joins.edges[-2:0:-1].tolist())
+    total, ahead = (None, []) if joins is None else (joins.size, joins.edges[-2:0:-1].tolist())
     blocks = source = unwrapped(source)
     if not is_in_blocks(source):
         blocks = [source if hasattr(source, "shape") else to_host(cast(Any, source))]
         total = len(blocks[0]) if blocks[0].shape else 0
-    monitor = Monitor(rule, hop, total)
+    monitor = Monitor(rule, hop, total, breaks)
     count = None if total is None else max(0, (total - rule.n) // monitor.hop + 1)
     with progress("Deciding", count, "windows") as show:
         for block in blocks:
-            for stretch in _up_to_breaks(monitor, block, breaks):
+            for stretch in _up_to_joins(monitor, block, ahead):
                 yield stretch
                 show(stretch.starts[-1] // monitor.hop + 1)
     monitor.finish()

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, cast
 import jax
 import numpy as np
 
+from mtjax._base.breaks import Breaks
 from mtjax._base.extras import require
 from mtjax._rules.decision import Stretch, joined
 from mtjax._rules.rule import Rule
@@ -36,9 +37,12 @@ class Overview:
             self.feed(whole)
             self.group = 2 * group
 
-    def kept(self) -> Stretch:
-        """All that was kept."""
-        return joined(self.parts)
+    def kept(self, breaks: Breaks | None = None) -> Stretch:
+        """All that was kept. With `breaks`, the starts include the time that is missing."""
+        whole = joined(self.parts)
+        if breaks is None or (np.diff(breaks.missing) < 0).any():  # a clock that is set back
+            return whole
+        return whole._replace(starts=whole.starts + breaks.missing_before(whole.starts))
 
 
 def cell_places(rule: Rule) -> tuple[np.ndarray, str]:

@@ -1,108 +1,166 @@
-"""HDF5 files, and MATLAB's of version 7.3, which are HDF5 with the axes reversed."""
+"""HDF5 files, among them NetCDF-4 and NWB: finding a dataset, and what is said about it."""
 
+import collections
 import functools
-import re
+import math
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
+from mtjax._base.channels import Names
 from mtjax._base.extras import require
-from mtjax.io._limits import FormatError, check_size
-from mtjax.io._recordings.matlab import unreadable
-from mtjax.io._recordings.samples import Opened, Request, as_rate
-from mtjax.io._recordings.variables import RATE_NAME, Variable, choose, open_variable
+from mtjax.io._limits import FormatError
+from mtjax.io._recordings.hdf5_datasets import in_physical_units, is_in_series, text_of
+from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate
+from mtjax.io._recordings.screen import is_time, with_clock
+from mtjax.io._recordings.variables import RATE_NAME, Variable, choose, oriented_variable
 
-_MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+")
 _NAME_ATTRIBUTES = ("channel_names", "ch_names", "channels", "columns")
-_MOST_DEPTH = 16
+_PANDAS = "pandas' own format: convert it with pandas.read_hdf(file, key).to_csv('x.csv')"
 
 
-def _text(value: object) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+def _items(file: Any) -> Iterator[tuple[str, Any]]:
+    """Each object once, by its shortest path, and by a link only if it has no other.
 
-
-def _numbers(dataset: Any, *, is_matlab: bool) -> np.ndarray:
-    fields = list(dataset.dtype.names or ())
-    is_complex = [name.lower() for name in fields] in (
-        ["real", "imag"],
-        ["re", "im"],
-        ["r", "i"],
-        ["i", "q"],
-    )
-    dtype = np.result_type(dataset.dtype[0], 1j) if is_complex else dataset.dtype
-    shape = dataset.shape[:: -1 if is_matlab else 1]
-    check_size(shape, dataset.dtype.itemsize + dtype.itemsize * bool(fields))
-    try:
-        x = np.asarray(dataset[()])
-    except OSError:
-        steps, filters = dataset.id.get_create_plist(), require("h5py", "io").h5z
-        if not all(
-            filters.filter_avail(steps.get_filter(k)[0]) for k in range(steps.get_nfilters())
-        ):
-            raise FormatError(
-                "it is compressed with a plugin. Import hdf5plugin before reading."
-            ) from None
-        raise
-    if is_complex:
-        parts, x = x, np.empty(x.shape, dtype)
-        x.real, x.imag = parts[fields[0]], parts[fields[1]]
-    return x.T if is_matlab else x
-
-
-def _walk(name: str, item: Any, depth: int, *, is_matlab: bool) -> Iterator[Variable]:
-    """The variables at or under this item."""
-    if item is None or depth > _MOST_DEPTH or item.attrs.get("MATLAB_empty"):
-        return
-    kind, is_nested = _text(item.attrs.get("MATLAB_class", "")), depth > 1
-    deeper = functools.partial(_walk, depth=depth + 1, is_matlab=is_matlab)
-    if "MATLAB_sparse" in item.attrs:
-        yield Variable(name, (), None, "sparse", len(item.get("data", ())), is_nested)
-    elif kind and kind not in ("struct", "cell", "logical") and not _MATLAB_NUMBERS.fullmatch(kind):
-        yield unreadable(name, kind, is_nested=is_nested)
-    elif not hasattr(item, "dtype"):
-        for key in (key for key in item if not (is_matlab and key.startswith("#"))):
-            yield from deeper(
-                f"{name}{('.' if is_matlab else '/') * bool(name)}{key}", item.get(key)
+    A link to an absent file stands for itself.
+    """
+    h5py, seen = require("h5py", "io"), set()
+    queue, links = collections.deque([("", file["/"])]), collections.deque[tuple[str, Any]]()
+    while queue or links:
+        name, item = (queue or links).popleft()
+        if item is None or item in seen:
+            continue
+        seen.add(item)
+        if not isinstance(item, h5py.Group) or "pandas_type" in item.attrs:
+            yield name, item
+            continue
+        for key in item:
+            link, path = item.get(key, getlink=True), f"{name}/{key}".lstrip("/")
+            found = item.get(key) if isinstance(link, h5py.HardLink) else _followed(item, key)
+            is_absent = found is None and isinstance(link, h5py.ExternalLink)
+            (queue if isinstance(link, h5py.HardLink) else links).append(
+                (path, link if is_absent else found)
             )
-    elif getattr(item, "shape", None) is None:
-        return
-    elif is_matlab and item.dtype.kind == "O":
-        parent, _, field = name.rpartition(".")
-        for k, reference in enumerate(item[()].ravel(), 1):
-            place = f"{name}{{{k}}}" if kind == "cell" else f"{parent}({k}).{field}"
-            yield from deeper(place, item.file[reference])
-    else:
-        parts = [item.dtype[field] for field in item.dtype.names or ()] or [item.dtype]
-        shape = item.shape[:: -1 if is_matlab else 1]
-        if kind != "logical" and all(part.kind in "iufc" for part in parts):
-            load = functools.partial(_numbers, item, is_matlab=is_matlab)
-            yield Variable.numeric(name, shape, load, is_nested=is_nested and is_matlab)
-        else:
-            size = 0 if parts[0].kind in "SUO" and len(parts) == 1 else item.size * len(parts)
-            yield Variable(name, shape, None, kind or "not numbers", size, is_nested)
 
 
-def open_hdf5(path: Path, request: Request, *, is_matlab: bool = False) -> Opened:
-    """One dataset, with a sample rate and names from its attributes or those of its groups."""
-    with require("h5py", "io").File(path, "r") as file:
-        variables = list(_walk("", file, 0, is_matlab=is_matlab))
-        if is_matlab:
-            return open_variable(variables, request, has_row_vectors=True)
-        item = file[choose(variables, request.variable).name]
-        opened = open_variable(variables, request._replace(variable=item.name))
-        attributes = {
-            key: value for owner in (file, item.parent, item) for key, value in owner.attrs.items()
-        }
-    rates = [as_rate(value) for key, value in attributes.items() if RATE_NAME.fullmatch(key)]
-    count = opened.samples.shape[0 if request.channels_as_rows else 1]
-    names = [
-        tuple(map(_text, value))
-        for key, value in attributes.items()
-        if key in _NAME_ATTRIBUTES and np.shape(value) == (count,)
-    ]
-    return opened._replace(
-        names=opened.names or next(iter(names), None),
-        sample_rate=rates[-1] if rates else opened.sample_rate,
+def _followed(group: Any, path: str) -> Any:
+    """The object there, or None."""
+    try:
+        return group.get(path)
+    except (RuntimeError, OSError, ValueError):  # links that lead round in a circle
+        return None
+
+
+def _describes_another(dataset: Any) -> bool:
+    """Whether it is an axis of NetCDF's, or anything of NWB's but the data of a series."""
+    if is_in_series(dataset):
+        return not dataset.name.endswith("/data")
+    return dataset.is_scale or "nwb_version" in dataset.file.attrs
+
+
+def _variable(name: str, item: Any) -> Variable:
+    if not hasattr(item, "attrs"):
+        return Variable(name, (), None, f"a link to the absent file {item.filename!r}", math.inf)
+    if getattr(item, "shape", None) is None:
+        is_pandas = "pandas_type" in item.attrs
+        return Variable(
+            name, (), None, _PANDAS if is_pandas else "no array", math.inf if is_pandas else 0
+        )
+    parts = [item.dtype[field] for field in item.dtype.names or ()] or [item.dtype]
+    if not any(part.kind in "iufc" for part in parts):
+        size = 0 if parts[0].kind in "SUO" and len(parts) == 1 else item.size * len(parts)
+        return Variable(name, item.shape, None, "not numbers", size)
+    found = Variable.numeric(name, item.shape, functools.partial(in_physical_units, item))
+    return found._replace(size=0) if _describes_another(item) else found
+
+
+def _owners(file: Any, name: str) -> list[Any]:
+    """A dataset and the groups around it, nearest first: where it lies, and then on the way
+    there."""
+    item = file[name]
+    places = [(item.file, item.name), (file, "/" + name)]
+    groups = (
+        _followed(root, str(up)) for root, path in places for up in PurePosixPath(path).parents
     )
+    return [item, *(group for group in groups if group is not None)]
+
+
+def _facts(owners: list[Any]) -> Iterator[tuple[str, Any]]:
+    """Their attributes and the datasets that may describe the data, nearest first."""
+    for owner in owners:
+        yield from ((key, owner.attrs[key]) for key in owner.attrs if _is_fact(key))
+        for key in owner if hasattr(owner, "keys") else ():
+            member: Any = _followed(owner, key) if _is_fact(key) or key == "starting_time" else None
+            if key == "starting_time" and member is not None:
+                yield "rate", member.attrs.get("rate")
+            elif hasattr(member, "dtype") and (member.size == 1 or member.dtype.kind in "SO"):
+                yield key, member[()]
+
+
+def _is_fact(key: str) -> bool:
+    return key in _NAME_ATTRIBUTES or bool(RATE_NAME.fullmatch(key))
+
+
+def _axes(dataset: Any) -> list[Any]:
+    """The dataset that labels each axis, or None: NetCDF's coordinates and NWB's timestamps."""
+    axes = [axis[0] if len(axis) else None for axis in dataset.dims]
+    if axes and is_in_series(dataset):
+        axes[0] = dataset.parent.get("timestamps")
+    return axes
+
+
+def _is_clock(axis: Any) -> bool:
+    if axis is None:
+        return False
+    name = PurePosixPath(axis.name or "").name
+    return is_time(name) or " since " in text_of(axis.attrs.get("units", ""))
+
+
+def _names(values: Any, count: int) -> Names | None:
+    return tuple(map(text_of, values)) if np.shape(values) == (count,) else None
+
+
+def _described(opened: Opened, file: Any, name: str, request: Request) -> Opened:
+    """With the names, the sample rate and the breaks that stand nearest to the dataset."""
+    axes: list[Any] = [*_axes(file[name]), None, None][:2][:: -1 if request.channels_as_rows else 1]
+    size, count = opened.samples.shape[:: -1 if request.channels_as_rows else 1]
+    facts = list(_facts(_owners(file, name)))
+    labels = [axes[1][()]] if axes[1] is not None and axes[1].dtype.kind in "SO" else []
+    labels += [value for key, value in facts if key in _NAME_ATTRIBUTES]
+    names = next(filter(None, (_names(values, count) for values in labels)), None)
+    opened = opened._replace(names=opened.names or names)
+    if _is_clock(axes[0]) and axes[0].shape == (size,) and axes[0].dtype.kind in "iuf":
+        unit = text_of(axes[0].attrs.get("units", "seconds" * is_in_series(axes[0])))
+        opened = with_clock(opened, in_physical_units(axes[0]), ["time", unit.partition(" ")[0]])
+    rates = (as_rate(value) for key, value in facts if RATE_NAME.fullmatch(key))
+    return opened._replace(sample_rate=opened.sample_rate or next(filter(None, rates), None))
+
+
+def open_hdf5(path: Path, request: Request) -> Opened:
+    """One dataset, in its physical units."""
+    with path.open("rb") as start:
+        if start.read(3) == b"CDF":
+            raise FormatError("it is classic NetCDF. Convert it with: nccopy -k nc4 old.nc new.nc")
+    with require("h5py", "io").File(path, "r") as file:
+        paths = (
+            []
+            if request.variable is None
+            else [request.variable, request.variable.replace(".", "/")]
+        )
+        found = [(p, item) for p in paths if hasattr(item := _followed(file, p), "dtype")][:1]
+        variables = [_variable(*pair) for pair in found or _items(file)]
+        chosen = choose(variables, found[0][0] if found else request.variable)
+        axes = _axes(file[chosen.name])
+        is_turned = len(axes) == 2 and _is_clock(axes[1]) and not _is_clock(axes[0])
+        opened = oriented_variable(chosen, request, None)
+        opened = _described(
+            opened,
+            file,
+            chosen.name,
+            request._replace(channels_as_rows=request.channels_as_rows or is_turned),
+        )
+    if is_turned and not request.channels_as_rows:
+        return opened._replace(samples=Samples.of(opened.samples.whole().T))
+    return opened

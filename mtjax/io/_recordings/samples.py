@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from mtjax._base.channels import Names, described
+from mtjax._base.breaks import Break
+from mtjax._base.channels import LeftOut, Names, described, needs_left_out
 from mtjax._base.joins import Joins
 from mtjax._base.running.in_place import release_pages
 from mtjax.io._limits import FormatError, check_size
@@ -19,7 +20,7 @@ class Request(NamedTuple):
 
     Attributes:
         label: a column to give apart, as it stands.
-        channels: how many are needed. Clocks are kept if only they make up that number.
+        trials: whether an array may have three axes.
     """
 
     variable: str | None = None
@@ -31,7 +32,6 @@ class Request(NamedTuple):
     raw: str | None = None
     raw_channels: int | None = None
     label: Column | None = None
-    channels: int | None = None
     trials: bool = False
 
 
@@ -102,6 +102,7 @@ class Opened(NamedTuple):
     Attributes:
         is_chosen: whether the reader has applied `columns`, `label` and `channels_as_rows` itself.
         trial_length: the rows in each trial, if the request allowed three axes and they were there.
+        unscreened: all the columns, their names, and the places of those that are no channels.
     """
 
     samples: Samples
@@ -110,6 +111,16 @@ class Opened(NamedTuple):
     labels: np.ndarray | None = None
     is_chosen: bool = False
     trial_length: int | None = None
+    breaks: tuple[Break, ...] = ()
+    unscreened: tuple[Samples, Names, tuple[int, ...]] | None = None
+
+    def as_fitted_on(self, names: Names | None, channels: int) -> "Opened":
+        """With the columns that are no channels, if a rule for these channels needs them."""
+        if self.unscreened:
+            samples, given, out = self.unscreened
+            if needs_left_out(tuple(given[k] for k in out), self.samples.shape[1], names, channels):
+                return self._replace(samples=samples, names=given, unscreened=None)
+        return self
 
     def joins(self) -> Joins:
         """Where one trial ends and the next begins."""
@@ -118,7 +129,14 @@ class Opened(NamedTuple):
 
     def array(self) -> np.ndarray:
         """What `read` gives."""
-        return described(self.samples.whole(), self.names, self.sample_rate)
+        left_out = None
+        if self.unscreened:
+            samples, names, out = self.unscreened
+            left_out = LeftOut(
+                np.array(samples.columns(out).whole()), tuple(names[k] for k in out), out
+            )
+        x = np.ascontiguousarray(self.samples.whole()) if left_out else self.samples.whole()
+        return described(x, self.names, self.sample_rate, self.breaks, left_out)
 
 
 def as_rate(value: object) -> float | None:

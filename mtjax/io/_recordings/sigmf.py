@@ -12,6 +12,7 @@ from typing import IO, Any, cast
 import numpy as np
 
 from mtjax.io._limits import FormatError, check_size
+from mtjax.io._recordings.captures import breaks_between, warn_of_unequal_starts
 from mtjax.io._recordings.raw import SampleType, mapped_bytes
 from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate
 
@@ -66,8 +67,12 @@ def _stacked(parts: Sequence[Samples]) -> Samples:
     return Samples((edges[-1], parts[0].shape[1]), parts[0].dtype, rows)
 
 
+def _metadata(fetch: Fetch, stem: str) -> dict[str, Any]:
+    return _json(_needed(fetch, stem + _META), stem + _META, "global")
+
+
 def _recording(fetch: Fetch, stem: str) -> Opened:
-    meta = _json(_needed(fetch, stem + _META), stem + _META, "global")
+    meta = _metadata(fetch, stem)
     fields, captures = meta["global"], meta.get("captures") or []
     if fields.get("core:metadata_only"):
         raise FormatError("it is metadata alone, and says that it has no samples.")
@@ -97,7 +102,11 @@ def _recording(fetch: Fetch, stem: str) -> Opened:
             f"it is truncated: its metadata speaks of more than the {samples.shape[0]:,} snapshots "
             "that there are. Copy it again."
         )
-    return Opened(samples, sample_rate=as_rate(fields.get("core:sample_rate")))
+    rate = as_rate(fields.get("core:sample_rate"))
+    breaks = [(row - offset, count) for row, count in breaks_between(captures, rate)]
+    return Opened(
+        samples, None, rate, breaks=tuple(b for b in breaks if 0 < b[0] < samples.shape[0])
+    )
 
 
 def _streams(fetch: Fetch, name: str) -> list[tuple[str, str | None]]:
@@ -110,9 +119,11 @@ def _streams(fetch: Fetch, name: str) -> list[tuple[str, str | None]]:
 def _collection(fetch: Fetch, name: str, find: Callable[[str], str]) -> Opened:
     parts: list[Opened] = []
     names: list[str] = []
+    firsts = {}
     for stem, digest in _streams(fetch, name):
         _check_hash(_needed(fetch, find(stem) + _META), digest, stem + _META)
         parts.append(_recording(fetch, find(stem)))
+        firsts[stem] = (_metadata(fetch, find(stem)).get("captures") or [{}])[0]
         count = parts[-1].samples.shape[1]
         names += [stem] if count == 1 else [f"{stem}[{k}]" for k in range(count)]
     forms = {(part.samples.shape[0], part.sample_rate) for part in parts}
@@ -127,7 +138,9 @@ def _collection(fetch: Fetch, name: str, find: Callable[[str], str]) -> Opened:
         dtype,
         lambda *span: np.hstack([part.samples.rows(*span) for part in parts]),
     )
-    return Opened(samples, tuple(names), rate)
+    warn_of_unequal_starts(firsts, rate)
+    breaks = sorted(dict(found for part in parts for found in part.breaks).items())
+    return Opened(samples, tuple(names), rate, breaks=tuple(breaks))
 
 
 def _archive(path: Path, variable: str | None) -> Opened:
@@ -200,7 +213,5 @@ def sigmf_files(path: Path) -> list[Path]:
     for stem in stems:
         names += [stem + _META, stem + _DATA]
         with contextlib.suppress(Exception):
-            names.append(
-                _dataset_name(stem, _json(_needed(fetch, stem + _META), stem, "global")["global"])
-            )
+            names.append(_dataset_name(stem, _metadata(fetch, stem)["global"]))
     return [_beside(path, name) for name in names]

@@ -12,6 +12,7 @@ from mtjax._base.channels import Names
 from mtjax._base.warn import warn
 from mtjax.io._limits import FormatError
 from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate
+from mtjax.io._recordings.screen import warn_of_left_out
 
 RATE_NAME = re.compile(
     r"fs|sr|s_?rate|sfreq|rate|sampl(e|ing)[ _]?(rate|freq(uency)?)(_?hz)?", re.I
@@ -25,7 +26,7 @@ class Variable(NamedTuple):
     Attributes:
         load: gives the array, or is None for what is no numeric array.
         kind: what that is instead.
-        size: how many numbers it may hold.
+        size: how many numbers it may hold, or 0 if they only describe another variable.
         is_nested: whether it is inside a struct, a cell or a group.
     """
 
@@ -79,11 +80,11 @@ def choose(variables: Sequence[Variable], name: str | None) -> Variable:
     if name is not None:
         return _named(variables, name)
     numeric = [v for v in variables if v.load and v.size > 1]
+    numeric = numeric or [v for v in variables if v.load and math.prod(v.shape) > 1]
     if not numeric:
         raise FormatError(
             f"it holds no numeric array to read, only {_listing(variables)}. Save the recording as "
-            f"a "
-            f"matrix."
+            "a matrix."
         )
     flat = [v for v in numeric if len(v.shape) < 3]
     flat = [v for v in flat if not v.is_nested] or flat or numeric
@@ -109,9 +110,10 @@ OF_THREE_AXES = (
 
 def as_matrix(x: np.ndarray, *, has_row_vectors: bool = False) -> tuple[np.ndarray, Names | None]:
     """A stored array as a matrix, with the names of its fields if it has any."""
-    names = x.dtype.names
-    if names and x.ndim == 1 and all(x.dtype[name].kind in "iufc" for name in names):
-        return structured_to_unstructured(x), names
+    fields = x.dtype.names or ()
+    if x.ndim == 1 and (names := tuple(name for name in fields if x.dtype[name].kind in "iufc")):
+        warn_of_left_out([(k, name) for k, name in enumerate(fields) if name not in names])
+        return structured_to_unstructured(x[list(names)]), names
     if x.dtype.kind not in "iufc" or x.ndim > 2:
         remedy = OF_THREE_AXES if x.ndim > 2 else "Save it as (snapshots, channels)."
         raise FormatError(
@@ -139,13 +141,21 @@ def oriented(
     )
 
 
+def oriented_variable(
+    chosen: Variable, request: Request, rate: float | None, *, has_row_vectors: bool = False
+) -> Opened:
+    """A numeric variable as a recording."""
+    if len(chosen.shape) > 2 + request.trials:
+        raise FormatError(f"{chosen} is no vector or matrix. {OF_THREE_AXES}")
+    x = cast(Callable[[], np.ndarray], chosen.load)()
+    return oriented(x, request, rate, has_row_vectors=has_row_vectors)
+
+
 def open_variable(
     variables: Sequence[Variable], request: Request, *, has_row_vectors: bool = False
 ) -> Opened:
     """The chosen variable, with the sample rate if one number beside it is named as that."""
     chosen = choose(variables, request.variable)
-    if len(chosen.shape) > 2 + request.trials:
-        raise FormatError(f"{chosen} is no vector or matrix. {OF_THREE_AXES}")
     family, rates = _as_path(chosen.name).rpartition(".")[0], []
     for variable in variables:
         parent, _, name = _as_path(variable.name).rpartition(".")
@@ -156,7 +166,5 @@ def open_variable(
             and RATE_NAME.fullmatch(name)
         ):
             rates.append((parent == family, as_rate(variable.load()) or 0))
-    x = cast(Callable[[], np.ndarray], chosen.load)()
-    return oriented(
-        x, request, max(rates, default=(0, 0))[1] or None, has_row_vectors=has_row_vectors
-    )
+    rate = max(rates, default=(0, 0))[1] or None
+    return oriented_variable(chosen, request, rate, has_row_vectors=has_row_vectors)

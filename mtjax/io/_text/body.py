@@ -7,16 +7,17 @@ import itertools
 import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mtjax._base.warn import warn
 from mtjax.io._limits import FormatError, check_size
 from mtjax.io._text.cells import SPACED_COMPLEX, has_cells, is_comment, split
-from mtjax.io._text.layout import Row, Table
+from mtjax.io._text.layout import OFTEN_EMPTY, Row, Table
 from mtjax.io._text.lines import TextFile
-from mtjax.io._text.numbers import decimal_marks, is_missing, is_number, parse
+from mtjax.io._text.numbers import as_values, decimal_marks, is_missing, is_number, parse
 
 _BLOCK_BYTES = 2**19
 _DETACHED_IMAGINARY = re.compile(r"[-+][\d.,]+(?:[eE][-+]?\d+)?[ijIJ]")
@@ -46,43 +47,80 @@ def find_decimal(table: Table) -> str:
     return marks[0]
 
 
+def empty_row(line: int) -> FormatError:
+    """It may be a lost snapshot, so it is never passed over."""
+    return FormatError(
+        f"row {line}, column 1: the cell is empty, and so is the rest of the row. Fill the row in, "
+        "or delete it."
+    )
+
+
+class Block(NamedTuple):
+    """Some rows of a table: the channels, and the cells of each column that is read aside."""
+
+    values: np.ndarray
+    cells: Sequence[Sequence[str] | np.ndarray]
+
+
 class Body(NamedTuple):
-    """Reads the columns at `places` of a table's span, and the cells of the column `label`."""
+    """Reads the columns at `places` of a table's span, which must hold numbers, and those at
+    `aside`, which may hold anything."""
 
     table: Table
     decimal: str
     places: list[int]
-    label: int | None
+    aside: list[int]
 
-    def read(self, file: TextFile) -> tuple[np.ndarray, np.ndarray | None]:
-        """The numbers, and the labels."""
-        first = self.table.rows[0].line
-        shape, done = (self.table.end - first, len(self.places)), 0
-        labels: list[str] = []
-        x = self._room(shape, self._by_cell(self.table.rows[:1])[0].dtype)
+    def in_text(self, file: TextFile) -> Iterator[Block]:
+        """The blocks of a text file."""
+        first, dtype = self.table.rows[0].line, self.by_cell(self.table.rows[:1]).values.dtype
         step = int(np.clip(_BLOCK_BYTES / file.line_bytes, 1, 2**14))
+        commented: list[int] = []
         with file.open() as text:
             remaining = itertools.islice(text, first - 1, self.table.end - 1)
             for line in range(first, self.table.end, step):
                 lines = list(itertools.islice(remaining, step))
-                values, cells = self._compiled(lines, x.dtype) or self._by_cell(
-                    self._rows(lines, line)
+                block = self._compiled(lines, dtype) or self.by_cell(
+                    self._rows(lines, line, commented)
                 )
-                if values.dtype.kind == "c" and x.dtype.kind != "c":
-                    x, real = self._room(shape, values.dtype), x
-                    x[:done] = real[:done]
-                x[done : done + len(values)] = values
-                done += len(values)
-                labels += map(sys.intern, cells)
-        return x[:done], None if self.label is None else np.array(labels, object)
+                dtype = np.result_type(dtype, block.values)
+                yield block
+        if commented:
+            warn(
+                f"Passed over {len(commented)} row(s) of numbers that start with # or %, from row "
+                f"{commented[0]}."
+            )
+
+    def gathered(
+        self, blocks: Iterable[Block], label: int | None
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The channels, and each column aside: as text for the label, and else `as_values`."""
+        shape, done = (self.table.end - self.table.rows[0].line, len(self.places)), 0
+        x = self._room(shape, np.dtype(float))
+        aside = [np.empty(shape[0], object if k == label else float) for k in self.aside]
+        for values, cells in blocks:
+            if values.dtype.kind == "c" and x.dtype.kind != "c":
+                x, real = self._room(shape, values.dtype), x
+                x[:done] = real[:done]
+            rows, done = slice(done, done + len(values)), done + len(values)
+            x[rows] = values
+            for column, own in zip(aside, cells, strict=True):
+                is_text = column.dtype == object
+                column[rows] = (
+                    [sys.intern(str(c).strip()) for c in own]
+                    if is_text
+                    else as_values(own, self.decimal)
+                )
+        return x[:done], [column[:done] for column in aside]
 
     def _room(self, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
         check_size(shape, 2 * dtype.itemsize)  # leaving out a clock makes a copy
         return np.empty(shape, dtype)
 
-    def _compiled(self, lines: list[str], dtype: np.dtype) -> tuple[np.ndarray, list[str]] | None:
+    def _compiled(self, lines: list[str], dtype: np.dtype) -> Block | None:
         span, delimiter = self.table.span, self.table.delimiter
         used, count = [span[k] for k in self.places], len(self.table.rows[-1].cells)
+        aside = [span[k] for k in self.aside]
         options: dict[str, Any] = {
             "delimiter": None if delimiter == " " else delimiter,
             "comments": None,
@@ -97,17 +135,15 @@ class Body(NamedTuple):
             plain = (
                 SPACED_COMPLEX.sub(r"\1", text).replace("i", "j") if dtype.kind == "c" else text
             ).split("\n")
-        if (self.decimal, delimiter) == (",", ",") or max(used, default=0) >= count:
+        if (self.decimal, delimiter) == (",", ",") or max(used + aside, default=0) >= count:
             return None
         # A field for every cell makes the parser refuse a ragged row.
         fields = [(str(k), dtype if k in used else "U1") for k in range(count)]
         try:
             with warnings.catch_warnings(action="error"):
                 found = np.loadtxt(plain, fields, ndmin=1, **options)
-                cells: Iterable[str] = (
-                    []
-                    if self.label is None
-                    else np.loadtxt(lines, object, usecols=span[self.label], ndmin=1, **options)
+                cells = (
+                    np.loadtxt(lines, object, usecols=aside, ndmin=2, **options).T if aside else ()
                 )
         except (ValueError, UserWarning):
             return None
@@ -121,29 +157,30 @@ class Body(NamedTuple):
         has_gap = len(span) == 1 and len(found) < len(lines)
         if has_more or has_comment or has_gap or not np.isfinite(values).all():
             return None
-        return values, [cell.strip() for cell in cells]
+        return Block(values, list(cells))
 
-    def _rows(self, lines: list[str], first: int) -> list[Row]:
+    def _rows(self, lines: list[str], first: int, commented: list[int]) -> list[Row]:
         rows = []
         for number, line in enumerate(lines, first):
             line = line.rstrip("\r\n\x1a").lstrip("\ufeff")
             if has_cells(line):
                 rows.append(Row(number, split(line, self.table.delimiter)))
-            elif not is_comment(line) and (len(self.table.span) == 1 or line.strip(" ")):
-                # It may be a lost snapshot, so it is never passed over.
-                raise FormatError(
-                    f"row {number}, column 1: the cell is empty, and so is the rest of the row. "
-                    "Fill the row in, or delete it."
-                )
+            elif is_comment(line):
+                row = Row(number, split(line.lstrip("#% "), self.table.delimiter))
+                if all(is_number(row.cell(self.table.span[k])) for k in self.places):
+                    commented.append(number)
+            elif len(self.table.span) == 1 or line.strip(" "):
+                raise empty_row(number)
         return rows
 
-    def _by_cell(self, rows: list[Row]) -> tuple[np.ndarray, list[str]]:
+    def by_cell(self, rows: list[Row]) -> Block:
+        """These rows, each checked."""
         span = self.table.span
         for row in rows:
             self._check(row)
         values = np.array([[self._number(row, k) for k in self.places] for row in rows])
-        cells = [] if self.label is None else [row.cells[span[self.label]] for row in rows]
-        return values.reshape(len(rows), len(self.places)), cells
+        cells = [[row.cell(span[k]) for row in rows] for k in self.aside]
+        return Block(values.reshape(len(rows), len(self.places)), cells)
 
     def _check(self, row: Row) -> None:
         (line, cells), width = row, self.table.span.stop
@@ -154,15 +191,18 @@ class Body(NamedTuple):
                     "complex number or two. Separate the cells with commas or tabs."
                 )
         # Words beside the table are remarks, and numbers may be their values.
-        extra = next((cell for cell in cells[width:] if cell), None)
-        if len(cells) < width or (extra is not None and (is_number(extra) or is_missing(extra))):
+        extra = next((cell for cell in cells[width:] if cell), "")
+        header = self.table.headings[0] if self.table.headings else Row(0, [])
+        is_extra = bool(extra) and (is_number(extra) or is_missing(extra))
+        is_extra = is_extra and not OFTEN_EMPTY.fullmatch(header.cell(cells.index(extra, width)))
+        if len(cells) < self.table.filled or is_extra:
             raise FormatError(
                 f"row {line} is ragged: it has {len(cells)} columns where the others have {width}, "
                 f"so column {min(len(cells), width) + 1} is missing or extra. Repair that row."
             )
 
     def _number(self, row: Row, k: int) -> float | complex:
-        cell = row.cells[self.table.span[k]]
+        cell = row.cell(self.table.span[k])
         if (value := parse(cell, self.decimal)) is not None:
             return value
         fault = f"{cell!r} is not a finite number" if cell else "the cell is empty"

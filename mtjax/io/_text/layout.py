@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from mtjax._base.warn import warn
 from mtjax.io._limits import FormatError
+from mtjax.io._recordings.screen import is_named_as_other
 from mtjax.io._recordings.variables import RATE_NAME
 from mtjax.io._text.cells import find_delimiter, has_cells, is_comment, split
 from mtjax.io._text.lines import TextFile
@@ -23,6 +24,7 @@ _SUMMARY = re.compile(
     r"(grand )?(totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|std(ev)?|median|count):?",
     re.I,
 )
+OFTEN_EMPTY = re.compile(r"comments?|notes?|remarks?|x_value", re.I)
 _SPOILT_NUMBER = re.compile(r"\W*\d+[.,]\d+\W*|\(\d{2,}\)|\d+-")
 # So many rows of the data's shape are data, whatever follows them.
 _RUN = 10
@@ -67,8 +69,13 @@ class Shape(NamedTuple):
         )
 
     def fits(self, row: Row) -> bool:
-        """Whether it is a row of data."""
-        return row.width == self.span.stop and all(is_number(row.cell(k)) for k in self.numeric)
+        """Whether it is a row of data, which may carry a note."""
+        beside = next((cell for cell in row.cells[self.span.stop :] if cell), None)
+        return self.has_numbers(row) and (beside is None or _is_word(beside))
+
+    def has_numbers(self, row: Row) -> bool:
+        """Whether it has a number wherever the data has."""
+        return all(is_number(row.cell(k)) for k in self.numeric)
 
     def is_heading(self, row: Row) -> bool:
         """Whether it has words and no number where the data has numbers, or counts the channels."""
@@ -97,7 +104,9 @@ class Shape(NamedTuple):
         return (
             bool(first)
             and _is_word(first)
-            and ((is_named and is_key) or row.width != self.span.stop)
+            and (
+                (is_named and is_key) or (row.width != self.span.stop and not self.has_numbers(row))
+            )
         )
 
 
@@ -109,14 +118,16 @@ def _data_start(rows: Sequence[Row], shape: Shape) -> int:
     start = max((k + 1 for k in range(anchor + 1) if shape.is_heading(rows[k])), default=0)
     # A few rows of another shape are settings. Many are a table whose shape changes.
     is_long = runs[anchor] == _RUN and anchor - start < _RUN
+    header, named = start, max((row.width for row in rows[:start]), default=0)
     while start < anchor and (
-        shape.is_note(rows[start]) or (is_long and _is_preamble(rows[start], shape))
+        shape.is_note(rows[start]) or (is_long and _is_preamble(rows[start], shape, named))
     ):
         start += 1
     if passed := [
         row.line
-        for row in rows[:start]
-        if not any(map(_is_word, row.cells)) and not shape.is_heading(row)
+        for k, row in enumerate(rows[:start])
+        if (not any(map(_is_word, row.cells)) or (k >= header and _is_like_data(row, shape)))
+        and not shape.is_heading(row)
     ]:
         warn(
             f"Passed over {len(passed)} row(s) of numbers above the table, from row {passed[0]}. "
@@ -125,12 +136,21 @@ def _data_start(rows: Sequence[Row], shape: Shape) -> int:
     return start
 
 
-def _is_preamble(row: Row, shape: Shape) -> bool:
+def _is_like_data(row: Row, shape: Shape) -> bool:
+    """Whether it has the data's numbers, and is more than a setting's name and value."""
+    return shape.has_numbers(row) and (len(shape.numeric) > 1 or is_number(row.cell(0)))
+
+
+def _is_preamble(row: Row, shape: Shape, named: int) -> bool:
+    """Whether it is of another shape than the data, under a header that names so many columns."""
+    has_numbers = all(is_number(row.cell(k)) for k in shape.numeric if k < row.width)
+    if has_numbers and shape.span.stop / 2 < row.width <= named:
+        return False
     return len(row.cells) < shape.span.stop or row.width > shape.span.stop
 
 
-def _footer(tail: Sequence[Row], shape: Shape, after: int) -> int | None:
-    """The line on which totals or closing words begin."""
+def _end(tail: Sequence[Row], shape: Shape, after: int) -> int:
+    """The line after the last row of data, which totals or closing words may follow."""
     found = None
     for row in reversed([row for row in tail if row.line > after]):
         is_summary = any(map(_SUMMARY.fullmatch, row.cells[: shape.span.start + 1]))
@@ -141,8 +161,8 @@ def _footer(tail: Sequence[Row], shape: Shape, after: int) -> int | None:
         found = row.line
     if (found and shape.span.stop > 1) or (found and len(tail) > _RUN):
         warn(f"Row {found} and any after it are taken for totals or notes, and left out.")
-        return found
-    return None
+        return max((row.line + 1 for row in tail if row.line < found), default=found)
+    return tail[-1].line + 1
 
 
 def _headings(above: Sequence[Row], comments: Sequence[Row], shape: Shape) -> list[Row]:
@@ -175,6 +195,7 @@ class Table(NamedTuple):
     """Where the data is.
 
     Attributes:
+        filled: how many cells a row must have. Any after those may be left off.
         rows: its first rows.
         end: the line after its last.
         headings: rows that name the columns. The first gives their names.
@@ -183,6 +204,7 @@ class Table(NamedTuple):
 
     delimiter: str
     span: range
+    filled: int
     rows: list[Row]
     end: int
     headings: list[Row]
@@ -203,18 +225,28 @@ def _with_margins(shape: Shape, rows: Sequence[Row]) -> range:
     return shape.span
 
 
-def find_table(
-    file: TextFile, skip_rows: int, decimal: str | None, delimiter: str | None = None
-) -> Table:
-    """The table of a file, after so many lines."""
+def find_table(file: TextFile, skip_rows: int, decimal: str | None) -> Table:
+    """The table of a text file, after so many lines."""
     head = dict(enumerate(file.head(skip_rows), skip_rows + 1))
-    lines = {number: line for number, line in head.items() if has_cells(line)}
-    typical = list(lines.values())[len(lines) // 2 :]
-    typical = typical[:: max(1, len(typical) // 50)]
-    if not lines:
+    typical = [line for line in head.values() if has_cells(line)]
+    typical = typical[len(typical) // 2 :]
+    if not typical:
         raise FormatError(_NO_NUMBERS)
-    delimiter = delimiter or find_delimiter(typical, decimal)
-    rows = [Row(number, split(line, delimiter)) for number, line in lines.items()]
+    delimiter = find_delimiter(typical[:: max(1, len(typical) // 50)], decimal)
+    rows, tail = (
+        [Row(number, split(line, delimiter)) for number, line in part.items() if has_cells(line)]
+        for part in (head, file.tail)
+    )
+    comments = [
+        Row(number, split(line.lstrip("#% "), delimiter))
+        for number, line in head.items()
+        if is_comment(line)
+    ]
+    return table_in(rows, tail or [Row(file.length, rows[-1].cells)], comments, delimiter)
+
+
+def table_in(rows: list[Row], tail: list[Row], comments: list[Row], delimiter: str) -> Table:
+    """The table that starts among these rows, and ends in `tail`."""
     later = [row for row in rows[len(rows) // 2 :] if any(map(is_number, row.cells))]
     later = later if len(later) > 2 else [row for row in rows if any(map(is_number, row.cells))]
     if not later or not (shape := Shape.of(later[:: max(1, len(later) // 100)])).numeric:
@@ -233,23 +265,21 @@ def find_table(
     if start == len(rows):
         raise FormatError(_NO_NUMBERS)
     above, rows = rows[:start], rows[start:]
-    comments = [
-        Row(n, split(line.lstrip("#% "), delimiter))
-        for n, line in head.items()
-        if is_comment(line) and n < rows[0].line
-    ]
-    tail = [
-        Row(n, split(line, delimiter))
-        for n, line in enumerate(file.tail, file.length - len(file.tail) + 1)
-        if has_cells(line)
-    ]
-    end = _footer(tail, shape, rows[0].line) or (tail[-1].line if tail else file.length) + 1
+    comments = [row for row in comments if row.line < rows[0].line]
+    end = _end(tail, shape, rows[0].line)
     rows = [row for row in rows if row.line < end]
-    span = _with_margins(shape, rows)
+    span, headings = _with_margins(shape, rows), _headings(above, comments, shape)
+    names = headings[0] if headings else Row(0, [])
+    filled = span.stop if span.stop > shape.span.stop else shape.numeric[-1] + 1
+    # A column of markers or notes may be empty for most of the way.
+    sparse = [k for k, name in enumerate(names.cells) if is_named_as_other(name)]
+    while filled > 1 and (filled - 1 in sparse or OFTEN_EMPTY.fullmatch(names.cell(filled - 1))):
+        filled -= 1
+    span = range(span.start, max([span.stop, *(k + 1 for k in sparse)]))
+    if span.stop > shape.span.stop and OFTEN_EMPTY.fullmatch(names.cell(span.stop - 1)):
+        span, filled = span[:-1], min(filled, span.stop - 1)
     beside = [Row(row.line, row.cells[: span.start]) for row in rows[:50] if span.start]
-    return Table(
-        delimiter, span, rows, end, _headings(above, comments, shape), [*comments, *above, *beside]
-    )
+    return Table(delimiter, span, filled, rows, end, headings, [*comments, *above, *beside])
 
 
 _NO_NUMBERS = "it holds no row of numbers. Check that it is the right file, or use skip_rows=."

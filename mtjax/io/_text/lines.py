@@ -1,8 +1,11 @@
 """A text file's lines, without holding them all."""
 
 import codecs
+import collections
+import contextlib
 import itertools
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -18,6 +21,32 @@ _MARKS = {
 }
 _HEAD_LINES, _SAMPLE_LINES, _BLOCK = 3000, 100, 2**20
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f\x7f]")
+
+_BLANK = ' \t;,|"\r\n\x1a'
+_CLOSED_QUOTES = re.compile(r'(^|[,;\t|]) *"(?:[^"]|"")*"(?!")')
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|]) *"')
+# A quotation mark that is not closed within so many lines is a slip, and opens nothing.
+_LONGEST_CELL = 50
+
+
+def _is_open(line: str) -> bool:
+    """Whether the line ends inside a quoted cell."""
+    return line.count('"') % 2 == 1 and bool(_OPEN_QUOTE.search(_CLOSED_QUOTES.sub(r"\1", line)))
+
+
+def _with_whole_cells(lines: Iterator[str]) -> Iterator[str]:
+    """Each row on one line. Comments stand in for its other lines, so that all keep their
+    numbers."""
+    ahead = collections.deque[str]()
+    while line := (ahead.popleft() if ahead else next(lines, "")):
+        if _is_open(line) and line[0] not in "#%":
+            ahead.extend(itertools.islice(lines, _LONGEST_CELL - len(ahead)))
+            count = next((k for k, more in enumerate(ahead, 1) if more.count('"') % 2), 0)
+            parts = [line, *(ahead.popleft() for _ in range(count))]
+            yield " ".join(part.rstrip("\r\n") for part in parts) + "\n"
+            yield from ["#\n"] * count
+        else:
+            yield line
 
 
 def _encoding(start: bytes) -> str | None:
@@ -61,18 +90,33 @@ class TextFile:
             self.encoding, self.errors = "cp1252" if "utf-8" in encoding else encoding, "replace"
             self._survey()
 
-    def open(self) -> IO[str]:
-        """The file, from its first line."""
+    @contextlib.contextmanager
+    def open(self) -> Iterator[Iterator[str]]:
+        """The file's lines, from the first."""
+        with self._stream() as file:
+            yield _with_whole_cells(file) if self.has_quotes else file
+
+    def _stream(self) -> IO[str]:
         return self.path.open(encoding=self.encoding, errors=self.errors, newline=self.newline)
 
     def _survey(self) -> None:
-        self.length, size, last = 0, self.path.stat().st_size, ["", ""]
-        with self.open() as file:
+        """Count the lines, and keep the last that are not empty as `tail`, by their numbers."""
+        count, previous, self.has_quotes = 0, "", False
+        first, text = 1, ""  # the last stretch with anything in it, and the line on which it starts
+        with self._stream() as file:
             while block := file.read(_BLOCK):
-                self.length, last = self.length + block.count("\n"), [last[1], block]
-        self.length += not last[1].endswith("\n")
-        self.tail = "".join(last).removesuffix("\n").rsplit("\n", _SAMPLE_LINES)[-_SAMPLE_LINES:]
-        self.line_bytes = size / self.length
+                if block.strip(_BLANK):
+                    first, text = count - previous.count("\n") + 1, previous + block
+                count, previous = count + block.count("\n"), block
+                self.has_quotes |= '"' in block
+        self.length = count + (not previous.endswith("\n"))
+        self.line_bytes = self.path.stat().st_size / self.length
+        with self.open() if self.has_quotes else contextlib.nullcontext(text.split("\n")) as lines:
+            numbered = enumerate(lines, 1 if self.has_quotes else first)
+            filled = (
+                (number, line.rstrip("\r\n")) for number, line in numbered if line.strip(_BLANK)
+            )
+            self.tail = dict(collections.deque(filled, _SAMPLE_LINES))
 
     def lines(self, first: int, count: int) -> list[str]:
         """So many lines, counted from 0."""

@@ -1,8 +1,12 @@
 """Numbers as people and spreadsheets spell them."""
 
 import cmath
+import contextlib
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 
 _UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _REAL = re.compile(rf"[-+]?{_UNSIGNED}")
@@ -17,7 +21,16 @@ _GROUPED = {
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"}
 )
+_TIME_OF_DAY = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?)")
 _MISSING = re.compile(r"[-+]?(?:nan|inf|infinity)|n/?a|null|none|#.*[!?a]|[-?.]*", re.IGNORECASE)
+
+
+class Number(str):
+    """A workbook's numeric cell, which has no decimal mark to settle."""
+
+
+class Word(str):
+    """A workbook's text cell that is a name, even if it looks like a number."""
 
 
 def is_missing(cell: str) -> bool:
@@ -27,6 +40,8 @@ def is_missing(cell: str) -> bool:
 
 def parse(cell: str, decimal: str) -> float | complex | None:
     """The finite number in a cell, or None."""
+    if isinstance(cell, Number | Word):
+        return float(cell) if isinstance(cell, Number) else None
     text = cell.translate(_TYPOGRAPHY).lower()
     if text[:1] == "(" and text[-1:] == ")" and ("j" in text or "i" in text):
         text = text[1:-1].strip()
@@ -62,3 +77,24 @@ def decimal_marks(cells: Iterable[str]) -> list[str]:
     if any(votes.values()) or not differ:
         return [max(votes, key=votes.__getitem__)]
     return [",", "."]
+
+
+def _of_day(cell: str) -> float:
+    found = _TIME_OF_DAY.search(cell)
+    if not found or not (found[1] or "." in found[3]):  # 10:30 may be hours or minutes
+        return np.nan
+    return 3600 * float(found[1] or 0) + 60 * float(found[2]) + float(found[3])
+
+
+def as_values(cells: Sequence[str] | np.ndarray, decimal: str) -> np.ndarray:
+    """A column that is no channel: its numbers, or its dates and times in seconds, or else NaN."""
+    texts = np.char.strip(np.asarray(cells, str))
+    if decimal == "," and len(texts):
+        texts = np.char.replace(texts, ",", ".")
+    with contextlib.suppress(ValueError):
+        return np.where(texts == "", "nan", texts).astype(float)
+    with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):  # of time zones
+        if np.char.count(texts, "-").min() >= 2:
+            return (texts.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+    values = (parse(text, ".") if ":" not in text else _of_day(text) for text in texts.tolist())
+    return np.array([np.nan if value is None else value.real for value in values])

@@ -1,11 +1,10 @@
-"""The sample rate that a table declares, or that its clock shows."""
+"""The sample rate that a table declares."""
 
 import itertools
 import re
 from collections.abc import Sequence
 
-import numpy as np
-
+from mtjax.io._recordings.clocks import SECONDS
 from mtjax.io._recordings.variables import RATE_NAME
 from mtjax.io._text.numbers import parse
 
@@ -15,19 +14,7 @@ INTERVAL_NAME = re.compile(
 _SETTING = re.compile(
     r"\s*([^\d=:(\[]+?)\s*(?:[(\[](\w+)[)\]])?\s*[=:]*\s*([-+\d.,]+(?:e[-+]?\d+)?)\s*([\w/]*)", re.I
 )
-_SECONDS = {
-    "s": 1,
-    "sec": 1,
-    "secs": 1,
-    "second": 1,
-    "seconds": 1,
-    "ms": 1e-3,
-    "us": 1e-6,
-    "µs": 1e-6,
-    "ns": 1e-9,
-}
 _HERTZ = {"": 1, "hz": 1, "sps": 1, "sa/s": 1, "s/s": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
-_EPOCH_SECONDS = (1e9, 4e9)
 
 
 def declared_rate(notes: Sequence[Sequence[str]], decimal: str) -> float | None:
@@ -45,20 +32,6 @@ def declared_rate(notes: Sequence[Sequence[str]], decimal: str) -> float | None:
             continue
         if RATE_NAME.fullmatch(found[1]) and unit in _HERTZ:
             return value * _HERTZ[unit]
-        if INTERVAL_NAME.fullmatch(found[1]) and (
-            unit in _SECONDS or not unit or unit[0].isdigit()
-        ):
-            return float(f"{1 / (value * _SECONDS.get(unit, 1)):.9g}")
+        if INTERVAL_NAME.fullmatch(found[1]) and (unit in SECONDS or not unit or unit[0].isdigit()):
+            return float(f"{1 / (value * SECONDS.get(unit, 1)):.9g}")
     return None
-
-
-def clock_rate(times: np.ndarray, names: Sequence[str]) -> float | None:
-    """From a column that rises evenly, if its names give its unit or it counts Unix time."""
-    words = [word for name in names for word in re.findall(r"[^\W\d_]+", name.lower())[-1:]]
-    units = [_SECONDS[word] for word in words if word in _SECONDS]
-    units += [1] * bool(_EPOCH_SECONDS[0] < times[0] < _EPOCH_SECONDS[1])
-    if not units or len(times) < 2 or not times[-1] > times[0]:
-        return None
-    step = (times[-1] - times[0]) / (len(times) - 1)
-    is_even = abs(times - times[0] - step * np.arange(len(times))).max() < 2 * step
-    return float(f"{1 / (step * units[0]):.6g}") if is_even else None

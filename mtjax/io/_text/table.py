@@ -1,24 +1,30 @@
-"""A delimited table as a recording."""
+"""A table as a recording."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from mtjax._base.warn import warn
 from mtjax.io._limits import FormatError
 from mtjax.io._recordings.samples import Column, Opened, Request, Samples, column_index
-from mtjax.io._text.body import Body, find_decimal
-from mtjax.io._text.columns import (
-    is_clock,
-    named_as_others,
-    warn_of_empty,
+from mtjax.io._recordings.screen import (
+    LABEL,
+    TRIGGER,
+    is_time,
+    screened,
     warn_of_left_out,
     warn_of_suspects,
+    with_clock,
 )
-from mtjax.io._text.layout import Table, find_table
-from mtjax.io._text.lines import TextFile
-from mtjax.io._text.numbers import is_number, parse
-from mtjax.io._text.rates import clock_rate, declared_rate
+from mtjax.io._text.body import Block, Body, find_decimal
+from mtjax.io._text.columns import named_as_others, warn_of_empty
+from mtjax.io._text.layout import Table
+from mtjax.io._text.numbers import is_number
+from mtjax.io._text.rates import declared_rate
+
+_DAY = 86_400
+# Reads a table's rows, from text or from a sheet.
+Blocks = Callable[[Body], Iterable[Block]]
 
 
 def _place(column: Column, table: Table) -> int:
@@ -27,15 +33,20 @@ def _place(column: Column, table: Table) -> int:
     return column_index(column, next((names for names in known if column in names), table.names()))
 
 
-def _rate(table: Table, decimal: str, clocks: Sequence[int]) -> float | None:
-    if rate := declared_rate([row.cells for row in table.notes], decimal):
-        return rate
-    for k in clocks:
-        times = np.array([parse(row.cell(table.span[k]), decimal) for row in table.rows])
-        names = [table.names(j)[k] for j in range(len(table.headings))]
-        if times.dtype.kind == "f" and (rate := clock_rate(times, names)):
-            return rate
-    return None
+def _clock(table: Table, others: Sequence[int]) -> list[int]:
+    """The likeliest of these columns to keep time, if any may: it changes, and is no label."""
+    names, last = table.names(), table.rows[-1]
+
+    def merit(k: int) -> tuple[bool, int]:
+        return is_time(names[k]) or ":" in last.cell(table.span[k]), len(
+            {row.cell(table.span[k]) for row in table.rows}
+        )
+
+    def may_be(k: int) -> bool:
+        cell = last.cell(table.span[k])
+        return not LABEL.fullmatch(names[k]) and (is_number(cell) or cell[:1].isdigit())
+
+    return sorted(filter(may_be, others), key=merit, reverse=True)[:1]
 
 
 def _warn_of_totals(x: np.ndarray) -> None:
@@ -47,51 +58,74 @@ def _warn_of_totals(x: np.ndarray) -> None:
                 )
 
 
-def _transposed(table: Table, body: Body, file: TextFile, request: Request) -> Opened:
+def _transposed(body: Body, blocks: Blocks, request: Request) -> Opened:
     """A row for each channel, which a first column of words names."""
+    table = body.table
     others = named_as_others(table)
-    warn_of_left_out(others, table.names())
-    places = [k for k in range(len(table.span)) if k not in others]
-    x = body._replace(places=places, label=None).read(file)[0]
-    if request.columns is None and request.label is None:
-        warn_of_suspects(x.T, range(len(x)))
+    warn_of_left_out([(k, table.names()[k]) for k in others])
+    body = body._replace(places=[k for k in range(len(table.span)) if k not in others])
+    x = body.gathered(blocks(body), None)[0]
     names = tuple(row.cell(table.span[0]) for row in table.rows)
-    return Opened(
-        Samples.of(x),
-        names
-        if others[:1] == [0] and len(names) == len(x) and not any(map(is_number, names))
-        else None,
-    )
+    is_named = others[:1] == [0] and len(names) == len(x) and not any(map(is_number, names))
+    if request.columns is None and request.label is None and not is_named:
+        warn_of_suspects(x.T, range(len(x)))
+    return Opened(Samples.of(x), names if is_named else None)
 
 
-def open_table(file: TextFile, request: Request, delimiter: str | None = None) -> Opened:
-    """The channels of the file's table."""
-    table = find_table(file, request.skip_rows, request.decimal, delimiter)
+def _timed(opened: Opened, table: Table, k: int, times: np.ndarray) -> Opened:
+    """With what the clock in column k shows."""
+    names = [table.names(j)[k] for j in range(len(table.headings))] or [""]
+    if is_number(table.rows[0].cell(table.span[k])):
+        return with_clock(opened, times, names)
+    # Dates give a rate only to place the breaks: a file without any is timed in snapshots.
+    if times.max() < _DAY:  # a time of day starts anew at midnight
+        times = times + _DAY * np.cumsum(np.diff(times, prepend=times[0]) < -0.9 * _DAY)
+    found = with_clock(opened, times, ["time (s)"])
+    return found if found.breaks else opened
+
+
+def open_table(table: Table, blocks: Blocks, request: Request) -> Opened:
+    """The table's channels."""
     decimal, names = request.decimal or find_decimal(table), table.names()
     if request.channels_as_rows:
-        return _transposed(table, Body(table, decimal, [], None), file, request)
-    label = None if request.label is None else _place(request.label, table)
-    others = [k for k in named_as_others(table) if k != label]
+        return _transposed(Body(table, decimal, [], []), blocks, request)
+    label = [] if request.label is None else [_place(request.label, table)]
+    others, triggers = [k for k in named_as_others(table) if k not in label], []
     if request.columns is None:
-        places = [k for k in range(len(names)) if k not in others and k != label]
-        if not places:
+        places = [k for k in range(len(names)) if k not in others + label]
+        triggers = [k for k in places if TRIGGER.fullmatch(names[k])]
+        triggers = triggers if triggers != places else []
+        if not (places := [k for k in places if k not in triggers]):
             raise FormatError("no column looks like a channel. Name the channels with columns=.")
+        clock = _clock(table, others)
     else:
         places = [_place(column, table) for column in request.columns]
-    x, labels = Body(table, decimal, places, label).read(file)
-    if request.columns is None:
-        kept = [j for j, k in enumerate(places) if not is_clock(x[:, j], names[k])]
-        if kept and len(kept) < len(places) and request.channels != len(places) // (1 + request.iq):
-            others += [k for j, k in enumerate(places) if j not in kept]
-            x, places = Samples.of(x).columns(kept).whole(), [places[j] for j in kept]
-        warn_of_left_out(others, names)
-        warn_of_empty(table)
-        warn_of_suspects(x, places)
+        clock = _clock(
+            table,
+            [
+                k
+                for k, name in enumerate(names)
+                if k in others or (is_time(name) and k not in places + label)
+            ],
+        )
+    body = Body(table, decimal, places, [*triggers, *clock, *label])
+    x, aside = body.gathered(blocks(body), next(iter(label), None))
     _warn_of_totals(x)
-    # pandas' own header numbers the columns, and names nothing.
-    named = tuple(names[k] for k in places)
-    is_named = named != tuple(map(str, range(len(named))))
-    rate = _rate(table, decimal, [k for k in range(len(names)) if k not in places][:4])
-    return Opened(
-        Samples.of(np.ascontiguousarray(x)), named if is_named else None, rate, labels, True
+    if triggers:  # the screen keeps them at hand
+        x, places = np.column_stack([x, *aside[: len(triggers)]]), places + triggers
+        x, places = x[:, np.argsort(places)], sorted(places)
+    rate = declared_rate([row.cells for row in table.notes], decimal)
+    opened = Opened(
+        Samples.of(x), tuple(names[k] for k in places), rate, aside[-1] if label else None, True
     )
+    if clock:
+        opened = _timed(opened, table, clock[0], aside[len(triggers)])
+    if request.columns is None:
+        opened = screened(opened, places, [(k, names[k]) for k in others])
+        warn_of_empty(table)
+    if opened.unscreened and not opened.sample_rate:  # a clock's unit may stand under its name
+        k = opened.unscreened[2][0]
+        opened = _timed(opened, table, places[k], x[:, k]) if len(table.headings) > 1 else opened
+    # pandas' own header numbers the columns, and names nothing.
+    is_named = opened.names != tuple(map(str, range(opened.samples.shape[1])))
+    return opened._replace(names=opened.names if is_named else None)

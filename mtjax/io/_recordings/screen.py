@@ -1,0 +1,135 @@
+"""Clocks, counters, labels and triggers, which stand among a file's channels and are none."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtjax._base.warn import warn
+from mtjax.io._recordings.clocks import clock_rate, find_breaks
+from mtjax.io._recordings.samples import Opened
+
+
+def _any_of(words: str) -> re.Pattern[str]:
+    """These names in any case, with an ending such as _id, and a unit in brackets."""
+    endings = "s|ms|us|ns|sec|seconds|id|no|index|number|label|code|channel"
+    return re.compile(rf"({words})([ _]({endings}))?\s*([(\[].*[)\]])?", re.IGNORECASE)
+
+
+TIME = _any_of(r"t|times?|time ?stamp|date|date ?time|seconds?|secs?|ms|zeit|temps")
+COUNTER = _any_of(r"index|idx|id|row|no|nr|sample|frame|unnamed: 0|#")
+LABEL = _any_of(r"class|labels?|target|state|hypothesis|category")
+TRIGGER = _any_of(r"status|(triggers?|trig|trg|stim|sti)[ _]?\d*|markers?|events?|annotations?")
+TIME_LIKE = re.compile(r"time|stamp|clock|epoch|utc", re.IGNORECASE)
+_COUNTS = re.compile(r"tick|count|seq|ind(ex|ices)|x[-_ ]?(axis|value)", re.IGNORECASE)
+_FEWEST_ROWS = 8
+# The rows that are looked at in a file that is read on demand.
+_HEAD_ROWS = 2**14
+
+
+def is_named_as_other(name: str) -> bool:
+    """Whether the name is that of a time, a counter, a label or a trigger."""
+    return any(kind.fullmatch(name.strip()) for kind in (TIME, COUNTER, LABEL, TRIGGER))
+
+
+def is_time(name: str) -> bool:
+    """Whether a column of this name, if it is no channel, holds times."""
+    return bool(TIME.fullmatch(name.strip()) or TIME_LIKE.search(name))
+
+
+def is_clock(column: np.ndarray, name: str) -> bool:
+    """Whether it counts or keeps time: it rises evenly, and may wrap around or skip."""
+    if len(column) < _FEWEST_ROWS or (np.iscomplexobj(column) and column[:256].imag.any()):
+        return False
+    # Noise falls half the time, which its first rows show.
+    if (np.diff(column[:256].real.astype(float)) < 0).mean() > 0.34:
+        return False
+    values = column.real.astype(float, copy=False)
+    is_named = bool(TIME_LIKE.search(name) or _COUNTS.search(name))
+    steps = np.diff(values)
+    falls, rises = np.flatnonzero(steps < 0), steps[steps > 0]
+    if len(rises) < _FEWEST_ROWS - 1 and not (len(rises) and is_named):
+        return False
+    usual, reach = np.median(rises[:: 1 + len(rises) // 4096]), np.ptp(values)
+    if len(falls):
+        wraps = (steps[falls] < -reach / 2).all() and 3 * len(falls) <= len(rises)
+        return bool(wraps and (abs(rises - usual) <= 0.01 * usual).mean() > 0.95)
+    sample = values[:: 1 + len(values) // 4096]
+    is_straight = abs(sample - np.linspace(sample[0], sample[-1], len(sample))).max() < max(
+        0.01 * reach, 1.01 * usual * (len(values) > 50)
+    )
+    return bool(is_straight or (abs(steps - usual) <= 0.01 * usual).mean() > 0.9 or is_named)
+
+
+def warn_of_left_out(columns: Sequence[tuple[int, str]]) -> None:
+    """Say which columns are not read, given their places and names."""
+    if columns:
+        listing = ", ".join(
+            repr(name) if name else f"column {k + 1}" for k, name in sorted(columns)
+        )
+        warn(
+            f"Left out {listing}: a time, index, label or trigger is no channel. To choose, use "
+            "columns=."
+        )
+
+
+def warn_of_suspects(x: np.ndarray, places: Sequence[int]) -> None:
+    """Warn of channels that only rise, or look like a label, unlike the others."""
+    head = np.asarray(x[:: max(1, len(x) // 4096)]).real.astype(float)
+    if len(head) < 4:
+        return
+    steps = np.diff(head, axis=0)
+    clock = (steps > 0).all(0) & ((np.ptp(steps, axis=0) <= 0.1 * steps.max(0)) | (len(head) > 20))
+    label = np.array([1 < len(np.unique(c)) <= min(4, len(c) // 2) for c in head.T])
+    label &= (head == head.round()).all(0)
+    suspects = np.flatnonzero(clock | label).tolist()
+    if 0 < len(suspects) < x.shape[1]:
+        listing = ", ".join(f"column {places[k] + 1}" for k in suspects)
+        warn(
+            f"Read as a channel, but looks like a time, index or label: {listing} (counting from "
+            "1). To choose the channels, use columns=."
+        )
+
+
+def with_clock(opened: Opened, times: np.ndarray, names: Sequence[str]) -> Opened:
+    """With the breaks and the sample rate that this column shows, unless they are known."""
+    times = np.asarray(times).real.astype(float, copy=False)
+    is_counter = not any(map(is_time, names)) and bool((times[:256] % 1 == 0).all())
+    if is_counter and not is_clock(times, names[0]):
+        return opened
+    breaks = opened.breaks or find_breaks(times, wraps=is_counter)
+    rate = opened.sample_rate or clock_rate(times, names, breaks)
+    return opened._replace(sample_rate=rate, breaks=breaks)
+
+
+def screened(
+    opened: Opened, places: Sequence[int] = (), dropped: Sequence[tuple[int, str]] = ()
+) -> Opened:
+    """Without the columns that are no channels, unless all are such.
+
+    Args:
+        opened: with a name, or "", for each column.
+        places: where those columns stand in the file, if it has others.
+        dropped: the others, for the warning.
+    """
+    samples, names = opened.samples, opened.names or ()
+    head = (
+        samples.rows(0, min(_HEAD_ROWS, samples.shape[0])) if samples.view is None else samples.view
+    )
+    clocks = [k for k, name in enumerate(names) if is_clock(head[:, k], name)]
+    out = [k for k, name in enumerate(names) if k in clocks or is_named_as_other(name)]
+    if len(out) == len(names):
+        out = [k for k in out if is_named_as_other(names[k])]
+    out = out if len(out) < len(names) else []
+    places, kept = places or range(len(names)), [k for k in range(len(names)) if k not in out]
+    warn_of_left_out([*dropped, *((places[k], names[k]) for k in out)])
+    warn_of_suspects(head[:: max(1, len(head) // 4096), kept], [places[k] for k in kept])
+    if not out:
+        return opened
+    for k in ([k for k in out if is_time(names[k])] or [k for k in out if k in clocks])[:1]:
+        opened = with_clock(opened, samples.columns([k]).whole()[:, 0], [names[k]])
+    return opened._replace(
+        samples=samples.columns(kept),
+        names=tuple(names[k] for k in kept),
+        unscreened=(samples, names, tuple(out)),
+    )

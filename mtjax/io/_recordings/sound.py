@@ -1,0 +1,101 @@
+"""Sound files, through libsndfile or SciPy."""
+
+import importlib.util
+import struct
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from mtjax._base.extras import require
+from mtjax._base.warn import warn
+from mtjax.io._limits import FormatError, check_size, explained
+from mtjax.io._recordings.raw import scaled
+from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate
+
+# What a program writes for a length that it does not know, when it cannot go back to the header.
+_UNKNOWN_LENGTH = 0x7FFF0000
+# Some writers count the header among the samples, and some lose their last buffer.
+_SLACK_BYTES, _SLACK_SHARE = 64, 0.02
+_SINGLE_PRECISION = ("PCM_S8", "PCM_U8", "PCM_16", "FLOAT", "ULAW", "ALAW")
+
+
+def _is_incomplete_wav(path: Path) -> bool:
+    """Whether the header's length is wrong, which it says. A file that is cut short is refused."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        magic, riff_length = struct.unpack("<4sI4x", file.read(12))
+        order, claimed = ">" if magic == b"RIFX" else "<", None
+        while magic in (b"RIFF", b"RIFX", b"RF64"):
+            name, length = struct.unpack(f"{order}4sI", file.read(8))
+            start = file.tell()
+            if name == b"ds64":
+                claimed = struct.unpack("<QQ", file.read(16))[1]
+            if name == b"data":
+                length = claimed or length
+                if not length and size > start:
+                    raise FormatError(
+                        f"its header gives no length, though {size - start:,} bytes follow: the "
+                        "recorder stopped before completing it. Mend it with a sound editor, or "
+                        "with sox --ignore-length."
+                    )
+                is_known, lacking = claimed or length < _UNKNOWN_LENGTH, length - (size - start)
+                if is_known and lacking > max(_SLACK_BYTES, _SLACK_SHARE * length):
+                    raise FormatError(
+                        f"it is truncated: its header claims {length:,} bytes of samples, but only "
+                        f"{size - start:,} follow. Copy or export it again."
+                    )
+                if lacking > 0 and is_known:
+                    warn(
+                        f"{path.name} holds {lacking:,} bytes fewer than its header claims, and is "
+                        "read to its end."
+                    )
+                elif lacking > 0 or not riff_length:
+                    warn(
+                        f"The header of {path.name} was never completed, so it is read to its end."
+                    )
+                return lacking > 0 or not riff_length
+            file.seek(start + length + length % 2)
+    return False
+
+
+def _plain_wav(path: Path) -> Opened:
+    from scipy.io import wavfile
+
+    check_size([path.stat().st_size], 7)
+    try:
+        with warnings.catch_warnings(action="ignore", category=wavfile.WavFileWarning):
+            rate, frames = wavfile.read(path)
+    except ValueError:
+        require("soundfile", "io")  # which reads more encodings
+        raise
+    return Opened(
+        Samples.of(frames if frames.ndim > 1 else frames[:, None]).mapped(scaled),
+        None,
+        as_rate(rate),
+    )
+
+
+def open_sound(path: Path, request: Request) -> Opened:
+    """The frames, with integers scaled to ±1. A plain WAV file needs no extra."""
+    is_wav = path.suffix.lower() == ".wav"
+    if is_wav and not _is_incomplete_wav(path) and not importlib.util.find_spec("soundfile"):
+        return _plain_wav(path)
+    soundfile = require("soundfile", "io")
+    try:
+        info = soundfile.info(path)
+    except soundfile.SoundFileError:
+        if not is_wav:
+            raise
+        return _plain_wav(path)  # SciPy also reads samples of over 32 bits
+    dtype = np.dtype(np.float32 if info.subtype in _SINGLE_PRECISION else np.float64)
+    if info.frames > 2**60:
+        raise FormatError("its header gives no length. Encode it again, to a file and not a pipe.")
+
+    def rows(first: int, end: int) -> np.ndarray:
+        with explained(path, "a sound file"):
+            return soundfile.read(path, end - first, first, dtype=dtype.name, always_2d=True)[0]
+
+    return Opened(
+        Samples((info.frames, info.channels), dtype, rows), None, as_rate(info.samplerate)
+    )
