@@ -1,6 +1,5 @@
 """What SigMF's captures say of time and tuning."""
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +9,8 @@ from mtjax._base.breaks import Break
 from mtjax._base.warn import warn
 
 Capture = Mapping[str, Any]
+# A computer's stamps are off by about this much.
+_JITTER_SECONDS = 1e-4
 
 
 def _row(capture: Capture) -> int:
@@ -21,18 +22,19 @@ def _index(capture: Capture) -> int:
     return capture.get("core:global_index", _row(capture))
 
 
+def _text(capture: Capture) -> str:
+    return str(capture.get("core:datetime")).removesuffix("Z").removesuffix("+00:00")
+
+
 def _seconds_apart(first: Capture, second: Capture) -> tuple[float, float] | None:
     """By their stamps, and the resolution of those. None unless both have one."""
-    texts = [
-        str(c.get("core:datetime")).removesuffix("Z").removesuffix("+00:00")
-        for c in (first, second)
-    ]
+    texts = [_text(first), _text(second)]
     try:
         apart = np.datetime64(texts[1], "ns") - np.datetime64(texts[0], "ns")
     except ValueError:
         return None
     digits = max(len(text.partition(".")[2]) for text in texts)
-    return float(apart / np.timedelta64(1, "s")), 10.0**-digits
+    return float(apart / np.timedelta64(1, "s")), max(10.0**-digits, _JITTER_SECONDS)
 
 
 def _missing(first: Capture, second: Capture, rate: float | None) -> float:
@@ -52,9 +54,23 @@ def _is_retuned(first: Capture, second: Capture) -> bool:
 
 def breaks_between(captures: Sequence[Capture], rate: float | None) -> Iterator[Break]:
     """Where a capture does not follow on from the one before, or is at another frequency."""
-    for pair in itertools.pairwise(sorted(captures, key=_row)):
-        if (missing := _missing(*pair, rate)) or _is_retuned(*pair):
-            yield _row(pair[1]), float(missing)
+    known: dict[str, Any] = {}  # all that was last said, moved on to the latest capture
+    for capture in sorted(captures, key=_row):
+        missing = _missing(known, capture, rate) if known else 0
+        if missing or _is_retuned(known, capture):
+            yield _row(capture), float(missing)
+        stamp = {} if "core:datetime" in capture or missing else _stamp(known, capture, rate)
+        index = _index(known) + _row(capture) - _row(known) + missing if known else _row(capture)
+        tuning = {key: known[key] for key in known.keys() & {"core:frequency"}}
+        known = tuning | stamp | {"core:global_index": index} | dict(capture)
+
+
+def _stamp(earlier: Capture, capture: Capture, rate: float | None) -> dict[str, str]:
+    """For a capture that has none and follows on."""
+    if not rate or not _seconds_apart(earlier, earlier):
+        return {}
+    passed = np.timedelta64(round(1e9 * (_row(capture) - _row(earlier)) / rate), "ns")
+    return {"core:datetime": str(np.datetime64(_text(earlier), "ns") + passed)}
 
 
 def warn_of_unequal_starts(firsts: Mapping[str, Capture], rate: float | None) -> None:

@@ -9,6 +9,9 @@ from mtjax._base.breaks import Break
 from mtjax._base.recordings import thin
 
 SECONDS = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0) | {
+    "minutes": 60,
+    "hours": 3600,
+    "days": 86_400,
     "ms": 1e-3,
     "milliseconds": 1e-3,
     "us": 1e-6,
@@ -20,7 +23,7 @@ SECONDS = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0) | {
 _EPOCH_SECONDS = (1e9, 4e9)
 # Rows for the rate, and on each side of a jump. Over more, a clock's wander would count.
 _RATE_ROWS, _SIDE_ROWS = 3000, 512
-# Jumps within so many rows are one, such as the way to a wrong stamp and back.
+# Jumps within so many rows are judged together, such as those to a wrong stamp and back.
 _ONE_JUMP = 8
 
 
@@ -28,17 +31,30 @@ def _jumps(steps: np.ndarray) -> np.ndarray:
     """Which steps are far longer than is usual for this clock, forward or back."""
     some = thin(steps, 2**16)
     usual, long = np.quantile(some[some > 0] if some.max() > 0 else steps.max(), [0.5, 0.9])
-    limit = max(1.5 * usual, usual + 3 * (long - usual))
+    limit = max(1.5 * usual, long * (long / usual) ** 2)  # far out, for an uneven clock
     # What happens every few rows is the clock's habit, as where samples are stamped in packets.
     while (is_long := steps > limit).sum() > max(3, len(steps) / 50):
         limit = 3 * np.median(steps[is_long])
+    # A clock that is rounded to about one step skips one at even intervals.
+    skips = np.flatnonzero(is_long & (steps < 2.5 * usual))
+    if len(skips) > 3 and np.ptp(np.diff(skips)) <= 2 + 0.1 * np.diff(skips).min():
+        is_long[skips] = False
     return is_long | (steps < -limit)
+
+
+def _is_calendar(times: np.ndarray) -> bool:
+    """Whether these are digits such as HHMMSS or YYYYMMDD, which jump without any break."""
+    some = thin(times, 4096)
+    is_day = 19e6 < some.min() < some.max() < 21e6 and (some % 100 < 32).all()
+    return bool(is_day or ((some % 100 < 60).all() and (np.diff(times // 1) == 41).any()))
 
 
 def find_breaks(times: np.ndarray, *, wraps: bool = False) -> tuple[Break, ...]:
     """Where a clock jumps and stays off. A counter `wraps`, so that its falls are no breaks."""
     steps = np.diff(times)
     if not np.isfinite(steps).all() or not (steps > 0).any() or (steps < 0).mean() > 0.1:
+        return ()
+    if _is_calendar(times):
         return ()
     is_jump = _jumps(steps)
     period = steps.mean(where=~is_jump) if is_jump.any() and not is_jump.all() else 0
@@ -47,17 +63,23 @@ def find_breaks(times: np.ndarray, *, wraps: bool = False) -> tuple[Break, ...]:
     rows = 1 + np.flatnonzero(is_jump)
     edges = [0, *rows[np.diff(rows, prepend=-_ONE_JUMP - 1) > _ONE_JUMP].tolist(), len(times)]
 
-    def lead(first: int, end: int) -> float:
+    def leads(first: int, end: int) -> np.ndarray:
         """How far these rows are ahead of a clock without breaks, in snapshots."""
-        return np.median((times[first:end] - times[0]) / period - np.arange(first, end))
+        return (times[first:end] - times[0]) / period - np.arange(first, end)
 
-    found = []
+    found: list[Break] = []
     for before, row, after in zip(edges, edges[1:], edges[2:], strict=False):
-        missing = lead(row, min(after, row + _SIDE_ROWS)) - lead(max(before, row - _SIDE_ROWS), row)
-        step = steps[row - 1] / period - 1
-        is_wrap = wraps and step < 0
-        if abs(missing) >= max(0.5, abs(step) / 2) and not is_wrap:  # a late stamp catches up
-            found.append((row, round(float(missing), 2)))
+        earlier, own = (
+            leads(max(before, row - _SIDE_ROWS), row),
+            rows[slice(*rows.searchsorted([row, after]))],
+        )
+        missing = np.median(leads(own[-1], min(after, own[-1] + _SIDE_ROWS))) - np.median(earlier)
+        jumps, wander = steps[own - 1] / period - 1, np.median(abs(earlier - np.median(earlier)))
+        # A late stamp catches up, and an uneven clock wanders as far by itself.
+        is_break = abs(missing) >= max(0.5, abs(jumps).max() / 2) and abs(jumps.sum()) > 4 * wander
+        if is_break and not (wraps and jumps[0] < 0):
+            jumps[-1] += missing - jumps.sum()
+            found += zip(own.tolist(), jumps.round(2).tolist(), strict=True)
     return tuple(found)
 
 

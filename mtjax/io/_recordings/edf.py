@@ -15,7 +15,7 @@ from mtjax._base.warn import warn
 from mtjax.io._limits import FormatError, explained
 from mtjax.io._recordings.raw import mapped_bytes
 from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate, column_index
-from mtjax.io._recordings.screen import screened
+from mtjax.io._recordings.screen import is_named_as_other, screened
 
 _FIXED = 256  # the header's first part, and then the size of each signal's
 _RECORDS, _DURATION, _SIGNALS = slice(236, 244), slice(244, 252), slice(252, 256)
@@ -102,7 +102,8 @@ def open_edf(path: Path, request: Request) -> Opened:
     names, rates = [s.label.strip() for s in signals], [s.sampling_frequency for s in signals]
     label = [] if request.label is None else [column_index(request.label, names)]
     if request.columns is None:
-        usual = collections.Counter(rates).most_common(1)[0][0]
+        of_channels = [rates[k] for k, name in enumerate(names) if not is_named_as_other(name)]
+        usual = collections.Counter(of_channels or rates).most_common(1)[0][0]
         places = [k for k in range(len(names)) if rates[k] == usual and k not in label]
         if others := [repr(name) for k, name in enumerate(names) if k not in places + label]:
             warn(f"Left out {', '.join(others)}: of another sample rate. To choose, use columns=.")

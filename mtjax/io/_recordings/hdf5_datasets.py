@@ -1,5 +1,6 @@
 """The numbers in one HDF5 dataset, with the scaling that CF or NWB declares for them."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,9 @@ def stored(dataset: Any, *, is_matlab: bool = False) -> np.ndarray:
 def _numeric(dataset: Any, name: str) -> np.ndarray:
     """An attribute's numbers, or none."""
     values = np.ravel(dataset.attrs.get(name, ()))
+    if values.dtype.kind in "SUO":
+        with contextlib.suppress(ValueError):
+            return np.array([float(text_of(value)) for value in values])
     return values if values.dtype.kind in "iuf" else np.empty(0)
 
 
@@ -90,11 +94,24 @@ def _is_missing(dataset: Any, x: np.ndarray) -> np.ndarray:
     found, ends = np.zeros(x.shape, bool), given("valid_range")
     for fill in fills:
         found |= x == fill
-    for low in [*ends[:1], *given("valid_min")]:
-        found |= x < low
-    for high in [*ends[1:], *given("valid_max")]:
-        found |= x > high
+    for sign, limits in (
+        (-1, [*ends[:1], *given("valid_min")]),
+        (1, [*ends[1:], *given("valid_max")]),
+    ):
+        for limit in limits:
+            # Against CF, some writers give a packed variable's range in its physical units.
+            if x.dtype.kind != "f" and limit.dtype.kind == "f":
+                scale = np.append(_numeric(dataset, "scale_factor"), 1)[0]
+                limit = (limit - _numeric(dataset, "add_offset")[:1].sum()) / scale + sign / 2
+            found |= x > limit if sign > 0 else x < limit
     return found
+
+
+def _declared(dataset: Any, *names: str) -> list[np.ndarray]:
+    """Those of these attributes that it has, each one number or one for each channel."""
+    found = [values for name in names if len(values := _numeric(dataset, name))]
+    is_by_row = [dataset.ndim == 2 and len(v) == len(dataset) != dataset.shape[1] for v in found]
+    return [v[:, None] if by_row else v for v, by_row in zip(found, is_by_row, strict=True)]
 
 
 def in_physical_units(dataset: Any) -> np.ndarray:
@@ -104,22 +121,29 @@ def in_physical_units(dataset: Any) -> np.ndarray:
         return x
     if x.dtype.kind == "i" and text_of(dataset.attrs.get("_Unsigned", "")).lower() == "true":
         x = x.view(x.dtype.str.replace("i", "u"))
-    factors = [*_numeric(dataset, "scale_factor")[:1], *_numeric(dataset, "conversion")[:1]]
-    offsets = [*_numeric(dataset, "add_offset")[:1]]
+    factors, offsets = (
+        _declared(dataset, "scale_factor", "conversion"),
+        _declared(dataset, "add_offset"),
+    )
     is_series = dataset.name.endswith("/data") and is_in_series(dataset)
     if is_series or "conversion" in dataset.attrs:
-        offsets += [*_numeric(dataset, "offset")[:1]]
+        offsets += _declared(dataset, "offset")
     if is_series and (each := dataset.parent.get("channel_conversion")) is not None:
         factors.append(each[()].reshape((-1,) + (1,) * (x.ndim - 2)))
     is_missing = _is_missing(dataset, x)
-    if not (is_missing.any() or any(offsets) or any(np.any(factor != 1) for factor in factors)):
+    if not (
+        is_missing.any()
+        or any(map(np.any, offsets))
+        or any(np.any(factor != 1) for factor in factors)
+    ):
         return x
     dtype = np.result_type(x, np.float32 if x.dtype.kind in "fc" else np.float64)
     check_size(x.shape, x.itemsize + dtype.itemsize + 1)
     x = x.astype(dtype, copy=False)
     for factor in factors:
         x *= factor
-    x += sum(map(float, offsets))
+    for offset in offsets:
+        x += offset
     x[is_missing] = np.nan
     return x
 

@@ -19,7 +19,9 @@ def _any_of(words: str) -> re.Pattern[str]:
 TIME = _any_of(r"t|times?|time ?stamp|date|date ?time|seconds?|secs?|ms|zeit|temps")
 COUNTER = _any_of(r"index|idx|id|row|no|nr|sample|frame|unnamed: 0|#")
 LABEL = _any_of(r"class|labels?|target|state|hypothesis|category")
-TRIGGER = _any_of(r"status|(triggers?|trig|trg|stim|sti)[ _]?\d*|markers?|events?|annotations?")
+TRIGGER = _any_of(
+    r"((edf|bdf|event)[ _]?)?(status|(triggers?|trig|trg|stim|sti)[ _]?\d*|markers?|events?)"
+)
 TIME_LIKE = re.compile(r"time|stamp|clock|epoch|utc", re.IGNORECASE)
 _COUNTS = re.compile(r"tick|count|seq|ind(ex|ices)|x[-_ ]?(axis|value)", re.IGNORECASE)
 _FEWEST_ROWS = 8
@@ -59,6 +61,13 @@ def is_clock(column: np.ndarray, name: str) -> bool:
         0.01 * reach, 1.01 * usual * (len(values) > 50)
     )
     return bool(is_straight or (abs(steps - usual) <= 0.01 * usual).mean() > 0.9 or is_named)
+
+
+def _is_other(column: np.ndarray, name: str) -> bool:
+    """By its name. One as short as T, Id or NO is also a quantity's, so it must not be noise."""
+    values = column[:256].real.astype(float)
+    is_noise = len(np.unique(values)) > _FEWEST_ROWS and (np.diff(values) < 0).mean() > 0.1
+    return is_named_as_other(name) and not (len(name) <= 2 and is_noise)
 
 
 def warn_of_left_out(columns: Sequence[tuple[int, str]]) -> None:
@@ -117,7 +126,7 @@ def screened(
         samples.rows(0, min(_HEAD_ROWS, samples.shape[0])) if samples.view is None else samples.view
     )
     clocks = [k for k, name in enumerate(names) if is_clock(head[:, k], name)]
-    out = [k for k, name in enumerate(names) if k in clocks or is_named_as_other(name)]
+    out = [k for k, name in enumerate(names) if k in clocks or _is_other(head[:, k], name)]
     if len(out) == len(names):
         out = [k for k in out if is_named_as_other(names[k])]
     out = out if len(out) < len(names) else []

@@ -77,6 +77,10 @@ class Shape(NamedTuple):
         """Whether it has a number wherever the data has."""
         return all(is_number(row.cell(k)) for k in self.numeric)
 
+    def has_most_numbers(self, row: Row) -> bool:
+        """Whether it is more like a row of data, perhaps a spoilt one, than like anything else."""
+        return 2 * sum(is_number(row.cell(k)) for k in self.numeric) > len(self.numeric)
+
     def is_heading(self, row: Row) -> bool:
         """Whether it has words and no number where the data has numbers, or counts the channels."""
         cells = [row.cell(k) for k in self.numeric]
@@ -105,7 +109,8 @@ class Shape(NamedTuple):
             bool(first)
             and _is_word(first)
             and (
-                (is_named and is_key) or (row.width != self.span.stop and not self.has_numbers(row))
+                (is_named and is_key)
+                or (row.width != self.span.stop and not self.has_most_numbers(row))
             )
         )
 
@@ -138,13 +143,12 @@ def _data_start(rows: Sequence[Row], shape: Shape) -> int:
 
 def _is_like_data(row: Row, shape: Shape) -> bool:
     """Whether it has the data's numbers, and is more than a setting's name and value."""
-    return shape.has_numbers(row) and (len(shape.numeric) > 1 or is_number(row.cell(0)))
+    return shape.has_most_numbers(row) and (len(shape.numeric) > 1 or is_number(row.cell(0)))
 
 
 def _is_preamble(row: Row, shape: Shape, named: int) -> bool:
     """Whether it is of another shape than the data, under a header that names so many columns."""
-    has_numbers = all(is_number(row.cell(k)) for k in shape.numeric if k < row.width)
-    if has_numbers and shape.span.stop / 2 < row.width <= named:
+    if shape.has_most_numbers(row) and shape.span.stop / 2 < row.width <= named:
         return False
     return len(row.cells) < shape.span.stop or row.width > shape.span.stop
 
@@ -239,7 +243,7 @@ def find_table(file: TextFile, skip_rows: int, decimal: str | None) -> Table:
     )
     comments = [
         Row(number, split(line.lstrip("#% "), delimiter))
-        for number, line in head.items()
+        for number, line in (head | file.tail).items()
         if is_comment(line)
     ]
     return table_in(rows, tail or [Row(file.length, rows[-1].cells)], comments, delimiter)
@@ -265,8 +269,15 @@ def table_in(rows: list[Row], tail: list[Row], comments: list[Row], delimiter: s
     if start == len(rows):
         raise FormatError(_NO_NUMBERS)
     above, rows = rows[:start], rows[start:]
-    comments = [row for row in comments if row.line < rows[0].line]
     end = _end(tail, shape, rows[0].line)
+    for row in comments:
+        if (
+            row.line in (rows[0].line - 1, end)
+            and row.width == shape.span.stop > 1
+            and shape.has_numbers(row)
+        ):
+            warn(f"Row {row.line} holds numbers, but starts with # or %, and is passed over.")
+    comments = [row for row in comments if row.line < rows[0].line]
     rows = [row for row in rows if row.line < end]
     span, headings = _with_margins(shape, rows), _headings(above, comments, shape)
     names = headings[0] if headings else Row(0, [])

@@ -34,6 +34,11 @@ def _is_open(line: str) -> bool:
     return line.count('"') % 2 == 1 and bool(_OPEN_QUOTE.search(_CLOSED_QUOTES.sub(r"\1", line)))
 
 
+def _form(line: str) -> tuple[bool, int]:
+    """Whether it starts as a number does, and its delimiters."""
+    return line[0] in "0123456789+-.", sum(map(line.count, ",;\t|"))
+
+
 def _with_whole_cells(lines: Iterator[str]) -> Iterator[str]:
     """Each row on one line. Comments stand in for its other lines, so that all keep their
     numbers."""
@@ -42,7 +47,14 @@ def _with_whole_cells(lines: Iterator[str]) -> Iterator[str]:
         if _is_open(line) and line[0] not in "#%":
             ahead.extend(itertools.islice(lines, _LONGEST_CELL - len(ahead)))
             count = next((k for k, more in enumerate(ahead, 1) if more.count('"') % 2), 0)
-            parts = [line, *(ahead.popleft() for _ in range(count))]
+            if all(_form(line)) and all(
+                _form(line) == _form(more) for more in itertools.islice(ahead, count)
+            ):
+                count = 0  # they are rows of their own, between two stray marks
+            parts = [
+                line if count else line.replace('"', "'"),
+                *(ahead.popleft() for _ in range(count)),
+            ]
             yield " ".join(part.rstrip("\r\n") for part in parts) + "\n"
             yield from ["#\n"] * count
         else:

@@ -105,6 +105,8 @@ def _with_text_header(rows: list[Row]) -> list[Row]:
     if len(above) != 1 or above[0] is not rows[first - 1]:
         return rows
     line, cells = above[0]
+    if first > 1 and sum(map(bool, rows[first - 2].cells)) >= sum(map(bool, cells)) > 1:
+        return rows  # it has a header of its own
     if not all(cell.isdigit() for cell in cells if is_number(cell)):
         warn(f"Row {line} holds text above the numbers, and is taken for a header.")
     return [*rows[: first - 1], Row(line, list(map(Word, cells))), *rows[first:]]

@@ -183,6 +183,13 @@ def test_no_row_is_lost_to_a_note(tmp_path, header, mark):
         np.testing.assert_array_equal(read(tmp_path / "x.csv")[0], X, str(rows))
 
 
+@pytest.mark.parametrize("cell", ["", "NaN", "about 1"])
+def test_a_spoilt_first_row_with_a_note_is_no_title(tmp_path, cell):
+    (tmp_path / "x.csv").write_text("\n".join(["a,b,c,note", f"{cell},2,3,start", *lines()]))
+    with pytest.raises(ValueError, match="row 2, column 1"):
+        read(tmp_path / "x.csv")
+
+
 def test_line_breaks_and_comments_keep_the_rows_and_their_numbers(tmp_path):
     assert len(read("newline_in_text.csv")[0]) == 30
     (tmp_path / "x.csv").write_text('a,"b\n(mV)",c\n' + "\n".join([*lines(), "1,oops,2", *lines()]))
@@ -214,6 +221,7 @@ COUNT = np.arange(3000)
 CLOCKS = {
     "even": COUNT / 250,
     "rounded": (COUNT / 700).round(3),
+    "rounded to a step": (COUNT / 990).round(3),
     "jittered": 1.7e9 + (COUNT + np.random.default_rng(1).uniform(0, 0.9, 3000)) / 250,
     "coarse": COUNT // 25 / 10,
     "in packets": COUNT // 30 * 0.12 + COUNT % 30 * 1e-5,
@@ -228,6 +236,31 @@ def test_a_jump_is_found_in_any_clock(name, row, seconds):
     ((found, missing),) = find_breaks(times + seconds * (row <= COUNT))
     assert found == row
     assert missing == pytest.approx(seconds * 3000 / np.ptp(times), rel=0.02, abs=15)
+
+
+def test_what_is_no_break_and_two_that_are_close():
+    digits = pd.date_range("2023-12-30 12:00", periods=3000, freq="s").strftime("%H%M%S")
+    arrivals = np.random.default_rng(0).exponential(size=20_000).cumsum()
+    assert find_breaks(digits.to_numpy(float)) == find_breaks(arrivals) == ()
+    times = COUNT / 100 + 60 * (COUNT >= 1000) + 30 * (COUNT >= 1007)
+    assert find_breaks(times) == ((1000, 6000), (1007, 3000))
+
+
+def test_scales_for_each_channel_and_short_names_of_quantities(tmp_path):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file["x"] = stored = (1000 * X).astype("i2")
+        file["x"].attrs.update(
+            scale_factor=[1.0, 10, 100], add_offset="2", channels=["NO", "Id", "T"]
+        )
+    np.testing.assert_array_equal(read(tmp_path / "x.h5")[0], stored * [1, 10, 100] + 2)
+
+
+def test_stray_quotation_marks_swallow_no_rows(tmp_path):
+    text = [
+        line + ',"' * (k in (50, 80)) + "," * (k not in (50, 80)) for k, line in enumerate(lines())
+    ]
+    (tmp_path / "x.csv").write_text("\n".join(["a,b,c,note", *text]))
+    np.testing.assert_array_equal(read(tmp_path / "x.csv")[0], X)
 
 
 @pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M:%S.%f", "%H:%M:%S.%f", "%d/%m/%Y %H:%M:%S.%f"])
@@ -254,7 +287,7 @@ def test_dates_declare_breaks_too(tmp_path, form):
 def test_sigmfs_captures(tmp_path, second, expected):
     meta = json.loads((INPUTS / "gap.sigmf-meta").read_text())
     meta["captures"][0]["core:frequency"] = 1e8
-    meta["captures"][1] = {"core:sample_start": 1000} | second
+    meta["captures"][1:] = {"core:sample_start": 400}, {"core:sample_start": 1000} | second
     (tmp_path / "x.sigmf-meta").write_text(json.dumps(meta))
     (tmp_path / "x.sigmf-data").write_bytes((INPUTS / "gap.sigmf-data").read_bytes())
     assert read(tmp_path / "x.sigmf-meta")[0].breaks == expected
