@@ -14,6 +14,7 @@ from mtjax._base.pytree import replace
 from mtjax._base.running.batch import Load, map_chunks, stream
 from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.running.quick_jit import quick_jit
+from mtjax._base.running.settings import with_own_settings
 from mtjax._base.windows import Windows
 from mtjax._calibration.blocks import hop_for, law_of_windows
 from mtjax._calibration.dependence import Dependence
@@ -25,7 +26,7 @@ from mtjax._method.windowed import long_run_law, window_statistics
 _RESAMPLED_SNAPSHOTS, _MOST_RESAMPLED_TRIALS = 2**24, 2**18
 
 _long_run_law = quick_jit(long_run_law, ["n"])
-_saddlepoint_law = quick_jit(saddlepoint_law)
+_saddlepoint_law = jax.jit(with_own_settings(saddlepoint_law))  # twice as fast as under quick_jit
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

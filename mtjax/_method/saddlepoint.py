@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtjax._base.arrays import matmul
 from mtjax._base.pytree import as_tree
 from mtjax._base.running.sharding import auto_sharded
 from mtjax._base.types import Index, RecordingLike, Trial
@@ -22,38 +23,65 @@ _STEP = float(DEVIATES[1] - DEVIATES[0])
 _MOST_ITERATIONS = 60
 # Far beyond any table, in units of the largest term, and still finite in a float32 gradient.
 _FARTHEST = 1e15
+# Below this the series for expm1 is exact to rounding, and above it the difference nearly is.
+_SMALL = 0.25
 
 
 class _Tilt(NamedTuple):
-    """The sample reweighted by exp(s·y)."""
+    """The sample reweighted by exp(s·y), which gives its snapshots the probabilities q."""
 
     cgf: Array  # K(s)
     mean: Array  # K′(s)
     variance: Array  # K″(s)
-    probabilities: Array
+    square: Array  # Σq²
+    weight: Array  # Σq·weight
 
 
-def _tilt(y: Array, s: Array, size: Array) -> _Tilt:
-    exponent = s * y
-    shift = lax.stop_gradient(jnp.maximum(exponent.max() - 20, 0))
-    # expm1 keeps K accurate near zero, where n·K is all that counts.
-    is_real = jnp.arange(len(y)) < size.astype(int)
-    excess = jnp.where(is_real, jnp.expm1(exponent - shift), 0)
-    mean_excess = excess.sum() / size
-    q = (excess + is_real) / (size * (1 + mean_excess))
-    mean = (q * y).sum()
-    return _Tilt(shift + jnp.log1p(mean_excess), mean, (q * (y - mean) ** 2).sum(), q)
+def _expm1(x: Array) -> Array:
+    """exp(x) − 1, in a form that vectorises where XLA's own does not."""
+    is_small = abs(x) < _SMALL
+    near, series = jnp.where(is_small, x, 0), jnp.ones_like(x)
+    for k in range(6 if x.dtype == jnp.float32 else 12, 1, -1):
+        series = 1 + series * near * (1 / k)
+    return jnp.where(is_small, near * series, jnp.exp(x) - 1)
 
 
-def _solve(y: Array, s: Array, n: Array, size: Array) -> Array:
+class _Terms(NamedTuple):
+    """The sample's y; a table of 1, y, y² and the weights, with zeros as padding; and y's
+    largest."""
+
+    y: Array
+    table: Array
+    top: Array
+
+    @classmethod
+    def of(cls, y: Array, weight: Array, is_real: Array) -> "_Terms":
+        table = jnp.stack([is_real, y, y * y, weight])
+        return cls(y, table, lax.stop_gradient(y).max())
+
+    def tilt(self, s: Array, size: Array) -> _Tilt:
+        """Its sums are products with the table, which XLA vectorises."""
+        shift = lax.stop_gradient(jnp.maximum(s * self.top - 20, 0))
+        # expm1 keeps K accurate near zero, where n·K is all that counts.
+        excess = _expm1(s * self.y - shift)
+        mean_excess, e = matmul(self.table[0], excess) / size, excess + self.table[0]
+        mass = size * (1 + mean_excess)
+        _, mean, second, weight = matmul(self.table, e) / mass
+        return _Tilt(
+            shift + jnp.log1p(mean_excess), mean, second - mean**2, matmul(e, e) / mass**2, weight
+        )
+
+
+def _solve(terms: _Terms, s: Array, n: Array, size: Array) -> Array:
     """The positive root of K′ from the guess s, or zero if there is none. Its derivative is that
     of the implicit function."""
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """Newton's method in a bracket."""
         s, low, high, _, count = state
-        tilt = _tilt(y, s, size)
-        found = n * tilt.mean**2 < 1e-6 * tilt.variance
+        tilt = terms.tilt(s, size)
+        # The step that follows squares this error.
+        found = n * tilt.mean**2 < jnp.finfo(s.dtype).eps ** 0.4 * tilt.variance
         low, high = jnp.where(tilt.mean < 0, s, low), jnp.where(tilt.mean < 0, high, s)
         newton = s - tilt.mean / tilt.variance
         inside = found | (newton > low) & (newton < jnp.minimum(high, 4 * s))
@@ -68,7 +96,7 @@ def _solve(y: Array, s: Array, n: Array, size: Array) -> Array:
     def divide(slope: Callable[[Array], Array], value: Array) -> Array:
         return value / _positive(slope(jnp.ones_like(s)))
 
-    return lax.custom_root(lambda s: _tilt(y, s, size).mean, s, search, divide)
+    return lax.custom_root(lambda s: terms.tilt(s, size).mean, s, search, divide)
 
 
 def _positive(value: Array) -> Array:
@@ -85,6 +113,8 @@ def _upper_half(
     passes `ceiling`, so the steps shrink towards it.
     """
 
+    is_real = (jnp.arange(len(terms)) < size.astype(int)).astype(terms.dtype)
+
     @jax.checkpoint
     def advance(
         state: tuple[Array, ...], stride: Array
@@ -92,15 +122,16 @@ def _upper_half(
         t, s, w, z, error, spacing, alive = state
         next_t = jnp.minimum(t + stride * spacing, (t + ceiling) / 2)
         y = terms - next_t * weight
+        shifted = _Terms.of(y, weight, is_real)
         guess = jnp.where(s > 0, s * (1 + stride / jnp.maximum(w, stride)), next_t)
-        s = _solve(y, lax.stop_gradient(jnp.where(alive, guess, -1)), n, size)
-        tilt = _tilt(y, s, size)
+        s = _solve(shifted, lax.stop_gradient(jnp.where(alive, guess, -1)), n, size)
+        tilt = shifted.tilt(s, size)
         w, v = jnp.sqrt(_positive(-2 * n * tilt.cgf)), s * jnp.sqrt(_positive(n * tilt.variance))
         next_z = w + jnp.log(_positive(v) / w) / w
         # By the delta method: log P ≈ n·K, and K is the log of a sample mean.
-        variance = (n / w) ** 2 * ((tilt.probabilities**2).sum() - 1 / size)
+        variance = (n / w) ** 2 * (tilt.square - 1 / size)
         next_error = jnp.sqrt(jnp.maximum(variance, n / size))
-        next_spacing = w / _positive(n * s * (tilt.probabilities * weight).sum())
+        next_spacing = w / _positive(n * s * tilt.weight)
         alive &= (s > 0) & (tilt.cgf < 0) & (tilt.variance > 0) & (next_t > t)
         alive &= jnp.isfinite(next_z + next_error + next_spacing)
         # Past the reach of the sample, the table goes on straight and ever less certain.
