@@ -35,4 +35,6 @@ class Breaks:
 
     def are_crossed(self, starts: np.ndarray, n: int) -> np.ndarray:
         """Which windows of n rows hold a break."""
+        if not len(self.rows):
+            return np.zeros(len(starts), bool)
         return self.piece(starts) != self.piece(starts + n - 1)

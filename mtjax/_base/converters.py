@@ -50,6 +50,8 @@ def coarse_channels(x: AnyArray) -> AnyArray:
     """Which channels rest at one value for over half of the time, but not for all of it. Noise that
     is under about 0.7 of the converter's step does that."""
     xp, rows = namespace(x), constant(thin(x, 512))
+    if isinstance(rows, np.ndarray) and not (rows[1:] == rows[:-1]).any():
+        return np.zeros(x.shape[1], bool)  # what rests for half of the time does so twice in a row
     at_rest = (rows == xp.sort(rows, axis=0)[len(rows) // 2][None]).mean(0)
     return (at_rest > 0.5) & (at_rest < 1)
 

@@ -28,9 +28,22 @@ _FAR_FROM_ZERO, _LOUD = 10, 4
 _CHUNK = 2**16
 
 
+def _are_equal(a: AnyArray, b: AnyArray) -> AnyArray:
+    """Which snapshots are. NumPy is slow along short rows, so one channel is looked at first."""
+    if isinstance(a, np.ndarray) and not (is_equal := a[..., 0] == b[..., 0]).any():
+        return is_equal
+    return (a == b).all(-1)
+
+
+def finite_rows(x: np.ndarray) -> Bool[np.ndarray, " N"]:
+    """Which rows of a recording hold no NaN and no infinity."""
+    is_finite = np.isfinite(x.view(x.real.dtype) if x.flags.c_contiguous else x)
+    return np.ones(len(x), bool) if is_finite.all() else is_finite.all(1)
+
+
 def _repeats(x: AnyArray) -> AnyArray:
     """Whether each snapshot but the first equals the one before it, in every channel."""
-    return (x[..., 1:, :] == x[..., :-1, :]).all(-1)
+    return _are_equal(x[..., 1:, :], x[..., :-1, :])
 
 
 class Gaps(NamedTuple):
@@ -60,13 +73,14 @@ class Gaps(NamedTuple):
         shortest, distinct = _SHORTEST, []
         for x in recordings:
             rows = excerpt(x, _CHUNK)
-            rows = rows[np.isfinite(rows).all(1)]
+            rows = rows if (is_finite := finite_rows(rows)).all() else rows[is_finite]
             if len(rows):
                 edges = np.flatnonzero(np.r_[True, ~_repeats(rows), True])
-                usual = np.quantile(np.diff(edges), 0.99, method="lower")
+                has_runs = len(edges) <= len(rows)
+                usual = np.quantile(np.diff(edges), 0.99, method="lower") if has_runs else 1
                 is_common = len(rows) - len(edges) + 1 > _RARE * len(rows)
                 shortest = max(shortest, _OVER_USUAL * int(usual), _SHORTEST + is_common)
-                distinct.append(thin(rows[edges[:-1]], 256))
+                distinct.append(rows[thin(edges[:-1], 256)])
         if not distinct:
             return cls.unknown()
         rows = np.concatenate(distinct)
@@ -115,7 +129,7 @@ class Gaps(NamedTuple):
     def _may_be_in(self, load: Callable[[], AnyArray]) -> AnyArray:
         """A quick look at a few snapshots, which no run of `_SHORTEST` escapes: `(...)`."""
         x, stride = load(), _SHORTEST - 1
-        has_run = (x[..., :-1:stride, :] == x[..., 1::stride, :]).all(-1).any(-1)
+        has_run = _are_equal(x[..., :-1:stride, :], x[..., 1::stride, :]).any(-1)
         return branch(
             self.has_offset().any(),
             lambda: has_run | self._has_zero(load()).any(-1),

@@ -37,16 +37,20 @@ class Pytree:
         fixed = [f.name for f in fields if f.metadata.get("static")]
         children = [f.name for f in fields if f.name not in fixed]
 
-        def flatten(node: Pytree) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
-            keyed: list[tuple[object, object]] = [
-                (jax.tree_util.GetAttrKey(name), stored(node, name)) for name in children
-            ]
-            return keyed, tuple(getattr(node, name) for name in fixed)
+        keys = [jax.tree_util.GetAttrKey(name) for name in children]
+
+        def flatten(node: Pytree) -> tuple[list[object], tuple[object, ...]]:
+            values = [stored(node, name) for name in children]
+            return values, tuple([getattr(node, name) for name in fixed])
+
+        def with_keys(node: Pytree) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
+            values, statics = flatten(node)
+            return list(zip(keys, values, strict=True)), statics
 
         def unflatten(statics: tuple[object, ...], values: Iterable[object]) -> Pytree:
             return assemble(cls, dict(zip(fixed + children, (*statics, *values), strict=True)))
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     def __post_init__(self) -> None:
         # A list would become many leaves, and an int would compile apart from a float.

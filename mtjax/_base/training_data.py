@@ -18,7 +18,7 @@ from mtjax._base.channels import (
     unwrapped,
     warn_of_rates,
 )
-from mtjax._base.gaps import Gaps
+from mtjax._base.gaps import Gaps, finite_rows
 from mtjax._base.joins import Joins
 from mtjax._base.limits import most_training_rows
 from mtjax._base.pytree import is_traced
@@ -170,7 +170,7 @@ def _usable(
         warn(text, RuntimeWarning)
     with np.errstate(over="ignore"):
         recording = np.ascontiguousarray(given, dtype)
-    is_out = ~np.isfinite(recording).all(1)
+    is_out = ~finite_rows(recording)
     if is_out.any():
         _refuse_infinities(name, given, recording, np.flatnonzero(is_out), rows)
     is_out |= Gaps.of([recording]).rows(recording, 0, len(recording))

@@ -1,12 +1,13 @@
 """Watching the statistic itself, for a law that no longer gives the promised false-alarm rate."""
 
 import statistics
+from typing import NamedTuple
 
 import numpy as np
 
 from mtjax._base.lazy import special
 
-_NORMAL = statistics.NormalDist()
+_NORMAL, _LEVELS = statistics.NormalDist(), np.array([0.16, 0.5, 0.84])
 # The latest so many windows are judged, each with so many standard errors to spare. Shorter runs
 # are judged more often, and so need more.
 _RUNS, _EVERY = {48: 3.0, 192: 2.0, 768: 1.5}, 24
@@ -18,18 +19,34 @@ _SIGNAL = 1.0
 _STILL_FINE = 2.0
 
 
-def _threshold_in_bulk(scores: np.ndarray, threshold: float) -> tuple[float, float]:
-    """How many of the bulk's deviations the threshold lies above its median, and the error of
-    that."""
-    is_bulk = scores < threshold + _SIGNAL
-    scores = scores[is_bulk] if is_bulk.mean() > 0.5 else scores
-    low, middle, high = np.quantile(scores, [0.16, 0.5, 0.84])
-    found = (threshold - middle) / max((high - low) / 2, 0.2)
-    centred = np.clip(scores, low, high) - np.clip(scores, low, high).mean()
-    likeness = np.clip(centred[1:] @ centred[:-1] / (centred @ centred + 1e-12), 0, 0.6)
-    # The variances of a median and of a range between quantiles, for normal scores.
-    variance = (1.57 + 0.93 * max(found, 0) ** 2) * (1 + likeness) / (1 - likeness) / len(scores)
-    return found, variance**0.5
+class _Bulk(NamedTuple):
+    """Scores without the signals among them, and their quantiles at −1, 0 and 1 deviations."""
+
+    scores: np.ndarray
+    low: float
+    middle: float
+    high: float
+
+    @classmethod
+    def of(cls, scores: np.ndarray, threshold: float) -> "_Bulk":
+        ordered = np.sort(scores)
+        if len(scores) / 2 < (count := ordered.searchsorted(threshold + _SIGNAL)) < len(scores):
+            scores, ordered = scores[scores < threshold + _SIGNAL], ordered[:count]
+        places = (len(scores) - 1) * _LEVELS  # np.quantile takes ten times as long
+        return cls(scores, *np.interp(places, np.arange(len(scores)), ordered).tolist())
+
+    def deviate(self, threshold: float) -> float:
+        """How many deviations the threshold lies above the median."""
+        return (threshold - self.middle) / max((self.high - self.low) / 2, 0.2)
+
+    def error(self, deviate: float) -> float:
+        """The standard error of that."""
+        centred = np.clip(self.scores, self.low, self.high)
+        centred -= centred.mean()
+        likeness = np.clip(centred[1:] @ centred[:-1] / (centred @ centred + 1e-12), 0, 0.6)
+        # The variances of a median and of a range between quantiles, for normal scores.
+        variance = (1.57 + 0.93 * max(deviate, 0) ** 2) * (1 + likeness) / (1 - likeness)
+        return (variance / len(centred)) ** 0.5
 
 
 class StatisticWatch:
@@ -41,6 +58,7 @@ class StatisticWatch:
 
     def __init__(self, alpha: float) -> None:
         self.alpha, self.threshold = alpha, -_NORMAL.inv_cdf(alpha)
+        self.limit = -_NORMAL.inv_cdf(min(_TOO_MANY * alpha, 0.9))
         self.starts, self.scores, self.unjudged = np.empty(0, int), np.empty(0), 0
 
     def feed(self, starts: np.ndarray, pvalues: np.ndarray) -> str | None:
@@ -61,11 +79,11 @@ class StatisticWatch:
         return self._judge(len(self.scores)) if self.unjudged else None
 
     def _judge(self, end: int) -> str | None:
-        limit = -_NORMAL.inv_cdf(min(_TOO_MANY * self.alpha, 0.9))
         for run, errors in _RUNS.items():
             if end >= run:
-                found, error = _threshold_in_bulk(self.scores[end - run : end], self.threshold)
-                if found + errors * error < limit:
+                bulk = _Bulk.of(self.scores[end - run : end], self.threshold)
+                found = bulk.deviate(self.threshold)
+                if found < self.limit and found + errors * bulk.error(found) < self.limit:
                     return (
                         f"From about snapshot {self.starts[end - run]:,}, the statistic is so high "
                         f"that about {_NORMAL.cdf(-found):.0%} of windows alarm, where alpha is "
@@ -80,5 +98,5 @@ class StatisticWatch:
         scores = self.scores[self.starts >= start]
         if len(scores) < _EVERY // 2:
             return False
-        rate = _NORMAL.cdf(-_threshold_in_bulk(scores, self.threshold)[0])
+        rate = _NORMAL.cdf(-_Bulk.of(scores, self.threshold).deviate(self.threshold))
         return rate < _STILL_FINE * self.alpha

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Inexact, Int
 
 from mtjax._base.converters import clipped_channels
-from mtjax._base.gaps import Gaps
+from mtjax._base.gaps import Gaps, finite_rows
 from mtjax._base.pytree import internal
 from mtjax._drift.summary import NoiseSummary
 
@@ -97,12 +97,13 @@ class Watch:
         """The drift, once, when it is known. Rows in a gap are passed over, and so are those that
         `is_signal` marks. That is empty where the meter removes a signal by itself."""
         first, self.position = self.position, self.position + len(block)
-        places = self._places(first, self.position)
-        rows = block[places - first]
+        if not len(places := self._places(first, self.position)):
+            return None
+        rows = block.take(places - first, 0) if block.flags.c_contiguous else block[places - first]
         # Zeros in only some channels may be a sensor that has failed, which is worth telling.
-        is_used = ~is_in_gap[places - first] | (
-            rows.any(1) & ~rows.all(1) & self.gaps.has_offset().any()
-        )
+        is_used = ~is_in_gap[places - first]
+        if not is_used.all():
+            is_used |= rows.any(1) & ~rows.all(1) & self.gaps.has_offset().any()
         if len(is_signal) and not self._has_odd_sensor(rows[is_signal[places - first] & is_used]):
             is_used &= ~is_signal[places - first]
         return self._take(rows[is_used], places[is_used])
@@ -144,7 +145,7 @@ class Watch:
             return None
         size = self.summary.rows
         # A rule from an older file was summarised without its zeros, and knows no other gaps.
-        usable = np.isfinite(picked).all(1) & (picked.any(1) | bool(self.gaps.shortest))
+        usable = finite_rows(picked) & (bool(self.gaps.shortest) or picked.any(1))
         rows, places = (
             np.vstack([self.rows, picked[usable]]),
             np.append(self.places, places[usable]),
@@ -154,21 +155,27 @@ class Watch:
         if not whole:
             return None
         stretches = rows[:whole].reshape(-1, size, rows.shape[1])
-        for entry in zip(places[::size], self.summary.meter(stretches), stretches, strict=False):
-            self.history.append(entry)
-            if self.first_sign is None:
-                del self.history[: -_RUNS[-1]]
-                self._judge()
-            elif len(self.history) > self.first_sign[0] + _AWAITED:
-                return self.finish()
-        return None
+        known = len(self.history)
+        self.history += zip(places[::size], self.summary.meter(stretches), stretches, strict=False)
+        if self.first_sign is None:
+            self._judge(known)
+        if self.first_sign is None or len(self.history) <= self.first_sign[0] + _AWAITED:
+            return None
+        del self.history[self.first_sign[0] + _AWAITED + 1 :]
+        return self.finish()
 
-    def _judge(self) -> None:
-        runs = _RUNS[len(self.history) >= _RUNS]
-        means = np.cumsum([entry[1] for entry in self.history[::-1]], 0)[runs - 1] / runs[:, None]
-        excess = (abs(self._outside(means)) / self.allowed[: len(runs)]).max(0)
-        if excess.max() > 1:
-            self.first_sign = (len(self.history) - 1, int(excess.argmax()))
+    def _judge(self, known: int) -> None:
+        """Find the first sign after so many stretches, and forget those long before it."""
+        readings = np.array([entry[1] for entry in self.history])
+        sums = np.vstack([0 * readings[0], np.cumsum(readings, 0, float)])
+        ends = np.arange(known, len(readings))[:, None] + 1
+        means = (sums[ends] - sums[np.maximum(ends - _RUNS, 0)]) / _RUNS[:, None]
+        excess = (abs(self._outside(means)) / self.allowed * (ends >= _RUNS)[..., None]).max(1)
+        signs = np.flatnonzero(excess.max(1) > 1)
+        end = known + 1 + signs[0] if len(signs) else len(readings)
+        del self.history[: max(end - _RUNS[-1], 0)]
+        if len(signs):
+            self.first_sign = (int(min(end, _RUNS[-1])) - 1, int(excess[signs[0]].argmax()))
 
     def _outside(self, readings: np.ndarray) -> np.ndarray:
         return readings - np.minimum(np.maximum(readings, self.summary.low), self.summary.high)

@@ -54,6 +54,8 @@ def without_windows(stretch: Stretch, is_out: Bool[np.ndarray, " windows"]) -> S
 
 def joined(stretches: Sequence[Stretch]) -> Stretch:
     """One stretch from several."""
+    if len(stretches) == 1:
+        return stretches[0]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *stretches)
 
 

@@ -18,7 +18,7 @@ from mtjax._base.channels import (
     unwrapped,
     warn_of_rates,
 )
-from mtjax._base.gaps import Gaps
+from mtjax._base.gaps import Gaps, finite_rows
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace
 from mtjax._base.running.in_place import release_pages
@@ -115,7 +115,7 @@ class Rolling:
     def _learn(self, x: HostRecording) -> Rule | None:
         """A rule for this noise, which becomes `rule`; or None if it is mostly gaps."""
         x = np.where(np.isfinite(x), x, np.nan)
-        usable = np.isfinite(x).all(1) & ~Gaps.of([x]).rows(x, 0, len(x))
+        usable = finite_rows(x) & ~Gaps.of([x]).rows(x, 0, len(x))
         if usable.sum() < max(FEWEST_WINDOWS * self.n, 4 * x.shape[1]):
             return None
         model = self.model.for_memory(self.n, self.memory, x.shape[1])

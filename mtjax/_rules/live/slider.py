@@ -13,12 +13,14 @@ from mtjax._base.recordings import sliding_windows
 from mtjax._base.running.in_place import in_place, is_readable_in_place
 from mtjax._base.types import PerCell
 from mtjax._base.windows import Windows
-from mtjax._rules.decision import Decision, Stretch
+from mtjax._rules.decision import Decision, Stretch, joined
 
 # Array elements that one call takes, in place or as a copy, and results that it gives.
 _ELEMENTS, _COPIED_ELEMENTS, _RESULTS = 2**22, 2**20, 2**21
 # The kernels are fastest on trials of at least so many rows.
 _TRIAL_ROWS = 256
+# For more windows than this, a copy costs more than several calls do.
+_LONGEST_PADDED = 1024
 
 Decide = Callable[[Any, Windows | None], tuple[Decision, PerCell | None]]
 
@@ -69,14 +71,20 @@ class Slider:
         count = max(0, (len(rows) - self.n) // self.hop + 1)
         # Few sizes are compiled: a short run is padded, and a last one overlaps its neighbour.
         size = min(self.most, 4 ** math.ceil(math.log(max(count, 1), 4) - 1e-9))
+        if count < size > _LONGEST_PADDED:
+            size = max(_LONGEST_PADDED, 4 ** int(math.log(count, 4)))
         rows_in_call = -(-((size - 1) * self.hop + self.n) // self.unit) * self.unit
         size = (rows_in_call - self.n) // self.hop + 1
+        parts = []
         for first in range(0, count, size):
             begin, fresh = max(0, min(first, count - size)), min(size, count - first)
             kept = slice(first - begin, first - begin + fresh)
             found = self._decide(rows[begin * self.hop :], rows_in_call)
             starts = self.next_start + (first + np.arange(fresh)) * self.hop
-            yield Stretch(starts, *jax.tree.map(operator.itemgetter(kept), found))
+            parts.append(Stretch(starts, *jax.tree.map(operator.itemgetter(kept), found)))
+            if first + size >= count or len(parts) * size >= self.most:
+                yield joined(parts)
+                parts = []
         self.next_start += count * self.hop
         self.pending = np.array(rows[count * self.hop :])
         self.to_skip += max(0, count * self.hop - len(rows))
@@ -85,13 +93,13 @@ class Slider:
         rows, dtype = rows[:size], working_dtype(rows.dtype)
         dtype = np.result_type(dtype, 1j) if self.is_complex else dtype
         x: np.ndarray = rows
-        if len(rows) < size:  # real snapshots as padding keep every kernel on its fast path
+        if is_short := len(rows) < size:  # real snapshots as padding keep every kernel on its fast path
             x = np.resize(rows, (size, self.channels))
         if self.layout:
             x = x.reshape(-1, self.unit, self.channels)
         else:
             x = sliding_windows(x, self.n, self.hop)
-        if x.dtype != dtype or x.size < _ELEMENTS // 16 or not is_readable_in_place(x):
+        if is_short or x.dtype != dtype or x.size < _ELEMENTS // 16 or not is_readable_in_place(x):
             if (self.buffer.shape, self.buffer.dtype) != (x.shape, dtype):
                 self.buffer = aligned_empty(x.shape, dtype)
             with np.errstate(over="ignore"):
