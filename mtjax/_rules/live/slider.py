@@ -93,7 +93,8 @@ class Slider:
         rows, dtype = rows[:size], working_dtype(rows.dtype)
         dtype = np.result_type(dtype, 1j) if self.is_complex else dtype
         x: np.ndarray = rows
-        if is_short := len(rows) < size:  # real snapshots as padding keep every kernel on its fast path
+        # Real snapshots as padding keep every kernel on its fast path.
+        if is_short := len(rows) < size:
             x = np.resize(rows, (size, self.channels))
         if self.layout:
             x = x.reshape(-1, self.unit, self.channels)
