@@ -23,7 +23,7 @@ from mtjax._method.scores import GaussianScore, ProjectedScore, Score
 from mtjax._method.student_score import StudentScore
 
 # The subspace kernel keeps no copy of the snapshots, and the quadratic one keeps four.
-_SUBSPACE_CHUNK, _QUADRATIC_CHUNK = 2**21, 2**18
+_SUBSPACE_CHUNK, _QUADRATIC_CHUNK = 2**20, 2**19
 # A lone trial with no more elements gains less from a kernel than it takes to compile one.
 _SHORT_TRIAL = 2**15
 
@@ -92,6 +92,12 @@ def _subspace(
     return map_chunks(chunk, x, _SUBSPACE_CHUNK)
 
 
+def _centred(x: Trials, center: Array, scatter: Array) -> Trials:
+    """Fused into `two_forms`, the clipping would be done again for each coordinate."""
+    x = clipped_offset(x, center, scatter)
+    return lax.complex(*materialise((x.real, x.imag))) if x.dtype.kind == "c" else materialise(x)
+
+
 def _square(z: Array, at: slice) -> Array:
     return z**2
 
@@ -127,7 +133,7 @@ def _quadratic(finish: Finish[Out], distance: Mahalanobis, score: GaussianScore,
         return (h0 - h1) * (h0 + h1)
 
     def chunk(load: Load) -> Out:
-        centred = clipped_offset(load(), center, scatter)
+        centred = _centred(load(), center, scatter)
         d, ratio = two_forms(centred, (white, rotated), ([_square], [log_ratio]))
         return finish(unclipped(d), share * (ratio + (log_dets[1] - log_dets[2])))
 
@@ -155,7 +161,7 @@ def _student(finish: Finish[Out], distance: Mahalanobis, score: StudentScore, x:
     matrices = (whitening(scatter)[0], matmul(right, first))
 
     def chunk(load: Load) -> Out:
-        d, d0, d1 = two_forms(clipped_offset(load(), center, scatter), matrices, ([_square], terms))
+        d, d0, d1 = two_forms(_centred(load(), center, scatter), matrices, ([_square], terms))
         return finish(unclipped(d), materialise(score.of_distances(d0, d1)))
 
     return map_chunks(chunk, x, _QUADRATIC_CHUNK)
