@@ -1,6 +1,7 @@
 """Gaps in a recording that were filled in, and are no measurements."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -28,13 +29,6 @@ _FAR_FROM_ZERO, _LOUD = 10, 4
 _CHUNK = 2**16
 
 
-def _are_equal(a: AnyArray, b: AnyArray) -> AnyArray:
-    """Which snapshots are. NumPy is slow along short rows, so one channel is looked at first."""
-    if isinstance(a, np.ndarray) and not (is_equal := a[..., 0] == b[..., 0]).any():
-        return is_equal
-    return (a == b).all(-1)
-
-
 def finite_rows(x: np.ndarray) -> Bool[np.ndarray, " N"]:
     """Which rows of a recording hold no NaN and no infinity."""
     is_finite = np.isfinite(x.view(x.real.dtype) if x.flags.c_contiguous else x)
@@ -43,7 +37,9 @@ def finite_rows(x: np.ndarray) -> Bool[np.ndarray, " N"]:
 
 def _repeats(x: AnyArray) -> AnyArray:
     """Whether each snapshot but the first equals the one before it, in every channel."""
-    return _are_equal(x[..., 1:, :], x[..., :-1, :])
+    if isinstance(x, np.ndarray) and not (in_one := x[..., 1:, 0] == x[..., :-1, 0]).any():
+        return in_one  # NumPy is slow along short rows
+    return (x[..., 1:, :] == x[..., :-1, :]).all(-1)
 
 
 class Gaps(NamedTuple):
@@ -126,34 +122,40 @@ class Gaps(NamedTuple):
         is_blank = is_zero.any(-1) & ~x.any(-1) & (x.shape[-1] > 1)
         return is_blank | xp.concatenate([edge, twice], -1) | xp.concatenate([twice, edge], -1)
 
-    def _may_be_in(self, load: Callable[[], AnyArray]) -> AnyArray:
+    def _may_be_in(self, load: Callable[[], AnyArray], *, at_ends: bool = False) -> AnyArray:
         """A quick look at a few snapshots, which no run of `_SHORTEST` escapes: `(...)`."""
-        x, stride = load(), _SHORTEST - 1
-        has_run = _are_equal(x[..., :-1:stride, :], x[..., 1::stride, :]).any(-1)
+
+        def has_run(x: AnyArray) -> AnyArray:
+            found = (x[..., :-1:stride, :] == x[..., 1::stride, :]).all(-1).any(-1)
+            return functools.reduce(operator.or_, self._runs_at_ends(x) if at_ends else [], found)
+
+        # One channel settles most data, in half the time.
+        stride = _SHORTEST - 1
+        in_one = has_run(load()[..., :1].real)
         return branch(
-            self.has_offset().any(),
-            lambda: has_run | self._has_zero(load()).any(-1),
-            lambda: has_run,
+            in_one.any() | self.has_offset().any(),
+            lambda: has_run(load()) | self._has_zero(load()).any(-1),
+            lambda: in_one,
         )
 
-    def in_trials(self, load: Callable[[], AnyArray]) -> AnyArray:
-        """Whether each of the trials that `load` gives holds a filled gap, in JAX.
-
-        In data that does not repeat itself, a short run at either end is taken for part of a gap.
-        """
-        x, suspect = load(), self._may_be_in(load)
+    def _runs_at_ends(self, x: AnyArray) -> list[AnyArray]:
+        """In data that does not repeat itself, a short run at an end is taken for part of a gap."""
         ends = (
             (x[..., :_AT_AN_END, :], x[..., -_AT_AN_END:, :]) if x.shape[-2] >= _AT_AN_END else ()
         )
-        is_cut = [_repeats(end).all(-1) & (self.shortest == _SHORTEST) for end in ends]
+        return [_repeats(end).all(-1) & (self.shortest == _SHORTEST) for end in ends]
+
+    def in_trials(self, load: Callable[[], AnyArray]) -> AnyArray:
+        """Whether each of the trials that `load` gives holds a filled gap, in JAX."""
 
         def closer() -> AnyArray:
-            found, brief = self.mask(load(), self.shortest).any(-1), self.mask(load(), np.int32(2))
-            for flag, row in zip(is_cut, (0, -1), strict=False):
+            x = load()
+            found, brief = self.mask(x, self.shortest).any(-1), self.mask(x, np.int32(2))
+            for flag, row in zip(self._runs_at_ends(x), (0, -1), strict=False):
                 found |= flag & brief[..., row]
             return found
 
-        suspect = functools.reduce(jnp.logical_or, is_cut, suspect)
+        suspect = self._may_be_in(load, at_ends=True)
         return branch(suspect.any(), closer, lambda: suspect)
 
     def as_nan(self, x: AnyArray) -> AnyArray:
