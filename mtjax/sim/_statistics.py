@@ -17,9 +17,6 @@ from mtjax._statistics.statistic import Test, as_test
 from mtjax.sim._scenes import Scene
 from mtjax.sim._sufficient import sufficient_trial
 
-# The sufficient quantities of a snapshot take the memory of this many channels.
-_SUFFICIENT_ELEMENTS = 2
-
 
 def statistics(
     key: PRNGKeyArray,
@@ -82,4 +79,4 @@ def statistics(
     shortcut = None if whole_snapshots else sufficient_trial(sampler, tests, n)
     if shortcut is None:
         return SimulatedTrial(sampler, tests, n).run(key, trials, **options)
-    return run_trials(key, shortcut, trials, elements=_SUFFICIENT_ELEMENTS * n, **options)
+    return run_trials(key, shortcut, trials, elements=n, **options)

@@ -9,7 +9,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
@@ -51,7 +51,12 @@ class SufficientTrial(Pytree):
             keys[0], self.n, dtype
         )
         noise = scale * jnp.sqrt(abs2(direction).sum()) * complex_normal(keys[1], (self.n,), dtype)
-        signal = scene.signal_amplitudes(keys[2], self.n, dtype) * matmul(vector, direction.conj())
+        gain = matmul(vector, direction.conj())
+        signal = lax.cond(  # under H0 there is mostly none to draw
+            gain != 0,
+            lambda: scene.signal_amplitudes(keys[2], self.n, dtype) * gain,
+            lambda: jnp.zeros(self.n, noise.dtype),
+        )
         log_weight = jnp.zeros(self.n, dtype)
         if isinstance(self.u, Radial):
             across = gamma_of_normal(normal(keys[3], self.n, dtype), len(vector) - self.rank)
