@@ -14,6 +14,7 @@ from mtjax._base.backend import branch, fails, fetch, is_tracing, map_over, name
 from mtjax._base.folds import Folds
 from mtjax._base.pytree import replace
 from mtjax._base.running.quick_jit import quick_jit
+from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import AnyArray
 from mtjax._fused.widths import can_sweep, laws
 from mtjax._method.families import MTFunction
@@ -44,7 +45,8 @@ def _sweep(
     return jax.tree.map(lambda part: part.ravel()[: len(widths)], found)
 
 
-@quick_jit
+@jax.jit  # twice as fast as under quick_jit
+@with_own_settings
 def _summarise(problem: TuningProblem, pairs: list[Pairs]) -> Separation:
     return lax.map(lambda one: problem.summarise(one, problem.samples), pairs)
 

@@ -4,6 +4,7 @@ Moments are sums of each snapshot's features, and the score is linear in the sam
 matrix product gives each block's sums at every width, and another gives all the scores.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeGuard, runtime_checkable
 
@@ -20,7 +21,7 @@ from mtjax._base.linalg import inverse_root, whitening
 from mtjax._base.recordings import column_medians, thin, widened
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Index, Matrix, Scalar, Trial, Vector
-from mtjax._fused.quadratic import as_coefficients, as_matrix, outer_features
+from mtjax._fused.quadratic import as_coefficients, as_matrix
 from mtjax._method.families import MTFunction
 from mtjax._method.scatter import REACH, robust_scatter
 from mtjax._method.scores import GaussianScore, Score
@@ -38,7 +39,7 @@ from mtjax._search.samples import Sample, Samples
 from mtjax._search.width import has_width, with_width
 
 # One call serves so many members of a family, each with so many folds beside the whole.
-MEMBERS, _FOLDS = 10, SEARCH_FOLDS.number
+MEMBERS, _FOLDS = 20, SEARCH_FOLDS.number
 # Beyond these, the p² features of a block no longer fit a cache, and fold by fold is faster.
 _MOST_DIMENSIONS, _MOST_BLOCK_FEATURES = 32, 2**24
 # A frame need only be roughly white.
@@ -82,25 +83,16 @@ class _Blocks(NamedTuple):
         edges = CALIBRATION_FOLDS.edges(size).astype(np.int32)
         return cls(edges, anchor_rows(size, min(size, ANCHORS)))
 
-    def rows(self, values: Array, block: Index) -> Array:
-        """A block's rows, and some after it, of what `_with_spare_rows` has lengthened."""
+    def part(self, values: Array, block: Index) -> Array:
+        """A block's columns, and some after it, of what `_with_spare_columns` has lengthened."""
         start = jnp.asarray(self.edges)[block]
-        return lax.dynamic_slice_in_dim(values, start, len(values) // (BLOCKS + 1))
-
-    def join(self, parts: Float[Array, "BLOCKS rows K"], length: int) -> Float[Array, "length K"]:
-        """The inverse of `rows`, with zeros or stray values as padding."""
-
-        def place(block: Array, whole: Array) -> Array:
-            start = jnp.asarray(self.edges)[block]
-            return lax.dynamic_update_slice_in_dim(whole, parts[block], start, 0)
-
-        blank = jnp.zeros(((BLOCKS + 1) * parts.shape[1], parts.shape[2]), parts.dtype)
-        return lax.fori_loop(0, BLOCKS, place, blank)[:length]
+        return lax.dynamic_slice_in_dim(values, start, values.shape[1] // (BLOCKS + 1), 1)
 
 
-def _with_spare_rows(values: Array) -> Array:
-    """The rows, followed by zeros so that the longest block can be cut from any start."""
-    return jnp.pad(values, [(0, (BLOCKS + 1) * -(-len(values) // BLOCKS) - len(values)), (0, 0)])
+def _with_spare_columns(values: Array) -> Array:
+    """A column for each snapshot, and then zeros so that the longest block can start anywhere."""
+    size = values.shape[1]
+    return jnp.pad(values, [(0, 0), (0, (BLOCKS + 1) * -(-size // BLOCKS) - size)])
 
 
 class _Frame(NamedTuple):
@@ -142,15 +134,18 @@ def _planes(z: Array) -> list[Array]:
     return [z.real, z.imag] if jnp.iscomplexobj(z) else [z]
 
 
-def _features(z: Trial) -> list[Float[Array, "N _"]]:
-    """1 and z, and then zzᴴ. Joining the two would cost more than all the products."""
-    planes = _planes(z)
-    return [jnp.concatenate([jnp.ones_like(planes[0][:, :1]), *planes], 1), outer_features(planes)]
+def _features(z: Float[Array, "q N"], *, is_complex: bool) -> list[Float[Array, "_ N"]]:
+    """From the rows 1, Re z and any Im z: those, and `outer_features` as rows.
 
-
-def _applied(z: Trial, forms: Float[Array, "F K"]) -> Float[Array, "N K"]:
-    linear, outer = _features(z)
-    return matmul(linear, forms[: linear.shape[1]]) + matmul(outer, forms[linear.shape[1] :])
+    Joining the two would cost more than all the products.
+    """
+    a, b = jnp.split(z[1:], 2) if is_complex else (z[1:], None)
+    outer = (
+        a[:, None] * a[None]
+        if b is None
+        else (a + b)[:, None] * a[None] + (b - a)[:, None] * b[None]
+    )
+    return [z, outer.reshape(-1, z.shape[1])]
 
 
 class _Plan(NamedTuple):
@@ -224,20 +219,26 @@ def _members(
             return jnp.tile(sample.weighted(u).log_weight, (MEMBERS, 1))
         return lax.map(lambda width: sample.weighted(with_width(u, width)).log_weight, plan.widths)
 
+    features = functools.partial(_features, is_complex=jnp.iscomplexobj(frames[0].axes))
+
+    def applied(forms: Float[Array, "K F"], z: Array) -> Float[Array, "K N"]:
+        linear, outer = features(z)
+        return matmul(forms[:, : len(z)], linear) + matmul(forms[:, len(z) :], outer)
+
     @jax.jit
     def read(sample: Sample, cut: _Blocks, frame: _Frame) -> tuple[Array, Array, Array, Array]:
-        z, log_weight = (
-            _with_spare_rows(frame.coordinates(model.view(sample.x))),
-            log_weights(sample),
-        )
-        weight = _with_spare_rows(relative_weights(log_weight).T)
+        planes, log_weight = _planes(frame.coordinates(model.view(sample.x))), log_weights(sample)
+        z = _with_spare_columns(jnp.hstack([jnp.ones_like(planes[0][:, :1]), *planes]).T)
+        weight = _with_spare_columns(relative_weights(log_weight))
 
         def sums(block: Array) -> tuple[Array, Array]:
-            part = cut.rows(weight, block)
-            part = jnp.where(jnp.arange(len(part))[:, None] < jnp.diff(cut.edges)[block], part, 0)
-            return jnp.hstack([matmul(part.T, f) for f in _features(cut.rows(z, block))]), (
-                part**2
-            ).sum(0)
+            part = cut.part(weight, block)
+            part = jnp.where(jnp.arange(part.shape[1])[None] < jnp.diff(cut.edges)[block], part, 0)
+            found = [
+                jnp.einsum("kn,fn->kf", part, f, precision="highest")
+                for f in features(cut.part(z, block))
+            ]
+            return jnp.hstack(found), (part**2).sum(1)
 
         moments, squares = lax.map(sums, jnp.arange(BLOCKS))
         moments = jnp.einsum("kgb,bkf->kgf", plan.used, moments, precision="highest")
@@ -255,20 +256,31 @@ def _members(
         ratio = (forms[:, 0] - forms[:, 1]).at[:, 0].add(log_dets[0] - log_dets[1])
         return score, score.density_share(means) * ratio
 
-    @jax.jit
-    def shifts_of(z: Array, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]) -> Array:
-        at_anchors = _applied(z[cut.anchors], forms.reshape(-1, forms.shape[2]).T).T
-        return shifts_to_agree(log_weight[:, cut.anchors], at_anchors.reshape(*forms.shape[:2], -1))
+    def at_anchors(
+        z: Array, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]
+    ) -> Pairs:
+        scores = applied(forms.reshape(-1, forms.shape[2]), z[:, cut.anchors])
+        return Pairs(log_weight[:, cut.anchors], scores.reshape(*forms.shape[:2], -1))
 
     @jax.jit
     def scored(z: Array, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]) -> Pairs:
-        by_block = jnp.einsum("kgb,kgf->bfk", plan.picked, forms, precision="highest")
-        parts = lax.map(lambda b: _applied(cut.rows(z, b), by_block[b]), jnp.arange(BLOCKS))
-        return Pairs(log_weight, cut.join(parts, log_weight.shape[1]).T)
+        by_block = jnp.einsum("kgb,kgf->bkf", plan.picked, forms, precision="highest")
+
+        def place(block: Array, whole: Array) -> Array:
+            part = applied(by_block[block], cut.part(z, block))
+            return lax.dynamic_update_slice_in_dim(whole, part, jnp.asarray(cut.edges)[block], 1)
+
+        scores = lax.fori_loop(0, BLOCKS, place, jnp.zeros((len(forms), z.shape[1]), z.dtype))
+        return Pairs(log_weight, scores[:, : log_weight.shape[1]])
 
     z, log_weight, sums, sizes = zip(*map(read, samples, blocks, frames), strict=True)
     scores, forms = jax.vmap(jax.vmap(learn))(jnp.stack(sums, 2), jnp.stack(sizes, 2))
     final = model.viewed(jax.tree.map(lambda leaf: leaf[0, -1], scores), samples[0].x)
     classes = [(z[k], log_weight[k], blocks[k]) for k in (0, 1)]
-    shifts = for_both([shifts_of(*classes[k], forms[:, :, k]) for k in (0, 1)], plan.is_search)
+    anchored = [at_anchors(*classes[k], forms[:, :, k]) for k in (0, 1)]
+    if len(blocks[0].anchors) == len(blocks[1].anchors):  # medians are slow to compile
+        shifts = list(shifts_to_agree(*map(jnp.stack, zip(*anchored, strict=True))))
+    else:
+        shifts = [shifts_to_agree(*own) for own in anchored]
+    shifts = for_both(shifts, plan.is_search)
     return final, [scored(*classes[k], forms[:, :, k].at[..., 0].add(shifts[k])) for k in (0, 1)]
