@@ -24,13 +24,10 @@ def _is_improper(x: np.ndarray) -> bool:
     within a block can mislead.
     """
     blocks = 32
-    x = x[: len(x) // blocks * blocks].astype(complex)
-    if not len(x):
+    if not len(x := x[: len(x) // blocks * blocks]):
         return False
-    x /= channel_scales(thin(x, 256))
-    x /= np.maximum(np.abs(x).max(1, keepdims=True), 1e-300)
-    x = x.reshape(blocks, -1, x.shape[1])
-    pseudo = (x.transpose(0, 2, 1) @ x).reshape(blocks, -1)
+    x = _directions(x * (1 / channel_scales(thin(x, 256)))).reshape(blocks, -1, x.shape[1])
+    pseudo = np.nan_to_num(x.transpose(0, 2, 1) @ x).reshape(blocks, -1).astype(complex)
     agreement = (pseudo @ pseudo.conj().T).real[np.triu_indices(blocks, 1)]
     return bool(agreement.sum() > 7 * np.sqrt((agreement**2).sum()))
 
