@@ -1,9 +1,9 @@
 """The law of a statistic from its values on sliding windows of a recording."""
 
 import numpy as np
-from scipy import special
 
 from mtjax._base.joins import Joins
+from mtjax._base.lazy import special
 from mtjax._base.pytree import replace
 from mtjax._calibration.estimates import TableEstimate
 from mtjax._method.laws import DEVIATES

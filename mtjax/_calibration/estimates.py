@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from scipy import special
 
+from mtjax._base.lazy import special
 from mtjax._base.pytree import Pytree, replace
 from mtjax._method.laws import Normal, Tabulated, interpolate, inverse_tail
 

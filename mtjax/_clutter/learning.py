@@ -6,12 +6,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from mtjax._base.arrays import abs2, energies
 from mtjax._base.backend import branch, constant, map_over, namespace, select
 from mtjax._base.folds import Folds
 from mtjax._base.kernels import median
+from mtjax._base.lazy import special
 from mtjax._base.pytree import is_traced
 from mtjax._base.recordings import excerpt
 from mtjax._base.types import AnyArray

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
+from mtjax._base.lazy import special
 from mtjax._comparison.injection import OTHER_SIGNALS
 
 # Each often makes the very rule that its plain form does, so it counts only if it beats that.

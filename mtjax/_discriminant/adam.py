@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 from jaxtyping import PyTree
 
 from mtjax._base.arrays import abs2
 from mtjax._base.backend import branch, fetch, map_over, namespace, take
+from mtjax._base.lazy import optax
 from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Params

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from mtjax._base.arrays import energies
 from mtjax._base.backend import branch, constant, iterate, namespace
 from mtjax._base.kernels import median
+from mtjax._base.lazy import special
 from mtjax._base.linalg import inverse_root
 from mtjax._base.recordings import column_medians, thin
 from mtjax._base.types import AnyArray

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
 from mtjax._base.arrays import cast_like, finite_above, over_rows, saturate
 from mtjax._base.kernels import energy
+from mtjax._base.lazy import special
 from mtjax._base.training_data import as_training_pair
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._method.distances import Residual

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from scipy import special
 
 from mtjax._base.arrays import cast_like, check_channels, check_vectors, clip_parts
 from mtjax._base.kernels import median
+from mtjax._base.lazy import special
 from mtjax._base.options import check_probability
 from mtjax._base.training_data import as_training_pair
 from mtjax._base.types import RecordingLike, Scalar, Trial

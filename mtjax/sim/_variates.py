@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray
-from scipy import special
 
 from mtjax._base.kernels import materialise
+from mtjax._base.lazy import special
 
 
 def _fused(key: PRNGKeyArray) -> Array:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import optax
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import real_dtype
 from mtjax._base.backend import fetch, namespace, select, take, while_loop
 from mtjax._base.folds import Folds
+from mtjax._base.lazy import optax
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace, static
 from mtjax._base.running.progress import progress

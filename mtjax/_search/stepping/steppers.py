@@ -8,12 +8,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from mtjax._base.arrays import abs2
+from mtjax._base.lazy import optax
 from mtjax._base.types import Params, Scalar
 
 Loss = Callable[[Params], Scalar]
