@@ -6,6 +6,7 @@ Results are checked against each other first. Times are the best of interleaved 
 compilation apart. Memory is the peak of a process that does only that job.
 """
 
+import functools
 import subprocess
 import sys
 import tempfile
@@ -120,6 +121,8 @@ def tuning():
     rivals = {"NumPy": lambda: peers.numpy_line_search(*hosts, a, WIDTHS, N, deviate)}
     compare("line search, by `vmap` of `objective`", lambda: sweep(WIDTHS, x0, x1), rivals)
     compare("line search, with all of `fit`", lambda: fit().report.path, rivals)
+    default = functools.partial(mt.fit, *hosts, CRITERION, n=N, model=model)
+    compare("a default `Detection` fit", lambda: default().threshold, rivals, lambda *_: None)
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
     rivals = {"its value alone": lambda: value(WIDTH, x0, x1)}
     compare(

@@ -1,11 +1,12 @@
 """Where users wait: the adaptive rules, sliding windows, fitting, starting up and reading text.
 
-Usage: python benchmarks/waiting.py [detectors] [lags] [wideband] [fitting] [reading] [starting]
-    [scaling]
+Usage: python benchmarks/waiting.py [detectors] [sliding] [lags] [wideband] [fitting] [reading]
+    [starting] [scaling]
 
 The method is that of speed.py. A new process is timed whole, at its best of three.
 """
 
+import itertools
 import os
 import subprocess
 import sys
@@ -68,14 +69,31 @@ def detectors():
     rivals = {"an ANMF scan in NumPy": lambda: peers.numpy_anmf_scan(few_host, score.space)}
     compare("the same, against a simpler statistic", lambda: rule(few).statistic, rivals, unchecked)
 
-    rule, recording = fixed_width(a, x0, x1), host.reshape(-1, 8)
-    windows = np.lib.stride_tricks.sliding_window_view(recording, N, 0)[::10].swapaxes(1, 2)
-    rivals = {
-        "`rule` on the windows": lambda: rule(windows).statistic,
-        "NumPy": lambda: peers.numpy_slide(recording, a, WIDTH, N, 10),
-    }
+
+def sliding():
+    """On noise, so that the watch on the noise runs to the end."""
+    header(*COLUMNS)
+    a, scene, _, _ = setting(trials=1)
+    rule = fixed_width(a, *map(np.array, training(scene)))
+    noise = np.array(scene.sample(jax.random.key(2), 0, 3_000_000))
+    for name, x in (("3·10⁶", noise), ("5·10⁵", noise[:500_000]), ("10⁵", noise[:100_000])):
+        windows = np.lib.stride_tricks.sliding_window_view(x, N, 0)[::10].swapaxes(1, 2)
+        rivals = {
+            "NumPy": lambda x=x: peers.numpy_slide(x, a, WIDTH, N, 10),
+            "`rule` on the windows": lambda windows=windows: rule(windows).statistic,
+        }
+        compare(
+            f"`slide`, {name} snapshots, hop 10",
+            lambda x=x: rule.slide(x, hop=10).statistic,
+            rivals,
+        )
+
+    live = rule.stream(itertools.cycle(noise.reshape(-1, 100, 8)), hop=10)
+    for _ in range(3):  # the first window is not yet full
+        next(live)
+    rivals = {"NumPy": lambda: peers.numpy_slide(noise[: N + 90], a, WIDTH, N, 10)}
     compare(
-        "`slide`, 3·10⁶ snapshots, hop 10", lambda: rule.slide(recording, hop=10).statistic, rivals
+        "one live block of 100 through `stream`", lambda: next(live).statistic, rivals, unchecked
     )
 
 
@@ -246,4 +264,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    run(__doc__, detectors, lags, wideband, fitting, reading, starting, scaling)
+    run(__doc__, detectors, sliding, lags, wideband, fitting, reading, starting, scaling)
