@@ -8,6 +8,7 @@ import numpy as np
 
 import mtjax as mt
 from mtjax._comparison.result import Row
+from mtjax._method.weighted import WeightedSnapshots
 
 
 def exported(module=mt):
@@ -34,11 +35,11 @@ NEVER_BUILT = (*RESULTS, *FITTED, *PROTOCOLS, mt.FitWarning, mt.DriftWarning, mt
 RETURNED = {
     f"{function.__name__}()": typing.get_type_hints(function)["return"]
     for function in (mt.check_family, mt.influence, mt.saddlepoint, mt.compare, mt.tune)
-} | {"compare().rows": Row}
+} | {"compare().rows": Row, "Model.fit_score().h": WeightedSnapshots}
 
 
 def members(name, cls):
-    own = vars(cls) if issubclass(cls, np.ndarray) else dir(cls)
+    own = vars(cls) if issubclass(cls, np.ndarray) or cls is WeightedSnapshots else dir(cls)
     for member in sorted({*own, *getattr(cls, "__dataclass_fields__", ())}):
         if member == "__call__" or not (member.startswith("_") or is_internal(cls, member)):
             part = getattr(cls, member, None)

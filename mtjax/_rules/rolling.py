@@ -76,6 +76,8 @@ class Rolling:
         [True]
     """
 
+    rule: Rule | None = None
+
     def __init__(
         self,
         criterion: Criterion,
@@ -101,7 +103,6 @@ class Rolling:
         self._given: tuple[Names | None, float | None] = (names_of(noise), rate_of(noise))
         self._facts, self._told = self._given, set[str]()
         self._start: tuple[HostRecording, Rule] | None = None
-        self.rule: Rule | None = None
         if noise is not None:
             rows = as_recording("noise", noise)[-self.memory :].copy()
             if self._learn(rows) is None:
