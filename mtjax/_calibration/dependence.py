@@ -27,8 +27,11 @@ class Dependence(NamedTuple):
         if not self.found:
             return "the snapshots show no serial dependence"
         if np.isnan(self.ratio):
-            return "the test uses the order of its samples"
-        return f"the snapshots depend on each other in time (variance ratio {self.ratio:.3g})"
+            return "the test uses the order of the samples in a window"
+        return (
+            "the snapshots depend on each other in time (a sum of neighbours has "
+            f"{self.ratio:.3g} times the variance that independent ones would give)"
+        )
 
 
 # For a test that must see whole windows, whatever the snapshots are like.

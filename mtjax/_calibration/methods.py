@@ -54,7 +54,7 @@ class Saddlepoint(_AssumesIndependence):
     def estimate(self, test: Test, data: HeldOut, key: PRNGKeyArray) -> CalibratedLaw:
         if law := data.saddlepoint_law():
             return CalibratedLaw(law, "saddlepoint, as asked", data.recorded)
-        method = "resampling, which gives the saddlepoint's law for a statistic that is no mean"
+        method = "resampling, because the saddlepoint approximation does not apply to this test"
         return CalibratedLaw(data.resampled_law(), method, data.recorded)
 
 
@@ -79,7 +79,7 @@ class Automatic(Calibration):
             return _long_run_normal(data), f"normal with the long-run variance, because {reason}"
         effective = data.n * data.effective_share
         if effective < _FEWEST_FOR_SADDLEPOINT:
-            reason = f"a decision has only {effective:.1f} effective snapshots"
+            reason = f"a window's weights rest on only about {effective:.1f} of them"
             return data.resampled_law(), f"resampling, because {data.dependence} and {reason}"
         if law := data.saddlepoint_law():
             return law, f"saddlepoint, because {data.dependence}"

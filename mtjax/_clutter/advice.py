@@ -22,7 +22,7 @@ def _quiet_channels(whitening: Whitening, spans: np.ndarray) -> list[str]:
     usual = np.median(pull[pull > 0])
     return [
         f"Channel {k} (from 0) is {20 * np.log10(pull[k] / usual):.0f} dB quieter than the others, "
-        "so the rule rests on it nearly alone. If its sensor is dead, set it to zero or drop it."
+        "so the rule listens to little else. If its sensor is dead, set it to zero or drop it."
         for k in np.flatnonzero(pull > _QUIET * usual)
     ]
 
@@ -36,8 +36,9 @@ def _quiet_direction(x: HostRecording, whitening: Whitening) -> list[str]:
         return []
     return [
         f"One direction of x0 is {20 * np.log10(gains[0] / np.median(gains)):.0f} dB quieter than "
-        "the others, and the rule may rest on it. If it was removed, by an average reference, "
-        "interpolation or ICA, no signal shows there: drop a channel for each such direction."
+        "the others: a combination of channels nearly cancels, and the rule may rely on it. If it "
+        "was removed, by an average reference, interpolation or ICA, no signal shows there. Then "
+        "drop a channel for each such direction."
     ]
 
 

@@ -183,7 +183,7 @@ def _design(
     )
     if x1 is None:
         h1 = dataclasses.replace(h1, folds=_injector(task, scores, parts0, cell)(design_db))
-        source = f"a signal injected at {design_db:.1f} dB, which the power is for"
+        source = f"a simulated signal at {design_db:.1f} dB. The power below is for that signal"
     else:
         h1 = dataclasses.replace(
             h1, folds=scored(parts1), dependence=_dependence(task, whitening, x1)
@@ -193,15 +193,13 @@ def _design(
     like = dataclasses.replace(h0, joins=Joins.of([sum(map(len, short))]))
     reached = [] if task.is_brief else _sensitivity(_injector(task, scores, short, cell), like)
     gain_db = float(10 * np.log10(energies(task.spans[cell] @ whitening.matrix.T).sum()))
-    is_mean, score = (
-        not task.cfar and len(task.spans) == 1,
-        f"profiles on {len(recipe.basis.knots)} knots",
-    )
-    score = score if recipe.exponent == LEARNED else f"the score s^{recipe.exponent:g} · beta"
-    scatter = "a weighted covariance" if noise.reach else "Tyler's scatter"
+    is_mean, score = not task.cfar and len(task.spans) == 1, "score learned"
+    if recipe.exponent != LEARNED:
+        score = f"score = ANMF × energy^{recipe.exponent:g}, chosen"
+    scatter = "a weighted covariance" if noise.reach else "Tyler's robust covariance"
     return Design(
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),
-        SearchSummary(f"whitening by {scatter} of x0, and {score} from {source}"),
+        SearchSummary(f"whitened by {scatter} of x0; {score} from {source}"),
         None
         if task.is_brief
         else Sensitivity(_SENSITIVITY_DB.tolist(), reached, gain_db, cell if is_scan else None),

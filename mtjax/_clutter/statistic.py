@@ -128,7 +128,7 @@ class ClutterTest(Test):
         """The test in a few words."""
         cells, rank, _ = self.score.space.cells.shape
         where = (
-            f"a scan of {cells} cells"
+            f"a scan of {cells} steering vectors"
             if self.is_scan
             else "one direction"
             if rank == 1

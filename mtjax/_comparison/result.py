@@ -184,13 +184,13 @@ def summarise(
     if not worked:
         verdict = "Every test failed."
     elif rows[first].auc_interval[0] <= 0.5:
-        verdict = "The data cannot tell: no test clearly parts the hypotheses."
+        verdict = "The data cannot tell: no test clearly separates the hypotheses."
     elif level:
         verdict = f"{first} leads, but the data cannot tell it from {' or '.join(level)}."
     else:
         best, verdict = first, f"{first} is best."
     if worked and (top := next(iter(worked))) != first:
-        verdict += f" {top!r} gains too little on {VARIANTS[top]} to count."
+        verdict += f" {top!r} is not clearly better than plain {VARIANTS[top]}."
     if worked and rows[first].other_powers:
         verdict = f"For a faint signal on the vector: {verdict}{_other_signals(rows, first)}"
     verdict += _false_alarms(rows, alpha, independent[0]) if alpha else ""

@@ -157,7 +157,8 @@ def tune_discriminant(
             return fit.score(past).with_params(take(steps.by_fold, block % FOLDS.number))
 
         def design() -> Design:
-            text = "t fits" + f" and {steps.number} steps of Adam, which later windows chose" * adam
+            text = "Student t fits to both classes"
+            text += f", then the {steps.number} steps of Adam that helped on later data" * adam
             summary = found.summary() if found else SearchSummary("")
             text = f"{summary.description}; then {text}" if found else text
             return Design(

@@ -40,8 +40,8 @@ def note_if_improper(
         if not any(np.iscomplexobj(x) and _is_improper(view(x[:_MOST_ROWS])) for x in recordings):
             return []
     return [
-        "The data is clearly improper, as a BPSK signal is. If its phase stays fixed, "
-        "a widely linear score (widely_linear=True) is likely to gain power."
+        "The data is clearly improper (non-circular), as a BPSK signal is. If its phase stays "
+        "fixed, a widely linear score (widely_linear=True) is likely to gain power."
     ]
 
 

@@ -190,7 +190,7 @@ class Wideband(NoiseOnlyModel):
         gains = 20 * np.log10(steps / np.median(steps)) * (np.ptp(thin(request.x0, 512), 0) > 0)
         return self._short_frames(request) + [
             f"Channel {k} (from 0) is {-gains[k]:.0f} dB quieter than the others, and the rule "
-            "rests on it most. If its sensor is dead, drop it. If its gain is lower, scale it to "
+            "relies on it most. If its sensor is dead, drop it. If its gain is lower, scale it to "
             "match."
             for k in np.flatnonzero(gains < -_QUIET_DB)
         ]

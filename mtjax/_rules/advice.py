@@ -38,9 +38,10 @@ def warnings_on(held_out: Sequence[HeldOut], *, is_injected: bool) -> list[str]:
         effective = part.size * part.effective_share
         if effective < least_effective_size(part.size, part.n) / 4:
             found.append(
-                f"The weights collapse: {part.size} snapshots of {part.name} count as "
-                f"{effective:.0f}, so the predicted rates are unreliable. Let u be wider: if you "
-                "gave its widths or other parameters, leave them out or widen them."
+                f"The weights collapse: u gives nearly all the weight to about {effective:.0f} of "
+                f"the {part.size} snapshots of {part.name}, so the predicted rates are unreliable. "
+                "Let u be wider: if you gave its widths or other parameters, leave them out or "
+                "widen them."
             )
     if not means[1] - means[0] > 2.5 * np.hypot(errors[0], errors[1]):
         found.append(
@@ -59,7 +60,7 @@ def note_on_excerpt(request: FitRequest) -> list[str]:
     if len(request.x0) < 0.99 * most_training_rows(request.x0.shape[1], request.n):
         return []
     return [
-        f"The rule rests on {len(request.x0):,} snapshots of x0, which is as many as fit uses. For "
+        f"The rule was fitted on {len(request.x0):,} snapshots of x0, the most that fit uses. For "
         "a very small alpha, calibrate(rule, criterion, n=n, h0=x0) uses them all."
     ]
 

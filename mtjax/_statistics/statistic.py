@@ -124,7 +124,7 @@ class MTTest(Test):
         return sliding_mean(self.u, self.score, x, layout), None
 
     def parts(self) -> dict[str, object]:
-        return {"u": self.u, "score": self.score}
+        return {"weight u": self.u, "score": self.score}
 
 
 class FunctionTest(Test):

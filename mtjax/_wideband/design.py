@@ -77,9 +77,9 @@ def _design(
     h1 = dataclasses.replace(
         h0, name="x1", recorded=joins[-1].size, joins=joins[-1], values=np.concatenate(found[1])
     )
-    source = f"a signal injected at {recipe.snr_db[0]:.1f} dB in each bin, which the power is for"
-    scatter = "a weighted covariance" if recipe.reach else "Tyler's scatter"
-    text = f"whitening by {scatter} of x0, and a profile from {'x1' if recordings[1:] else source}"
+    source = f"a simulated wave at {recipe.snr_db[0]:.1f} dB. The power below is for that wave"
+    scatter = "a weighted covariance" if recipe.reach else "Tyler's robust covariance"
+    text = f"whitened by {scatter} of x0; score learned from {'x1' if recordings[1:] else source}"
     return Design((h0, h1), SearchSummary(text))
 
 

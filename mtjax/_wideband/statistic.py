@@ -139,8 +139,8 @@ class WidebandTest(Test):
         return True
 
     def parts(self) -> dict[str, object]:
-        where = f"a scan of {len(self.chance)} cells" if self.is_scan else "one direction"
-        frames = f"{len(self.frequencies)} bins of frames of {2 * self.hop} samples"
+        where = f"a scan of {len(self.chance)} directions" if self.is_scan else "one direction"
+        frames = f"{len(self.frequencies)} frequencies of a {2 * self.hop}-point FFT"
         return {"test": f"wideband, {where}, {frames}" + ", CFAR" * self.cfar}
 
 

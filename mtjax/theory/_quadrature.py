@@ -90,8 +90,9 @@ def power(scene: DetectionScene, u: Radial | Constant, alpha: ArrayLike, *, n: i
     value, effective = _power(scene, u, _rank(scene, DetectionScene, u), alpha, n)
     if fails(~(effective < _FEWEST_EFFECTIVE)):
         warn(
-            f"theory.power is only asymptotic, and u leaves a decision {effective:.3g} effective "
-            "snapshots, so the true power may be much lower. Use saddlepoint or sim.statistics."
+            f"theory.power is only asymptotic, and with this u a window counts as {effective:.3g} "
+            "effective snapshots, so the true power may be much lower. Use saddlepoint or "
+            "sim.statistics."
         )
     return value
 

@@ -116,7 +116,7 @@ def test_every_family_goes_through_the_same_steps(rule, rng):
 @pytest.mark.slow
 def test_a_given_search_runs_first(rule, rng):
     found = fit(*draw(rng, SIZE), family=mt.Student, search=mt.LineSearch([3.0, 9.0]))
-    assert re.match("line search.*then t fits.*Adam", found.report.search)
+    assert re.match("line search.*then Student t fits.*Adam", found.report.search)
     assert auc(found.test, FRESH) > auc(rule.test, FRESH) - 0.02
 
 

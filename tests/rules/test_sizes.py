@@ -39,7 +39,7 @@ def test_a_long_recording_is_not_copied(rng, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < x.nbytes / 2
-    assert "rests on 4,096 snapshots" in rule.report.notes[-1]
+    assert "fitted on 4,096 snapshots" in rule.report.notes[-1]
 
 
 def test_beyond_a_limit_is_refused(rng):
