@@ -208,16 +208,16 @@ def level_needed(test, windows, vector):
 def measured():
     if "MTJAX_DATA" not in os.environ:
         return
-    parts = np.array_split(np.load(Path(os.environ["MTJAX_DATA"]) / "ipix30.npz")["clutter"], 16)
-    x0, goal = np.concatenate(parts[::2]), mt.NeymanPearson(0.02)
+    x0, later = np.split(np.load(Path(os.environ["MTJAX_DATA"]) / "ipix30.npz")["clutter"], 2)
+    goal = mt.NeymanPearson(0.02)
     targets = np.asarray(mt.sim.doppler_steering(8, np.array([-0.25, -0.06, 0.06, 0.12, 0.4])))
     bank = np.asarray(mt.sim.doppler_steering(8, np.arange(16) / 16))
     header(
         "case", "test", "dB against the ANMF", "at the worst Doppler", "false alarms over α = 0.02"
     )
 
-    def windows_of(blocks, n):
-        return jnp.concatenate([sliding_window_view(x, n, 0)[::2].swapaxes(1, 2) for x in blocks])
+    def windows_of(x, n):
+        return jnp.asarray(sliding_window_view(x, n, 0)[::2].swapaxes(1, 2))
 
     def report(case, name, tests, anmf, windows):
         gaps = [
@@ -229,7 +229,7 @@ def measured():
         row(case, name, f"{gaps.mean():+.1f}", f"{gaps.max():+.1f}", rate)
 
     for n in (8, 32):
-        windows, case = windows_of(parts[1::2], n), f"known Doppler, n = {n}"
+        windows, case = windows_of(later, n), f"known Doppler, n = {n}"
         anmf = np.array([level_needed(mt.baselines.ANMF.fit(x0, a), windows, a) for a in targets])
         report(case, "AMF", [mt.baselines.AMF.fit(x0, a) for a in targets], anmf, windows)
         for name, cfar in (("ours, `cfar`", True), ("ours", False)):
@@ -239,7 +239,7 @@ def measured():
 
     filters = [mt.baselines.ANMF.fit(x0, a) for a in bank]
     middle, high = np.quantile(
-        [test(windows_of(parts[::2], n)) for test in filters], [0.5, 0.98], axis=1, keepdims=True
+        [test(windows_of(x0, n)) for test in filters], [0.5, 0.98], axis=1, keepdims=True
     )
 
     def levelled(x):

@@ -25,22 +25,21 @@ N, GOAL = 32, mt.NeymanPearson(0.05)
 def recordings(folder):
     radar = np.load(folder / "ipix30.npz")
     eeg = np.loadtxt(folder / "eeg-eye-state.csv", delimiter=",", skiprows=1)
-    yield "IPIX", 16, (radar["clutter"], radar["target"])
-    yield "EEG", 40, [eeg[eeg[:, -1] == k, :-1] for k in (0, 1)]
+    yield "radar", (radar["clutter"], radar["target"])
+    yield "eye state", [eeg[eeg[:, -1] == k, :-1] for k in (0, 1)]
 
 
-def split(x, blocks):
-    """The even blocks joined for training, and the odd ones cut into windows."""
-    parts = np.array_split(x, blocks)
-    windows = [part[: len(part) // N * N].reshape(-1, N, x.shape[1]) for part in parts[1::2]]
-    return np.concatenate(parts[::2]), np.concatenate(windows)
+def split(x):
+    """The first half for training, and the second cut into windows."""
+    earlier, later = np.array_split(x, 2)
+    return earlier, later[: len(later) // N * N].reshape(-1, N, x.shape[1])
 
 
 def measured():
     if "MTJAX_DATA" not in os.environ:
         sys.exit("Set MTJAX_DATA to the folder with ipix30.npz and eeg-eye-state.csv.")
-    for name, blocks, classes in recordings(Path(os.environ["MTJAX_DATA"])):
-        yield name, *zip(*(split(x, blocks) for x in classes), strict=True)
+    for name, classes in recordings(Path(os.environ["MTJAX_DATA"])):
+        yield name, *zip(*map(split, classes), strict=True)
 
 
 def auc(test, windows):
