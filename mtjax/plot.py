@@ -1,7 +1,7 @@
 """Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from mtjax._base.arrays import as_array
 from mtjax._base.breaks import Breaks
 from mtjax._base.channels import unwrapped
 from mtjax._base.extras import require
+from mtjax._base.pytree import replace
 from mtjax._base.training_data import as_training_pair
 from mtjax._base.types import RecordingLike, Scalar, SnapshotsLike
 from mtjax._comparison.result import Comparison
@@ -22,8 +23,15 @@ from mtjax._models.base import Model
 from mtjax._models.learned import Learned
 from mtjax._rules.decision import Decision
 from mtjax._rules.live.monitor import stretches
-from mtjax._rules.live.overview import Overview, cell_places, draw_cells
+from mtjax._rules.live.overview import (
+    OVER_THRESHOLD,
+    Overview,
+    cell_places,
+    draw_cells,
+    over_threshold,
+)
 from mtjax._rules.objective import objective
+from mtjax._rules.rolling import Rolling
 from mtjax._rules.rule import Rule
 from mtjax._search.width import width_range
 from mtjax.sim import _rates
@@ -168,7 +176,7 @@ def timeline(
 
 
 def scan(
-    rule: Rule,
+    rule: Rule | Rolling,
     x: RecordingLike,
     *,
     hop: int | None = None,
@@ -176,10 +184,10 @@ def scan(
     sample_rate: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A `Scan` rule's cells: a curve for one trial, `(n, p)`, or against time for a recording.
+    """A scan's statistic in each cell: a curve for one trial, `(n, p)`, or an image over time.
 
     Args:
-        rule: the rule.
+        rule: a rule from `Scan` or `Wideband`, or a `Rolling`, which is run along x.
         x: the trial or the recording.
         hop: as in `rule.slide`.
         cells: the cells' places on their axis, such as angles, `(K,)`. By default the model's
@@ -187,22 +195,33 @@ def scan(
         sample_rate: puts time in seconds. By default the recording's own, if it knows it.
         ax: where to draw.
     """
-    count = rule.test.cell_count()
+    count = rule.model.cell_count() if isinstance(rule, Rolling) else rule.test.cell_count()
     if not count:
         raise ValueError("This rule has no cells to scan. Fit one with model=Scan(steerings).")
-    places, label = cell_places(rule) if cells is None else (np.asarray(cells), "cell")
-    if places.shape != (count,):
-        raise ValueError(f"cells must give a place for each of {count} cells, not {places.shape}.")
+    if cells is not None and np.shape(cells) != (count,):
+        raise ValueError(
+            f"cells must give a place for each of {count} cells, not {np.shape(cells)}."
+        )
+
+    def axis(rule: Rule) -> tuple[np.ndarray, str]:
+        return cell_places(rule) if cells is None else (np.asarray(cells), "cell")
+
     x = unwrapped(x)
     size = np.shape(x)[0]
-    if size > rule.n:
+    if size > rule.n or isinstance(rule, Rolling):
         rate = getattr(x, "sample_rate", None) if sample_rate is None else sample_rate
-        overview = Overview((size - rule.n) // (hop or rule.n) + 1)
-        for stretch in stretches(rule, x, hop, breaks=(breaks := Breaks())):
-            overview.feed(stretch)
-        return draw_cells(
-            _axes(ax), overview.kept(breaks if rate else None), rule, (places, label), rate
-        )
+        overview, breaks = Overview(max(size - rule.n, 0) // (hop or rule.n) + 1), Breaks()
+        if isinstance(rule, Rolling):
+            for stretch in rule.along(x, hop, breaks):
+                overview.feed(over_threshold(stretch, rule.rule))
+            rule, values = replace(cast(Rule, rule.rule), threshold=np.float32(1)), OVER_THRESHOLD
+        else:
+            for stretch in stretches(rule, x, hop, breaks=breaks):
+                overview.feed(stretch)
+            values = None
+        seen = overview.kept(breaks if rate else None)
+        return draw_cells(_axes(ax), seen, rule, axis(rule), rate, values)
+    places, label = axis(rule)
     ax = _axes(ax, xlabel=label, ylabel="statistic")
     order = np.argsort(places)
     ax.plot(

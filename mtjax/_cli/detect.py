@@ -19,9 +19,8 @@ from mtjax._cli.figures import FigureFile
 from mtjax._cli.inputs import check_output, open_named
 from mtjax._cli.results import draw, event_fields, event_rows, wants_json
 from mtjax._cli.table import TableWriter
-from mtjax._rules.decision import Stretch
 from mtjax._rules.live.events import EventMerger, warn_of_remainder
-from mtjax._rules.live.overview import Overview
+from mtjax._rules.live.overview import OVER_THRESHOLD, Overview, over_threshold
 from mtjax.io._atomic import atomic_write
 from mtjax.io._recordings.raw import SampleType
 
@@ -79,17 +78,6 @@ def _rolling(options: Namespace, size: int | None, channels: int, rate: float | 
     return mt.Rolling(mt.NeymanPearson(alpha), n=n, model=model, memory=memory)
 
 
-def _over_threshold(stretch: Stretch, rule: mt.Rule | None) -> Stretch:
-    """With the statistic over its own rule's threshold, which changes along the recording."""
-    threshold = float(rule.threshold) if rule else 0
-    decision = replace(stretch.decision, statistic=stretch.decision.statistic / (threshold or 1))
-    return Stretch(
-        stretch.starts,
-        decision,
-        None if stretch.cells is None else stretch.cells / (threshold or 1),
-    )
-
-
 def run(options: Namespace) -> None:
     """Write each event as it closes, and a summary on standard error."""
     inputs = [options.recording, options.steering, options.bank, options.positions]
@@ -115,13 +103,13 @@ def run(options: Namespace) -> None:
                 decided + int(stretch.decision.valid.sum()),
             )
             if figure:
-                overview.feed(_over_threshold(stretch, rolling.rule))
+                overview.feed(over_threshold(stretch, rolling.rule))
         table.write(event_rows(merger.finish()))
         table.close()
     warn_of_remainder(breaks.size, n, hop)
     if figure:
         rule = replace(cast(mt.Rule, rolling.rule), threshold=np.float32(1))
-        draw(figure, overview.kept(breaks if rate else None), rule, rate, "statistic ÷ threshold")
+        draw(figure, overview.kept(breaks if rate else None), rule, rate, OVER_THRESHOLD)
     alpha = cast(mt.NeymanPearson, rolling.criterion).alpha
     summary = (
         f"{table.count:,} event(s), timed in {'seconds' if rate else 'snapshots'}. Decided "

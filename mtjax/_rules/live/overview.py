@@ -7,6 +7,7 @@ import numpy as np
 
 from mtjax._base.breaks import Breaks
 from mtjax._base.extras import require
+from mtjax._base.pytree import replace
 from mtjax._rules.decision import Stretch, joined
 from mtjax._rules.rule import Rule
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_WINDOWS = 2000
+OVER_THRESHOLD = "statistic ÷ threshold"
 
 
 class Overview:
@@ -43,6 +45,14 @@ class Overview:
         if breaks is None or (np.diff(breaks.missing) < 0).any():  # a clock that is set back
             return whole
         return whole._replace(starts=whole.starts + breaks.missing_before(whole.starts))
+
+
+def over_threshold(stretch: Stretch, rule: Rule | None) -> Stretch:
+    """With the statistic divided by this rule's threshold, since `Rolling`'s keeps changing."""
+    threshold = (float(rule.threshold) if rule else 0) or 1
+    decision = replace(stretch.decision, statistic=stretch.decision.statistic / threshold)
+    cells = None if stretch.cells is None else stretch.cells / threshold
+    return Stretch(stretch.starts, decision, cells)
 
 
 def cell_places(rule: Rule) -> tuple[np.ndarray, str]:

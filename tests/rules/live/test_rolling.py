@@ -114,3 +114,14 @@ def test_it_neither_compiles_nor_grows_as_it_goes(caplog):
 def test_bad_input_names_its_remedy(options, x, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rolling(**options).slide(x)
+
+
+def test_a_rolling_scan_is_plotted_against_its_own_thresholds():
+    model = mt.Scan(ref.ula(np.array([-0.5, 0.2, 1.0])), coordinates=[-5, 2, 10], unit="angle")
+    x = X[:700] + np.float32(3) * (np.arange(700) > 650)[:, None] * A[None].astype(X.dtype)
+    found = rolling(model=model).slide(x, hop=HOP)
+    ax = mt.plot.scan(rolling(model=model), x, hop=HOP)
+    peaks = ax.collections[0].get_array().max(0)
+    np.testing.assert_array_equal(peaks.mask, ~found.valid)
+    np.testing.assert_array_equal(peaks.filled(0) > 1, found.reject)
+    assert (ax.get_ylabel(), found.reject.any()) == ("angle", True)
