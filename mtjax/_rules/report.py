@@ -148,6 +148,8 @@ def make_report(
     predictive, h0, h1 = laws
     size = _rate(predictive, threshold)[0]
     _, deviate, error, size_interval = _rate(h0, threshold)
+    # Far beyond the data, the mean rate comes from rare training sets outside the interval.
+    size_interval = (size_interval[0], max(size_interval[1], size))
     warnings = list(record.warnings)
     power = power_interval = risk = None
     if h1 is not None:

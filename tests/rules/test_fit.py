@@ -263,3 +263,10 @@ def test_the_sweep_by_block_moments_is_the_plain_one(rng, monkeypatch, widely_li
     assert fast.u.width == plain.u.width
     np.testing.assert_allclose(fast.report.path[5:], plain.report.path[5:], 1e-2, 1e-2)
     np.testing.assert_allclose(fast.threshold, plain.threshold, 1e-2)
+
+
+def test_the_interval_holds_the_predicted_rate_far_beyond_the_data(rng):
+    x0, x1 = ref.detection_data(rng, 0.0, 2000, ref.autoregressive)
+    with pytest.warns(mt.FitWarning, match="cannot support"):
+        report = mt.fit(x0, x1, mt.NeymanPearson(1e-6), n=100, model=mt.Detection(A)).report
+    assert report.size_interval[0] <= report.size <= report.size_interval[1]
