@@ -96,7 +96,8 @@ def check_channels(x: Array, expected: int, owner: str) -> None:
     if x.shape[-1:] != (expected,):
         raise ValueError(
             f"{owner} has {expected} channels, but the snapshots have shape {x.shape}. "
-            f"Pass snapshots as rows, (..., {expected})."
+            f"Pass snapshots as rows, (..., {expected}). If vmap has made a stack of tests, call "
+            "it under vmap too, or take one out with jax.tree.map."
         )
 
 

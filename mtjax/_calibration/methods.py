@@ -79,7 +79,7 @@ class Automatic(Calibration):
             return _long_run_normal(data), f"normal with the long-run variance, because {reason}"
         effective = data.n * data.effective_share
         if effective < _FEWEST_FOR_SADDLEPOINT:
-            reason = f"a window's weights rest on only about {effective:.1f} of them"
+            reason = f"a decision effectively averages only {effective:.1f} of them"
             return data.resampled_law(), f"resampling, because {data.dependence} and {reason}"
         if law := data.saddlepoint_law():
             return law, f"saddlepoint, because {data.dependence}"

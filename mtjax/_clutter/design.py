@@ -183,7 +183,7 @@ def _design(
     )
     if x1 is None:
         h1 = dataclasses.replace(h1, folds=_injector(task, scores, parts0, cell)(design_db))
-        source = f"a simulated signal at {design_db:.1f} dB. The power below is for that signal"
+        source = f"a simulated signal at {design_db:.1f} dB (power is predicted for that level)"
     else:
         h1 = dataclasses.replace(
             h1, folds=scored(parts1), dependence=_dependence(task, whitening, x1)

@@ -158,7 +158,10 @@ def tune_discriminant(
 
         def design() -> Design:
             text = "Student t fits to both classes"
-            text += f", then the {steps.number} steps of Adam that helped on later data" * adam
+            if adam and steps.number:
+                text += f", then {steps.number} steps of Adam, as many as helped on later data"
+            elif adam:
+                text += "; steps of Adam did not help on later data, so none were taken"
             summary = found.summary() if found else SearchSummary("")
             text = f"{summary.description}; then {text}" if found else text
             return Design(

@@ -194,10 +194,11 @@ def _record(
     model: Model,
     request: FitRequest,
 ) -> FitRecord:
+    is_stacked = design.held_out[0].n == 1 < request.n  # each window is one snapshot to the test
     return FitRecord(
         calibration=h0.method,
         amount=h0.amount,
-        unit=h0.unit,
+        unit="windows" if is_stacked and h0.unit == "snapshots" else h0.unit,
         search=design.search.description,
         path=[float(f"{loss:.7g}") for loss in design.search.path],
         widths=design.search.widths,

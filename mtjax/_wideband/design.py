@@ -77,7 +77,7 @@ def _design(
     h1 = dataclasses.replace(
         h0, name="x1", recorded=joins[-1].size, joins=joins[-1], values=np.concatenate(found[1])
     )
-    source = f"a simulated wave at {recipe.snr_db[0]:.1f} dB. The power below is for that wave"
+    source = f"a simulated wave at {recipe.snr_db[0]:.1f} dB (power is predicted for that level)"
     scatter = "a weighted covariance" if recipe.reach else "Tyler's robust covariance"
     text = f"whitened by {scatter} of x0; score learned from {'x1' if recordings[1:] else source}"
     return Design((h0, h1), SearchSummary(text))
