@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
+from catalogue import linear
 
 import mtjax as mt
 from mtjax.io._rules import migrations
@@ -143,6 +144,7 @@ CODE = {
     "network": of_network,
     "custom": formula,
     "own_radial": Cauchy,
+    "own_model": linear,
     "own_function": lambda x: jnp.abs(x).max(),
 }
 KEPT = [path.relative_to(HERE).as_posix() for path in sorted(HERE.glob("version?/*.npz"))]
@@ -154,7 +156,7 @@ def test_every_kind_of_saved_rule_decides_as_it_did(name):
     rule = mt.load(path, fn=CODE.get(path.stem), like=network() if "network" in name else None)
     recorded = np.load(path.with_stem("decisions"))
     x = recorded["x"].real if "wideband" in name else recorded["x"]
-    out, (statistic, pvalue, reject) = rule(x), recorded[path.stem]
+    out, (statistic, pvalue, reject) = rule(x[:, : rule.n, : rule.channels]), recorded[path.stem]
     np.testing.assert_allclose(out.statistic, statistic, 1e-4, 1e-5)
     np.testing.assert_allclose(out.pvalue, pvalue, 1e-2, 1e-12)
     np.testing.assert_array_equal(out.reject, reject)
