@@ -115,7 +115,7 @@ class DetectionScene(Scene):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_vectors(steering=self.steering)
-        if not is_traced(self.steering) and not np.any(self.steering):
+        if not is_traced(self.steering) and not np.asarray(self.steering).any():
             raise ValueError("The steering vector is zero. Pass the signal's direction.")
         if self.signal not in ("bpsk", "gaussian"):
             raise ValueError(f'signal must be "bpsk" or "gaussian", not {self.signal!r}.')

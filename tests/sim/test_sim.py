@@ -197,3 +197,12 @@ def test_a_rule_warns_of_another_n():
     rule = mt.calibrate(DETECTOR, mt.NeymanPearson(0.1), n=20, h0=h0)
     with pytest.warns(UserWarning, match="n = 20.*n = 10"):
         mt.sim.statistics(KEY, rule, SCENE, 0, n=10, trials=5)
+
+
+def test_a_scene_is_built_under_jit_from_a_known_jax_vector():
+    a = mt.sim.ula_steering(8, 1.0)
+
+    def draw(snr_db):
+        return mt.sim.DetectionScene(a, snr_db, mt.sim.GaussianNoise()).sample(KEY, 1, 10)
+
+    np.testing.assert_allclose(jax.jit(draw)(3.0), draw(3.0), atol=1e-5)
