@@ -32,6 +32,13 @@ def recordings():
     for name, file, n in (("SSVEP", "ssvep", 128), ("P300", "p300", 20), ("talkers", "mics", 1024)):
         data = np.load(folder / f"{file}.npz")
         yield name, n, [data["train0"], data["train1"]], [data["test0"], data["test1"]]
+    radar = np.load(folder / "ipix30.npz")
+    eeg = np.loadtxt(folder / "eeg-eye-state.csv", delimiter=",", skiprows=1)
+    for name, classes in (
+        ("radar", [radar["clutter"], radar["target"]]),
+        ("eye state", [eeg[eeg[:, -1] == k, :-1] for k in (0, 1)]),
+    ):
+        yield name, 32, *zip(*(np.array_split(x, 2) for x in classes), strict=True)
 
 
 def windows(x, n, hop):

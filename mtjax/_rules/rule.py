@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import cast
 
@@ -21,7 +20,7 @@ from mtjax._base.running.batch import map_chunks, stream
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.running.sharding import over_trials
 from mtjax._base.types import PerCell, RecordingLike, Trials, TrialsLike
-from mtjax._base.warn import FitWarning
+from mtjax._base.warn import FitWarning, warn
 from mtjax._calibration.estimates import Estimate
 from mtjax._drift.summary import NoiseSummary
 from mtjax._drift.watch import Drift, Watch
@@ -334,7 +333,7 @@ def set_threshold(rule: Rule, criterion: Criterion, confidence: float | None) ->
     # Leaves on the device, none weakly typed: every rule of this form then shares its programs.
     rule = jax.device_put(jax.tree.map(np.asarray, rule))
     for text in rule.report.warnings:
-        warnings.warn(text, FitWarning, stacklevel=3)
+        warn(text, FitWarning)
     return rule
 
 

@@ -267,6 +267,7 @@ def test_the_sweep_by_block_moments_is_the_plain_one(rng, monkeypatch, widely_li
 
 def test_the_interval_holds_the_predicted_rate_far_beyond_the_data(rng):
     x0, x1 = ref.detection_data(rng, 0.0, 2000, ref.autoregressive)
-    with pytest.warns(mt.FitWarning, match="cannot support"):
+    with pytest.warns(mt.FitWarning, match="cannot support") as caught:
         report = mt.fit(x0, x1, mt.NeymanPearson(1e-6), n=100, model=mt.Detection(A)).report
     assert report.size_interval[0] <= report.size <= report.size_interval[1]
+    assert {warning.filename for warning in caught} == {__file__}
