@@ -9,7 +9,7 @@ from mtjax._base.limits import LIMITS
 
 def check_probability(name: str, value: Any) -> None:
     """Refuse anything but a number strictly between 0 and 1."""
-    if np.ndim(value) or not 0 < value < 1:
+    if np.ndim(value) or not 0 < np.asarray(value) < 1:
         raise ValueError(f"{name} must be one number strictly between 0 and 1, but is {value}.")
 
 
