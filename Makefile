@@ -5,6 +5,9 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 QUICK := tests/method/test_criteria.py tests/method/test_saddlepoint.py tests/statistics \
 	tests/rules/test_rule.py tests/baselines tests/io/recordings tests/test_api.py tests/test_plot.py
 
+# The test tools are installed without bytecode, which each process would otherwise compile anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test slow quick lint docs bench notebooks
 
 demo: $(VENV)/.core
@@ -36,7 +39,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/tuning.py sets
 
 notebooks: $(VENV)/.dev
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/jupyter execute --inplace --NotebookClient.record_timing=False notebooks/*.ipynb
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -74,27 +74,26 @@ def simulator():
     return run, (KEY,)
 
 
-def lowered(program, platform):
+def lowered(program, *platforms):
     function, arguments = program()
 
     def flat(*leaves):
         return jax.tree.leaves(function(*jax.tree.structure(arguments).unflatten(leaves)))
 
-    return jax.export.export(jax.jit(flat), platforms=[platform])(
+    return jax.export.export(jax.jit(flat), platforms=platforms)(
         *jax.tree.leaves(arguments)
     ).mlir_module()
 
 
 @pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     "program",
     [statistic, decision, scan, adaptive, sliding, gradient, clutter_gradient, tuning, simulator],
 )
-def test_no_float64_no_callback_and_full_precision(program, platform):
+def test_no_float64_no_callback_and_full_precision(program):
     text = "\n".join(
         line.partition(" loc(")[0]
-        for line in lowered(program, platform).splitlines()
+        for line in lowered(program, "cuda", "tpu").splitlines()
         if line[:4] != "#loc"
     )
     assert not re.search(r"[<x]f64>", text)
