@@ -4,24 +4,26 @@ nav:
   - choosing.md
   - clutter.md
   - wideband.md
+  - rolling.md
   - discriminant.md
   - time_series.md
   - monitoring.md
-  - rolling.md
+  - calibration.md
+  - files.md
   - method.md
   - searches.md
   - families.md
   - tuning.md
-  - calibration.md
-  - corrections.md
   - results.md
+  - corrections.md
   - performance.md
-  - files.md
   - architecture.md
   - reference.md
 exclude_docs: |
   *.py
   __pycache__
+validation:
+  anchors: warn
 theme:
   name: readthedocs
 plugins:
