@@ -101,8 +101,8 @@ def rivals():
         "`Discriminant`": lambda train: mt.fit(*train, GOAL, n=N, model=mt.Discriminant()).test,
         "`Learned`": lambda train: mt.fit(*train, GOAL, n=N).test,
         "QDA": lambda train: per_snapshot(QuadraticDiscriminantAnalysis(tol=0), real, train),
-        "boosted trees": trees,
-        "tangent space": tangent_space,
+        "trees on snapshots": trees,
+        "tangent space on covariances": tangent_space,
     }
     header("data", *tests)
     for name, train, windows in measured():

@@ -79,7 +79,7 @@ def cca(x):
 def later():
     """LDA and the trees each get the better of the raw window and its log band powers."""
     ours = ('`lags="auto"`', "its lags", "its false alarms at 0.05", "`lags=1`")
-    header("data", "n", *ours, "CCA", "tangent space", "LDA", "boosted trees")
+    header("data", "n", *ours, "CCA", "pyRiemann's tangent space", "LDA", "trees on windows")
     for name, n, train, test in recordings():
         trials = [windows(x, n, n) for x in test]
 
