@@ -80,8 +80,8 @@ def _solve(terms: _Terms, s: Array, n: Array, size: Array) -> Array:
         """Newton's method in a bracket."""
         s, low, high, _, count = state
         tilt = terms.tilt(s, size)
-        # The step that follows squares this error.
-        found = n * tilt.mean**2 < jnp.finfo(s.dtype).eps ** 0.4 * tilt.variance
+        # No looser: one huge outlier swells the variance, and would end the search early.
+        found = n * tilt.mean**2 < 1e-6 * tilt.variance
         low, high = jnp.where(tilt.mean < 0, s, low), jnp.where(tilt.mean < 0, high, s)
         newton = s - tilt.mean / tilt.variance
         inside = found | (newton > low) & (newton < jnp.minimum(high, 4 * s))

@@ -75,3 +75,11 @@ def test_its_gradient_is_that_of_the_power_at_a_small_n(x64, rng):
     expected = [(power(theta + h)[0] - power(theta - h)[0]) / 2e-4 for h in 1e-4 * np.eye(3)]
     assert np.abs(expected).min() > 0.01
     np.testing.assert_allclose(power(theta)[1], expected, 2e-3)
+
+
+def test_one_huge_outlier_leaves_the_lower_half_alone(rng):
+    x = ref.normal(rng, 4000, 8).astype(np.complex64)
+    x[5] *= 1e4
+    law = mt.saddlepoint(mt.Constant(), SCORE, x, 20)
+    assert law.sf(0.5) == pytest.approx(stats.gamma.sf(10, 20), abs=0.01)
+    assert law.isf(0.5) == pytest.approx(1, abs=0.2)
