@@ -54,7 +54,7 @@ class SufficientTrial(Pytree):
         gain = matmul(vector, direction.conj())
         signal = lax.cond(  # under H0 there is mostly none to draw
             gain != 0,
-            lambda: scene.signal_amplitudes(keys[2], self.n, dtype) * gain,
+            lambda: (scene.signal_amplitudes(keys[2], self.n, dtype) * gain).astype(noise.dtype),
             lambda: jnp.zeros(self.n, noise.dtype),
         )
         log_weight = jnp.zeros(self.n, dtype)

@@ -206,3 +206,11 @@ def test_a_scene_is_built_under_jit_from_a_known_jax_vector():
         return mt.sim.DetectionScene(a, snr_db, mt.sim.GaussianNoise()).sample(KEY, 1, 10)
 
     np.testing.assert_allclose(jax.jit(draw)(3.0), draw(3.0), atol=1e-5)
+
+
+def test_the_shortcut_takes_a_real_steering_vector():
+    scene = mt.sim.DetectionScene(np.ones(4), 0.0, mt.sim.GaussianNoise())
+    found = mt.sim.statistics(
+        KEY, MTTest(mt.Constant(), mt.EnergyScore(np.ones(4))), scene, 1, n=8, trials=2000
+    )
+    assert found.mean() == pytest.approx(2, abs=4 * (3 / 8 / 2000) ** 0.5)
