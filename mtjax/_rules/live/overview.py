@@ -49,7 +49,9 @@ class Overview:
 
 def over_threshold(stretch: Stretch, rule: Rule | None) -> Stretch:
     """With the statistic divided by this rule's threshold, since `Rolling`'s keeps changing."""
-    threshold = (float(rule.threshold) if rule else 0) or 1
+    threshold = float(rule.threshold) if rule else 1
+    if not 0 < threshold < np.inf:  # dividing would turn the picture over, or blank it
+        threshold = 1
     decision = replace(stretch.decision, statistic=stretch.decision.statistic / threshold)
     cells = None if stretch.cells is None else stretch.cells / threshold
     return Stretch(stretch.starts, decision, cells)
