@@ -36,7 +36,7 @@ class Drift:
         db: the change of level.
         channel: the one channel that has changed, counted from 0, or None.
         channel_name: its name, if it has one.
-        clipped: the channels that lie at their converter's limit there, if that is the cause.
+        clipped_channels: those that lie at their converter's limit there, if that is the cause.
         remedy: what to do about it.
     """
 
@@ -44,7 +44,7 @@ class Drift:
     db: float
     channel: int | None
     channel_name: str | None
-    clipped: tuple[int, ...] = ()
+    clipped_channels: tuple[int, ...] = ()
     remedy: str = _CALIBRATE
 
     @internal
@@ -57,8 +57,11 @@ class Drift:
         state = (
             f"{abs(self.db):.1f} dB {side} its level in training" if self.db > -200 else "silent"
         )
-        if self.clipped:
-            what, state = "the recording", f"clipped in channels {list(self.clipped)} (from 0)"
+        if self.clipped_channels:
+            what, state = (
+                "the recording",
+                f"clipped in channels {list(self.clipped_channels)} (from 0)",
+            )
         return f"{what} is {state}"
 
     def __str__(self) -> str:
@@ -206,7 +209,12 @@ class Watch:
         name = None if channel is None or self.names is None else self.names[channel]
         start = int(starts[onset])
         return Drift(
-            start=start, db=db, channel=channel, channel_name=name, clipped=clipped, remedy=remedy
+            start=start,
+            db=db,
+            channel=channel,
+            channel_name=name,
+            clipped_channels=clipped,
+            remedy=remedy,
         )
 
     def _cause(self, change: np.ndarray, x: np.ndarray, reading: int) -> tuple[int | None, float]:

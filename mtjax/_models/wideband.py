@@ -51,10 +51,11 @@ class Wideband(NoiseOnlyModel):
             one. `sim.plane_wave_delays` gives them for an array.
         sample_rate: in Hz.
         band: the signal's lowest and highest frequency, in Hz.
-        frame: the samples in a frame. By default it is chosen from the band and the delays. Give
+        frame_length: in samples. By default it is chosen from the band and the delays. Give
             it if the model is built under `jit`, where the delays cannot be seen.
         cfar: make the statistic independent of the noise level.
-        snr_db: the signal's power in each bin to design for, over a whitened channel's noise.
+        snr_db: the signal's power to design for, in each bin and over a whitened channel's
+            noise. That is not the scale of `sim.WidebandScene`, which counts all frequencies.
         coordinates: as for `Scan`.
         unit: as for `Scan`.
 
@@ -74,7 +75,7 @@ class Wideband(NoiseOnlyModel):
     _: KW_ONLY
     sample_rate: float = static()
     band: tuple[float, float] = static()
-    frame: int | None = static(default=None)
+    frame_length: int | None = static(default=None)
     coordinates: ArrayLike | None = None
     unit: str = static(default="")
     _crossing: float = static(init=False, repr=False, default=0.0)
@@ -95,7 +96,7 @@ class Wideband(NoiseOnlyModel):
         vars(self).update(
             band=checked_band(self.band, self.sample_rate),
             sample_rate=float(self.sample_rate),
-            frame=self.frame and check_count("frame", self.frame),
+            frame_length=self.frame_length and check_count("frame_length", self.frame_length),
             _crossing=0.0 if known is None else float(f"{np.ptp(np.asarray(known), -1).max():.2g}"),
         )
 
@@ -111,7 +112,7 @@ class Wideband(NoiseOnlyModel):
 
     def for_memory(self, n: int, memory: int, channels: int) -> "Wideband":
         shortest = np.empty((max(memory // 8, 8 * n), channels), bool)
-        return replace(self, frame=2 * self.frames(shortest, n).hop)
+        return replace(self, frame_length=2 * self.frames(shortest, n).hop)
 
     def known_sample_rate(self) -> float:
         return self.sample_rate
@@ -122,14 +123,13 @@ class Wideband(NoiseOnlyModel):
         band = (self.band[0] / self.sample_rate, self.band[1] / self.sample_rate)
         if is_traced(n):
             raise TypeError("For Wideband, n must be a Python number. Make it a static argument.")
-        if n < max(_SHORTEST_WINDOW, self.frame or 0):
+        if n < (shortest := max(_SHORTEST_WINDOW, self.frame_length or 0)):
             raise ValueError(
-                f"Wideband needs a window of {max(_SHORTEST_WINDOW, self.frame or 0)} samples or "
-                f"more, but n is {n}."
+                f"Wideband needs a window of {shortest} samples or more, but n is {n}."
             )
         longest = 2 * len(x) // (_FRAMES_A_CHANNEL * x.shape[1])
         frames = Frames.choose(n, band, self._crossing * self.sample_rate, max(longest, 4))
-        frames = Frames.of(max(2, self.frame // 2), band) if self.frame else frames
+        frames = Frames.of(max(2, self.frame_length // 2), band) if self.frame_length else frames
         needed = max(4 * n, (2 * _FEWEST_A_CHANNEL * x.shape[1] + 2) * frames.hop)
         if len(x) < needed:
             raise ValueError(
@@ -201,8 +201,8 @@ class Wideband(NoiseOnlyModel):
             return []
         needed = math.ceil(2 * _OVER_DELAY * delay)
         cause, remedy = f"n = {request.n} is too short", f"Choose an n of {needed:,} or more"
-        if self.frame and not request.memory:
-            cause, remedy = "The frame is too short", "Leave out frame"
+        if self.frame_length and not request.memory:
+            cause, remedy = "The frame is too short", "Leave out frame_length"
         elif request.n >= needed:
             cause, remedy = "x0 is too short to learn frames that are long enough", "Record more"
         return [

@@ -27,7 +27,7 @@ class Report:
 
     Attributes:
         size: the predicted false-alarm rate.
-        size_interval: bounds on the true one.
+        size_interval: bounds on the true one, widened if need be to hold `size`.
         power: the predicted detection rate, or None without H1 data. Its normal deviate is
             discounted by its own variance, so that a small training set promises little.
         power_interval: bounds on the true one.

@@ -145,7 +145,7 @@ class Monitor:
 
     def _tell(self, drift: Drift | None, of_statistic: str | None) -> None:
         """Warn of the first of these that matters, and then of nothing more."""
-        if drift and self.watch and self.rates and not drift.clipped:
+        if drift and self.watch and self.rates and not drift.clipped_channels:
             size = drift.db if drift.channel is None else abs(drift.db)
             if _SLIGHT_DB[0] < size < _SLIGHT_DB[1] and self.rates.is_fine_since(drift.start):
                 drift = None
