@@ -48,6 +48,9 @@ $(VENV)/.core: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+# uv installs these in a sixth of pip's time, but does not read pip's settings for a private index.
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(VENV) --editable ".[$*]" \
+		|| $(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
