@@ -90,6 +90,7 @@ def lowered(program, *platforms):
     "program",
     [statistic, decision, scan, adaptive, sliding, gradient, clutter_gradient, tuning, simulator],
 )
+@pytest.mark.slow
 def test_no_float64_no_callback_and_full_precision(program):
     text = "\n".join(
         line.partition(" loc(")[0]

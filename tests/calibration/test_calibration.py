@@ -58,6 +58,7 @@ def test_the_default_fit_keeps_its_rate(model, noise):
 
 
 @quiet
+@pytest.mark.slow
 def test_learned_moments_are_calibrated_on_unseen_snapshots(rng):
     """With 20 channels and 300 snapshots, in-sample scores would give alarms most of the time."""
     rates = []
@@ -87,6 +88,7 @@ def slow_texture(rng, size, channels):
 @quiet
 @pytest.mark.parametrize("draw", [ref.autoregressive, slow_texture])
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_dependent_snapshots_are_calibrated_on_blocks(rng, draw):
     ratios, fresh = [], draw(rng, 300_000, 8).reshape(-1, 20, 8)
     for _ in range(8):

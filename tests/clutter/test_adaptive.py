@@ -100,6 +100,7 @@ def test_the_statistic_is_the_documented_formula(scan):
 
 
 @pytest.mark.parametrize("calibration", ["auto", "normal", "saddlepoint", "blocks", "simulation"])
+@pytest.mark.slow
 def test_every_calibration_keeps_the_rate(calibration):
     if calibration == "simulation":
         noise = mt.sim.JammedNoise(mt.sim.KNoise(1), JAMMER, 30.0)
@@ -249,6 +250,7 @@ def predicted(model):
     return stats.norm.sf(mt.objective(mt.Constant(), X0, None, GOAL, n=N, model=model))
 
 
+@pytest.mark.slow
 def test_the_objective_predicts_the_power_and_a_jammer_hides_the_target():
     on_it, off_it = (predicted(mt.AdaptiveDetection(a, snr_db=-9.0)) for a in (JAMMER, A))
     assert off_it == pytest.approx(fit(snr_db=-9.0).report.power, abs=0.1)

@@ -76,6 +76,7 @@ def test_a_spline_is_monotone_with_a_safe_tail(log_slopes):
 @pytest.mark.parametrize(
     ("name", "learned"), [*((name, False) for name in FAMILIES), ("Student", True)]
 )
+@pytest.mark.slow
 def test_overflowing_snapshots_change_no_value_or_gradient(rng, name, learned):
     x0, x1 = (0.01 * x for x in ref.detection_data(rng, 0.0, 200))
     outliers = ref.normal(rng, 4, 8) * np.array([[1e19], [1e22], [1e30], [5e37]])

@@ -114,6 +114,7 @@ def test_the_statistic_ignores_order_and_lies_among_the_scores(seed):
     ],
     ids=["Detection", "Classification", "widely linear", "Learned"],
 )
+@pytest.mark.slow
 def test_gradients_match_finite_differences(x64, rng, criterion, make_model):
     x0, x1 = ref.detection_data(rng, 0.0, 300)
     other, tilt = ref.normal(rng, 2, 8)

@@ -56,6 +56,7 @@ def test_the_papers_detection_example(rng):
     assert powers[1] < 0.003
 
 
+@pytest.mark.slow
 def test_the_papers_classification_example_in_float32(rng):
     sigma, model = np.linalg.norm(ref.A1 - ref.A0) * 10**1.1, mt.Classification(ref.A0, ref.A1)
 
@@ -73,6 +74,7 @@ def test_the_papers_classification_example_in_float32(rng):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
+@pytest.mark.slow
 def test_float32_survives_a_large_offset(rng):
     x0, x1, x = 1000 + rng.normal(size=(3, 3000, 4)) * np.array([1, 1.5, 2])[:, None, None]
 
@@ -113,6 +115,7 @@ HARD_CASES = {
 @quiet
 @pytest.mark.parametrize("case", HARD_CASES.values(), ids=HARD_CASES)
 @pytest.mark.parametrize("sizes", [(1000, 1000), (1000, 25)])
+@pytest.mark.slow
 def test_learned_is_never_clearly_worse_than_the_gqlrt(rng, case, sizes):
     train = [case(rng.normal(size=(size, 4)), k) for k, size in enumerate(sizes)]
     test = [case(rng.normal(size=(500, 10, 4)), k) for k in (0, 1)]
@@ -252,6 +255,7 @@ def test_another_length_compiles_nothing_and_padding_changes_nothing(
 
 
 @pytest.mark.parametrize("widely_linear", [False, True])
+@pytest.mark.slow
 def test_the_sweep_by_block_moments_is_the_plain_one(rng, monkeypatch, widely_linear):
     x = [
         ref.with_source(rng, part, 30, ref.ula(-0.3)) + 50

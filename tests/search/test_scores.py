@@ -32,6 +32,7 @@ def psi(params, x):
     [([0, 0, 0], {}), ([0, 0.3, 1], {"search": mt.GreedySearch(), "family": mt.Constant})],
     ids=["gradient", "greedy"],
 )
+@pytest.mark.slow
 def test_a_score_is_tuned_calibrated_and_saved(tmp_path, start, options):
     rule = mt.fit(X0, X1, GOAL, n=20, score=mt.CustomScore(psi, np.array(start)), **options)
     found = np.asarray(rule.score.params)
@@ -96,6 +97,7 @@ NETWORKS = {
 
 
 @pytest.mark.parametrize(("fn", "build"), NETWORKS.values(), ids=NETWORKS)
+@pytest.mark.slow
 def test_networks_fit_save_and_load(tmp_path, fn, build):
     with jax.numpy_rank_promotion("allow"):
         u, score, path = mt.Custom(fn, build(0)), mt.CustomScore(fn, build(1)), tmp_path / "rule"

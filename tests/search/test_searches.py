@@ -97,6 +97,7 @@ def test_gradient_ascent_reaches_the_line_searchs_optimum(rng):
 
 
 @pytest.mark.parametrize("search", [None, mt.GreedySearch(steps=20)], ids=["gradient", "greedy"])
+@pytest.mark.slow
 def test_complex_parameters_in_a_nested_tree(rng, search):
     def log_u(params, x):
         return -(jnp.abs(x[..., 1] - params["centre"][0]) ** 2)
@@ -161,6 +162,7 @@ def test_anisotropic_gains_when_outliers_sit_in_one_channel(rng):
 
 
 @pytest.mark.parametrize("family", [mt.Gaussian, mt.Student, mt.Spline])
+@pytest.mark.slow
 def test_tuning_costs_nothing_in_gaussian_noise(rng, family):
     rule = mt.fit(
         *ref.detection_data(rng, -8.0, noise=ref.normal), NP, n=300, model=DETECTION, family=family
@@ -200,6 +202,7 @@ def test_the_report_notes_improper_data_only(rng, model):
     assert "widely_linear" not in str(mt.fit(x0, proper, NP, n=300, model=model))
 
 
+@pytest.mark.slow
 def test_widely_linear_learned_sees_what_the_proper_model_cannot(rng):
     def improper(*shape):
         z = ref.normal(rng, *shape)

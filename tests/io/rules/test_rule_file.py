@@ -64,6 +64,7 @@ def test_a_loaded_rule_is_identical(tmp_path, make):
 
 
 @pytest.mark.parametrize("code", [formula, Cauchy])
+@pytest.mark.slow
 def test_the_users_code_is_supplied_and_checked(tmp_path, code):
     custom = {"family": mt.Custom(formula, {"nested": [Params(-2.0)]}), "search": None}
     rule, path = fit(**custom if code is formula else {"family": Cauchy}), tmp_path / "rule.npz"
