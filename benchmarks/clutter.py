@@ -7,15 +7,13 @@ The last two need MTJAX_DATA to name the folder with abu.npz and ipix30.npz.
 """
 
 import functools
-import os
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
-from tables import header, row, run
+from tables import data_folder, header, row, run
 
 import mtjax as mt
 
@@ -181,9 +179,7 @@ def selectivity():
 
 
 def aircraft():
-    if "MTJAX_DATA" not in os.environ:
-        return
-    data = np.load(Path(os.environ["MTJAX_DATA"]) / "abu.npz")
+    data = np.load(data_folder() / "abu.npz")
     x0, x1, pixels = data["train0"], data["train1"], [data[k][:, None] for k in ("test0", "test1")]
     a = x1.mean(0) - x0.mean(0)
     header("false-alarm rate", "AMF", "ANMF", "ours", "`mismatch=0.7`", "with x1")
@@ -206,9 +202,7 @@ def level_needed(test, windows, vector):
 
 
 def measured():
-    if "MTJAX_DATA" not in os.environ:
-        return
-    x0, later = np.split(np.load(Path(os.environ["MTJAX_DATA"]) / "ipix30.npz")["clutter"], 2)
+    x0, later = np.split(np.load(data_folder() / "ipix30.npz")["clutter"], 2)
     goal = mt.NeymanPearson(0.02)
     targets = np.asarray(mt.sim.doppler_steering(8, np.array([-0.25, -0.06, 0.06, 0.12, 0.4])))
     bank = np.asarray(mt.sim.doppler_steering(8, np.arange(16) / 16))

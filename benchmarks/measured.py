@@ -5,17 +5,13 @@ Usage: python benchmarks/measured.py [rivals] [families] [simulated] [alarms]
 The first two parts need MTJAX_DATA to name the folder with ipix30.npz and eeg-eye-state.csv.
 """
 
-import os
-import sys
-from pathlib import Path
-
 import jax
 import numpy as np
 from scipy import linalg, stats
 from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
-from tables import header, row, run
+from tables import data_folder, header, row, run
 
 import mtjax as mt
 
@@ -36,9 +32,7 @@ def split(x):
 
 
 def measured():
-    if "MTJAX_DATA" not in os.environ:
-        sys.exit("Set MTJAX_DATA to the folder with ipix30.npz and eeg-eye-state.csv.")
-    for name, classes in recordings(Path(os.environ["MTJAX_DATA"])):
+    for name, classes in recordings(data_folder()):
         yield name, *zip(*map(split, classes), strict=True)
 
 

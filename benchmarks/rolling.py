@@ -5,15 +5,13 @@ Usage: python benchmarks/rolling.py [seas] [steady] [watch]
 `seas` and `watch` need MTJAX_DATA to name the folder with ipix30.npz and seas.npz.
 """
 
-import os
 import time
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from tables import header, row, run
+from tables import data_folder, header, row, run
 
 import mtjax as mt
 from mtjax._base.breaks import Breaks
@@ -24,7 +22,7 @@ LEVELS = np.arange(-30.0, 41, 3)
 
 
 def measured():
-    folder = Path(os.environ["MTJAX_DATA"])
+    folder = data_folder()
     return [np.load(folder / "ipix30.npz")["clutter"], *np.load(folder / "seas.npz").values()]
 
 

@@ -1,7 +1,9 @@
-"""Markdown tables on standard output, and the choice of a benchmark's parts."""
+"""What the benchmarks share: Markdown tables, the choice of parts, and the measured recordings."""
 
+import os
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -17,6 +19,12 @@ def header(*names):
     print()
     row(*names)
     print("|---" * len(names) + "|")
+
+
+def data_folder():
+    if "MTJAX_DATA" not in os.environ:
+        sys.exit("This part needs measured recordings. Set MTJAX_DATA to their folder.")
+    return Path(os.environ["MTJAX_DATA"])
 
 
 def run(usage, *parts):

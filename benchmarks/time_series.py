@@ -5,10 +5,6 @@ Usage: python benchmarks/time_series.py [later] [simulated]
 The first part needs MTJAX_DATA to name the folder with the measured recordings.
 """
 
-import os
-import sys
-from pathlib import Path
-
 import numpy as np
 from pyriemann.estimation import Covariances
 from pyriemann.tangentspace import TangentSpace
@@ -17,7 +13,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
-from tables import header, row, run
+from tables import data_folder, header, row, run
 
 import mtjax as mt
 
@@ -26,9 +22,7 @@ GOAL = mt.NeymanPearson(0.05)
 
 def recordings():
     """Each one's name, n, and both classes for training and for the test."""
-    if "MTJAX_DATA" not in os.environ:
-        sys.exit("Set MTJAX_DATA to the folder with the measured recordings.")
-    folder = Path(os.environ["MTJAX_DATA"])
+    folder = data_folder()
     for name, file, n in (("SSVEP", "ssvep", 128), ("P300", "p300", 20), ("talkers", "mics", 1024)):
         data = np.load(folder / f"{file}.npz")
         yield name, n, [data["train0"], data["train1"]], [data["test0"], data["test1"]]

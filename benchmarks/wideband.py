@@ -5,16 +5,14 @@ Usage: python benchmarks/wideband.py [injected] [real] [alarms]
 The first two parts need MTJAX_DATA to name the folder with mics.npz and brp.npz.
 """
 
-import os
 import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
-from tables import header, row, run
+from tables import data_folder, header, row, run
 
 import mtjax as mt
 
@@ -41,7 +39,7 @@ class Array(NamedTuple):
 
 
 def load(name):
-    return np.load(Path(os.environ["MTJAX_DATA"]) / f"{name}.npz")
+    return np.load(data_folder() / f"{name}.npz")
 
 
 def microphones():
