@@ -45,7 +45,7 @@ def test_page_examples(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", having("", "notebooks/*.ipynb"))
 @pytest.mark.heavy
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_notebooks_run_and_hold_their_plots(name):
     notebook = nbformat.read(ROOT / name, 4)
     assert "image/png" in (ROOT / name).read_text("utf-8")
