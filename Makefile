@@ -51,9 +51,9 @@ $(VENV)/.core: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-# uv installs these in a sixth of pip's time, but does not read pip's settings for a private index.
+# uv installs these in a sixth of pip's time. It ignores pip's index, so pip serves where one is set.
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet uv
-	$(BIN)/uv pip install --quiet --python $(VENV) --editable ".[$*]" \
+	! $(BIN)/pip config list | grep -q '[.]index-url' && $(BIN)/pip install --quiet uv \
+		&& $(BIN)/uv pip install --quiet --python $(VENV) --editable ".[$*]" \
 		|| $(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
