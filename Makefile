@@ -25,7 +25,7 @@ exhaustive: $(VENV)/.dev
 
 quick: $(VENV)/.dev
 	$(BIN)/ruff check .
-	$(PYTEST) -m "not slow" $(QUICK)
+	$(PYTEST) -m "not slow and not exhaustive" $(QUICK)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -20,7 +20,7 @@ N, SIZE = 20, 2000
 
 
 def every_model_slowly(*exhaustive):
-    """For a costly check. `make slow` takes one of the models that share `Detection`'s code."""
+    """For a costly check. `Detection` stands for the other fixed scores in `make slow`."""
     exhaustive += ("Classification", "KnownMoments", "a user's family", "a user's score")
     marks = dict.fromkeys(exhaustive, pytest.mark.exhaustive)
     cases = [pytest.param(name, marks=marks.get(name, pytest.mark.slow)) for name in CASES]
@@ -72,7 +72,8 @@ def assert_honest(name, rng, *, sizes, n, level, channels=8, sets=4):
     return power
 
 
-@every_model_slowly()
+@pytest.mark.slow
+@every_model
 def test_the_reported_rates_hold_on_fresh_data(name, rng):
     assert assert_honest(name, rng, sizes=(SIZE, SIZE), n=N, level=1) > 0.1
 
