@@ -114,7 +114,10 @@ class Gaps(NamedTuple):
 
     def _has_zero(self, x: AnyArray) -> AnyArray:
         """A loud signal can pass through zero, but hardly twice in a row or in all channels."""
-        xp, is_zero = namespace(x), (x == 0) & over_rows(self.has_offset(), x)
+        xp, has_offset = namespace(x), self.has_offset()
+        if xp is jnp:  # XLA would fold a constant False into every snapshot, for many seconds
+            has_offset = lax.optimization_barrier(has_offset)
+        is_zero = (x == 0) & over_rows(has_offset, x)
         twice, edge = (
             (is_zero[..., 1:, :] & is_zero[..., :-1, :]).any(-1),
             is_zero[..., :1, 0] & False,

@@ -131,3 +131,11 @@ def test_zero_is_a_value_of_data_with_few_levels(rng):
             found = mt.fit(x0, x1, GOAL, n=N, family=mt.Constant).slide(fresh)
         assert found.valid.all()
         assert np.mean(found.reject) < 0.1
+
+
+def test_a_rule_that_jit_closes_over_compiles_without_folding_the_batch(capfd):
+    """Without an offset, the look for zeros is constant. XLA complains as it folds that."""
+    centred = mt.fit(noise(0, offset=0), None, GOAL, n=N, model=MODEL)
+    batch = jax.ShapeDtypeStruct((10_000, N, 8), np.float32)
+    jax.jit(jax.vmap(lambda x: centred(x))).lower(batch).compile()
+    assert "Constant folding" not in capfd.readouterr().err
