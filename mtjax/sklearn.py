@@ -1,6 +1,5 @@
 """mtjax as a scikit-learn classifier. It needs the extra `sklearn`."""
 
-import warnings
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,6 +14,7 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
+from mtjax._base.warn import FitWarning, without_warnings
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._models.base import Model
 from mtjax._models.discriminant import Discriminant
@@ -87,8 +87,7 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
             )
         goal = Bayes(np.mean(index == 0)) if self.alpha is None else NeymanPearson(self.alpha)
         model = Discriminant(lags=self.lags) if self.model is None else self.model
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The recordings in")  # their layout is known here
+        with without_warnings(FitWarning, containing="The recordings in"):  # the layout is known
             rule = fit(list(x[index == 0]), list(x[index == 1]), goal, n=x.shape[1], model=model)
         self.rule_, self.classes_, self._threshold = rule, classes, float(rule.threshold)
         if np.isinf(self._threshold):  # one class is always cheapest, yet windows must be ranked

@@ -1,7 +1,6 @@
 """From what the user gave to checked recordings on the host."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
@@ -24,7 +23,7 @@ from mtjax._base.limits import most_training_rows
 from mtjax._base.pytree import is_traced
 from mtjax._base.recordings import excerpt_rows, thin, widened
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike
-from mtjax._base.warn import FitWarning, warn
+from mtjax._base.warn import FitWarning, collected_warnings, warn
 
 _FEWEST_SNAPSHOTS, _FEWEST_WINDOWS = 4, 5
 # The step between neighbouring floats, over the noise, from which rounding costs power.
@@ -135,7 +134,7 @@ def as_recordings(
 
 def used_rows(x: RecordingLike, n: int) -> Sequence[int] | np.ndarray:
     """Where in x each row of `as_recordings` lay."""
-    with warnings.catch_warnings(action="ignore"):
+    with collected_warnings():
         return _usable("x", x, n, whole=False)[2]
 
 

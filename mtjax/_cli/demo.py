@@ -1,12 +1,12 @@
 """`mtjax demo`: the paper's detection example."""
 
-import warnings
 from argparse import Namespace
 
 import jax
 import numpy as np
 
 import mtjax as mt
+from mtjax._base.warn import without_warnings
 
 _TRIALS, _N, _ALPHA, _SNR_DB = 100_000, 300, 1e-3, -5.0
 
@@ -24,7 +24,7 @@ def run(options: Namespace) -> None:
     criterion, model = mt.NeymanPearson(_ALPHA), mt.Detection(a)
     rules = {"MT-GQLRT": mt.fit(x0, x1, criterion, n=_N, model=model)}
     # That the GQLRT cannot tell the hypotheses apart is what the table is to show.
-    with warnings.catch_warnings(action="ignore", category=mt.FitWarning):
+    with without_warnings(mt.FitWarning):
         rules["GQLRT"] = mt.fit(x0, x1, criterion, n=_N, model=model, family=mt.Constant)
     print(f"{rules['MT-GQLRT']}\n\nOn {_TRIALS:,} fresh trials of each hypothesis:")
     print(f"  {'':10}{'detections':>12}{'false alarms':>14}")

@@ -3,10 +3,9 @@
 import contextlib
 import re
 import sys
-import warnings
 from collections.abc import Iterator, Mapping
 
-from mtjax._base.warn import printable
+from mtjax._base.warn import collected_warnings, printable, warn
 
 _FLAGS = {
     r"variable=(NAME)?": "FILE:NAME",
@@ -56,11 +55,11 @@ def about_hypotheses() -> Iterator[set[str]]:
     """
     muted: set[str] = set()
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with collected_warnings() as caught:
             yield muted
     except ValueError as error:
         raise ValueError(_reworded(with_flags(error), _HYPOTHESES)) from error
     finally:
-        for warning in caught:
-            if (text := str(warning.message)) not in muted:
-                warnings.warn(_reworded(with_flags(text), _HYPOTHESES), warning.category, 1)
+        for text, category in {str(warning): type(warning) for warning in caught}.items():
+            if text not in muted:
+                warn(_reworded(with_flags(text), _HYPOTHESES), category)

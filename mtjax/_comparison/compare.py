@@ -1,6 +1,5 @@
 """Trying each test on data that it has not seen."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from mtjax._base.recordings import at_windows
 from mtjax._base.running.progress import progress
 from mtjax._base.training_data import as_recordings, as_training_data
 from mtjax._base.types import RecordingLike
-from mtjax._base.warn import FitWarning
+from mtjax._base.warn import FitWarning, without_warnings
 from mtjax._comparison.candidates import Recordings, Trainer, Training, own_trainers, user_trainers
 from mtjax._comparison.injection import OTHER_SIGNALS, signal_for
 from mtjax._comparison.result import Comparison, Outcome, summarise
@@ -154,8 +153,8 @@ def compare(
         )
     data = Training(earlier[0], earlier[1], x1 is None, criterion, n, key)
     outcomes: dict[str, list[Outcome] | str] = {}
-    with progress("Comparing", len(trainers), "tests") as show, warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # the table shows what they predict
+    # The table shows what the fits' warnings predict.
+    with progress("Comparing", len(trainers), "tests") as show, without_warnings(FitWarning):
         for name, train in trainers.items():
             try:
                 if later is None:

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 import mtjax as mt
 from mtjax._base.running.progress import progress
+from mtjax._base.warn import without_warnings
 from mtjax._method.criteria import Criterion
 from mtjax.sim._noise import Noise
 
@@ -68,8 +68,7 @@ def _fit_quietly(
 ) -> mt.Rule:
     """`fit`, without its warnings: the sweeps go down to hopeless SNRs on purpose."""
     x0, x1 = training(scene)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mt.FitWarning)
+    with without_warnings(mt.FitWarning):
         return mt.fit(x0, x1, criterion, **options)
 
 

@@ -1,6 +1,5 @@
 """A detector that needs no training recording, and follows the noise."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, cast
 
@@ -24,7 +23,7 @@ from mtjax._base.pytree import internal, replace
 from mtjax._base.running.in_place import release_pages
 from mtjax._base.training_data import as_recording, rounding_warning
 from mtjax._base.types import HostRecording, RecordingLike
-from mtjax._base.warn import FitWarning, warn
+from mtjax._base.warn import FitWarning, collected_warnings, warn
 from mtjax._calibration.methods import Automatic
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._method.families import Constant
@@ -120,7 +119,7 @@ class Rolling:
         if usable.sum() < max(FEWEST_WINDOWS * self.n, 4 * x.shape[1]):
             return None
         model = self.model.for_memory(self.n, self.memory, x.shape[1])
-        with warnings.catch_warnings(action="ignore"):
+        with collected_warnings():
             options = {"n": self.n, "family": Constant, "search": None, "key": None}
             request = make_request(model, x[usable], None, self.criterion, **options)  # type: ignore[arg-type]
             request = replace(request, memory=self.memory)

@@ -1,6 +1,5 @@
 """Simulating tests in a scene."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from mtjax._base.options import check_count
 from mtjax._base.running.trials import run_trials
+from mtjax._base.warn import warn
 from mtjax._calibration.monte_carlo import SimulatedTrial
 from mtjax._rules.rule import Rule
 from mtjax._statistics.statistic import Test, as_test
@@ -61,10 +61,9 @@ def statistics(
 
     def unwrap(test: object) -> Test:
         if isinstance(test, Rule) and test.n != n:
-            warnings.warn(
+            warn(
                 f"The rule's threshold is for n = {test.n}, and does not hold for n = {n}. "
                 "To simulate its statistic alone, pass rule.test.",
-                stacklevel=2,
             )
         if isinstance(test, Rule):
             test.expected().check_shape(

@@ -1,8 +1,8 @@
 """A rule along a recording: its windows, with a watch on the noise."""
 
+import contextlib
 import functools
 import itertools
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, cast
 
@@ -18,7 +18,7 @@ from mtjax._base.running.in_place import release_pages
 from mtjax._base.running.progress import progress
 from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import PerCell, RecordingLike, Trial, Trials
-from mtjax._base.warn import warn
+from mtjax._base.warn import collected_warnings, warn
 from mtjax._base.windows import Windows
 from mtjax._drift.statistic_watch import StatisticWatch
 from mtjax._drift.watch import Drift, DriftWarning
@@ -98,7 +98,7 @@ class Monitor:
         given = unwrapped(given)
         facts = (names_of(given), rate_of(given))
         is_as_before, self.facts = self.position and facts == self.facts, facts
-        with warnings.catch_warnings(action="ignore" if is_as_before else None):  # once will do
+        with collected_warnings() if is_as_before else contextlib.nullcontext():  # once will do
             block = np.asarray(self.expected.recording(given))
             self.expected.warn_of_values(block)
         if not len(block):

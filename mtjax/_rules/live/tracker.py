@@ -1,6 +1,5 @@
 """A detector along a stream, which is fitted again and again on the recent past."""
 
-import warnings
 from collections.abc import Callable, Iterator
 
 import jax
@@ -113,7 +112,9 @@ class Tracker:
             or watch.finish()
         )
         since = self.pvalues[self.starts >= first + drift.start] if drift else np.empty(0)
-        if drift and (abs(drift.db) >= _LARGE_DB or np.nanmedian(since) < 2 * _SMALL_P):
+        since = since[~np.isnan(since)]
+        is_raised = len(since) and np.median(since) < 2 * _SMALL_P
+        if drift and (abs(drift.db) >= _LARGE_DB or is_raised):
             return first + drift.start, drift.change()
         is_small = self.pvalues[self.starts >= first] < _SMALL_P
         if len(is_small) >= _FEWEST_TO_JUDGE and is_small.mean() >= _MOST_WINDOWS:
@@ -126,7 +127,7 @@ class Tracker:
     def _update(self) -> None:
         """Look for a change, and fit on the rows before `look` when that is due."""
         self.earlier = [*self.earlier[-1:], self.rule] if self.rule else []
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             change = self._change() if len(self.starts) else None
         if change:
             self.oldest, self.rule, self.earlier = change[0], None, []

@@ -4,7 +4,6 @@ import itertools
 import math
 import re
 import struct
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from mtjax._base.warn import muting_library
 from mtjax.io._limits import FormatError, check_size, memory_limit
 from mtjax.io._recordings.samples import Opened, Request
 from mtjax.io._recordings.variables import Variable, open_variable
@@ -141,7 +141,7 @@ def open_classic_mat(path: Path, request: Request, version: int) -> Opened:
 
         def read(name: str) -> Any:
             file.seek(0)
-            with warnings.catch_warnings(action="ignore"):  # of variables that are not read
+            with muting_library(module=rf"scipy\.io|{__name__}"):  # of variables that are not read
                 return matlab.loadmat(file, variable_names=[name])[name]
 
         if version:

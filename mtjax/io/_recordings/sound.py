@@ -2,13 +2,12 @@
 
 import importlib.util
 import struct
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from mtjax._base.extras import require
-from mtjax._base.warn import warn
+from mtjax._base.warn import muting_library, warn
 from mtjax.io._limits import FormatError, check_size, explained
 from mtjax.io._recordings.raw import scaled
 from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate
@@ -64,7 +63,7 @@ def _plain_wav(path: Path) -> Opened:
 
     check_size([path.stat().st_size], 7)
     try:
-        with warnings.catch_warnings(action="ignore", category=wavfile.WavFileWarning):
+        with muting_library(module=__name__):  # SciPy blames its caller for chunks that it skips
             rate, frames = wavfile.read(path)
     except ValueError:
         require("soundfile", "io")  # which reads more encodings

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from mtjax._base.warn import warn
 from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write
 from mtjax.io._limits import FormatError, check_size, explained
@@ -99,10 +99,9 @@ def load(
     if any(array.dtype == np.float64 for array in arrays.values()) and not jax.config.read(
         "jax_enable_x64"
     ):
-        warnings.warn(
+        warn(
             f"{path} was fitted in float64 and is loaded in float32. Enable jax_enable_x64 for "
-            "identical decisions.",
-            stacklevel=2,
+            "identical decisions."
         )
     return rule
 

@@ -6,7 +6,6 @@ A block that it refuses is read cell by cell, which knows more spellings and can
 import itertools
 import re
 import sys
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -137,15 +136,14 @@ class Body(NamedTuple):
             ).split("\n")
         if (self.decimal, delimiter) == (",", ",") or max(used + aside, default=0) >= count:
             return None
+        if not any(map(str.strip, lines)):  # of which NumPy would warn
+            return None
         # A field for every cell makes the parser refuse a ragged row.
         fields = [(str(k), dtype if k in used else "U1") for k in range(count)]
         try:
-            with warnings.catch_warnings(action="error"):
-                found = np.loadtxt(plain, fields, ndmin=1, **options)
-                cells = (
-                    np.loadtxt(lines, object, usecols=aside, ndmin=2, **options).T if aside else ()
-                )
-        except (ValueError, UserWarning):
+            found = np.loadtxt(plain, fields, ndmin=1, **options)
+            cells = np.loadtxt(lines, object, usecols=aside, ndmin=2, **options).T if aside else ()
+        except ValueError:
             return None
         values = np.empty((len(found), len(used)), dtype)
         for k, place in enumerate(used):

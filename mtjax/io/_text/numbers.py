@@ -3,10 +3,11 @@
 import cmath
 import contextlib
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+
+from mtjax._base.warn import muting_library
 
 _UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _REAL = re.compile(rf"[-+]?{_UNSIGNED}")
@@ -93,7 +94,7 @@ def as_values(cells: Sequence[str] | np.ndarray, decimal: str) -> np.ndarray:
         texts = np.char.replace(texts, ",", ".")
     with contextlib.suppress(ValueError):
         return np.where(texts == "", "nan", texts).astype(float)
-    with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):  # of time zones
+    with contextlib.suppress(ValueError), muting_library(message=".*timezone"):
         if np.char.count(texts, "-").min() >= 2:
             return (texts.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
     values = (parse(text, ".") if ":" not in text else _of_day(text) for text in texts.tolist())

@@ -4,13 +4,12 @@ import collections
 import contextlib
 import datetime
 import itertools
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from mtjax._base.extras import require
-from mtjax._base.warn import warn
+from mtjax._base.warn import muting_library, warn
 from mtjax.io._limits import FormatError
 from mtjax.io._recordings.samples import Opened, Request
 from mtjax.io._recordings.screen import is_named_as_other
@@ -57,7 +56,7 @@ def _survey(sheet: Any) -> list[Values]:
 
 
 def _load(path: Path, **options: bool) -> contextlib.closing[Any]:
-    with warnings.catch_warnings(action="ignore"):  # of styles and extensions that are not read
+    with muting_library(module="openpyxl"):  # of styles and extensions that are not read
         return contextlib.closing(require("openpyxl", "io").load_workbook(path, **options))
 
 
