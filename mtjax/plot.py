@@ -67,6 +67,7 @@ def width_curve(
     model: Model = _NOTHING_KNOWN,
     family: Callable[..., MTFunction] = Gaussian,
     widths: npt.ArrayLike | None = None,
+    guess_gaps: bool = True,
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
@@ -75,7 +76,7 @@ def width_curve(
     The arguments are those of `fit`. `widths`, `(K,)`, are by default log-spaced at the data's
     scale, and `style` goes to `Axes.plot`.
     """
-    x0, x1 = as_training_pair(x0, x1)
+    x0, x1 = as_training_pair(x0, x1, guess_gaps=guess_gaps)
     distance = model.distance(x0, x1)
     if widths is None:
         widths = np.geomspace(*width_range(distance, (x0, x1))[::2], 60)

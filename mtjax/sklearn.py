@@ -34,6 +34,7 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
         alpha: the share of the first class that may be taken for the second. By default the
             threshold makes the fewest errors at the class frequencies of the training data.
         model: a model to use in place of `Discriminant(lags=lags)`.
+        guess_gaps: as in `fit`.
 
     Attributes:
         rule_: the fitted `Rule`. It takes `(..., times, channels)`.
@@ -53,8 +54,9 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
         lags: int | Literal["auto"] = "auto",
         alpha: float | None = None,
         model: Model | None = None,
+        guess_gaps: bool = True,
     ) -> None:
-        self.lags, self.alpha, self.model = lags, alpha, model
+        self.lags, self.alpha, self.model, self.guess_gaps = lags, alpha, model, guess_gaps
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -88,7 +90,14 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
         goal = Bayes(np.mean(index == 0)) if self.alpha is None else NeymanPearson(self.alpha)
         model = Discriminant(lags=self.lags) if self.model is None else self.model
         with without_warnings(FitWarning, containing="The recordings in"):  # the layout is known
-            rule = fit(list(x[index == 0]), list(x[index == 1]), goal, n=x.shape[1], model=model)
+            rule = fit(
+                list(x[index == 0]),
+                list(x[index == 1]),
+                goal,
+                n=x.shape[1],
+                model=model,
+                guess_gaps=self.guess_gaps,
+            )
         self.rule_, self.classes_, self._threshold = rule, classes, float(rule.threshold)
         if np.isinf(self._threshold):  # one class is always cheapest, yet windows must be ranked
             reach = 1e3 * np.nanmax(np.abs(rule.test(x)), initial=1)

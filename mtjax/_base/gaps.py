@@ -25,6 +25,8 @@ _OVER_USUAL = 8
 # In a channel's median deviations from its median: where zero is no measurement, and where a
 # snapshot is loud.
 _FAR_FROM_ZERO, _LOUD = 10, 4
+# Zeros that last for this share of a recording are a state of the channel, even if they come once.
+_LASTING = 0.2
 # Rows that are looked at in one go.
 _CHUNK = 2**16
 
@@ -42,6 +44,25 @@ def _repeats(x: AnyArray) -> AnyArray:
     return (x[..., 1:, :] == x[..., :-1, :]).all(-1)
 
 
+def recurring_zeros(x: np.ndarray) -> Bool[np.ndarray, " p"]:
+    """The channels that go to zero more than once, or for long, while other channels go on.
+
+    A flow meter behind a valve that sticks does that. A recorder that loses packets does not.
+    """
+    entries, rows, was_zero = np.zeros((2, x.shape[1]), int), 0, np.zeros((1, x.shape[1]), bool)
+    for first in range(0, len(x), _CHUNK):
+        is_zero = x[first : first + _CHUNK] == 0
+        if x.shape[1] > 1 and is_zero.any():
+            is_zero = is_zero[~is_zero.all(1)]  # a blank snapshot says nothing of one channel
+        rows += len(is_zero)
+        if is_zero.any():
+            begins = is_zero & ~np.vstack([was_zero, is_zero[:-1]])
+            entries += [begins.sum(0), is_zero.sum(0)]
+        was_zero = is_zero[-1:] if len(is_zero) else was_zero
+    times, zeros = entries
+    return (times > 1) | (zeros > _LASTING * rows)
+
+
 class Gaps(NamedTuple):
     """What counts as a gap in recordings like those of training, beside snapshots with a NaN.
 
@@ -51,20 +72,22 @@ class Gaps(NamedTuple):
             that a loud signal leads into or out of, which is the converter's limit.
         center: each channel's median, `(p,)`.
         gain: the inverse of its median deviation. If zero lies far from the center by this measure,
-            two zeros in a row there are a gap, and so is one snapshot of zeros.
+            one snapshot of zeros is a gap, and so are two zeros in a row in that channel.
+        zero_is_data: the channels in which zeros recur in training, and are no gap by themselves.
     """
 
     shortest: AnyArray
     center: AnyArray
     gain: AnyArray
+    zero_is_data: AnyArray
 
     @classmethod
     def unknown(cls) -> "Gaps":
         """For a rule that has seen no recording."""
-        return cls(np.zeros((), np.int32), np.zeros((), np.float32), np.zeros((), np.float32))
+        return cls(*(np.zeros((), dtype) for dtype in (np.int32, np.float32, np.float32, bool)))
 
     @classmethod
-    def of(cls, recordings: Sequence[np.ndarray]) -> "Gaps":
+    def of(cls, recordings: Sequence[np.ndarray], zero_is_data: np.ndarray) -> "Gaps":
         """For these recordings. Each run counts once, so that their own gaps matter little."""
         shortest, distinct = _SHORTEST, []
         for x in recordings:
@@ -86,10 +109,10 @@ class Gaps(NamedTuple):
         spread = quantile_where(
             abs(rows - center), (rows != 0) & (rows != center), 0.5, empty=np.inf
         )
-        return cls(np.asarray(shortest, np.int32), center, 1 / spread)
+        return cls(np.asarray(shortest, np.int32), center, 1 / spread, zero_is_data)
 
     def has_offset(self) -> AnyArray:
-        """Whether zero is no measurement, in each channel."""
+        """Whether zero lies far outside the noise, in each channel."""
         return abs(self.center) * self.gain > _FAR_FROM_ZERO
 
     def _is_saturation(self, x: AnyArray, beside: AnyArray) -> AnyArray:
@@ -114,15 +137,14 @@ class Gaps(NamedTuple):
 
     def _has_zero(self, x: AnyArray) -> AnyArray:
         """A loud signal can pass through zero, but hardly twice in a row or in all channels."""
-        xp, has_offset = namespace(x), self.has_offset()
+        xp, flags = namespace(x), (self.has_offset(), self.zero_is_data)
         if xp is jnp:  # XLA would fold a constant False into every snapshot, for many seconds
-            has_offset = lax.optimization_barrier(has_offset)
-        is_zero = (x == 0) & over_rows(has_offset, x)
-        twice, edge = (
-            (is_zero[..., 1:, :] & is_zero[..., :-1, :]).any(-1),
-            is_zero[..., :1, 0] & False,
-        )
-        is_blank = is_zero.any(-1) & ~x.any(-1) & (x.shape[-1] > 1)
+            flags = lax.optimization_barrier(flags)
+        has_offset, zero_is_data = flags
+        is_lost = (x == 0) & over_rows(has_offset & ~zero_is_data, x)
+        twice = (is_lost[..., 1:, :] & is_lost[..., :-1, :]).any(-1)
+        edge = is_lost[..., :1, 0] & False
+        is_blank = has_offset.any() & ~x.any(-1) & (x.shape[-1] > 1)
         return is_blank | xp.concatenate([edge, twice], -1) | xp.concatenate([twice, edge], -1)
 
     def _may_be_in(self, load: Callable[[], AnyArray], *, at_ends: bool = False) -> AnyArray:

@@ -1,8 +1,8 @@
 """From what the user gave to checked recordings on the host."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,13 +17,13 @@ from mtjax._base.channels import (
     unwrapped,
     warn_of_rates,
 )
-from mtjax._base.gaps import Gaps, finite_rows
+from mtjax._base.gaps import Gaps, finite_rows, recurring_zeros
 from mtjax._base.joins import Joins
 from mtjax._base.limits import most_training_rows
 from mtjax._base.pytree import is_traced
 from mtjax._base.recordings import excerpt_rows, thin, widened
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike
-from mtjax._base.warn import FitWarning, collected_warnings, warn
+from mtjax._base.warn import FitWarning, warn
 
 _FEWEST_SNAPSHOTS, _FEWEST_WINDOWS = 4, 5
 # The step between neighbouring floats, over the noise, from which rounding costs power.
@@ -116,31 +116,17 @@ def _joined(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, Joi
     return np.concatenate(parts), Joins.of(lengths)
 
 
-def as_recording(name: str, x: RecordingLike) -> HostRecording:
-    """The snapshots of `as_recordings`, where their order does not matter."""
-    return as_recordings(name, x)[0]
+class _Candidates(NamedTuple):
+    """Recordings end to end in their working dtype, gaps and all, and the user's number of each
+    row."""
+
+    name: str
+    x: np.ndarray
+    joins: Joins
+    rows: Sequence[int] | np.ndarray
 
 
-def as_recordings(
-    name: str, x: RecordingLike, n: int | None = None, *, whole: bool = False
-) -> tuple[HostRecording, Joins]:
-    """One recording or several, end to end and without their gaps, as a finite NumPy array `(N, p)`
-    of its working dtype.
-
-    For a decision on n snapshots, very long data is cut down to an excerpt, unless `whole`.
-    """
-    return _usable(name, x, n, whole=whole)[:2]
-
-
-def used_rows(x: RecordingLike, n: int) -> Sequence[int] | np.ndarray:
-    """Where in x each row of `as_recordings` lay."""
-    with collected_warnings():
-        return _usable("x", x, n, whole=False)[2]
-
-
-def _usable(
-    name: str, x: RecordingLike, n: int | None, *, whole: bool
-) -> tuple[HostRecording, Joins, Sequence[int] | np.ndarray]:
+def _candidates(name: str, x: RecordingLike, n: int | None, *, whole: bool) -> _Candidates:
     if is_traced(x):
         raise TypeError(
             f"{name} is traced, but its values are needed. Call this outside jit, vmap and grad."
@@ -169,26 +155,96 @@ def _usable(
         warn(text, RuntimeWarning)
     with np.errstate(over="ignore"):
         recording = np.ascontiguousarray(given, dtype)
-    is_out = ~finite_rows(recording)
-    if is_out.any():
-        _refuse_infinities(name, given, recording, np.flatnonzero(is_out), rows)
-    is_out |= Gaps.of([recording]).rows(recording, 0, len(recording))
+    if len(suspects := np.flatnonzero(~finite_rows(recording))):
+        _refuse_infinities(name, given, recording, suspects, rows)
+    return _Candidates(name, recording, joins, rows)
+
+
+def _without_gaps(found: _Candidates, zero_is_data: np.ndarray | None) -> _Candidates:
+    """Without the rows that hold a NaN, and without filled gaps unless `zero_is_data` is None."""
+    name, x, joins, rows = found
+    is_out = is_nan = ~finite_rows(x)
+    if zero_is_data is not None:
+        is_out = is_nan | Gaps.of([x], zero_is_data).rows(x, 0, len(x))
     if not is_out.any():
-        return recording, joins, rows
+        return found
     count, starts = int(is_out.sum()), np.flatnonzero(is_out & ~np.append(False, is_out[:-1]))
-    if count == len(recording):
-        column = np.isnan(recording[:1000]).sum(0).argmax()
+    remedy = " If zeros and repeats are data, pass guess_gaps=False." * bool(count > is_nan.sum())
+    if count == len(x):
+        column = np.isnan(x[:1000]).sum(0).argmax()
         raise ValueError(
             f"Every row of {name} has a NaN or is in a gap. Column {column} (from 0) has the most "
-            "NaNs: drop it, or repair the recording."
+            f"NaNs: drop it, or repair the recording.{remedy}"
         )
     warn(
         f"{name} has {len(starts):,} gap(s) of NaNs, zeros or one repeated snapshot, the first at "
-        f"row {rows[starts[0]]:,}. Their {count:,} of {len(recording):,} rows are left out.",
+        f"row {rows[starts[0]]:,}. Their {count:,} of {len(x):,} rows are left out.{remedy}",
         FitWarning,
     )
     kept = np.flatnonzero(~is_out)
-    return recording[kept], joins.among(kept), rows[kept] if isinstance(rows, np.ndarray) else kept
+    rows = rows[kept] if isinstance(rows, np.ndarray) else kept
+    return _Candidates(name, x[kept], joins.among(kept), rows)
+
+
+class TrainingData(NamedTuple):
+    """Checked recordings of the same channels, one for each hypothesis that has any.
+
+    Attributes:
+        recordings: finite arrays `(N, p)`, each joined from the user's and without its gaps.
+        joins: where each was joined.
+        rows: the user's number of each of their rows.
+        zero_is_data: the channels whose zeros are no gap, or None if no gap was guessed at.
+    """
+
+    recordings: tuple[HostRecording, ...]
+    joins: tuple[Joins, ...]
+    rows: tuple[Sequence[int] | np.ndarray, ...]
+    zero_is_data: np.ndarray | None
+
+    def gaps(self) -> Gaps | None:
+        """What a rule from these recordings is to take for a filled gap."""
+        return None if self.zero_is_data is None else Gaps.of(self.recordings, self.zero_is_data)
+
+
+def as_recordings(
+    given: Mapping[str, RecordingLike],
+    n: int | None = None,
+    *,
+    guess_gaps: bool,
+    zero_is_data: np.ndarray | None = None,
+    whole: bool = False,
+) -> TrainingData:
+    """Each hypothesis's recordings, by their name in messages, checked and without their gaps.
+
+    Args:
+        given: for each, one recording or several.
+        n: snapshots in a decision. With it, very long data is cut to an excerpt, unless `whole`.
+        guess_gaps: whether zeros and repeats can be a gap, as a NaN always is.
+        zero_is_data: the channels whose zeros are known to be no gap. Those in which zeros recur
+            under any of these hypotheses join them.
+    """
+    found = [_candidates(name, x, n, whole=whole) for name, x in given.items()]
+    first, last = found[0], found[-1]
+    if first.x.shape[1] != last.x.shape[1]:
+        wide = [own.name for own in found if len(own.x) < own.x.shape[1]]
+        raise ValueError(
+            f"{first.name} has {first.x.shape[1]} channels and {last.name} has {last.x.shape[1]} "
+            f"(shapes {first.x.shape} and {last.x.shape}); they must be the same channels."
+            + "".join(f" {name} looks transposed: pass {name}.T." for name in wide)
+        )
+    channels = None
+    if guess_gaps:
+        channels = np.any([recurring_zeros(own.x) for own in found], 0)
+        # Data of another number of channels is the caller's to refuse.
+        if zero_is_data is not None and np.shape(zero_is_data) == channels.shape:
+            channels |= zero_is_data
+    _, recordings, joins, rows = zip(*(_without_gaps(own, channels) for own in found), strict=True)
+    return TrainingData(recordings, joins, rows, channels)
+
+
+def as_recording(name: str, x: RecordingLike, *, guess_gaps: bool) -> HostRecording:
+    """The snapshots of `as_recordings`, where their order does not matter."""
+    return as_recordings({name: x}, guess_gaps=guess_gaps).recordings[0]
 
 
 def _refuse_infinities(
@@ -221,47 +277,29 @@ def check_length(name: str, x: HostRecording) -> None:
         )
 
 
-class TrainingData(NamedTuple):
-    """Both hypotheses' snapshots, or those of H0 alone, and where each has joins."""
-
-    x0: HostRecording
-    x1: HostRecording | None
-    joins: tuple[Joins, ...]
-
-
 def as_training_data(
-    x0: RecordingLike, x1: RecordingLike | None, n: int | None = None
+    x0: RecordingLike, x1: RecordingLike | None, n: int | None = None, *, guess_gaps: bool
 ) -> TrainingData:
     """The recordings, checked against each other and in one dtype."""
     x0, x1 = unwrapped(x0), unwrapped(x1)
     warn_of_rates(rate_of(x1), rate_of(x0), "x1", "x0")
-    x1 = by_name(x1, names_of(x0), "x1", "x0")
-    x0, joins0 = as_recordings("x0", x0, n)
-    if x1 is None:
-        check_length("x0", x0)
-        _check_units(thin(x0, 256))
-        return TrainingData(x0, None, (joins0,))
-    x1, joins1 = as_recordings("x1", x1, n)
-    if x0.shape[1] != x1.shape[1]:
-        wide = [name for name, x in (("x0", x0), ("x1", x1)) if len(x) < x.shape[1]]
-        raise ValueError(
-            f"x0 has {x0.shape[1]} channels and x1 has {x1.shape[1]} (shapes {x0.shape} and "
-            f"{x1.shape}); they must be the same channels."
-            + "".join(f" {name} looks transposed: pass {name}.T." for name in wide)
-        )
-    check_length("x0", x0)
-    check_length("x1", x1)
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(x0, x1))
-    x0, x1 = x0.astype(dtype, copy=False), x1.astype(dtype, copy=False)
-    _check_units(np.concatenate([thin(x0, 128), thin(x1, 128)]))
-    return TrainingData(x0, x1, (joins0, joins1))
+    given = {"x0": x0} if x1 is None else {"x0": x0, "x1": by_name(x1, names_of(x0), "x1", "x0")}
+    data = as_recordings(given, n, guess_gaps=guess_gaps)
+    for name, x in zip(given, data.recordings, strict=True):
+        check_length(name, x)
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(*data.recordings))
+    recordings = tuple(x.astype(dtype, copy=False) for x in data.recordings)
+    _check_units(np.concatenate([thin(x, 256 // len(recordings)) for x in recordings]))
+    return data._replace(recordings=recordings)
 
 
-def as_training_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[HostRecording, HostRecording]:
+def as_training_pair(
+    x0: RecordingLike, x1: RecordingLike, *, guess_gaps: bool
+) -> tuple[HostRecording, ...]:
     """Their snapshots, where the order does not matter."""
     if x1 is None:
         raise ValueError("This needs a recording of H1 as x1.")
-    return cast(tuple[HostRecording, HostRecording], as_training_data(x0, x1)[:2])
+    return as_training_data(x0, x1, guess_gaps=guess_gaps).recordings
 
 
 def _check_units(x: HostRecording) -> None:
@@ -290,9 +328,11 @@ def as_traced_data(x0: RecordingLike, x1: RecordingLike | None) -> tuple[AnyArra
     return first, second[0] if second else None
 
 
-def checked_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[AnyArray, AnyArray]:
-    """Both recordings, checked as far as their values are known."""
-    return (as_traced_data if is_traced((x0, x1)) else as_training_pair)(x0, x1)
+def checked_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[AnyArray, ...]:
+    """Both recordings, checked as far as their values are known. Only a NaN is a gap."""
+    if is_traced((x0, x1)):
+        return as_traced_data(x0, x1)
+    return as_training_pair(x0, x1, guess_gaps=False)
 
 
 def rounding_warning(name: str, x: np.ndarray | jax.Array) -> list[str]:

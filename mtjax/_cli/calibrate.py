@@ -10,7 +10,7 @@ from mtjax._cli.report import reported
 def run(options: Namespace) -> None:
     """Give a saved rule a threshold for new noise, save it and report."""
     check_output(options.output, [options.rule, options.h0])
-    rule = mt.load(options.rule)
+    rule = mt.load(options.rule, guess_gaps=options.guess_gaps)
     if options.alpha is None and isinstance(rule.criterion, mt.Bayes):
         raise ValueError(
             "A Bayes rule needs both classes for its threshold. Give --alpha, or fit anew."

@@ -30,7 +30,14 @@ def run(options: Namespace) -> None:
     later = recordings_of(options.later_h0, options.later_h1, options) if options.later_h0 else None
     with about_hypotheses():
         result = mt.compare(
-            x0, x1, criterion, n=options.n, later=later, steering=steering, snr_db=options.snr_db
+            x0,
+            x1,
+            criterion,
+            n=options.n,
+            later=later,
+            steering=steering,
+            snr_db=options.snr_db,
+            guess_gaps=options.guess_gaps,
         )
     print(printable(str(result)))
     if figure:

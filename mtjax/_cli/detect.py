@@ -75,7 +75,9 @@ def _rolling(options: Namespace, size: int | None, channels: int, rate: float | 
     # A rate much under one in the windows of a memory would need a threshold far out in the
     # unknown.
     alpha = (1e-3 if memory >= _WINDOWS * n else 1e-2) if options.alpha is None else options.alpha
-    return mt.Rolling(mt.NeymanPearson(alpha), n=n, model=model, memory=memory)
+    return mt.Rolling(
+        mt.NeymanPearson(alpha), n=n, model=model, memory=memory, guess_gaps=options.guess_gaps
+    )
 
 
 def run(options: Namespace) -> None:

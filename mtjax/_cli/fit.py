@@ -45,5 +45,6 @@ def run(options: Namespace) -> None:
         calibration=options.calibration,
         confidence=options.confidence,
         drop_targets=options.drop_targets,
+        guess_gaps=options.guess_gaps,
     )
     reported(make, options.output, "Fitted", [x for x in (x0, x1) if x is not None])

@@ -17,6 +17,7 @@ _ADDED = (
     "--band --bearing --bearings --drop-targets --elevation --lags --later-h0 --later-h1 "
     "--mismatch --positions "
     "--pulse-rate --rows --speed --untuned",
+    "--no-guess-gaps",
 )
 
 
@@ -105,6 +106,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--columns", type=columns, help="the channels: names, or positions from 0, as in 0-3,7")
     add("--channels-as-rows", action="store_true", help="the file has a row for each channel")
+    add(
+        "--no-guess-gaps",
+        dest="guess_gaps",
+        action="store_false",
+        help="zeros and repeated snapshots are data; only a NaN is a gap",
+    )
     add("--iq", action="store_true", help="the columns are pairs of I and Q")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', for ambiguous text")
     add("--skip-rows", type=int, default=0, metavar="K", help="text: ignore the first K lines")

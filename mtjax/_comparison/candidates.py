@@ -44,6 +44,7 @@ class Training(NamedTuple):
     injected: bool
     criterion: Criterion
     n: int
+    guess_gaps: bool
     key: PRNGKeyArray
 
 
@@ -55,7 +56,7 @@ def _fitted(options: Mapping[str, Any]) -> Trainer:
         # The adaptive models are tried as they will be used: on the noise alone.
         alone = data.injected and isinstance(options.get("model"), ClutterModel)
         alone = alone and not isinstance(data.criterion, Bayes)
-        given = {"key": data.key, **options}
+        given = {"key": data.key, "guess_gaps": data.guess_gaps, **options}
         return fit(
             data.x0.apart(), None if alone else data.x1.apart(), data.criterion, n=data.n, **given
         )
@@ -66,7 +67,15 @@ def _fitted(options: Mapping[str, Any]) -> Trainer:
 def _calibrated(make: Callable[[HostRecording], Any]) -> Trainer:
     def train(data: Training) -> Rule:
         h0, h1 = data.x0.apart(), data.x1.apart() if isinstance(data.criterion, Bayes) else None
-        return calibrate(make(data.x0.x), data.criterion, n=data.n, h0=h0, h1=h1, key=data.key)
+        return calibrate(
+            make(data.x0.x),
+            data.criterion,
+            n=data.n,
+            h0=h0,
+            h1=h1,
+            guess_gaps=data.guess_gaps,
+            key=data.key,
+        )
 
     return train
 
@@ -82,8 +91,8 @@ def own_trainers(steering: Any, *, has_h1: bool) -> dict[str, Trainer]:
         found["AdaptiveDetection, mismatch"] = _fitted(
             {"model": AdaptiveDetection(steering, mismatch=0.7)}
         )
-        found["ANMF"] = _calibrated(lambda x0: ANMF.fit(x0, steering))
-        found["AMF"] = _calibrated(lambda x0: AMF.fit(x0, steering))
+        found["ANMF"] = _calibrated(lambda x0: ANMF.fit(x0, steering, guess_gaps=False))
+        found["AMF"] = _calibrated(lambda x0: AMF.fit(x0, steering, guess_gaps=False))
     if np.ndim(steering) == 1:
         found["Detection"] = _fitted({"model": Detection(steering)})
         found["GQLRT"] = _fitted({"model": Detection(steering), "family": Constant})

@@ -13,14 +13,15 @@ from mtjax._base.folds import Folds
 from mtjax._base.options import check_count
 from mtjax._base.recordings import at_windows
 from mtjax._base.running.progress import progress
-from mtjax._base.training_data import as_recordings, as_training_data
+from mtjax._base.training_data import TrainingData, as_recordings, as_training_data
 from mtjax._base.types import RecordingLike
-from mtjax._base.warn import FitWarning, without_warnings
+from mtjax._base.warn import FitWarning, warn, without_warnings
 from mtjax._comparison.candidates import Recordings, Trainer, Training, own_trainers, user_trainers
 from mtjax._comparison.injection import OTHER_SIGNALS, signal_for
 from mtjax._comparison.result import Comparison, Outcome, summarise
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.ranks import placements
+from mtjax._rules.advice import on_kept_zeros
 from mtjax._rules.rule import Rule
 
 # The intervals rest on the spread between a fold's blocks, so each needs two or more.
@@ -54,17 +55,18 @@ def _cross_validate(
     return found
 
 
-def _as_later(
-    later: Any, x0: RecordingLike, channels: int, n: int, *, has_h1: bool
-) -> list[Recordings]:
-    """The later recordings, with their channels as in x0."""
+def _as_later(later: Any, x0: RecordingLike, earlier: TrainingData, n: int) -> list[Recordings]:
+    """The later recordings, with their channels as in x0, and what is data as in the earlier."""
+    has_h1, zeros = len(earlier.recordings) > 1, earlier.zero_is_data
     if not isinstance(later, tuple | list) or len(later) != 2 or (later[1] is not None) != has_h1:
         raise ValueError(f"later must be the pair (later_x0, {'later_x1' if has_h1 else None}).")
-    found = []
+    found, channels = [], earlier.recordings[0].shape[1]
     for k, x in enumerate(map(unwrapped, later[: 1 + has_h1])):
         name = f"later[{k}]"
         warn_of_rates(rate_of(x), rate_of(x0), name, "x0")
-        found.append(Recordings(*as_recordings(name, by_name(x, names_of(x0), name, "x0"), n)))
+        given = {name: by_name(x, names_of(x0), name, "x0")}
+        data = as_recordings(given, n, guess_gaps=zeros is not None, zero_is_data=zeros)
+        found.append(Recordings(data.recordings[0], data.joins[0]))
         if (own := found[-1].x.shape[1]) != channels:
             raise ValueError(f"{name} has {own} channels and x0 has {channels}; they must match.")
     return found
@@ -80,6 +82,7 @@ def compare(
     steering: ArrayLike | None = None,
     snr_db: float | None = None,
     tests: Mapping[str, object] | None = None,
+    guess_gaps: bool = True,
     key: PRNGKeyArray | None = None,
 ) -> Comparison:
     """Which test suits this data? Each is fitted, and then tried on data that it has not seen.
@@ -100,6 +103,7 @@ def compare(
             of 0.8.
         tests: more candidates, by name. Each is a model; a dict of options for `fit`; or a
             baseline, a `Rule` or a JAX function of one trial, which gets its threshold anew.
+        guess_gaps: as in `fit`.
         key: for the signal and the fits. Without one the result is the same each time.
 
     Returns:
@@ -115,13 +119,11 @@ def compare(
         )
     trainers = own_trainers(steering, has_h1=x1 is not None) | user_trainers(tests)
     x0 = unwrapped(x0)
-    noise, target, joins = as_training_data(x0, x1, n)
-    earlier = [
-        Recordings(x, own) for x, own in zip((noise, target), joins, strict=False) if x is not None
-    ]
-    judged = (
-        earlier if later is None else _as_later(later, x0, noise.shape[1], n, has_h1=x1 is not None)
-    )
+    checked = as_training_data(x0, x1, n, guess_gaps=guess_gaps)
+    earlier = list(map(Recordings, checked.recordings, checked.joins))
+    judged = earlier if later is None else _as_later(later, x0, checked, n)
+    for text in on_kept_zeros(checked):
+        warn(text, FitWarning)
     counts = [own.joins.window_count(n) for own in judged]
     count = next((k for k in _BLOCKS_A_FOLD if min(counts) >= k * _FOLDS), None)
     if count is None:
@@ -138,7 +140,7 @@ def compare(
             "later recording to judge on, so expect worse figures on one."
         )
     if x1 is None:
-        with_signals, snr_db = signal_for(noise, steering, n, snr_db, key)
+        with_signals, snr_db = signal_for(earlier[0].x, steering, n, snr_db, key)
         earlier, judged = (
             [own, *(own._replace(x=x) for x in with_signals(own.x))] for (own,) in (earlier, judged)
         )
@@ -151,7 +153,7 @@ def compare(
             )
             + ", at a threshold that gives exactly alpha."
         )
-    data = Training(earlier[0], earlier[1], x1 is None, criterion, n, key)
+    data = Training(earlier[0], earlier[1], x1 is None, criterion, n, guess_gaps, key)
     outcomes: dict[str, list[Outcome] | str] = {}
     # The table shows what the fits' warnings predict.
     with progress("Comparing", len(trainers), "tests") as show, without_warnings(FitWarning):

@@ -10,7 +10,7 @@ from mtjax._base.axis import Axis
 from mtjax._base.joins import Joins
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, internal, is_traced, replace, static
-from mtjax._base.training_data import as_traced_data, as_training_data, checked_pair
+from mtjax._base.training_data import TrainingData, as_traced_data, as_training_data, checked_pair
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._fused.radial import is_tunable, radial_law
 from mtjax._method.criteria import Criterion, check_criterion
@@ -247,21 +247,25 @@ def make_request(
     family: Family,
     search: Search | None,
     key: PRNGKeyArray | None,
-) -> FitRequest:
+    guess_gaps: bool,
+) -> tuple[FitRequest, TrainingData]:
     """The arguments, checked against the model as far as their values are known."""
     check_criterion(criterion)
     if x1 is None:
         model.check_without_h1()
     n, search = check_count("n", n), as_search(search)
     if is_traced((x0, x1)):
-        x0, x1 = as_traced_data(x0, x1)
-        joins = tuple(Joins.of([len(x)]) for x in (x0, x1) if x is not None)
+        given = tuple(x for x in as_traced_data(x0, x1) if x is not None)
+        joins, rows = zip(*((Joins.of([len(x)]), range(len(x))) for x in given), strict=True)
+        data = TrainingData(given, joins, rows, None)
     else:
-        x0, x1, joins = as_training_data(x0, x1, n)
+        data = as_training_data(x0, x1, n, guess_gaps=guess_gaps)
+    x0, x1 = data.recordings[0], None if x1 is None else data.recordings[1]
     if not is_traced(model):
         model.check(x0)
-    key, edges = jax.random.key(0) if key is None else key, (tuple(j.edges.tolist()) for j in joins)
-    return FitRequest(x0, x1, criterion, n, family, search, key, tuple(edges))
+    key = jax.random.key(0) if key is None else key
+    edges = tuple(tuple(joins.edges.tolist()) for joins in data.joins)
+    return FitRequest(x0, x1, criterion, n, family, search, key, edges), data
 
 
 def check_signals(model: Model, signals: Inexact[np.ndarray, "p q"], x: HostRecording) -> None:

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtjax._base.converters import clipped_channels, coarse_channels
+from mtjax._base.gaps import Gaps
 from mtjax._base.limits import most_training_rows
 from mtjax._base.recordings import thin
+from mtjax._base.training_data import TrainingData
 from mtjax._base.types import HostRecording
 from mtjax._calibration.held_out import HeldOut
 from mtjax._models.base import FitRequest
@@ -25,6 +27,19 @@ def warnings_of_converter(recordings: Sequence[HostRecording]) -> list[str]:
         "The quantisation of x0 is coarse: channels rest at one value most of the time. The "
         "statistic then moves in steps, so the false alarms can be well below alpha. A weak signal "
         "is rounded away, and the power can be less than predicted. Record with more gain."
+    ]
+
+
+def on_kept_zeros(data: TrainingData) -> list[str]:
+    """A warning if zeros that look like a gap recur in training, and so count as data."""
+    if data.zero_is_data is None or not data.zero_is_data.any():
+        return []
+    offsets = [Gaps.of([x], data.zero_is_data).has_offset() for x in data.recordings]
+    channels = np.flatnonzero(data.zero_is_data & np.any(offsets, 0)).tolist()
+    return bool(channels) * [
+        f"Zeros recur in channels {channels} (from 0) of the training data, far outside their "
+        "noise. This rule takes them for data, and not for gaps. If they mark lost samples, set "
+        "them to NaN."
     ]
 
 

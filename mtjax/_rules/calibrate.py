@@ -1,12 +1,14 @@
 """A rule from any statistic, without a search."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
 
 import jax
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.channels import as_fitted_on, by_name, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.gaps import Gaps
+from mtjax._base.joins import Joins
 from mtjax._base.options import check_count
 from mtjax._base.training_data import as_recordings
 from mtjax._base.types import HostRecording, RecordingLike
@@ -15,22 +17,36 @@ from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._calibration.recording import law_on_recording
 from mtjax._drift.summary import noise_record
 from mtjax._method.criteria import Criterion, check_goal
+from mtjax._rules.advice import on_kept_zeros
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._statistics.statistic import Test, as_test
 
 
+def _recorded(sources: Mapping[str, object]) -> dict[str, RecordingLike]:
+    """Those that are data, and no `MonteCarlo`."""
+    found = {k: x for k, x in sources.items() if not isinstance(x, MonteCarlo | None)}
+    for name, x in found.items():
+        if callable(x) or (hasattr(x, "sample") and not hasattr(x, "shape")):
+            raise TypeError(
+                f"To simulate {name}, pass MonteCarlo(sampler), such as scene.sampler(0)."
+            )
+    return cast(dict[str, RecordingLike], found)
+
+
 def _estimate(
-    test: Test, name: str, source: MonteCarlo | RecordingLike, n: int, key: PRNGKeyArray
-) -> tuple[CalibratedLaw, jax.ShapeDtypeStruct, list[HostRecording]]:
-    """The law, the shape and dtype of a trial, and the recording if there is one."""
+    test: Test,
+    name: str,
+    source: MonteCarlo | tuple[HostRecording, Joins],
+    n: int,
+    key: PRNGKeyArray,
+) -> tuple[CalibratedLaw, jax.ShapeDtypeStruct]:
+    """The law, and the shape and dtype of a trial."""
     if isinstance(source, MonteCarlo):
-        return source.simulate(test, n, key), source.trial_type(n), []
-    if callable(source) or (hasattr(source, "sample") and not hasattr(source, "shape")):
-        raise TypeError(f"To simulate {name}, pass MonteCarlo(sampler), such as scene.sampler(0).")
-    x, joins = as_recordings(name, source, n, whole=True)
+        return source.simulate(test, n, key), source.trial_type(n)
+    x, joins = source
     law = law_on_recording(test, name, x, joins, n, key)
-    return law, jax.ShapeDtypeStruct((n, x.shape[1]), x.dtype), [x]
+    return law, jax.ShapeDtypeStruct((n, x.shape[1]), x.dtype)
 
 
 def calibrate(
@@ -41,6 +57,7 @@ def calibrate(
     h0: MonteCarlo | RecordingLike,
     h1: MonteCarlo | RecordingLike | None = None,
     confidence: float | None = None,
+    guess_gaps: bool | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Rule:
     """Give any statistic a threshold and p-values. Neyman–Pearson needs nothing of H1.
@@ -55,6 +72,7 @@ def calibrate(
             otherwise cut into windows.
         h1: the same for H1, for a Bayes threshold or a predicted power.
         confidence: as in `fit`.
+        guess_gaps: as in `fit`. By default True, unless `test` is a rule that has it off.
         key: for the simulation. Without one the result is the same each time.
 
     Example:
@@ -86,23 +104,36 @@ def calibrate(
     sample_rate = rate_of(h0) or known
     h0, h1 = (by_name(x, names, name, "the test") for name, x in (("h0", h0), ("h1", h1)))
     axis = test.axis() if isinstance(test, Rule) else None
+    if guess_gaps is None:
+        guess_gaps = not isinstance(test, Rule) or test.guesses_gaps()
+    # A rule has seen H1, whose zeros a new recording of H0 cannot show.
+    zeros = test.gaps().zero_is_data if isinstance(test, Rule) else None
     test, n = as_test(test), check_count("n", n)
+    sources: dict[str, Any] = {"h0": h0, "h1": h1}
+    recordings: Sequence[HostRecording] = ()
+    gaps, warnings = Gaps.unknown() if guess_gaps else None, []
+    if given := _recorded(sources):
+        data = as_recordings(given, n, guess_gaps=guess_gaps, zero_is_data=zeros, whole=True)
+        sources |= zip(given, zip(data.recordings, data.joins, strict=True), strict=True)
+        if "h0" in given:
+            recordings, gaps, warnings = data.recordings, data.gaps(), on_kept_zeros(data)
     keys = jax.random.split(jax.random.key(0) if key is None else key)
-    law0, trial, x0 = _estimate(test, "h0", h0, n, keys[0])
-    law1, other, x1 = (None, trial, []) if h1 is None else _estimate(test, "h1", h1, n, keys[1])
+    law0, trial = _estimate(test, "h0", sources["h0"], n, keys[0])
+    law1, other = (None, trial) if h1 is None else _estimate(test, "h1", sources["h1"], n, keys[1])
     if other.shape[1] != trial.shape[1]:
         raise ValueError(
             f"h0 has {trial.shape[1]} channels and h1 has {other.shape[1]}; they must match."
         )
+    alike = [x for x in recordings if x.dtype == trial.dtype]
     record = FitRecord(
         calibration=law0.method,
         amount=law0.amount,
         unit=law0.unit,
+        warnings=warnings,
         channel_names=names,
         sample_rate=sample_rate,
         axis=axis,
-        noise=noise_record(x0 + [x for x in x1 if x.dtype == trial.dtype], None, 1) if x0 else None,
+        noise=noise_record(alike, None, 1) if alike else None,
     )
-    gaps = Gaps.of(x0 + x1) if x0 else Gaps.unknown()
     rule = unset_rule(test, (law0.law, law1.law if law1 else None), record, trial, gaps)
     return set_threshold(rule, criterion, confidence)

@@ -65,8 +65,8 @@ def warn_of_invalid(valid: Bool[Array | np.ndarray, "*batch"]) -> None:
         warn(
             f"{invalid} of {valid.size} trials hold a NaN, a gap that was filled with zeros or "
             "one repeated snapshot, a break in time, or nothing but overflowing snapshots. They "
-            "have valid=False, a "
-            "NaN statistic and reject=False; repair them or leave them out.",
+            "have valid=False, a NaN statistic and reject=False; repair them or leave them out. "
+            "If zeros and repeats are data, pass guess_gaps=False.",
             RuntimeWarning,
         )
 

@@ -1,7 +1,7 @@
 """From two recordings to a rule."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -10,9 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.channels import Names, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.converters import coarse_channels
-from mtjax._base.gaps import Gaps
 from mtjax._base.pytree import is_traced
-from mtjax._base.training_data import used_rows
+from mtjax._base.training_data import TrainingData
 from mtjax._base.types import RecordingLike
 from mtjax._calibration.base import CalibratedLaw, Calibration
 from mtjax._calibration.blocks import FEWEST_WINDOWS
@@ -27,7 +26,13 @@ from mtjax._models.base import FitRequest, Model, as_model, make_request
 from mtjax._models.given_score import with_score
 from mtjax._models.learned import Learned
 from mtjax._models.noise_only import NoiseOnlyModel
-from mtjax._rules.advice import note_on_excerpt, on_targets, warnings_of_converter, warnings_on
+from mtjax._rules.advice import (
+    note_on_excerpt,
+    on_kept_zeros,
+    on_targets,
+    warnings_of_converter,
+    warnings_on,
+)
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._search.base import Search
@@ -51,6 +56,7 @@ def fit(
     calibration: str | MonteCarlo = "auto",
     confidence: float | None = None,
     drop_targets: bool = False,
+    guess_gaps: bool = True,
     key: PRNGKeyArray | None = None,
 ) -> Rule:
     """Choose a test and its threshold from a recording of each hypothesis, or of H0 alone.
@@ -73,6 +79,8 @@ def fit(
             training sets. Otherwise it is α on average.
         drop_targets: for the models that need no x1, leave out the stretches of x0 that look like
             the signal. Otherwise they get a warning.
+        guess_gaps: take long runs of one snapshot, and zeros far outside the noise, for gaps that
+            a recorder has filled in. With False only a NaN is a gap, in training and in use.
         key: for restarts and simulation. Without one the result is the same each time.
 
     Raises:
@@ -97,44 +105,33 @@ def fit(
         method.check_rate(criterion, confidence)
     x0, x1 = unwrapped(x0), unwrapped(x1)
     warn_of_rates(rate_of(x0), model.known_sample_rate(), "x0", "the model")
-    request = make_request(model, x0, x1, criterion, n=n, family=family, search=search, key=key)
+    request, data = make_request(
+        model, x0, x1, criterion, n=n, family=family, search=search, key=key, guess_gaps=guess_gaps
+    )
     if drop_targets and not isinstance(model, NoiseOnlyModel):
         raise ValueError("drop_targets is for AdaptiveDetection, Scan and Wideband. Leave it out.")
     facts = (names_of(x0) or names_of(x1), rate_of(x0) or rate_of(x1))
-    return rule_for(
-        model,
-        request,
-        method,
-        confidence,
-        *facts,
-        drop_targets=drop_targets,
-        places=lambda: used_rows(x0, request.n),
-    )
+    return rule_for(model, request, data, method, confidence, *facts, drop_targets=drop_targets)
 
 
 def rule_for(
     model: Model,
     request: FitRequest,
+    data: TrainingData,
     method: Calibration,
     confidence: float | None,
     names: Names | None,
     sample_rate: float | None,
     *,
     drop_targets: bool,
-    places: Callable[[], Sequence[int] | np.ndarray] | None = None,
 ) -> Rule:
-    """`fit`, once its arguments are checked. `places()` gives the user's number of each row of
-    x0."""
+    """`fit`, once its arguments are checked."""
     method.check(request.x0, request.n)
     with np.errstate(all="ignore"):
         is_target = (
             model.targets_in(request) if isinstance(model, NoiseOnlyModel) else np.zeros(0, bool)
         )
-    of_targets = on_targets(
-        is_target,
-        places() if places and is_target.any() else range(len(is_target)),
-        are_dropped=drop_targets,
-    )
+    of_targets = on_targets(is_target, data.rows[0], are_dropped=drop_targets)
     if drop_targets and is_target.any():
         request = request.with_rows_of_x0(np.flatnonzero(~is_target))
     with np.errstate(all="ignore"):  # the searches expect candidates that overflow
@@ -154,13 +151,13 @@ def rule_for(
     record = dataclasses.replace(
         record,
         notes=[*record.notes, *note_on_excerpt(request), *of_targets * drop_targets],
-        warnings=[*of_targets * (not drop_targets), *record.warnings],
+        warnings=[*of_targets * (not drop_targets), *on_kept_zeros(data), *record.warnings],
         channel_names=names,
         sample_rate=model.known_sample_rate() or sample_rate,
     )
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
     return set_threshold(
-        unset_rule(tuning.test, (h0.law, h1), record, trial, Gaps.of(request.recordings)),
+        unset_rule(tuning.test, (h0.law, h1), record, trial, data.gaps()),
         request.criterion,
         confidence,
     )

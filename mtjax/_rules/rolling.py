@@ -17,7 +17,7 @@ from mtjax._base.channels import (
     unwrapped,
     warn_of_rates,
 )
-from mtjax._base.gaps import Gaps, finite_rows
+from mtjax._base.gaps import Gaps, finite_rows, recurring_zeros
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace
 from mtjax._base.running.in_place import release_pages
@@ -62,6 +62,7 @@ class Rolling:
         memory: how many snapshots to learn from. It must hold 16 windows. With far fewer than 1/α,
             the threshold is set high to be safe.
         noise: snapshots from just before the recording, so that its first window is decided too.
+        guess_gaps: as in `fit`.
 
     Attributes:
         rule: the latest `Rule`, or None before there is one. It can be saved and used as any other.
@@ -85,6 +86,7 @@ class Rolling:
         model: NoiseOnlyModel,
         memory: int,
         noise: RecordingLike | None = None,
+        guess_gaps: bool = True,
     ) -> None:
         check_goal(criterion, None)
         if not isinstance(model, NoiseOnlyModel):
@@ -92,7 +94,7 @@ class Rolling:
                 "Rolling learns from noise alone, so model must be AdaptiveDetection, Scan or "
                 f"Wideband, not {type(model).__name__}."
             )
-        self.criterion, self.model = criterion, model
+        self.criterion, self.model, self._guess_gaps = criterion, model, guess_gaps
         self.n, self.memory = check_count("n", n), check_count("memory", memory)
         if self.memory < (least := 2 * FEWEST_WINDOWS * self.n):
             raise ValueError(
@@ -103,7 +105,7 @@ class Rolling:
         self._facts, self._told = self._given, set[str]()
         self._start: tuple[HostRecording, Rule] | None = None
         if noise is not None:
-            rows = as_recording("noise", noise)[-self.memory :].copy()
+            rows = as_recording("noise", noise, guess_gaps=guess_gaps)[-self.memory :].copy()
             if self._learn(rows) is None:
                 raise ValueError(
                     f"noise has {len(rows):,} snapshots, too few to learn from: it takes "
@@ -115,16 +117,29 @@ class Rolling:
     def _learn(self, x: HostRecording) -> Rule | None:
         """A rule for this noise, which becomes `rule`; or None if it is mostly gaps."""
         x = np.where(np.isfinite(x), x, np.nan)
-        usable = finite_rows(x) & ~Gaps.of([x]).rows(x, 0, len(x))
+        usable = finite_rows(x)
+        if self._guess_gaps:
+            usable &= ~Gaps.of([x], recurring_zeros(x)).rows(x, 0, len(x))
         if usable.sum() < max(FEWEST_WINDOWS * self.n, 4 * x.shape[1]):
             return None
         model = self.model.for_memory(self.n, self.memory, x.shape[1])
         with collected_warnings():
-            options = {"n": self.n, "family": Constant, "search": None, "key": None}
-            request = make_request(model, x[usable], None, self.criterion, **options)  # type: ignore[arg-type]
+            request, data = make_request(
+                model,
+                x[usable],
+                None,
+                self.criterion,
+                n=self.n,
+                family=Constant,
+                search=None,
+                key=None,
+                guess_gaps=self._guess_gaps,
+            )
             request = replace(request, memory=self.memory)
             try:
-                rule = rule_for(model, request, Automatic(), None, *self._facts, drop_targets=True)
+                rule = rule_for(
+                    model, request, data, Automatic(), None, *self._facts, drop_targets=True
+                )
             except ValueError as error:
                 if self.rule is None and len(x) >= self.memory:
                     raise

@@ -62,7 +62,7 @@ class Rule(Pytree):
     _h0: Estimate
     _h1: Estimate | None
     _log: Array
-    _gaps: Gaps
+    _gaps: Gaps | None  # None if the user wants none guessed at
     n: int = static()
     channels: int = static()
     _complex: bool = static()
@@ -127,8 +127,10 @@ class Rule(Pytree):
             (199,)
         """
         if is_traced((self, recording if isinstance(recording, jax.Array) else None)):
-            x = as_array(self.expected().recording(cast(RecordingLike, recording)))
-            return traced_slide(self, self._gaps.as_nan(_as_fitted(self, x)), hop)
+            x = _as_fitted(
+                self, as_array(self.expected().recording(cast(RecordingLike, recording)))
+            )
+            return traced_slide(self, self._gaps.as_nan(x) if self._gaps else x, hop)
         decision = joined(
             [s._replace(cells=None) for s in stretches(self, recording, hop)]
         ).decision
@@ -225,7 +227,12 @@ class Rule(Pytree):
     @internal
     def gaps(self) -> Gaps:
         """What counts as a filled gap, on the host."""
-        return jax.device_get(self._gaps)
+        return jax.device_get(self._gaps or Gaps.unknown())
+
+    @internal
+    def guesses_gaps(self) -> bool:
+        """Whether the user has left that on."""
+        return self._gaps is not None
 
     @internal
     def trial_type(self) -> jax.ShapeDtypeStruct:
@@ -294,6 +301,8 @@ def decide_with_cells(rule: Rule, x: Trials) -> tuple[Decision, PerCell | None]:
 
 
 def _has_gap(rule: Rule, x: Trials) -> Array:
+    if rule._gaps is None:
+        return jnp.zeros(x.shape[:-2], bool)
     return map_chunks(rule._gaps.in_trials, x, _GAP_CHUNK)
 
 
@@ -337,6 +346,11 @@ def set_threshold(rule: Rule, criterion: Criterion, confidence: float | None) ->
     return rule
 
 
+def without_guessed_gaps(rule: Rule) -> Rule:
+    """The rule, for which only a NaN is a gap."""
+    return replace(rule, _gaps=None)
+
+
 def null_estimate(rule: Rule) -> Estimate:
     """The estimated law under H0, without any allowance for its error."""
     return rule._h0
@@ -347,7 +361,7 @@ def unset_rule(
     laws: tuple[Estimate, Estimate | None],
     record: FitRecord,
     trial: jax.ShapeDtypeStruct,
-    gaps: Gaps,
+    gaps: Gaps | None,
 ) -> Rule:
     """A rule for trials of this shape and dtype that still needs `set_threshold`."""
     n, channels = trial.shape

@@ -59,6 +59,7 @@ def tune(
     model: Model,
     score: Score | None = None,
     search: Search | None = None,
+    guess_gaps: bool = True,
     key: PRNGKeyArray | None = None,
 ) -> Tuned:
     """Choose u and the score as `fit` does, and set no threshold.
@@ -78,6 +79,7 @@ def tune(
         model: gives the score for u.
         score: as in `fit`.
         search: as in `fit`.
+        guess_gaps: as in `fit`.
         key: as in `fit`.
 
     Returns:
@@ -94,24 +96,28 @@ def tune(
         (5,)
     """
     model = with_score(as_model(model), score)
-    request = make_request(model, x0, x1, criterion, n=n, family=u, search=search, key=key)
+    request, _ = make_request(
+        model, x0, x1, criterion, n=n, family=u, search=search, key=key, guess_gaps=guess_gaps
+    )
     for text in model.without_effect(request):
         warn(text, FitWarning)
     if not is_tracing() and not is_traced((model, request)):
         with np.errstate(all="ignore"):
             return jax.device_put(Tuned(*model.tuned(request)[:2]))
     if is_member(u):
-        return _traced(model, request, None)
-    return _traced(model, replace(request, family=None), u)
+        return _traced(model, request, None, guess_gaps)
+    return _traced(model, replace(request, family=None), u, guess_gaps)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _traced(model: Model, request: FitRequest, build: Callable[..., MTFunction] | None) -> Tuned:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _traced(
+    model: Model, request: FitRequest, build: Callable[..., MTFunction] | None, guess_gaps: bool
+) -> Tuned:
     @with_own_settings
     def run(model: Model, request: FitRequest) -> Tuned:
         tuned = Tuned(*model.tuned(replace(request, family=build or request.family))[:2])
         is_sound = jnp.stack(
-            [jnp.isfinite(x).all() & ~has_long_run(x) for x in request.recordings]
+            [jnp.isfinite(x).all() & ~(guess_gaps & has_long_run(x)) for x in request.recordings]
         ).all()
         is_sound &= jnp.isfinite(tuned.path).any() | (not len(tuned.path))
         return select(is_sound, tuned, jax.tree.map(lambda leaf: leaf * jnp.nan, tuned))

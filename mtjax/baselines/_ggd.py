@@ -64,12 +64,17 @@ class GGD(Test):
 
     @classmethod
     def fit(
-        cls, x0: RecordingLike, x1: RecordingLike, *, model: Detection | Classification
+        cls,
+        x0: RecordingLike,
+        x1: RecordingLike,
+        *,
+        model: Detection | Classification,
+        guess_gaps: bool = True,
     ) -> "GGD":
         """Maximise the likelihood of each recording, `(N, p)`."""
         if not isinstance(model, Detection | Classification):
             raise TypeError("GGD.fit needs model=Detection(steering) or Classification(a0, a1).")
-        recordings = as_training_pair(x0, x1)
+        recordings = as_training_pair(x0, x1, guess_gaps=guess_gaps)
         model.check(recordings[0])
         signals = model.signals().astype(complex).T
         half = 1.0 if np.iscomplexobj(recordings[0]) else 0.5

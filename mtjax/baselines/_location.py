@@ -94,9 +94,11 @@ class Tukey(Median):
         return _cutoff_for(2 * channels, efficiency) / 2**0.5
 
     @classmethod
-    def fit(cls, x0: RecordingLike, x1: RecordingLike, *, model: Classification) -> "Tukey":
+    def fit(
+        cls, x0: RecordingLike, x1: RecordingLike, *, model: Classification, guess_gaps: bool = True
+    ) -> "Tukey":
         """The cutoff of least asymptotic variance on the recordings, `(N, p)` each."""
-        recordings = as_training_pair(x0, x1)
+        recordings = as_training_pair(x0, x1, guess_gaps=guess_gaps)
         model.check(recordings[0])
         signals = model.signals().astype(complex).T
         noise = np.vstack([x - a for x, a in zip(recordings, signals, strict=True)])

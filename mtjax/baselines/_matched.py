@@ -21,12 +21,15 @@ class _MatchedFilter(Test):
     _space: WhitenedSpace
 
     @classmethod
-    def fit(cls, x0: RecordingLike, steering: ArrayLike) -> Self:
+    def fit(cls, x0: RecordingLike, steering: ArrayLike, *, guess_gaps: bool = True) -> Self:
         """Whiten by a recording of the noise, `(N, p)`, for a vector `(p,)` or subspace `(p, q)`.
 
-        An offset and dead channels are handled as `AdaptiveDetection` does.
+        An offset, dead channels and gaps are handled as `AdaptiveDetection` does.
         """
-        model, noise = AdaptiveDetection(steering), as_training_data(x0, None)[0]
+        model, noise = (
+            AdaptiveDetection(steering),
+            as_training_data(x0, None, guess_gaps=guess_gaps).recordings[0],
+        )
         model.check(noise)
         whitening, spans = learn_whitening(noise), model.spans_for(noise)
         check_cells(spans, whitening)

@@ -32,7 +32,9 @@ class SVM(Test):
     _intercept: Array
 
     @classmethod
-    def fit(cls, x0: RecordingLike, x1: RecordingLike, *, kernel: str = "rbf") -> "SVM":
+    def fit(
+        cls, x0: RecordingLike, x1: RecordingLike, *, kernel: str = "rbf", guess_gaps: bool = True
+    ) -> "SVM":
         """Train on two recordings, `(N, p)` each, with the squared hinge loss.
 
         The "rbf" kernel is Nyström's approximation on 128 landmarks. The "linear" machine leaves
@@ -41,7 +43,7 @@ class SVM(Test):
         """
         if kernel not in ("rbf", "linear"):
             raise ValueError(f'kernel must be "rbf" or "linear", not {kernel!r}.')
-        recordings = as_training_pair(x0, x1)
+        recordings = as_training_pair(x0, x1, guess_gaps=guess_gaps)
         y = np.vstack(recordings)
         y = (np.hstack([y.real, y.imag]) if np.iscomplexobj(y) else y).astype(float)
         labels = np.repeat([0, 1], [len(x) for x in recordings])

@@ -102,6 +102,26 @@ def test_detect_writes_events_from_a_file_and_from_standard_input(files, capsys,
     assert "".join(pipe.written[:-2]) == Path("events.csv").read_text()
 
 
+@pytest.mark.filterwarnings("ignore::mtjax.DriftWarning")
+def test_the_guessing_of_gaps_can_be_turned_off(files, capsys):
+    x = files[1].copy()
+    x[500:600] = x[499]
+    np.save("held.npy", x)
+
+    def invalid(line):
+        assert run(f"apply {line} held.npy -o out.csv") == 0
+        return (pd.read_csv("out.csv").valid == 0).sum()
+
+    assert run("fit h0.npy h1.npy -n 10 -o on.npz") == 0
+    assert run("fit h0.npy held.npy -n 10 -o off.npz --no-guess-gaps") == 0
+    assert run("calibrate on.npz h0.npy -o new.npz --no-guess-gaps --no") == 0
+    lines = ("on.npz", "on.npz --no-guess-gaps", "off.npz", "new.npz")
+    assert list(map(invalid, lines)) == [11, 0, 0, 0]
+    for flag in ("", "--no-guess-gaps"):
+        assert run(f"detect held.npy --steering a.csv -n 10 --hop 10 --memory 1600 {flag}") == 0
+        assert ("Decided 80 of 100" in capsys.readouterr().err) == bool(flag)
+
+
 def test_calibrate_gives_a_saved_rule_a_new_threshold(files):
     rule = mt.fit(*files, mt.NeymanPearson(0.05), n=10, confidence=0.8)
     mt.save("rule.npz", rule)

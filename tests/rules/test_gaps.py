@@ -139,3 +139,86 @@ def test_a_rule_that_jit_closes_over_compiles_without_folding_the_batch(capfd):
     batch = jax.ShapeDtypeStruct((10_000, N, 8), np.float32)
     jax.jit(jax.vmap(lambda x: centred(x))).lower(batch).compile()
     assert "Constant folding" not in capfd.readouterr().err
+
+
+def valve(seed, stuck, channels=3):
+    """A flow meter on an offset, which reads zero in these rows."""
+    x = np.random.default_rng(seed).normal(size=(4000, channels)) + [50, 0, 0][:channels]
+    x[stuck, 0] = 0
+    return x
+
+
+NEVER, OFTEN = slice(0), np.random.default_rng(9).random(4000) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("stuck", "channels"),
+    [(OFTEN, 3), (np.arange(4000) % 20 < 6, 3), (slice(1200), 3), (slice(None), 3), (OFTEN, 1)],
+    ids=["at random", "in bursts", "once, for long", "throughout", "a lone channel"],
+)
+@pytest.mark.filterwarnings("ignore::mtjax.DriftWarning")
+def test_zeros_that_recur_in_training_are_data(stuck, channels):
+    with pytest.warns(mt.FitWarning) as caught:
+        found = mt.fit(
+            valve(0, NEVER, channels),
+            valve(1, stuck, channels),
+            GOAL,
+            n=20,
+            model=mt.Discriminant(),
+        )
+    said = [str(w.message) for w in caught if "gap" in str(w.message)]
+    assert len(said) == 1
+    assert "channels [0]" in said[0]
+    fresh = valve(2, stuck, channels)
+    has_zeros = (fresh[:, 0] == 0).reshape(-1, 20).sum(1) > 1
+    for decision in (found(fresh.reshape(-1, 20, channels)), found.slide(fresh)):
+        assert decision.valid.all()
+        assert decision.reject[has_zeros].all()
+
+
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning", "ignore:.*trials hold a NaN")
+def test_other_gaps_remain_beside_recurring_zeros_and_calibrate_remembers_those():
+    x0, x1 = (valve(k, stuck) + np.array([0, 50, 0]) for k, stuck in enumerate([NEVER, OFTEN]))
+    found, x = mt.fit(x0, x1, GOAL, n=20, model=mt.Discriminant()), x1[:80].copy()
+    x[25], x[45:47, 1] = 0, 0
+    for each in (found, mt.calibrate(found, h0=x0)):
+        assert each(x.reshape(4, 20, 3)).valid.tolist() == [True, False, False, True]
+
+
+def test_one_dropout_of_a_channel_in_training_is_a_gap():
+    x = noise(0)
+    x[100:400, 2] = 0
+    with pytest.warns(mt.FitWarning, match="300 of 8,000 rows are left out.*guess_gaps=False"):
+        mt.fit(x, None, GOAL, n=N, model=MODEL)
+
+
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+def test_later_radar_returns_with_zeros_are_valid(measured, rng):
+    table = np.genfromtxt(measured / "ionosphere.csv", delimiter=",", dtype=str)
+    x, is_good = table[:, :-1].astype(float), table[:, -1] == "g"
+    earlier, later = np.array_split(np.arange(len(x)), 2)
+    found = mt.fit(*(x[earlier[is_good[earlier] == k]] for k in (True, False)), GOAL, n=5)
+    for k in (True, False):
+        assert found(x[rng.choice(later[is_good[later] == k], (500, 5))]).valid.all()
+
+
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning", "ignore::mtjax.DriftWarning")
+def test_without_guessing_only_a_nan_is_a_gap(tmp_path):
+    x0, x = noise(0), noise(1, 1024)
+    x0[100:200], x[64:128], x[128:192], x[200, 0] = 0, 0, x[0], np.nan
+    unguessed = mt.fit(x0, None, GOAL, n=N, model=MODEL, guess_gaps=False)
+    assert unguessed.record().amount == len(x0)
+    mt.save(tmp_path / "on.npz", rule())
+    mt.save(tmp_path / "off.npz", unguessed)
+    rules = [
+        unguessed,
+        mt.load(tmp_path / "off.npz"),
+        mt.load(tmp_path / "on.npz", guess_gaps=False),
+        mt.calibrate(unguessed, h0=x0),
+        mt.calibrate(rule(), h0=x0, guess_gaps=False),
+        mt.Rolling(GOAL, n=N, model=MODEL, memory=8000, noise=x0, guess_gaps=False),
+    ]
+    with pytest.warns(RuntimeWarning, match="1 of 32 trials"):
+        found = [unguessed(x.reshape(-1, N, 8)), *(each.slide(x) for each in rules)]
+    for decision in (*found, jax.jit(lambda r, x: r.slide(x))(unguessed, x)):
+        assert np.flatnonzero(~decision.valid).tolist() == [6]

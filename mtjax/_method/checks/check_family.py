@@ -107,7 +107,7 @@ def check_family(u: MTFunction, x: RecordingLike, *, score: Score | None = None)
         >>> mt.check_family(mt.Student(1.0, mt.Residual([1.0, 0.0, 0.0]), tail=0.5), x).robust
         False
     """
-    x = thin(as_recording("x", x), 256)
+    x = thin(as_recording("x", x, guess_gaps=False), 256)
     if not hasattr(u, "log_weight"):
         raise TypeError("u must be an MT-function. For a score, pass check_family(u, x, score=).")
     results, problems = dict.fromkeys(_CHECKS, True), []

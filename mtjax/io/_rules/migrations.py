@@ -19,6 +19,7 @@ STEPS: list[Step] = [
         "Rule": lambda fields: fields | {"gaps": _NO_GAPS},
         "StudentScore": lambda fields: fields | {"past": 0},
     },
+    {"Gaps": lambda fields: fields | {"zero_is_data": False}},
 ]
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from mtjax._base.warn import warn
-from mtjax._rules.rule import Rule
+from mtjax._rules.rule import Rule, without_guessed_gaps
 from mtjax.io._atomic import atomic_write
 from mtjax.io._limits import FormatError, check_size, explained
 from mtjax.io._npy import npz_headers
@@ -69,6 +69,7 @@ def load(
     *,
     fn: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
     like: PyTree = None,
+    guess_gaps: bool = True,
 ) -> Rule:
     """Read a rule that `save` wrote. It decides exactly as the saved one did.
 
@@ -79,6 +80,7 @@ def load(
             values saved with the rule.
         like: for an Equinox or Flax network among the parameters, one of the same layers and
             sizes, whose arrays are replaced. For two, a list with u's first.
+        guess_gaps: with False, only a NaN is a gap, however the rule was fitted.
 
     Raises:
         ValueError: if the file is damaged or newer than this version, or `fn` is missing or wrong.
@@ -103,7 +105,7 @@ def load(
             f"{path} was fitted in float64 and is loaded in float32. Enable jax_enable_x64 for "
             "identical decisions."
         )
-    return rule
+    return rule if guess_gaps else without_guessed_gaps(rule)
 
 
 def _read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:

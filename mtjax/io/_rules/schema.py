@@ -61,7 +61,7 @@ SCHEMA = {
         gaps="_gaps",
         complex="_complex",
     ),
-    "Gaps": _saved(Gaps, "shortest center gain"),
+    "Gaps": _saved(Gaps, "shortest center gain zero_is_data"),
     "NeymanPearson": _saved(NeymanPearson, "alpha"),
     "Bayes": _saved(Bayes, "prior0 loss10 loss01"),
     "NormalEstimate": _saved(NormalEstimate, "mean std mean_error"),

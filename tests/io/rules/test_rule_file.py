@@ -178,6 +178,14 @@ def test_version_3_keeps_the_sample_rate_and_knows_a_gap():
         assert not rule(np.ones((32, 8), np.complex64)).valid
 
 
+def test_version_4_keeps_what_is_no_gap():
+    x = np.random.default_rng(0).normal(size=(2, 20, 3)) + np.array([50, 0, 0])
+    x[0, 5:9, 0], x[1, 5] = 0, 0
+    assert mt.load(HERE / "version4" / "unguessed_gaps.npz")(x).valid.all()
+    with pytest.warns(RuntimeWarning, match="gap"):
+        assert mt.load(HERE / "version4" / "recurring_zeros.npz")(x).valid.tolist() == [True, False]
+
+
 def test_the_schema_holds_every_field_and_the_kept_files_every_type():
     """If this fails after a change to a class, the format needs a new version and a migration."""
     for cls, fields in SCHEMA.values():
