@@ -1,5 +1,7 @@
 import gc
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -8,13 +10,25 @@ import pytest
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
-# Compiling takes most of the run. XLA's older emitters halve it; `XLA_FLAGS= make test` keeps the
-# defaults. The workers share what they have compiled.
-_QUICK_FLAGS = (
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-    "--xla_cpu_parallel_codegen_split_count=1"
-)
-os.environ.setdefault("XLA_FLAGS", _QUICK_FLAGS)
+# Compiling takes most of the run, and these options shorten it. `XLA_FLAGS= make test` keeps the
+# defaults. The workers inherit the flags, and share what they have compiled.
+_QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+# A flag that this XLA does not know would abort the process, so another process tries each first.
+_KNOWN_FLAGS = f"""
+import contextlib, jax
+for name, value in {_QUICK_OPTIONS}.items():
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        jax.jit(lambda: 0, compiler_options={{name: value}}).lower().compile()
+        print(f"--{{name}}={{value}}".lower(), end=" ")
+"""
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = subprocess.check_output(
+        [sys.executable, "-c", _KNOWN_FLAGS], text=True
+    )
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and little garbage
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -36,7 +50,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def _optimised_only_if_heavy(request, monkeypatch):
     """Unoptimised programs compile in half the time, and run several times slower."""
-    is_light = os.environ["XLA_FLAGS"] == _QUICK_FLAGS and _is_light(request.node)
+    is_light = bool(os.environ["XLA_FLAGS"]) and _is_light(request.node)
     if jax.config.read("jax_disable_most_optimizations") and not is_light:
         jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", is_light)

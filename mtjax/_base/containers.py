@@ -82,7 +82,7 @@ def _of_xarray(array: Any) -> Contents:
     """A `DataArray` or `Dataset`. Its axes go by their names and labels, or else by position."""
     if hasattr(array, "data_vars"):
         numeric = [name for name, part in array.data_vars.items() if part.dtype.kind in "biufc"]
-        array = array[numeric].to_array("channel")
+        array = array[numeric].to_dataarray("channel")
     channels = [axis for axis in array.dims if str(axis).lower() in _CHANNEL_AXES]
     times = [axis for axis in array.dims if _is_time(array[axis])]
     if array.ndim == 2 and not channels:

@@ -72,7 +72,9 @@ def test_the_signals_and_the_steering_vector(rng):
     )
     sigma = np.linalg.norm(ref.A1 - ref.A0) * 10**1.1
     assert (
-        stats.kstest((np.asarray(x) - ref.A1).real.ravel(), "norm", (0, sigma / 2**0.5)).pvalue
+        stats.kstest(
+            (np.asarray(x) - ref.A1).real.ravel(), stats.norm(0, sigma / 2**0.5).cdf
+        ).pvalue
         > 1e-3
     )
 

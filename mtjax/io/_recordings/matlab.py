@@ -142,7 +142,7 @@ def open_classic_mat(path: Path, request: Request, version: int) -> Opened:
         def read(name: str) -> Any:
             file.seek(0)
             with muting_library(module=rf"scipy\.io|{__name__}"):  # of variables that are not read
-                return matlab.loadmat(file, variable_names=[name])[name]
+                return matlab.loadmat(file, variable_names=[name], spmatrix=False)[name]
 
         if version:
             headers = list(_headers(file, path.stat().st_size))

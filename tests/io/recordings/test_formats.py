@@ -47,7 +47,7 @@ def test_scipys_own_matlab_files():
     if not paths:
         pytest.skip("this SciPy has no test files")
     for path in (path for path in paths if "hdf5" not in path.name):
-        for name, value in scipy.io.loadmat(path).items():
+        for name, value in scipy.io.loadmat(path, spmatrix=False).items():
             if (
                 type(value) is np.ndarray
                 and value.dtype.kind in "iufc"

@@ -158,7 +158,8 @@ def test_every_kind_of_saved_rule_decides_as_it_did(name):
     recorded = np.load(path.with_stem("decisions"))
     x = recorded["x"].real if "wideband" in name else recorded["x"]
     out, (statistic, pvalue, reject) = rule(x[:, : rule.n, : rule.channels]), recorded[path.stem]
-    np.testing.assert_allclose(out.statistic, statistic, 1e-4, 1e-5)
+    # A statistic near zero is a difference of larger terms, whose rounding it keeps.
+    np.testing.assert_allclose(out.statistic, statistic, 1e-4, 1e-5 * max(1, *abs(statistic)))
     np.testing.assert_allclose(out.pvalue, pvalue, 1e-2, 1e-12)
     np.testing.assert_array_equal(out.reject, reject)
 
