@@ -8,24 +8,21 @@ QUICK := tests/method/test_criteria.py tests/method/test_saddlepoint.py tests/st
 # The test tools are installed without bytecode, which each process would otherwise compile anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test slow exhaustive quick lint docs bench notebooks
+.PHONY: demo test slow quick lint docs bench notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/mtjax demo
 
 test: $(VENV)/.dev
 	$(MAKE) -j 2 lint docs
-	$(PYTEST) -m "not slow and not exhaustive"
+	$(PYTEST) -m "not slow"
 
 slow: $(VENV)/.dev
-	$(PYTEST) -m "slow and not exhaustive"
-
-exhaustive: $(VENV)/.dev
-	$(PYTEST) -m exhaustive
+	$(PYTEST) -m slow
 
 quick: $(VENV)/.dev
 	$(BIN)/ruff check .
-	$(PYTEST) -m "not slow and not exhaustive" $(QUICK)
+	$(PYTEST) -m "not slow" $(QUICK)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

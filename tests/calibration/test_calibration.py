@@ -19,7 +19,7 @@ def assert_mean_near(values, expected, slack):
 
 
 @quiet
-@pytest.mark.parametrize("n", [pytest.param(1, marks=pytest.mark.exhaustive), 20, 300])
+@pytest.mark.parametrize("n", [1, 20, 300])
 @pytest.mark.heavy
 @pytest.mark.slow
 def test_rates_intervals_and_confidence_against_the_exact_law(rng, n):

@@ -19,14 +19,6 @@ every_model = pytest.mark.parametrize("name", CASES)
 N, SIZE = 20, 2000
 
 
-def every_model_slowly(*exhaustive):
-    """For a costly check. `Detection` stands for the other fixed scores in `make slow`."""
-    exhaustive += ("Classification", "KnownMoments", "a user's family", "a user's score")
-    marks = dict.fromkeys(exhaustive, pytest.mark.exhaustive)
-    cases = [pytest.param(name, marks=marks.get(name, pytest.mark.slow)) for name in CASES]
-    return pytest.mark.parametrize("name", cases)
-
-
 @functools.cache
 def data(name):
     """Both recordings and some trials under H1, as this model takes them."""
@@ -78,12 +70,14 @@ def test_the_reported_rates_hold_on_fresh_data(name, rng):
     assert assert_honest(name, rng, sizes=(SIZE, SIZE), n=N, level=1) > 0.1
 
 
-@every_model_slowly()
+@pytest.mark.slow
+@every_model
 def test_identical_classes_promise_no_power(name, rng):
     assert_honest(name, rng, sizes=(SIZE, SIZE), n=N, level=0, sets=2)
 
 
-@every_model_slowly("lags")
+@pytest.mark.slow
+@every_model
 def test_80_channels_on_200_snapshots(name, rng):
     if name == "Wideband":
         with pytest.raises(ValueError, match="too few to learn the noise of 80 sensors"):
@@ -93,7 +87,8 @@ def test_80_channels_on_200_snapshots(name, rng):
         assert_honest(name, rng, sizes=(200, 200), n=4, level=level, channels=80, sets=3)
 
 
-@every_model_slowly()
+@pytest.mark.slow
+@every_model
 def test_the_same_decisions_in_other_units(name):
     x0, x1, trials = data(name)
     if name == "KnownMoments":
@@ -116,7 +111,8 @@ def test_a_rule_under_jit_vmap_and_slide(name):
         np.testing.assert_allclose(found, expected, atol=1e-3 * np.std(expected))
 
 
-@every_model_slowly()
+@pytest.mark.slow
+@every_model
 def test_a_rule_is_exported_for_any_batch_size(name):
     _, _, trials = data(name)
     rule, shape = fitted(name), jax.export.symbolic_shape(f"trials, {N}, 8")
@@ -136,7 +132,8 @@ def test_a_saved_rule_is_the_same(name, tmp_path):
     assert str(loaded) == str(rule)
 
 
-@every_model_slowly("lags")
+@pytest.mark.slow
+@every_model
 def test_tune_under_vmap_is_what_fit_learns(name):
     x0, x1, trials = data(name)
     case = CASES[name]
@@ -211,7 +208,8 @@ def test_gaps_are_passed_over_in_training_and_not_valid_in_use(name):
     assert not found.reject[15:85].any()
 
 
-@every_model_slowly()
+@pytest.mark.slow
+@every_model
 def test_a_coarse_converter_keeps_the_false_alarms(name, rng):
     def coarse(*shape, level=0):
         x = 0.28 * 2**0.5 * (ref.normal(rng, *shape, 8) + level * ref.normal(rng, *shape, 1))
@@ -226,7 +224,8 @@ def test_a_coarse_converter_keeps_the_false_alarms(name, rng):
     assert max(np.mean(rule(fresh).reject) for rule in rules) < 0.1
 
 
-@every_model_slowly()
+@pytest.mark.slow
+@every_model
 def test_a_lost_direction_that_was_rounded_costs_no_power(name):
     x0, x1, trials = data(name)
 
@@ -257,7 +256,8 @@ def test_advice_fits_the_call(name):
         assert "x1" not in warning
 
 
-@every_model_slowly()
+@pytest.mark.slow
+@every_model
 def test_trials_of_different_levels_keep_the_rate(name, rng):
     """A window across a join would average two levels, and make the threshold too low."""
 

@@ -21,7 +21,7 @@ def test_n_times_the_length_may_pass_an_int32(rng):
     assert rule.report.power > 0.99
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_long_decision_of_a_scan_has_the_law_of_its_largest_cell(rng):
     bank, n = np.eye(8)[:2], 5000
     rule = mt.fit(rng.normal(size=(100_000, 8)), None, GOAL, n=n, model=mt.Scan(bank, cfar=True))

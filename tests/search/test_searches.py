@@ -45,7 +45,7 @@ def power(rule, scene, size=1e-3, trials=100_000):
     ("family", "search"),
     [
         (mt.Spline, None),
-        pytest.param(mt.Student, mt.GradientAscent(optax.lbfgs()), marks=pytest.mark.exhaustive),
+        pytest.param(mt.Student, mt.GradientAscent(optax.lbfgs()), marks=pytest.mark.slow),
         (mt.Student, mt.GradientAscent(batch_size=5000, restarts=3)),
         (mt.Student, mt.GreedySearch()),
     ],
@@ -172,7 +172,7 @@ def test_tuning_costs_nothing_in_gaussian_noise(rng, family):
 
 
 @pytest.mark.heavy
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_spline_does_not_open_up_to_outliers_that_training_lacks():
     """In this training set it could gain 0.8% that way, and lose a quarter of its power."""
     scene = mt.sim.DetectionScene(A, -8.0, mt.sim.ContaminatedNoise(0.25, 10))
@@ -182,7 +182,7 @@ def test_a_spline_does_not_open_up_to_outliers_that_training_lacks():
 
 
 @pytest.mark.heavy
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_widely_linear_detection_at_any_fixed_phase(rng):
     a = np.exp(0.9j) * A
     x0, x1 = (
