@@ -58,7 +58,7 @@ class _Rows(NamedTuple):
         rows, fold = anchor_rows(size, min(anchors, length)), folds.of_rows(sample.joins())
         # Room for a fold of the search, so that both kinds of folds share one program.
         blocks = folds.blocks // min(folds.number, SEARCH_FOLDS.number)
-        most = max((length // min(folds.blocks, size) + 1) * blocks, np.bincount(fold).max())
+        most = max((length // min(folds.blocks, size) + 1) * blocks, int(np.bincount(fold).max()))
         table, place = np.tile(np.pad(rows, (0, most)), (folds.number + 1, 1)), np.empty_like(fold)
         for k in range(folds.number):
             own = np.flatnonzero(fold == k)
