@@ -102,11 +102,12 @@ class HeldOutPairs(HeldOut):
     @functools.cached_property
     def _moments(self) -> tuple[float, float, float]:
         """η̂, the root of Σφ̂²(ψ − η̂)², and Σφ̂², in double precision."""
-        shifted = np.asarray(self.pairs.log_weight) - np.max(self.pairs.log_weight)
+        log_weight, score = map(np.asarray, self.pairs)  # or NumPy would compile for each length
+        shifted = log_weight - log_weight.max()
         has_weight = ~is_negligible(shifted)
         weight = (np.exp(np.where(has_weight, shifted, 0)) * has_weight).astype(float)
         weight /= weight.sum()
-        score = np.where(has_weight, self.pairs.score, 0).astype(float)
+        score = np.where(has_weight, score, 0).astype(float)
         with np.errstate(all="ignore"):
             mean = np.einsum("n,n->", weight, score)
             terms = weight * (score - mean)

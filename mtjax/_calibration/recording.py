@@ -8,8 +8,9 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.joins import Joins
 from mtjax._base.pytree import Pytree
 from mtjax._base.recordings import at_windows, column_medians, excerpt, thin
+from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.training_data import check_length
-from mtjax._base.types import HostRecording, Trials
+from mtjax._base.types import HostRecording, Index, Trials
 from mtjax._calibration.base import CalibratedLaw
 from mtjax._calibration.blocks import check_windows, hop_for, law_of_resampled, law_of_windows
 from mtjax._calibration.dependence import IN_ORDER, Dependence, serial_dependence
@@ -23,10 +24,19 @@ _DEPENDENCE_ROWS = 2**20
 
 
 class _Resampler(Pytree):
+    """Draws from the first `size` rows of x."""
+
     x: Trials
+    size: Index
+
+    @classmethod
+    def of(cls, x: HostRecording) -> "_Resampler":
+        """Padded, so that recordings of about one length share a compiled program."""
+        length = padded_length(max(len(x), 2**12))
+        return cls(jax.device_put(padded(x, length)), np.int32(len(x)))
 
     def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        return self.x[jax.random.randint(key, shape, 0, len(self.x))]
+        return self.x[jax.random.randint(key, shape, 0, self.size)]
 
 
 def _dependence(x: HostRecording, n: int) -> Dependence:
@@ -45,6 +55,6 @@ def law_on_recording(
         law = law_of_windows(at_windows(test, x, joins.starts(n, hop_for(len(x), n)), n))
         return CalibratedLaw(law, f"blocks, because {dependence}", len(x))
     trials = int(np.clip(_MOST_SNAPSHOTS // n, _FEWEST_TRIALS, _MOST_TRIALS))
-    values = SimulatedTrial(_Resampler(jax.device_put(x)), test, n).run(key, trials)
+    values = SimulatedTrial(_Resampler.of(x), test, n).run(key, trials)
     law = law_of_resampled(np.asarray(values), n, len(x))
     return CalibratedLaw(law, f"resampled snapshots, because {dependence}", len(x))

@@ -101,6 +101,32 @@ def test_it_neither_compiles_nor_grows_as_it_goes(caplog):
     assert sizes[-1] - sizes[10] < X[:500].nbytes
 
 
+@pytest.mark.filterwarnings("ignore::mtjax.DriftWarning", "ignore::mtjax.FitWarning")
+@pytest.mark.filterwarnings("ignore:.*trials hold a NaN")
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "fine",
+        *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("coarse", "scan", "wideband")),
+    ],
+)
+def test_compiling_stops_on_a_stream_with_targets_and_gaps(kind, rng, compilations):
+    """What is left of each memory to learn from has another length."""
+    x = ref.k_noise(rng, 1, 6 * MEMORY, 8).astype(np.complex64)
+    x = np.round(0.4 * x) if kind == "coarse" else x
+    for start in range(900, len(x) - 600, 1100):
+        target = slice(start, start + rng.integers(40, 120))
+        x[target] = ref.with_source(rng, x[target], 10)
+        x[start + 400 : start + rng.integers(420, 490)] = np.nan
+    model = {
+        "scan": mt.Scan(ref.ula(np.array([-0.5, 0.2, 1.0]))),
+        "wideband": mt.Wideband(np.zeros(8), sample_rate=1, band=(0.1, 0.4)),
+    }.get(kind, MODEL)
+    blocks = np.split(x.real if kind == "wideband" else x, 6)
+    counts = [len(compilations) for _ in rolling(model=model).stream(blocks, hop=HOP)]
+    assert counts[-1] == counts[1]
+
+
 @pytest.mark.parametrize(
     ("options", "x", "message"),
     [
