@@ -215,6 +215,11 @@ class Model(Pytree):
         return None
 
     @internal
+    def snapshot_size(self, channels: int) -> int:
+        """About how many numbers the model takes as one snapshot."""
+        return channels
+
+    @internal
     def needs_known_n(self) -> bool:
         """Whether `laws` should be compiled anew for each n."""
         return False

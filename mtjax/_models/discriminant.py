@@ -108,6 +108,9 @@ class Discriminant(Model):
         )
         return h0, h1
 
+    def snapshot_size(self, channels: int) -> int:
+        return channels * (1 if self.lags == "auto" else self.lags)
+
     def needs_known_n(self) -> bool:
         return self.lags != 1
 

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.channels import Names, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._base.converters import coarse_channels
 from mtjax._base.pytree import is_traced
+from mtjax._base.running.blas import blas_threads_for
 from mtjax._base.training_data import TrainingData
 from mtjax._base.types import RecordingLike
 from mtjax._calibration.base import CalibratedLaw, Calibration
@@ -111,7 +112,8 @@ def fit(
     if drop_targets and not isinstance(model, NoiseOnlyModel):
         raise ValueError("drop_targets is for AdaptiveDetection, Scan and Wideband. Leave it out.")
     facts = (names_of(x0) or names_of(x1), rate_of(x0) or rate_of(x1))
-    return rule_for(model, request, data, method, confidence, *facts, drop_targets=drop_targets)
+    with blas_threads_for(model.snapshot_size(request.x0.shape[1])):
+        return rule_for(model, request, data, method, confidence, *facts, drop_targets=drop_targets)
 
 
 def rule_for(

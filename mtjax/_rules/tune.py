@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from mtjax._base.backend import is_tracing, select
 from mtjax._base.gaps import has_long_run
 from mtjax._base.pytree import Pytree, is_traced, replace
+from mtjax._base.running.blas import blas_threads_for
 from mtjax._base.running.one_by_one import one_by_one
 from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import RecordingLike
@@ -102,7 +103,7 @@ def tune(
     for text in model.without_effect(request):
         warn(text, FitWarning)
     if not is_tracing() and not is_traced((model, request)):
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), blas_threads_for(model.snapshot_size(request.x0.shape[1])):
             return jax.device_put(Tuned(*model.tuned(request)[:2]))
     if is_member(u):
         return _traced(model, request, None, guess_gaps)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
+from mtjax._base.running.blas import blas_threads_for
 from mtjax._base.types import HostRecording
 from mtjax._base.warn import warn
 from mtjax._drift.watch import DriftWarning
@@ -72,7 +73,8 @@ class Tracker:
                 yield from self._decide(min(self.look, self.position - self.n + 1))
                 if min(self.next_start, self.position) < self.look:
                     break
-                self._update()
+                with blas_threads_for(self.rows.shape[1]):
+                    self._update()
                 self.look += self.step
 
     def _between(self, first: int, end: int) -> np.ndarray:

@@ -1,12 +1,14 @@
 import functools
 import logging
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import chex
 import jax
 import numpy as np
 import pytest
 import reference as ref
+import threadpoolctl
 
 import mtjax as mt
 
@@ -151,3 +153,17 @@ def test_a_rolling_scan_is_plotted_against_its_own_thresholds():
     np.testing.assert_array_equal(peaks.mask, ~found.valid)
     np.testing.assert_array_equal(peaks.filled(0) > 1, found.reject)
     assert (ax.get_ylabel(), found.reject.any()) == ("angle", True)
+
+
+def test_it_learns_on_one_blas_thread_and_gives_the_others_back(monkeypatch):
+    def threads():
+        found = threadpoolctl.threadpool_info()
+        return {pool["num_threads"] for pool in found if "numpy" in pool["filepath"]}
+
+    seen, solve = set(), np.linalg.solve
+    monkeypatch.setattr(np.linalg, "solve", lambda *a: seen.update(seen or threads()) or solve(*a))
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as pool:
+        if (before := threads()) != {2}:
+            pytest.skip("this NumPy's BLAS has no threads to set")
+        list(pool.map(lambda _: rolling().slide(X[:800], hop=HOP), range(3)))
+        assert (seen, threads()) == ({1}, before)
