@@ -102,56 +102,62 @@ class Rolling:
             )
         noise = unwrapped(noise)
         self._given: tuple[Names | None, float | None] = (names_of(noise), rate_of(noise))
-        self._facts, self._told = self._given, set[str]()
+        self._facts, self._told, self._obstacle = self._given, set[str](), ""
         self._start: tuple[HostRecording, Rule] | None = None
         if noise is not None:
             rows = as_recording("noise", noise, guess_gaps=guess_gaps)[-self.memory :].copy()
             if self._learn(rows) is None:
                 raise ValueError(
-                    f"noise has {len(rows):,} snapshots, too few to learn from: it takes "
+                    self._obstacle
+                    or f"noise has {len(rows):,} snapshots, too few to learn from: it takes "
                     f"{FEWEST_WINDOWS} windows, and 4 snapshots for each channel. Pass more, or "
                     "leave it out."
                 )
             self._start = (rows, cast(Rule, self.rule))
 
+    def _fit(self, x: HostRecording) -> Rule:
+        model = self.model.for_memory(self.n, self.memory, x.shape[1])
+        request, data = make_request(
+            model,
+            x,
+            None,
+            self.criterion,
+            n=self.n,
+            family=Constant,
+            search=None,
+            key=None,
+            guess_gaps=self._guess_gaps,
+        )
+        request = replace(request, memory=self.memory)
+        return rule_for(model, request, data, Automatic(), None, *self._facts, drop_targets=True)
+
     def _learn(self, x: HostRecording) -> Rule | None:
-        """A rule for this noise, which becomes `rule`; or None if it is mostly gaps."""
+        """A rule for this noise, which becomes `rule`; or None if there is too little of it.
+
+        Noise that gives no rule, such as the zeros of a receiver that is starting, may yet change.
+        """
         x = np.where(np.isfinite(x), x, np.nan)
         usable = finite_rows(x)
         if self._guess_gaps:
             usable &= ~Gaps.of([x], recurring_zeros(x)).rows(x, 0, len(x))
         if usable.sum() < max(FEWEST_WINDOWS * self.n, 4 * x.shape[1]):
             return None
-        model = self.model.for_memory(self.n, self.memory, x.shape[1])
-        with collected_warnings():
-            request, data = make_request(
-                model,
-                x[usable],
-                None,
-                self.criterion,
-                n=self.n,
-                family=Constant,
-                search=None,
-                key=None,
-                guess_gaps=self._guess_gaps,
-            )
-            request = replace(request, memory=self.memory)
-            try:
-                rule = rule_for(
-                    model, request, data, Automatic(), None, *self._facts, drop_targets=True
-                )
-            except ValueError as error:
-                if self.rule is None and len(x) >= self.memory:
-                    raise
-                rule, found = None, [f"Rolling could not learn from some of the noise. {error}"]
-            else:
-                found = list(cast(Rule, rule).record().warnings)
-        for text in found:
-            if text[:30] not in self._told and (rule or self.rule):
+        try:
+            with collected_warnings():  # those that matter are in the rule's record
+                self.rule = self._fit(x[usable])
+        except ValueError as error:
+            self._obstacle = str(error)
+            if self.rule or len(x) >= self.memory:
+                self._tell([f"Rolling cannot learn from the latest noise, and waits. {error}"])
+            return None
+        self._tell(self.rule.record().warnings)
+        return self.rule
+
+    def _tell(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            if text[:30] not in self._told:
                 self._told.add(text[:30])  # its figures differ from one fit to the next
                 warn(text, FitWarning)
-        self.rule = rule or self.rule
-        return rule
 
     def _checked(self, given: RecordingLike, tracker: Tracker | None) -> np.ndarray:
         """A block as `(m, p)`, with its channels as in the first."""
@@ -184,7 +190,7 @@ class Rolling:
     ) -> Iterator[Iterator[Stretch]]:
         """For each block, the decisions on the windows that end in it."""
         hop, tracker = self.n if hop is None else check_count("hop", hop), None
-        self._facts, self.rule = self._given, self._start and self._start[1]
+        self._facts, self.rule, self._obstacle = self._given, self._start and self._start[1], ""
         for block in blocks:
             if not (x := self._checked(block, tracker)).size:
                 yield iter(())
@@ -214,12 +220,17 @@ class Rolling:
         for found in self.stretches(source if is_in_blocks(source) else [source], hop, breaks):
             yield from found
         if self.rule is None:
-            step = -(-self.memory // 8)
-            least = -(-FEWEST_WINDOWS * self.n // step) * step + self.n
-            raise ValueError(
-                f"The recording is too short: Rolling needs {least:,} snapshots without gaps "
-                "before it decides. Record more, pass noise=, or choose a smaller n and memory."
-            )
+            raise ValueError(self.why_undecided())
+
+    @internal
+    def why_undecided(self) -> str:
+        """Why the recording so far has given no rule."""
+        step = -(-self.memory // 8)
+        least = -(-FEWEST_WINDOWS * self.n // step) * step + self.n
+        return self._obstacle or (
+            f"The recording is too short: Rolling needs {least:,} snapshots without gaps before it "
+            "decides. Record more, pass noise=, or choose a smaller n and memory."
+        )
 
     def _decisions(self, stretches: Iterable[Stretch]) -> Decision:
         nothing = undecided(np.empty(0, int), 0, np.dtype(np.float32))

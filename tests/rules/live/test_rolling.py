@@ -91,6 +91,20 @@ def test_it_passes_over_a_gap():
     assert valid[45:].all()
 
 
+@pytest.mark.parametrize("live", [0, 1])
+def test_it_waits_for_a_stream_that_starts_with_zeros(live):
+    x = np.concatenate([X[::-1][:2500] * (np.arange(8) < live), X[:1500]])
+    with pytest.warns(mt.FitWarning, match="cannot learn from the latest noise, and waits"):
+        found = rolling().slide(x, hop=HOP)
+    assert not found.valid[:249].any()
+    assert found.valid[-50:].all()
+    with (
+        pytest.warns(mt.FitWarning, match="waits"),
+        pytest.raises(ValueError, match="fewer than two independent channels"),
+    ):
+        rolling().slide(x[:2500], hop=HOP)
+
+
 def test_it_neither_compiles_nor_grows_as_it_goes(caplog):
     steady()
     stream, sizes = rolling().stream(np.split(X[::-1], 16), hop=HOP), []
