@@ -1,10 +1,10 @@
 """`mtjax detect`."""
 
 import contextlib
-import io
+import itertools
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import cast
 
 import numpy as np
@@ -17,11 +17,12 @@ from mtjax._base.warn import warn
 from mtjax._cli.choices import noise_only_model
 from mtjax._cli.figures import FigureFile
 from mtjax._cli.inputs import check_output, open_named
+from mtjax._cli.live_input import LiveInput
 from mtjax._cli.results import draw, event_fields, event_rows, wants_json
 from mtjax._cli.table import TableWriter
 from mtjax._rules.live.events import EventMerger, warn_of_remainder
 from mtjax._rules.live.overview import OVER_THRESHOLD, Overview, over_threshold
-from mtjax.io._atomic import atomic_write
+from mtjax.io._atomic import atomic_write, growing_write
 from mtjax.io._recordings.raw import SampleType
 
 # The defaults: a window and a memory in windows, for snapshots. For real samples a window is so
@@ -31,21 +32,9 @@ _N, _WINDOWS = 32, 256
 _CROSSINGS, _CYCLES, _WIDEBAND_WINDOWS = 8, 40, 64
 
 
-def _standard_input(options: Namespace) -> Iterator[np.ndarray]:
-    """Raw samples, as soon as they arrive."""
-    kind, channels, rest = SampleType.named(options.raw), options.raw_channels or 1, b""
-    while data := cast(io.BufferedReader, sys.stdin.buffer).read1(2**20):
-        data = rest + data
-        whole = len(data) - len(data) % kind.frame_bytes(channels)
-        yield kind.samples(np.frombuffer(data, np.uint8, whole), channels).whole()
-        rest = data[whole:]
-    if rest:
-        warn(f"The input ended {len(rest)} bytes into a snapshot. Check --raw and --raw-channels.")
-
-
 def _source(
     options: Namespace, breaks: Breaks
-) -> tuple[Iterator[np.ndarray], int | None, int, float | None]:
+) -> tuple[Iterable[np.ndarray], int | None, int, float | None]:
     """The blocks; how many snapshots they hold, if that is known; the channels; and the rate."""
     if options.recording == "-":
         if not options.raw or options.columns or options.iq or options.channels_as_rows:
@@ -53,7 +42,8 @@ def _source(
                 "Standard input takes bare samples. Give --raw and --raw-channels, and no other "
                 "reading option."
             )
-        return _standard_input(options), None, options.raw_channels or 1, options.sample_rate
+        live = LiveInput(SampleType.named(options.raw), options.raw_channels or 1)
+        return live, None, live.channels, options.sample_rate
     opened = open_named(options.recording, options)
     breaks.add(opened.breaks, 0, 0)
     rate = options.sample_rate or opened.sample_rate
@@ -93,24 +83,39 @@ def run(options: Namespace) -> None:
     hop = options.hop or max(1, n // 4)
     merger, overview = EventMerger(n, hop, rate, axis, breaks), Overview((size or 0) // hop)
     windows = decided = 0
-    stdout = contextlib.nullcontext(sys.stdout)
-    with atomic_write(options.output, "w") if options.output else stdout as file:
+    live = blocks if isinstance(blocks, LiveInput) else None
+    with contextlib.ExitStack() as stack:
+        if live:
+            stack.enter_context(live)
+        stretches = itertools.chain.from_iterable(rolling.stretches(blocks, hop, breaks))
+        # An old table stays until the input has proved to be usable.
+        first = list(itertools.islice(stretches, 1))
+        if not first and not (live and live.is_stopped):
+            raise ValueError(rolling.why_undecided())
+        write = growing_write if live else atomic_write
+        file = stack.enter_context(write(options.output, "w")) if options.output else sys.stdout
         fields = event_fields(rolling.model.cell_count(), axis)
         table = TableWriter(file, fields, as_json=wants_json(options))
-        for stretch in rolling.along(blocks, hop, breaks):
-            table.write(event_rows(merger.feed(stretch)))
-            file.flush()
-            windows, decided = (
-                windows + len(stretch.starts),
-                decided + int(stretch.decision.valid.sum()),
-            )
-            if figure:
-                overview.feed(over_threshold(stretch, rolling.rule))
-        table.write(event_rows(merger.finish()))
-        table.close()
-    warn_of_remainder(breaks.size, n, hop)
-    if figure:
-        rule = replace(cast(mt.Rule, rolling.rule), threshold=np.float32(1))
+        try:
+            table.open()
+            for stretch in itertools.chain(first, stretches):
+                table.write(event_rows(merger.feed(stretch)))
+                file.flush()
+                windows += len(stretch.starts)
+                decided += int(stretch.decision.valid.sum())
+                if figure:
+                    overview.feed(over_threshold(stretch, rolling.rule))
+        finally:  # a stream cannot be read again, so an error keeps what was found too
+            table.write(event_rows(merger.finish()))
+            table.close()
+        if rolling.rule is None and not (live and live.is_stopped):
+            raise ValueError(rolling.why_undecided())
+    if rolling.rule is None:
+        warn(f"Nothing was decided. {rolling.why_undecided()}")
+    elif not (live and live.is_stopped):
+        warn_of_remainder(breaks.size, n, hop)
+    if figure and rolling.rule:
+        rule = replace(rolling.rule, threshold=np.float32(1))
         draw(figure, overview.kept(breaks if rate else None), rule, rate, OVER_THRESHOLD)
     alpha = cast(mt.NeymanPearson, rolling.criterion).alpha
     summary = (

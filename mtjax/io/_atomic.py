@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all, or else as it grows."""
 
 import contextlib
 import io
@@ -63,9 +63,22 @@ def _removed_at_the_end(draft: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str], mode: str = "wb") -> Iterator[IO[Any]]:
     """A file that takes the place of `path` only if the block ends without an error."""
+    with _naming(path), _opened(path, mode, in_place=False) as file:
+        yield file
+
+
+@contextlib.contextmanager
+def growing_write(path: str | os.PathLike[str], mode: str) -> Iterator[IO[Any]]:
+    """A file that is written in place, so that others can follow it and nothing takes it away."""
+    with _naming(path), _opened(path, mode, in_place=True) as file:
+        yield file
+
+
+@contextlib.contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name into an error of writing it."""
     try:
-        with _opened(path, mode) as file:
-            yield file
+        yield
     except OSError as error:
         is_of_another = error.filename and not str(error.filename).endswith(".part")
         if error.errno and not is_of_another:
@@ -74,7 +87,7 @@ def atomic_write(path: str | os.PathLike[str], mode: str = "wb") -> Iterator[IO[
 
 
 @contextlib.contextmanager
-def _opened(path: str | os.PathLike[str], mode: str) -> Iterator[IO[Any]]:
+def _opened(path: str | os.PathLike[str], mode: str, *, in_place: bool) -> Iterator[IO[Any]]:
     text = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     if (descriptor := _descriptor(path)) is not None:
         # Whatever is behind it is the shell's: it may be a log that is open for appending.
@@ -84,9 +97,10 @@ def _opened(path: str | os.PathLike[str], mode: str) -> Iterator[IO[Any]]:
             if not text:
                 stream.write(whole.getvalue())
         return
-    if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
-        with open(path, mode, **text) as device:  # type: ignore[call-overload]
-            yield device  # a pipe or device must not be replaced
+    # A pipe or a device must not be replaced.
+    if in_place or (os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)):
+        with open(path, mode, **text) as file:  # type: ignore[call-overload]
+            yield file
         return
     target = check_destination(path)
     draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.part")

@@ -1,8 +1,10 @@
 import io
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -100,6 +102,76 @@ def test_detect_writes_events_from_a_file_and_from_standard_input(files, capsys,
     monkeypatch.setattr(sys, "stdin", pipe := Pipe())
     assert run(f"detect - --raw rf32 --raw-channels 3 {line}") == 0
     assert "".join(pipe.written[:-2]) == Path("events.csv").read_text()
+
+
+LIVE = "detect - --raw rf32 --raw-channels 3 --steering a.csv -n 20 --memory 800 --alpha 1e-4"
+
+
+def two_events():
+    """Samples that hold one event, and end within a second."""
+    x = np.random.default_rng(1).normal(size=(1500, 3)).astype(np.float32)
+    for rows in (slice(1000, 1030), slice(1470, 1500)):
+        x[rows] += 20 * x[:30, :1]
+    return x.tobytes()
+
+
+class Interrupted:
+    """Standard input that gives this data, and then calls `end`."""
+
+    def __init__(self, data, end):
+        self.buffer, self.pieces, self.end = self, [data] * bool(data), end
+
+    def read1(self, size):
+        return self.pieces.pop() if self.pieces else self.end()
+
+
+@pytest.mark.parametrize(("number", "name"), [(signal.SIGINT, "e.csv"), (signal.SIGTERM, "e.json")])
+def test_a_signal_ends_a_live_stream_and_keeps_its_events(files, monkeypatch, number, name):
+    so_far, before = [], signal.getsignal(number)
+
+    def stop():
+        so_far.append(Path(name).read_text())
+        signal.raise_signal(number)
+        raise AssertionError("the signal did not end the read")
+
+    monkeypatch.setattr(sys, "stdin", Interrupted(two_events(), stop))
+    assert run(f"{LIVE} -o {name}") == 0
+    found = (pd.read_csv if name.endswith("csv") else pd.read_json)(name)
+    assert found.start[0] < 1000 < 1030 < found.end[0] < found.start[1] < 1470
+    assert found.end[1] == 1500
+    assert str(found.start[0]) in so_far[0]
+    assert str(found.start[1]) not in so_far[0]
+    assert signal.getsignal(number) == before
+
+
+def test_a_live_stream_that_fails_keeps_its_events_or_the_old_table(files, monkeypatch, capsys):
+    def fail():
+        raise ValueError("the device has gone")
+
+    Path("e.json").write_text("old")
+    monkeypatch.setattr(sys, "stdin", Interrupted(b"", fail))
+    assert (run(f"{LIVE} -o e.json"), Path("e.json").read_text()) == (1, "old")
+    monkeypatch.setattr(sys, "stdin", Interrupted(two_events(), fail))
+    assert (run(f"{LIVE} -o e.json"), len(pd.read_json("e.json"))) == (1, 2)
+    early = Interrupted(two_events()[:600], lambda: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(sys, "stdin", early)
+    assert (run(f"{LIVE} -o e.json"), Path("e.json").read_text()) == (0, "[]\n")
+    assert "Nothing was decided" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_process_that_waits_on_its_pipe_is_stopped_by_sigterm(files):
+    command = [sys.executable, "-m", "mtjax", *LIVE.split(), "-o", "e.csv", "--no-cache"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE) as process:
+        process.stdin.write(two_events())
+        process.stdin.flush()
+        while process.poll() is None and not (
+            Path("e.csv").exists() and "\n9" in Path("e.csv").read_text()
+        ):
+            time.sleep(0.1)
+        process.terminate()
+        assert process.wait(60) == 0
+    assert len(pd.read_csv("e.csv")) == 2
 
 
 @pytest.mark.filterwarnings("ignore::mtjax.DriftWarning")
