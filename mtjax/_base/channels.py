@@ -77,6 +77,20 @@ def breaks_of(x: object) -> tuple[Break, ...]:
     return x.breaks if isinstance(x, Recording) else ()
 
 
+def breaks_for_windows(breaks: Sequence[Break], size: int, n: int) -> Sequence[Break]:
+    """The breaks of so many rows, unless they would leave no window of n in a long recording.
+
+    That is far more often a clock that stamps samples in packets than a recording in bursts.
+    """
+    if size < 5 * n or np.diff([0, *(row for row, _ in breaks), size]).max() >= n:
+        return breaks
+    warn(
+        f"No window of {n} fits between the breaks in the recording's time, so they are ignored. "
+        "Check its clock, or choose a smaller n."
+    )
+    return ()
+
+
 def needs_left_out(left_out: Names, kept: int, names: Names | None, channels: int) -> bool:
     """Whether a rule for these channels was fitted with columns that are now left out."""
     return bool({*left_out} & {*names}) if names else channels == kept + len(left_out)

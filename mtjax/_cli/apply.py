@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mtjax._base.breaks import Breaks
-from mtjax._base.channels import places_of, warn_of_rates
+from mtjax._base.channels import breaks_for_windows, places_of, warn_of_rates
 from mtjax._cli.figures import FigureFile
 from mtjax._cli.inputs import check_output, open_named
 from mtjax._cli.results import draw, event_fields, event_rows, wants_json
@@ -66,7 +66,8 @@ def run(options: Namespace) -> None:
         )
     counts = np.maximum((joins.lengths - rule.n) // hop + 1, 0)
     remainder = int((joins.lengths - np.where(counts, (counts - 1) * hop + rule.n, 0)).sum())
-    breaks, overview = Breaks(recording.breaks), Overview(int(counts.sum()))
+    breaks = Breaks(breaks_for_windows(recording.breaks, joins.size, rule.n))
+    overview = Overview(int(counts.sum()))
     merger = EventMerger(rule.n, hop, rate, rule.axis(), breaks)
     fields = event_fields(rule.test.cell_count(), rule.axis()) if options.events else _WINDOW_FIELDS
 

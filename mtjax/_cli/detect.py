@@ -4,14 +4,14 @@ import contextlib
 import itertools
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
-from typing import cast
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
 import mtjax as mt
-from mtjax._base.breaks import Breaks
-from mtjax._base.channels import described
+from mtjax._base.breaks import Break, Breaks
+from mtjax._base.channels import breaks_for_windows, described
 from mtjax._base.pytree import replace
 from mtjax._base.warn import warn
 from mtjax._cli.choices import noise_only_model
@@ -32,10 +32,17 @@ _N, _WINDOWS = 32, 256
 _CROSSINGS, _CYCLES, _WIDEBAND_WINDOWS = 8, 40, 64
 
 
-def _source(
-    options: Namespace, breaks: Breaks
-) -> tuple[Iterable[np.ndarray], int | None, int, float | None]:
-    """The blocks; how many snapshots they hold, if that is known; the channels; and the rate."""
+class _Source(NamedTuple):
+    """A recording's blocks, and what is known of it. A stream has no `size`."""
+
+    blocks: Iterable[np.ndarray]
+    size: int | None
+    channels: int
+    sample_rate: float | None
+    breaks: Sequence[Break] = ()
+
+
+def _source(options: Namespace) -> _Source:
     if options.recording == "-":
         if not options.raw or options.columns or options.iq or options.channels_as_rows:
             raise ValueError(
@@ -43,12 +50,11 @@ def _source(
                 "reading option."
             )
         live = LiveInput(SampleType.named(options.raw), options.raw_channels or 1)
-        return live, None, live.channels, options.sample_rate
+        return _Source(live, None, live.channels, options.sample_rate)
     opened = open_named(options.recording, options)
-    breaks.add(opened.breaks, 0, 0)
     rate = options.sample_rate or opened.sample_rate
     blocks = (described(block, opened.names, rate) for block in opened.samples.blocks())
-    return blocks, *opened.samples.shape, rate
+    return _Source(blocks, *opened.samples.shape, rate, opened.breaks)
 
 
 def _rolling(options: Namespace, size: int | None, channels: int, rate: float | None) -> mt.Rolling:
@@ -77,9 +83,10 @@ def run(options: Namespace) -> None:
         if output:
             check_output(output, [*inputs, other])
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
-    blocks, size, channels, rate = _source(options, breaks := Breaks())
+    blocks, size, channels, rate, known = _source(options)
     rolling = _rolling(options, size, channels, rate)
     n, axis = rolling.n, rolling.model.cell_axis()
+    breaks = Breaks(breaks_for_windows(known, size or 0, n))
     hop = options.hop or max(1, n // 4)
     merger, overview = EventMerger(n, hop, rate, axis, breaks), Overview((size or 0) // hop)
     windows = decided = 0

@@ -17,7 +17,16 @@ from mtjax.io._read import files_of, open_recording
 from mtjax.io._recordings.samples import Opened, Request
 from mtjax.io._text.numbers import parse
 
-_READING = ("columns", "channels_as_rows", "iq", "decimal", "skip_rows", "raw", "raw_channels")
+_READING = (
+    "columns",
+    "channels_as_rows",
+    "iq",
+    "decimal",
+    "skip_rows",
+    "raw",
+    "raw_channels",
+    "breaks",
+)
 
 
 def split_name(name: str) -> tuple[str, str | None]:

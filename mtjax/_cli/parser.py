@@ -17,7 +17,7 @@ _ADDED = (
     "--band --bearing --bearings --drop-targets --elevation --lags --later-h0 --later-h1 "
     "--mismatch --positions "
     "--pulse-rate --rows --speed --untuned",
-    "--no-guess-gaps",
+    "--no-breaks --no-guess-gaps",
 )
 
 
@@ -111,6 +111,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         dest="guess_gaps",
         action="store_false",
         help="zeros and repeated snapshots are data; only a NaN is a gap",
+    )
+    add(
+        "--no-breaks",
+        dest="breaks",
+        action="store_false",
+        help="the rows are consecutive, whatever the file's clock shows",
     )
     add("--iq", action="store_true", help="the columns are pairs of I and Q")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', for ambiguous text")

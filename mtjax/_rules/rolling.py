@@ -10,6 +10,7 @@ from mtjax._base.arrays import to_host, working_dtype
 from mtjax._base.breaks import Breaks
 from mtjax._base.channels import (
     Names,
+    breaks_for_windows,
     breaks_of,
     by_name,
     names_of,
@@ -201,7 +202,8 @@ class Rolling:
                 tracker = Tracker(
                     self._learn, trial, hop, self.memory, self.model.cell_count(), self._start
                 )
-            breaks.add(breaks_of(block), tracker.position, len(x))
+            own = breaks_for_windows(breaks_of(block), len(x), self.n)
+            breaks.add(own, tracker.position, len(x))
             yield self._told_of_gaps(tracker, x, breaks)
 
     def _told_of_gaps(self, tracker: Tracker, x: np.ndarray, breaks: Breaks) -> Iterator[Stretch]:

@@ -82,6 +82,7 @@ def read(
     skip_rows: int = 0,
     raw: str | None = None,
     raw_channels: int | None = None,
+    breaks: bool = True,
 ) -> np.ndarray:
     """Read a recording as a NumPy array `(N, p)`, with snapshots as rows.
 
@@ -100,6 +101,7 @@ def read(
         skip_rows: lines at the top of a table to ignore.
         raw: the file, of any name, is bare samples of this type, such as "cf32", "cu8" or "i16_be".
         raw_channels: how many channels those samples interleave. By default one.
+        breaks: with False the rows count as consecutive, whatever the file's clock shows.
 
     Returns:
         A `Recording` if the file gives channel names, a sample rate or a break in time, and else a
@@ -109,7 +111,7 @@ def read(
         ValueError: if the file is damaged, ambiguous, or larger than half of the memory.
     """
     request = Request(
-        variable, columns, channels_as_rows, iq, decimal, skip_rows, raw, raw_channels
+        variable, columns, channels_as_rows, iq, decimal, skip_rows, raw, raw_channels, breaks
     )
     opened = open_recording(path, request)
     with explained(path, "a recording"):
@@ -153,7 +155,9 @@ def open_recording(path: str | os.PathLike[str], request: Request) -> Opened:
                 f"it holds no samples (shape {opened.samples.shape}). Check the file and columns=."
             )
         opened = _paired(opened) if request.iq else opened
-        return opened._replace(names=usable_names(opened.names))
+        return opened._replace(
+            names=usable_names(opened.names), breaks=opened.breaks if request.breaks else ()
+        )
 
 
 def files_of(path: Path) -> list[Path]:

@@ -194,6 +194,21 @@ def test_the_guessing_of_gaps_can_be_turned_off(files, capsys):
         assert ("Decided 80 of 100" in capsys.readouterr().err) == bool(flag)
 
 
+@pytest.mark.parametrize(("packet", "rows"), [(64, 10), (256, 7)])
+def test_stamps_in_packets_cannot_take_all_the_windows(files, capsys, packet, rows):
+    count = np.arange(1000)
+    stamps = count // packet * packet / 1000 + count % packet * 2e-6
+    pd.DataFrame(files[0], stamps, list("abc")).to_csv("x.csv", index_label="time")
+    assert run("fit h0.npy h1.npy -n 100 -o rule.npz") == 0
+    with warnings.catch_warnings(action="ignore"):
+        assert mt.load("rule.npz").slide(mt.io.read("x.csv")).valid.sum() == rows
+        assert mt.io.read("x.csv", breaks=False).breaks == ()
+    for flag, expected in (("", rows), ("--no-breaks", 10)):
+        assert run(f"apply rule.npz x.csv -o out.csv {flag}") == 0
+        assert len(pd.read_csv("out.csv")) == expected
+    assert ("so they are ignored" in capsys.readouterr().err) == (packet < 100)
+
+
 def test_calibrate_gives_a_saved_rule_a_new_threshold(files):
     rule = mt.fit(*files, mt.NeymanPearson(0.05), n=10, confidence=0.8)
     mt.save("rule.npz", rule)

@@ -12,7 +12,14 @@ import numpy as np
 
 from mtjax._base.arrays import to_host
 from mtjax._base.breaks import Breaks
-from mtjax._base.channels import Recording, breaks_of, names_of, rate_of, unwrapped
+from mtjax._base.channels import (
+    Recording,
+    breaks_for_windows,
+    breaks_of,
+    names_of,
+    rate_of,
+    unwrapped,
+)
 from mtjax._base.joins import Joins
 from mtjax._base.running.in_place import release_pages
 from mtjax._base.running.progress import progress
@@ -101,11 +108,12 @@ class Monitor:
         with collected_warnings() if is_as_before else contextlib.nullcontext():  # once will do
             block = np.asarray(self.expected.recording(given))
             self.expected.warn_of_values(block)
+            breaks = breaks_for_windows(breaks_of(given), len(block), self.rule.n)
         if not len(block):
             return
         origin, watched = self.position, 0
         self.position += len(block)
-        self.breaks.add(breaks_of(given), origin, len(block))
+        self.breaks.add(breaks, origin, len(block))
         for stretch in self.slider.push(block):
             end = int(stretch.starts[-1]) + self.rule.n - origin
             is_in_gap, first, watched = self.finder.rows(block, watched, end, origin), watched, end

@@ -31,6 +31,7 @@ class Request(NamedTuple):
     skip_rows: int = 0
     raw: str | None = None
     raw_channels: int | None = None
+    breaks: bool = True
     label: Column | None = None
     trials: bool = False
 
