@@ -64,10 +64,17 @@ def is_clock(column: np.ndarray, name: str) -> bool:
 
 
 def _is_other(column: np.ndarray, name: str) -> bool:
-    """By its name. One as short as T, Id or NO is also a quantity's, so it must not be noise."""
-    values = column[:256].real.astype(float)
-    is_noise = len(np.unique(values)) > _FEWEST_ROWS and (np.diff(values) < 0).mean() > 0.1
-    return is_named_as_other(name) and not (len(name) <= 2 and is_noise)
+    """By its name, unless it holds noise: T, events and target can be measured quantities too."""
+    if not is_named_as_other(name):
+        return False
+    values = column[:4096].real.astype(float)
+    steps = np.diff(values)
+    if len(np.unique(values)) <= _FEWEST_ROWS or 4 * np.sum(steps < 0) <= np.sum(steps > 0):
+        return True
+    if TRIGGER.fullmatch(name.strip()):  # a trigger rests between its events
+        return bool(np.mean(steps < 0) <= 0.1)
+    # Shuffled rows have times, numbers and labels in no order.
+    return len(name) > 2 and (is_time(name) or bool((values % 1 == 0).all()))
 
 
 def warn_of_left_out(columns: Sequence[tuple[int, str]]) -> None:

@@ -169,6 +169,17 @@ def test_one_screen_for_every_format(tmp_path, name, suffix):
     assert f"Left out '{name}'" in said
 
 
+@pytest.mark.parametrize(
+    ("name", "suffix"), [("events", ".csv"), ("STI", ".csv"), ("target", ".npy"), ("T", ".npy")]
+)
+def test_a_quantity_with_the_name_of_a_trigger_or_a_label_is_a_channel(tmp_path, rng, name, suffix):
+    values = {"events": rng.poisson(9.0, 200), "T": (20 + 2 * np.sin(np.arange(200) / 50)).round(1)}
+    frame = pd.DataFrame(X, columns=list("abc")).assign(**{name: values.get(name, X[::-1, 0])})
+    frame.astype(float).to_csv(tmp_path / "x.csv", index=False)
+    np.save(tmp_path / "x.npy", frame.astype(float).to_records(index=False))
+    assert read(tmp_path / f"x{suffix}")[0].channel_names == (*"abc", name)
+
+
 def lines(x=X):
     return [",".join(map(str, row)) for row in x]
 
