@@ -90,6 +90,13 @@ def _of_xarray(array: Any) -> Contents:
         channels = [axis for axis in array.dims if array[axis].dtype.kind in "OSU"][-1:] or [
             axis for axis in others if str(axis).lower().rstrip("s") not in _TRIAL_AXES
         ]
+    if (
+        array.ndim == 2
+        and channels
+        and not times
+        and 4 * array.size < array.sizes[channels[0]] ** 2
+    ):
+        channels = []  # thousands of stations with three components each are snapshots
     array = array.transpose(..., *channels[:1])  # the other axes keep their order
     has_channels = bool(channels) or (array.ndim > 1 and array.dims[-1] not in times)
     is_named = has_channels and array.dims[-1] in array.coords

@@ -1,7 +1,7 @@
 """The largest sizes that are accepted, and how much of a recording is learned from."""
 
 # Far above real use. Beyond them a mistake would cost minutes or all the memory, or overflow.
-LIMITS = {"n": 10**8, "hop": 10**9, "trials": 10**9, "cells": 2**16, "columns": 10**6}
+LIMITS = {"n": 10**8, "hop": 10**15, "trials": 10**9, "cells": 2**20, "columns": 10**6}
 
 
 def most_training_rows(channels: int, n: int) -> int:

@@ -51,7 +51,8 @@ def _lost_signal(whitening: Whitening, spans: np.ndarray, *, is_scan: bool) -> l
     return [
         f"x0 has no noise in {np.sum(~whitening.live)} direction(s), as after an average reference "
         f"or with a dead channel, so they are left out. Only {kept.min():.0%} of the power of "
-        f"{which} remains, and little of such a signal can show. Use data that keeps them."
+        f"{which} remains, and little of such a signal can show. Use data that keeps them. If "
+        "nothing was removed, and the converter is only quiet, add noise of half a step to x0."
     ]
 
 

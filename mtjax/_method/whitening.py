@@ -78,7 +78,9 @@ def _holds_only_rounding(
         < _ROUNDED * rounding
     )
     weakest = xp.where(weak, np.inf, powers).min()
-    return weak & (~weak).any() & (weakest > _APART * xp.where(weak, powers, 0).max())
+    # One loud source over a quiet converter looks like that too, and one axis serves no test.
+    has_enough = (~weak).sum() >= xp.minimum(weak.sum(), 2)
+    return weak & has_enough & (weakest > _APART * xp.where(weak, powers, 0).max())
 
 
 def _projection_off(rows: AnyArray) -> AnyArray:

@@ -299,7 +299,9 @@ def test_an_error_is_one_line_and_harms_nothing(files, tmp_path, capsys, line, m
     assert (tmp_path / "out").read_text() == "old"
 
 
-@pytest.mark.parametrize("option", ["-n 1000000000", "--dopplers 100000", "--columns 0-1000000000"])
+@pytest.mark.parametrize(
+    "option", ["-n 1000000000", "--dopplers 10000000", "--columns 0-1000000000"]
+)
 def test_an_absurd_size_is_refused_before_any_file_is_read(capsys, option):
     with pytest.raises(SystemExit, match="2"):
         run(f"fit absent.npy -n 10 -o out {option}")

@@ -68,6 +68,22 @@ def test_nor_has_one_whose_jammers_fill_half_the_space(rng, channels, jammers):
 
 
 @pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+@pytest.mark.parametrize(("jammers", "dither"), [(1, 0), (2, 0.5)])
+def test_a_converter_that_only_jammers_move_can_be_used(rng, jammers, dither):
+    """All its other directions hold rounding alone, as if they had been removed."""
+    x = 100 * rng.normal(size=(2, 8000, jammers)) @ rng.normal(size=(jammers, 8))
+    x += 0.1 * rng.normal(size=x.shape)
+    x0 = np.round(x[0]) + dither * rng.normal(size=x[0].shape)
+    rule = mt.fit(x0, None, GOAL, n=N, model=mt.AdaptiveDetection(SIGNAL))
+    signal = rng.normal(size=(8000, 1)) * SIGNAL
+    size, power = (
+        np.mean(rule(np.round(v).reshape(-1, N, 8)).reject) for v in (x[1], x[1] + signal)
+    )
+    assert size < 0.05 + 3 * (0.05 * 0.95 / 250) ** 0.5
+    assert power > 0.95
+
+
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 @pytest.mark.parametrize("coarse", [1, 4, 7])
 def test_a_few_coarse_channels_keep_the_rate_and_the_power(rng, coarse):
     noise, fresh = rng.normal(size=(2, 32_000, 8)) * np.where(np.arange(8) < coarse, 0.28, 3)

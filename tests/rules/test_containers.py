@@ -140,6 +140,15 @@ def test_an_xarrays_other_axes_keep_their_order():
         np.testing.assert_array_equal(found.statistic, rule(trials).statistic)
 
 
+def test_an_xarray_with_no_time_axis_is_not_turned_into_too_few_snapshots():
+    labels = {"row": [f"r{k}" for k in range(len(NOISE))]}
+    for x in (
+        xr.DataArray(NOISE, dims=("station", "part")),
+        xr.DataArray(NOISE, labels, ("row", "part")),
+    ):
+        assert fit(x).threshold == fit(NOISE).threshold
+
+
 def test_what_an_xarray_holds_beside_its_numbers():
     names = [name.encode() for name in NAMES]
     array = xr.DataArray(

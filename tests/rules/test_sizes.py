@@ -46,8 +46,10 @@ def test_beyond_a_limit_is_refused(rng):
     x = rng.normal(size=(100, 2))
     with pytest.raises(ValueError, match="n can be at most 100,000,000"):
         mt.fit(x, x, GOAL, n=10**9)
-    with pytest.raises(ValueError, match="cells can be at most 65,536"):
-        mt.Scan(np.ones((100_000, 2)))
+    with pytest.raises(ValueError, match="cells can be at most 1,048,576"):
+        mt.Scan(np.ones((2_000_000, 2)))
+    assert mt.Scan(np.ones((70_000, 2))).cell_count() == 70_000
+    assert mt.fit(x, 2 * x, GOAL, n=10).slide(x, hop=10**10).valid.tolist() == [True]
 
 
 @pytest.mark.parametrize(("trials", "confidence"), [(998, None), (2000, 0.9)])

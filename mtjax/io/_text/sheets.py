@@ -1,6 +1,5 @@
 """Workbooks, whose cells have types."""
 
-import collections
 import contextlib
 import datetime
 import itertools
@@ -12,7 +11,6 @@ from mtjax._base.extras import require
 from mtjax._base.warn import muting_library, warn
 from mtjax.io._limits import FormatError
 from mtjax.io._recordings.samples import Opened, Request
-from mtjax.io._recordings.screen import is_named_as_other
 from mtjax.io._text.body import Block, Body, empty_row
 from mtjax.io._text.cells import is_comment
 from mtjax.io._text.layout import Row, table_in
@@ -69,19 +67,17 @@ def _check_formulas(
         written = list(
             book[name].iter_rows(max_row=_SURVEYED_ROWS, max_col=width, values_only=True)
         )
-    columns = collections.Counter(
+    columns = {
         k
         for given, stored in zip(written, rows, strict=False)
         for k, value in enumerate(given)
         if value is not None and (k >= len(stored) or stored[k] is None)
-    )
-    for k, count in sorted(columns.items()):
-        text = f"column {k + 1} has formulas with no stored values. Save it from a spreadsheet"
-        is_other = any(isinstance(row[k], str) and is_named_as_other(row[k]) for row in written)
-        if 2 * count >= len(written) and not is_other and request.columns is None:
-            raise FormatError(f"{text}, or leave them out with columns=.")
-        if request.columns is None:
-            warn(f"In {path.name}, {text}.")
+    }
+    for k in sorted(columns) if request.columns is None else ():
+        warn(
+            f"In {path.name}, column {k + 1} has formulas with no stored values, which read as "
+            "empty cells. Save it from a spreadsheet."
+        )
 
 
 def _fill_down(rows: list[list[object]], merged: Sequence[Any], column: int) -> None:

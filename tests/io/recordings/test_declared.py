@@ -69,13 +69,18 @@ def test_what_is_nearest_the_data_wins():
     ("name", "message"),
     [
         ("virtual.h5", r"in the file '\w+.h5', which is absent"),
-        ("formulas.xlsx", "column 3 has formulas with no stored values"),
         ("pandas_table.h5", "pandas.read_hdf"),
     ],
 )
 def test_a_refusal_names_the_cause(name, message):
     with pytest.raises(ValueError, match=message):
         read(name)
+
+
+def test_formulas_with_no_values_are_named():
+    found, said = read("formulas.xlsx")
+    assert found.shape[1] == 2
+    assert "column 3 has formulas with no stored values" in said
 
 
 def test_a_librarys_reason_and_an_absent_link_are_passed_on(tmp_path):
