@@ -11,24 +11,15 @@ from threadpoolctl import ThreadpoolController
 _SMALL = 256
 
 _libraries = functools.cache(ThreadpoolController)
-# The limit is the whole process's, so the first thread to come sets it and the last one lifts it.
-_lock, _users, _limit = threading.Lock(), list[object](), contextlib.ExitStack()
+# The limit can be the whole process's, so only one thread at a time sets and restores it.
+_turn = threading.Lock()
 
 
 @contextlib.contextmanager
 def blas_threads_for(size: int) -> Iterator[None]:
     """One thread if the matrices have few columns, and otherwise as many as were set."""
-    if size > _SMALL:
+    with contextlib.ExitStack() as stack:
+        if size <= _SMALL and _turn.acquire(blocking=False):
+            stack.callback(_turn.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
         yield
-        return
-    with _lock:
-        if not _users:
-            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _users.append(None)
-    try:
-        yield
-    finally:
-        with _lock:
-            _users.pop()
-            if not _users:
-                _limit.close()

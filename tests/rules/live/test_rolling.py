@@ -176,8 +176,14 @@ def test_it_learns_on_one_blas_thread_and_gives_the_others_back(monkeypatch):
 
     seen, solve = set(), np.linalg.solve
     monkeypatch.setattr(np.linalg, "solve", lambda *a: seen.update(seen or threads()) or solve(*a))
-    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as pool:
-        if (before := threads()) != {2}:
+    limits = threadpoolctl.threadpool_limits(2, "blas")
+    try:
+        if threads() != {2}:
             pytest.skip("this NumPy's BLAS has no threads to set")
-        list(pool.map(lambda _: rolling().slide(X[:800], hop=HOP), range(3)))
-        assert (seen, threads()) == ({1}, before)
+        rolling().slide(X[:800], hop=HOP)
+        assert (seen, threads()) == ({1}, {2})
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(lambda _: rolling().slide(X[:800], hop=HOP), range(3)))
+        assert threads() == {2}
+    finally:
+        limits.restore_original_limits()
