@@ -45,7 +45,7 @@ def _repeats(x: AnyArray) -> AnyArray:
 
 
 def recurring_zeros(x: np.ndarray) -> Bool[np.ndarray, " p"]:
-    """The channels that go to zero more than once, or for long, while other channels go on.
+    """The channels that go to zero three times or more, or for long, while other channels go on.
 
     A flow meter behind a valve that sticks does that. A recorder that loses packets does not.
     """
@@ -60,7 +60,7 @@ def recurring_zeros(x: np.ndarray) -> Bool[np.ndarray, " p"]:
             entries += [begins.sum(0), is_zero.sum(0)]
         was_zero = is_zero[-1:] if len(is_zero) else was_zero
     times, zeros = entries
-    return (times > 1) | (zeros > _LASTING * rows)
+    return (times > 2) | (zeros > _LASTING * rows)
 
 
 class Gaps(NamedTuple):

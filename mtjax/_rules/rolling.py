@@ -18,11 +18,11 @@ from mtjax._base.channels import (
     unwrapped,
     warn_of_rates,
 )
-from mtjax._base.gaps import Gaps, finite_rows, recurring_zeros
+from mtjax._base.gaps import Gaps, finite_rows
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace
 from mtjax._base.running.in_place import release_pages
-from mtjax._base.training_data import as_recording, rounding_warning
+from mtjax._base.training_data import as_recordings, rounding_warning
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._base.warn import FitWarning, collected_warnings, warn
 from mtjax._calibration.methods import Automatic
@@ -95,7 +95,7 @@ class Rolling:
                 "Rolling learns from noise alone, so model must be AdaptiveDetection, Scan or "
                 f"Wideband, not {type(model).__name__}."
             )
-        self.criterion, self.model, self._guess_gaps = criterion, model, guess_gaps
+        self.criterion, self.model = criterion, model
         self.n, self.memory = check_count("n", n), check_count("memory", memory)
         if self.memory < (least := 2 * FEWEST_WINDOWS * self.n):
             raise ValueError(
@@ -105,8 +105,11 @@ class Rolling:
         self._given: tuple[Names | None, float | None] = (names_of(noise), rate_of(noise))
         self._facts, self._told, self._obstacle = self._given, set[str](), ""
         self._start: tuple[HostRecording, Rule] | None = None
+        # A stream is no training data: zeros that recur in it are more likely dropouts.
+        self._zero_is_data = np.zeros((), bool) if guess_gaps else None
         if noise is not None:
-            rows = as_recording("noise", noise, guess_gaps=guess_gaps)[-self.memory :].copy()
+            data = as_recordings({"noise": noise}, guess_gaps=guess_gaps)
+            rows, self._zero_is_data = data.recordings[0][-self.memory :].copy(), data.zero_is_data
             if self._learn(rows) is None:
                 raise ValueError(
                     self._obstacle
@@ -127,7 +130,7 @@ class Rolling:
             family=Constant,
             search=None,
             key=None,
-            guess_gaps=self._guess_gaps,
+            guess_gaps=self._zero_is_data is not None,
         )
         request = replace(request, memory=self.memory)
         return rule_for(model, request, data, Automatic(), None, *self._facts, drop_targets=True)
@@ -139,8 +142,8 @@ class Rolling:
         """
         x = np.where(np.isfinite(x), x, np.nan)
         usable = finite_rows(x)
-        if self._guess_gaps:
-            usable &= ~Gaps.of([x], recurring_zeros(x)).rows(x, 0, len(x))
+        if self._zero_is_data is not None:
+            usable &= ~Gaps.of([x], self._zero_is_data).rows(x, 0, len(x))
         if usable.sum() < max(FEWEST_WINDOWS * self.n, 4 * x.shape[1]):
             return None
         try:

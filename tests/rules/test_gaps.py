@@ -187,9 +187,19 @@ def test_other_gaps_remain_beside_recurring_zeros_and_calibrate_remembers_those(
 
 def test_one_dropout_of_a_channel_in_training_is_a_gap():
     x = noise(0)
-    x[100:400, 2] = 0
+    x[100:400, 2] = x[900, 2] = 0
     with pytest.warns(mt.FitWarning, match="300 of 8,000 rows are left out.*guess_gaps=False"):
         mt.fit(x, None, GOAL, n=N, model=MODEL)
+
+
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning", "ignore:.*trials hold a NaN")
+@pytest.mark.filterwarnings("ignore::mtjax.DriftWarning")
+def test_recurring_dropouts_in_a_stream_are_gaps_unless_its_given_noise_has_them():
+    x, is_lost = noise(1, 4096), np.arange(4096) % 512 >= 480
+    x[is_lost, 0] = 0
+    for given_noise, expected in ((None, False), (x, True)):
+        found = mt.Rolling(GOAL, n=N, model=MODEL, memory=4096, noise=given_noise).slide(x)
+        assert np.asarray(found.valid)[is_lost[::N]][1:].tolist() == [expected] * 7
 
 
 @pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
