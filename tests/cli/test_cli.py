@@ -356,7 +356,7 @@ def test_events_carry_the_files_time_and_no_window_crosses_a_break(files, capsys
 @pytest.mark.filterwarnings("ignore:Left out")
 def test_a_rule_that_was_fitted_with_a_trigger_keeps_working(files, capsys, is_named):
     frames = [pd.DataFrame(x.round(3), columns=["a", "Marker", "c"]) for x in files]
-    frames = [frame.assign(Marker=1.0 * (frame.Marker > 1)) for frame in frames]
+    frames = [frame.assign(Marker=1.0 * (np.arange(1000) % 2)) for frame in frames]
     frames[0].to_csv("x.csv", index=False)
     rule = mt.fit(*(x if is_named else x.to_numpy() for x in frames), mt.NeymanPearson(0.05), n=10)
     mt.save("rule.npz", rule)

@@ -69,10 +69,11 @@ def _is_other(column: np.ndarray, name: str) -> bool:
         return False
     values = column[:4096].real.astype(float)
     steps = np.diff(values)
-    if len(np.unique(values)) <= _FEWEST_ROWS or 4 * np.sum(steps < 0) <= np.sum(steps > 0):
+    counts = np.unique(values, return_counts=True)[1]
+    if len(counts) <= _FEWEST_ROWS or 4 * np.sum(steps < 0) <= np.sum(steps > 0):
         return True
     if TRIGGER.fullmatch(name.strip()):  # a trigger rests between its events
-        return bool(np.mean(steps < 0) <= 0.1)
+        return bool(np.mean(steps < 0) <= 0.1 or 2 * counts.max() > len(values))
     # Shuffled rows have times, numbers and labels in no order.
     return len(name) > 2 and (is_time(name) or bool((values % 1 == 0).all()))
 

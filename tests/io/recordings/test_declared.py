@@ -185,6 +185,13 @@ def test_a_quantity_with_the_name_of_a_trigger_or_a_label_is_a_channel(tmp_path,
     assert read(tmp_path / f"x{suffix}")[0].channel_names == (*"abc", name)
 
 
+def test_a_busy_trigger_with_many_codes_is_left_out(tmp_path):
+    codes = np.arange(200) // 8 % 12 + 1
+    frame = pd.DataFrame(X, columns=list("abc")).assign(Trigger=codes * (np.arange(200) % 8 == 0))
+    frame.to_csv(tmp_path / "x.csv", index=False)
+    assert read(tmp_path / "x.csv")[0].channel_names == tuple("abc")
+
+
 def lines(x=X):
     return [",".join(map(str, row)) for row in x]
 
