@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -20,7 +20,7 @@ from mtjax._cli.inputs import check_output, open_named
 from mtjax._cli.live_input import LiveInput
 from mtjax._cli.results import draw, event_fields, event_rows, wants_json
 from mtjax._cli.table import TableWriter
-from mtjax._rules.live.events import EventMerger, warn_of_remainder
+from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
 from mtjax._rules.live.overview import OVER_THRESHOLD, Overview, over_threshold
 from mtjax.io._atomic import atomic_write, growing_write
 from mtjax.io._recordings.raw import SampleType
@@ -89,34 +89,34 @@ def run(options: Namespace) -> None:
     breaks = Breaks(breaks_for_windows(known, size or 0, n))
     hop = options.hop or max(1, n // 4)
     merger, overview = EventMerger(n, hop, rate, axis, breaks), Overview((size or 0) // hop)
-    windows = decided = 0
     live = blocks if isinstance(blocks, LiveInput) else None
-    with contextlib.ExitStack() as stack:
-        if live:
-            stack.enter_context(live)
-        stretches = itertools.chain.from_iterable(rolling.stretches(blocks, hop, breaks))
-        # An old table stays until the input has proved to be usable.
-        first = list(itertools.islice(stretches, 1))
-        if not first and not (live and live.is_stopped):
+    counts = np.zeros(2, int)  # of the windows, and of those that were decided
+
+    def events() -> Iterator[list[Event]]:
+        """As they close, from the first rule on."""
+        for stretch in itertools.chain.from_iterable(rolling.stretches(blocks, hop, breaks)):
+            counts[:] += len(stretch.starts), stretch.decision.valid.sum()
+            if figure:
+                overview.feed(over_threshold(stretch, rolling.rule))
+            if (closed := merger.feed(stretch)) or rolling.rule:
+                yield closed
+        if rolling.rule is None and not (live and live.is_stopped):
             raise ValueError(rolling.why_undecided())
+
+    with live or contextlib.nullcontext(), contextlib.ExitStack() as stack:
+        found = events()
+        first = next(found, [])  # an old table stays until the input has given a rule
         write = growing_write if live else atomic_write
         file = stack.enter_context(write(options.output, "w")) if options.output else sys.stdout
         fields = event_fields(rolling.model.cell_count(), axis)
-        table = TableWriter(file, fields, as_json=wants_json(options))
+        table = TableWriter(file, fields, as_json=wants_json(options), is_live=bool(live))
         try:
-            table.open()
-            for stretch in itertools.chain(first, stretches):
-                table.write(event_rows(merger.feed(stretch)))
+            for closed in itertools.chain([first], found):
+                table.write(event_rows(closed))
                 file.flush()
-                windows += len(stretch.starts)
-                decided += int(stretch.decision.valid.sum())
-                if figure:
-                    overview.feed(over_threshold(stretch, rolling.rule))
         finally:  # a stream cannot be read again, so an error keeps what was found too
             table.write(event_rows(merger.finish()))
             table.close()
-        if rolling.rule is None and not (live and live.is_stopped):
-            raise ValueError(rolling.why_undecided())
     if rolling.rule is None:
         warn(f"Nothing was decided. {rolling.why_undecided()}")
     elif not (live and live.is_stopped):
@@ -127,7 +127,7 @@ def run(options: Namespace) -> None:
     alpha = cast(mt.NeymanPearson, rolling.criterion).alpha
     summary = (
         f"{table.count:,} event(s), timed in {'seconds' if rate else 'snapshots'}. Decided "
-        f"{decided:,} of {windows:,} windows of {n} snapshots at alpha = {alpha:g}, with a "
+        f"{counts[1]:,} of {counts[0]:,} windows of {n} snapshots at alpha = {alpha:g}, with a "
         f"memory of {rolling.memory:,}."
     )
     print(summary, file=sys.stderr)

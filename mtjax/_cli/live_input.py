@@ -24,8 +24,8 @@ class _StopReading(BaseException):
 class LiveInput:
     """Blocks of samples, as soon as they arrive.
 
-    While it is entered, SIGINT, SIGTERM and SIGHUP end the input as its end would. A second signal
-    has its usual effect.
+    While it is entered, SIGINT, SIGTERM and SIGHUP end the input as its end would. A second SIGINT
+    interrupts at once.
     """
 
     def __init__(self, kind: SampleType, channels: int) -> None:
@@ -44,10 +44,11 @@ class LiveInput:
     def __exit__(self, *_: object) -> None:
         self._handlers.close()
 
-    def _stop(self, *_: object) -> None:
-        self.is_stopped = True
-        self._handlers.close()
-        if self._is_waiting:
+    def _stop(self, number: int, _: object) -> None:
+        if self.is_stopped and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        is_waiting, self._is_waiting, self.is_stopped = self._is_waiting, False, True
+        if is_waiting:
             raise _StopReading
 
     def _read(self) -> bytes:

@@ -9,36 +9,41 @@ import numpy as np
 
 
 class TableWriter:
-    """CSV, or a JSON list of records with null for a number that is not finite."""
+    """CSV, or a JSON list of records with null for a number that is not finite.
 
-    def __init__(self, file: IO[str], fields: Sequence[str], *, as_json: bool) -> None:
-        self.file, self.fields, self.as_json, self.count = file, fields, as_json, 0
-        self.is_open = False
+    The commas of a live JSON table begin its lines, so that a reader gets each row at once.
+    """
 
-    def open(self) -> None:
-        """Begin the table, so that it can be followed before it has a row."""
-        if not self.is_open:
-            self.file.write("[" if self.as_json else ",".join(self.fields) + "\n")
-            self.is_open = True
+    def __init__(
+        self, file: IO[str], fields: Sequence[str], *, as_json: bool, is_live: bool = False
+    ) -> None:
+        self.file, self.fields, self.as_json, self.is_live = file, fields, as_json, is_live
+        self.count, self._head = 0, "[" if as_json else ",".join(fields) + "\n"
 
     def write(self, rows: Iterable[Sequence[float]]) -> None:
         """Add these rows."""
+        self.file.write(self._head)
+        self._head = ""
         for row in rows:
-            self.open()
-            if self.as_json:
-                values = (value if math.isfinite(value) else None for value in row)
-                text = json.dumps(dict(zip(self.fields, values, strict=True)))
-                self.file.write((",\n" if self.count else "\n") + text)
-            else:
-                text = ",".join(str(int(v) if isinstance(v, bool) else v) for v in row)
-                self.file.write(f"{text}\n")
+            self.file.write(self._as_json(row) if self.as_json else _as_csv(row))
             self.count += 1
+
+    def _as_json(self, row: Sequence[float]) -> str:
+        values = (value if math.isfinite(value) else None for value in row)
+        text = json.dumps(dict(zip(self.fields, values, strict=True)))
+        if self.is_live:
+            return ("," if self.count else "\n") + text + "\n"
+        return (",\n" if self.count else "\n") + text
 
     def close(self) -> None:
         """End the table, which may be empty."""
-        self.open()
+        self.write([])
         if self.as_json:
-            self.file.write("\n]\n" if self.count else "]\n")
+            self.file.write("\n]\n" if self.count and not self.is_live else "]\n")
+
+
+def _as_csv(row: Sequence[float]) -> str:
+    return ",".join(str(int(v) if isinstance(v, bool) else v) for v in row) + "\n"
 
 
 def shortest(values: np.ndarray) -> list[float]:

@@ -141,6 +141,7 @@ def test_a_signal_ends_a_live_stream_and_keeps_its_events(files, monkeypatch, nu
     assert found.end[1] == 1500
     assert str(found.start[0]) in so_far[0]
     assert str(found.start[1]) not in so_far[0]
+    assert so_far[0].endswith("\n")
     assert signal.getsignal(number) == before
 
 
@@ -149,7 +150,7 @@ def test_a_live_stream_that_fails_keeps_its_events_or_the_old_table(files, monke
         raise ValueError("the device has gone")
 
     Path("e.json").write_text("old")
-    monkeypatch.setattr(sys, "stdin", Interrupted(b"", fail))
+    monkeypatch.setattr(sys, "stdin", Interrupted(two_events()[:1200], fail))
     assert (run(f"{LIVE} -o e.json"), Path("e.json").read_text()) == (1, "old")
     monkeypatch.setattr(sys, "stdin", Interrupted(two_events(), fail))
     assert (run(f"{LIVE} -o e.json"), len(pd.read_json("e.json"))) == (1, 2)
@@ -170,6 +171,7 @@ def test_a_process_that_waits_on_its_pipe_is_stopped_by_sigterm(files):
         ):
             time.sleep(0.1)
         process.terminate()
+        process.terminate()  # as a wrapper that passes on a group's signal would
         assert process.wait(60) == 0
     assert len(pd.read_csv("e.csv")) == 2
 
