@@ -1,0 +1,1 @@
+"""The tasks of `table.py`, a file for each kind."""
