@@ -24,6 +24,10 @@ class Averaging(NamedTuple):
     dependent: bool
     cfar: bool
 
+    def is_one_snapshot(self) -> bool:
+        """Whether a decision is on a single snapshot, whose level counts."""
+        return not self.cfar and not is_traced(self.n) and self.n == 1
+
     def observations(self, size: int) -> float:
         """About how many independent observations so many snapshots give."""
         return max(size / self.n, _FEWEST_WINDOWS) if self.dependent else size

@@ -24,8 +24,7 @@ from mtjax._clutter.learning import (
     learn_score,
 )
 from mtjax._clutter.noise import NoiseModel
-from mtjax._clutter.power_laws import LEARNED
-from mtjax._clutter.profiles import MOST_KNOTS
+from mtjax._clutter.profiles import EXPONENT, MOST_KNOTS
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.statistic import ClutterTest
 from mtjax._clutter.task import Task
@@ -194,8 +193,8 @@ def _design(
     reached = [] if task.is_brief else _sensitivity(_injector(task, scores, short, cell), like)
     gain_db = float(10 * np.log10(energies(task.spans[cell] @ whitening.matrix.T).sum()))
     is_mean, score = not task.cfar and len(task.spans) == 1, "score learned"
-    if recipe.exponent != LEARNED:
-        score = f"score = ANMF × energy^{recipe.exponent:g}, chosen"
+    if recipe.basis.averaging.is_one_snapshot():
+        score = f"score = ANMF × energy^{EXPONENT:g}, with its power"
     scatter = "a weighted covariance" if noise.reach else "Tyler's robust covariance"
     return Design(
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),

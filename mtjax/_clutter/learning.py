@@ -8,35 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.arrays import abs2, energies
-from mtjax._base.backend import branch, constant, map_over, namespace, select
+from mtjax._base.backend import constant, map_over, namespace
 from mtjax._base.folds import Folds
 from mtjax._base.kernels import median
 from mtjax._base.lazy import special
-from mtjax._base.pytree import is_traced
 from mtjax._base.recordings import excerpt
 from mtjax._base.types import AnyArray
 from mtjax._clutter.averaging import Averaging
 from mtjax._clutter.cells import Observed, WhitenedNoise, whitened_space
 from mtjax._clutter.injection import Injection, gaussian_draws, level_reaching
-from mtjax._clutter.power_laws import (
-    EXPONENTS,
-    LEARNED,
-    MOST_SNAPSHOTS,
-    best_for_injected,
-    best_for_recorded,
-    power_law_gains,
-)
 from mtjax._clutter.profiles import (
     Basis,
     FeatureMoments,
     best_profiles,
     extended_past_the_noise,
     place_knots,
+    power_law,
     standardised,
 )
-from mtjax._clutter.score import ClutterScore, terms
+from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.task import Task
-from mtjax._clutter.tryout import Tryout
 from mtjax._method.laws import inverse_tail
 from mtjax._method.weighted import WeightedSnapshots, relative_weights
 from mtjax._method.whitening import Whitening
@@ -59,7 +50,6 @@ class Recipe(NamedTuple):
         draws: the injected signal's, `(N, q)`.
         prototypes: the cells in which profiles are learned. The others borrow from the nearest.
         snr_db: the signal level to design for, in each of those.
-        exponent: γ, if the score is to be sᵞ·β, or else `LEARNED`.
     """
 
     spans: AnyArray
@@ -68,7 +58,6 @@ class Recipe(NamedTuple):
     prototypes: AnyArray
     snr_db: AnyArray
     mismatch: AnyArray
-    exponent: AnyArray = LEARNED
 
 
 def _degrees(cells: int, averaging: Averaging) -> range:
@@ -154,6 +143,10 @@ def learn_score(
     noise, basis = WhitenedNoise.of(h0.x, whitening, recipe.spans), recipe.basis
     xp, averaging, quiet = namespace(noise), basis.averaging, noise.observed()
     weight = relative_weights(h0.log_weight).astype(quiet.level.dtype)
+    space = whitened_space(whitening, recipe.spans, h0.x.dtype)
+    if averaging.is_one_snapshot():
+        gains = standardised(basis, power_law(basis, noise.null_share), quiet, weight)
+        return ClutterScore(space, noise.null_share, basis.knots, gains)
     observations = averaging.observations(min(len(h.x) for h in (h0, h1) if h))
     copies = int(np.clip(_ENOUGH_ROWS // len(h0.x), 1, 8))
     if h1:
@@ -183,17 +176,12 @@ def learn_score(
         ),
         (moments, noise.null_share[recipe.prototypes]),
     )
-    knots, gains = basis.knots, _blend(profiles, noise.cells, recipe.prototypes)
-    is_learned = recipe.exponent == LEARNED
-    plain = power_law_gains(recipe.exponent, knots, noise.null_share, len(gains))
-    gains = standardised(basis, select(is_learned, gains, plain.astype(gains.dtype)), quiet, weight)
+    gains = standardised(basis, _blend(profiles, noise.cells, recipe.prototypes), quiet, weight)
+    knots = basis.knots
     if not averaging.cfar:
-        flat = xp.concatenate([gains, gains[:, -1:]], 1)
         knots, gains = extended_past_the_noise(
             basis, gains, quiet, weight, noise.null_share, recipe.mismatch
         )
-        gains = select(is_learned, gains, flat)
-    space = whitened_space(whitening, recipe.spans, h0.x.dtype)
     return ClutterScore(space, noise.null_share, knots, gains)
 
 
@@ -207,33 +195,4 @@ def learn(
 ) -> tuple[ClutterScore, Recipe]:
     """The score, and the recipe by which a fold learns one like it."""
     recipe = make_recipe(task, whitening, h0.x, dependent=dependent)
-    score = learn_score(recipe, whitening, h0, h1)
-    if is_traced(task.n) or task.n > MOST_SNAPSHOTS or task.cfar:
-        return score, recipe
-    known, noise = constant(
-        (score, WhitenedNoise.of(excerpt(h0.x, 2 * _ENOUGH_ROWS), whitening, task.spans))
-    )
-    xp, cell, (degrees, count, _) = namespace(noise), recipe.prototypes[0], score.gains.shape
-    knots = known.knots[np.minimum(np.arange(count), count - 2)]  # a power law ends with the noise
-    plain = [
-        power_law_gains(power, knots, known.chance[cell][None], degrees) for power in EXPONENTS[:-1]
-    ]
-    gains = xp.concatenate([*plain, known.gains[..., cell][..., None]], 2)
-    tryout = Tryout.of(task.n, constant(task.alpha) / min(noise.cells.shape[::2]), len(noise.y))
-
-    def each(seen: Observed) -> AnyArray:
-        return terms(seen, known.knots, gains)
-
-    if h1 and len(h1.x) >= task.n:
-        quiet = noise.observed()
-        seen = in_its_cell(noise.observed(constant(whitening(h1.x))), quiet)
-        exponent = best_for_recorded(each, quiet.in_cell(cell), seen, tryout)
-    else:
-        levels = constant((recipe.snr_db[0], task.mismatch))
-        exponent = best_for_injected(
-            each, Injection.into(noise, cell, recipe.draws), tryout, *levels
-        )
-    recipe = recipe._replace(exponent=exponent)
-    return branch(
-        exponent == LEARNED, lambda: score, lambda: learn_score(recipe, whitening, h0, h1)
-    ), recipe
+    return learn_score(recipe, whitening, h0, h1), recipe

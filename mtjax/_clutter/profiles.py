@@ -25,6 +25,8 @@ _ROUGHNESS = 25.0
 _PURE_SHARE, _CLEAR = 0.25, 8.0
 # The share of the levels that lies beyond each outer knot, so that there are rows to learn it from.
 _OUTERMOST = 0.002
+# γ of sᵞ·β, between the ANMF's 0 and the AMF's 1. More finds loud targets, and suffers from spikes.
+EXPONENT = 0.25
 # Their number grows as the cube root of the observations, as a histogram's bins do.
 _FEWEST_KNOTS, MOST_KNOTS = 4, 12
 
@@ -128,6 +130,17 @@ def best_profiles(
     are_the_same = spread(best) < 1e-9
     used = select(are_the_same, anmf, solved / spread(solved)).reshape(-1, count)
     return xp.pad(used, [(basis.degrees[0], 0), (0, 0)])
+
+
+def power_law(basis: Basis, null_share: AnyArray) -> AnyArray:
+    """The profiles of sᵞ·β, `(D, J, K)`, in cells where β has the mean `null_share`, `(K,)`.
+
+    It serves decisions on one snapshot. Their threshold lies in that snapshot's tail, where learned
+    profiles level off, and rank real targets, which are loud and off their vector, at random.
+    """
+    xp, knots = namespace(basis.knots, null_share), basis.knots
+    gain = xp.exp(EXPONENT * (knots - knots[len(knots) // 2]))[:, None] + 0 * null_share[None]
+    return xp.stack([gain * null_share[None], gain, 0 * gain][: basis.degrees.stop])
 
 
 def standardised(basis: Basis, gains: AnyArray, h0: Observed, weight: AnyArray) -> AnyArray:
