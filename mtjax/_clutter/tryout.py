@@ -11,9 +11,10 @@ from mtjax._clutter.injection import Injection
 
 # A threshold needs so many windows above it, and a recording is cut into at least so many.
 _FEWEST_ALARMS, _FEWEST_WINDOWS = 5, 32
-# The weights of a scatter are (1 + s/(reach·p))⁻². Zero stands for Tyler's, 1/s. The last is the
-# sample covariance, but for glitches more than 35 dB up.
-REACHES = np.array([0, 30, 3000], np.float32)
+# The weights of a scatter are (1 + s/(reach·p))⁻². Zero stands for Tyler's, 1/s, which very spiky
+# noise needs. The other is the sample covariance, but for glitches more than 35 dB up, which nulls
+# an interferer that is often silent.
+REACHES = np.array([0, 3000], np.float32)
 # The whitened levels over which power is added up, and the gain for which Tyler's scatter is left.
 _STEP_DB, _LEAST_GAIN_DB = 4, 0.5
 _LEVELS_DB = np.arange(-24, 45, _STEP_DB, dtype=np.float32)

@@ -35,11 +35,6 @@ from mtjax._wideband.statistic import WidebandTest
 _MOST_ROWS, _MOST_TERMS, _PROTOTYPES = 2**16, 2**23, 4
 
 
-# A real source is often louder than the one that is injected, so no level counts for less than this
-# share of the most. That cost nothing on a talker and on infrasound noise.
-_LEAST_GAIN = 0.4
-
-
 class Task(NamedTuple):
     """What a wideband detector is to be learned for. `delays` is `(K, p)`, in samples."""
 
@@ -180,7 +175,7 @@ def learn_test(
     )
     observations, everywhere = basis.averaging.observations(len(quiet.level)), basis.knots < np.inf
     profile = best_profiles(basis, pooled, observations, 1 - noise.null_share.mean(), everywhere)[1]
-    profile = xp.maximum(profile, _LEAST_GAIN * profile.max()).astype(quiet.level.dtype)
+    profile = profile.astype(quiet.level.dtype)
     mean, std = basis.averaging.law(cell_terms(basis, profile, quiet), xp.ones_like(quiet.level))
     numbers = (
         unit,

@@ -156,6 +156,18 @@ def test_an_interferer_that_is_often_silent_is_nulled(rng):
     assert rule(ref.with_source(rng, x, 3)).reject.mean() > 0.9
 
 
+def test_very_spiky_noise_keeps_tylers_scatter(rng):
+    x0 = ref.with_source(rng, ref.student(rng, 1, SIZE, 8), 30, JAMMER)
+    assert "Tyler's" in fit(x0).report.search
+
+
+def test_a_steady_jammer_does_not_hide_the_quiet_snapshots(rule, rng):
+    """Whitening alone leaves it one dimension at the noise's usual level."""
+    x0, fresh = (ref.k_noise(rng, 1, *shape, 8) for shape in ((SIZE,), (TRIALS, N)))
+    unjammed = power(fit(x0), fresh, ref.with_source(rng, fresh, -9))
+    assert power(rule, FRESH, ref.with_source(rng, FRESH, -9)) > unjammed - 0.07
+
+
 def test_a_vector_along_the_offset_is_noted(rng):
     background = 100 + 20 * np.arange(8)
     x0, change = background + rng.normal(size=(SIZE, 8)), 5 * rng.normal(size=8)
