@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.lazy import special
+from mtjax._drift.watch import Drift
 
 _NORMAL, _LEVELS = statistics.NormalDist(), np.array([0.16, 0.5, 0.84])
-# The latest so many windows are judged, each with so many standard errors to spare. Shorter runs
-# are judged more often, and so need more.
-_RUNS, _EVERY = {48: 3.0, 192: 2.0, 768: 1.5}, 24
+# The latest so many windows are judged: a short run is prompt, and a long one sees a small excess.
+_RUNS, _EVERY = (48, 192, 768), 24
+# Standard errors to spare. Fewer would warn sooner, and also of noise that is as it was.
+_ERRORS = 3.0
 # The rate is broken at this many times α. That lies between rates that are sound and five times α.
 _TOO_MANY = 2.5
 # A window so far past the threshold, in standard deviations, is a signal and not part of the bulk.
 _SIGNAL = 1.0
-# The rate is still sound up to this multiple of α.
-_STILL_FINE = 2.0
 
 
 class _Bulk(NamedTuple):
@@ -57,12 +57,12 @@ class StatisticWatch:
     """
 
     def __init__(self, alpha: float) -> None:
-        self.alpha, self.threshold = alpha, -_NORMAL.inv_cdf(alpha)
+        self.threshold = -_NORMAL.inv_cdf(alpha)
         self.limit = -_NORMAL.inv_cdf(min(_TOO_MANY * alpha, 0.9))
         self.starts, self.scores, self.unjudged = np.empty(0, int), np.empty(0), 0
 
-    def feed(self, starts: np.ndarray, pvalues: np.ndarray) -> str | None:
-        """Take the next windows. Gives the warning, if these show the rate to be broken."""
+    def feed(self, starts: np.ndarray, pvalues: np.ndarray) -> Drift | None:
+        """Take the next windows. Gives a drift, if these show the rate to be broken."""
         is_valid = ~np.isnan(pvalues)
         scores = -special.ndtri(np.clip(pvalues[is_valid], 1e-12, 1 - 1e-6))
         self.starts = np.append(self.starts[-max(_RUNS) :], starts[is_valid])
@@ -74,29 +74,23 @@ class StatisticWatch:
         self.unjudged *= not ends
         return next(filter(None, map(self._judge, ends)), None)
 
-    def finish(self) -> str | None:
+    def finish(self) -> Drift | None:
         """The same for the last few windows."""
         return self._judge(len(self.scores)) if self.unjudged else None
 
-    def _judge(self, end: int) -> str | None:
-        for run, errors in _RUNS.items():
-            if end >= run:
-                bulk = _Bulk.of(self.scores[end - run : end], self.threshold)
-                found = bulk.deviate(self.threshold)
-                if found < self.limit and found + errors * bulk.error(found) < self.limit:
-                    return (
-                        f"From about snapshot {self.starts[end - run]:,}, the statistic is so high "
-                        f"that about {_NORMAL.cdf(-found):.0%} of windows alarm, where alpha is "
-                        f"{self.alpha:g}. Either the noise has changed, or a signal never stops: "
-                        "they look the same. If it is noise, set the threshold anew with "
-                        "calibrate(rule, h0=new_noise), or follow it with Rolling."
-                    )
+    def _judge(self, end: int) -> Drift | None:
+        for run in (run for run in _RUNS if run <= end):
+            bulk = _Bulk.of(self.scores[end - run : end], self.threshold)
+            found = bulk.deviate(self.threshold)
+            if found < self.limit and found + _ERRORS * bulk.error(found) < self.limit:
+                return Drift(
+                    start=int(self.starts[end - run]),
+                    db=0.0,
+                    channel=None,
+                    channel_name=None,
+                    alarm_rate=_NORMAL.cdf(-found),
+                    remedy="Either the noise has changed, or a signal never stops: they look the "
+                    "same. If it is noise, set the threshold anew with calibrate(rule, "
+                    "h0=new_noise), or follow it with Rolling.",
+                )
         return None
-
-    def is_fine_since(self, start: int) -> bool:
-        """Whether the windows from this row on show that α still holds."""
-        scores = self.scores[self.starts >= start]
-        if len(scores) < _EVERY // 2:
-            return False
-        rate = _NORMAL.cdf(-_Bulk.of(scores, self.threshold).deviate(self.threshold))
-        return rate < _STILL_FINE * self.alpha

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Inexact, Int
+from jaxtyping import Int
 
 from mtjax._base.converters import clipped_channels
 from mtjax._base.gaps import Gaps, finite_rows
@@ -12,8 +12,9 @@ from mtjax._base.pytree import internal
 from mtjax._drift.summary import NoiseSummary
 
 # Readings are averaged over runs of so many stretches, to catch large and small changes alike.
-_RUNS = np.array([1, 4, 16])
-# A change is so many standard errors, and at least so many dB in the level or a channel's share.
+_RUNS = np.array([1, 4])
+# A change is so many standard errors, at half of which most steady recordings would warn. It is
+# also at least so many dB in the level or a channel's share, which a user would call a change.
 _ERRORS, _LEAST_LEVEL_DB, _LEAST_SHARE_DB = 6.0, 1.8, 3.0
 # Stretches that are awaited after the first sign, to measure the change whole.
 _AWAITED = 3
@@ -33,10 +34,11 @@ class Drift:
 
     Attributes:
         start: about where it begins, in snapshots from 0.
-        db: the change of level.
+        db: the change of level, or 0 if only the statistic shows the drift.
         channel: the one channel that has changed, counted from 0, or None.
         channel_name: its name, if it has one.
         clipped_channels: those that lie at their converter's limit there, if that is the cause.
+        alarm_rate: if only the statistic shows it, about what share of the windows alarm.
         remedy: what to do about it.
     """
 
@@ -45,11 +47,14 @@ class Drift:
     channel: int | None
     channel_name: str | None
     clipped_channels: tuple[int, ...] = ()
+    alarm_rate: float | None = None
     remedy: str = _CALIBRATE
 
     @internal
     def change(self) -> str:
         """What has changed, as a clause."""
+        if self.alarm_rate is not None:
+            return f"the statistic is so high that about {self.alarm_rate:.0%} of windows alarm"
         what, side = "the noise", "above" if self.db > 0 else "below"
         if self.channel is not None:
             name = repr(self.channel_name) if self.channel_name else f"{self.channel} (from 0)"
@@ -127,22 +132,6 @@ class Watch:
         places = np.add.outer(starts, self.summary.step * np.arange(self.summary.rows)).ravel()
         return places[(places >= first) & (places < end)]
 
-    def whole(self, x: Inexact[np.ndarray, "N p"], is_signal: np.ndarray) -> Drift | None:
-        """The first drift in all these snapshots, taken in order."""
-        total = len(x)
-        for first in range(0, total, 64 * self.period):
-            end = min(total, first + 64 * self.period)
-            if drift := self.feed(
-                x[first:end], self.gaps.rows(x, first, end), is_signal[first:end]
-            ):
-                return drift
-        if not self.history and not is_signal.any():
-            raise ValueError(
-                f"Telling a drift takes {self.summary.rows * self.summary.step} snapshots that are "
-                f"in no gap, and x has {total} in all. Pass more."
-            )
-        return self.finish()
-
     def _take(self, picked: np.ndarray, places: np.ndarray) -> Drift | None:
         if self.is_done:
             return None
@@ -182,10 +171,6 @@ class Watch:
 
     def _outside(self, readings: np.ndarray) -> np.ndarray:
         return readings - np.minimum(np.maximum(readings, self.summary.low), self.summary.high)
-
-    def resume(self) -> None:
-        """Look for a drift again, after one that did no harm."""
-        self.is_done, self.first_sign, self.history = False, None, []
 
     def finish(self) -> Drift | None:
         """The drift, if there is one that has not been given yet."""

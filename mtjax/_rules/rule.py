@@ -1,7 +1,6 @@
 """A fitted decision rule."""
 
 import functools
-import math
 from collections.abc import Iterable, Iterator
 from typing import cast
 
@@ -32,7 +31,7 @@ from mtjax._rules.decision import Decision, joined, warn_of_invalid
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.inputs import Expected
 from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
-from mtjax._rules.live.monitor import Monitor, Source, stretches, traced_slide
+from mtjax._rules.live.monitor import Monitor, Source, first_drift, stretches, traced_slide
 from mtjax._rules.report import Report, describe, make_report, tabulate
 from mtjax._statistics.statistic import Test
 
@@ -171,24 +170,14 @@ class Rule(Pytree):
         return found + merger.finish()
 
     def drift(self, x: TrialsLike) -> Drift | None:
-        """How the noise in a recording or a batch, `(..., p)`, differs from training, if it does.
+        """What `slide` would warn of on a recording or a batch, `(..., p)`, or None.
+
+        That is a change of the noise, or a statistic that is too high for α.
 
         Raises:
             ValueError: if x is too short to tell, or the rule has no summary of its training data.
         """
-        x = np.asarray(self.expected().snapshots(x))
-        watch = self.watch(math.prod(x.shape[:-1]))
-        if watch is None:
-            raise ValueError(
-                "This rule has no summary of its noise: it comes from a version 1 file, a "
-                "simulation, or fewer than 256 snapshots. Fit it anew on a recording."
-            )
-        x = x.reshape(-1, self.channels)
-        is_signal = np.zeros(len(x) if self.test.has_broad_signals() else 0, bool)
-        if count := len(is_signal) // self.n:
-            alarms = stream(_decide, self, x[: count * self.n].reshape(count, self.n, -1)).reject
-            is_signal[: count * self.n] = np.repeat(alarms, self.n)
-        return watch.whole(x, is_signal)
+        return first_drift(self, x)
 
     @internal
     def watch(self, total: int | None) -> Watch | None:

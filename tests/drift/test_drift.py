@@ -1,4 +1,5 @@
 import functools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +39,9 @@ def test_it_is_quiet_on_the_same_noise_and_on_a_signal(rng, name):
     rule, x = fitted(name), noise(rng, 200_000)
     assert [rule.drift(part) for part in np.split(x, 10)] == [None] * 10
     for snr_db in (-3, 10, 40):
-        assert rule.drift(ref.with_source(rng, x[:20_000], snr_db)) is None
+        found = rule.drift(ref.with_source(rng, x[:20_000], snr_db))
+        assert found is None or (found.alarm_rate > 0.05 and "never stops" in str(found))
+        assert rule.drift(ref.with_source(rng, x[:1500], snr_db)) is None  # under 48 windows
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -66,14 +69,42 @@ def test_slide_and_stream_warn_once(rng):
         assert len(caught) == 1
 
 
+def said_by_slide(rule, x):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        rule.slide(x)
+    return [str(w.message) for w in caught if w.category is mt.DriftWarning]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_drift_says_what_slide_says(rng, name):
+    rule, x = fitted(name), noise(rng, 20_000)
+    cases = [changed(x, gain) for gain in (1, 0.7, 1.1, 1.4, 10, ONE_SENSOR)]
+    cases += [x + 3 * A, ref.with_source(rng, x, -6), 10 * x[:1600]]
+    found = [rule.drift(case) for case in cases]
+    assert [[str(own)] * bool(own) for own in found] == [said_by_slide(rule, c) for c in cases]
+    assert 0 < found.count(None) < len(cases) - 1
+
+
+@pytest.mark.slow
+def test_a_bearing_at_another_load_is_a_drift(measured):
+    data = np.load(measured / "classes/cwru.npz")
+    rule = mt.fit(
+        data["train0"], data["train1"], mt.NeymanPearson(0.05), n=64, model=mt.Discriminant()
+    )
+    later = data["test0"]
+    assert rule(later.reshape(-1, 64, 3)).reject.mean() > 0.25
+    assert [str(rule.drift(later))] == said_by_slide(rule, list(later))
+
+
 def test_what_cannot_be_checked_is_refused(rng):
     with pytest.raises(ValueError, match="Pass more"):
         fitted("Detection").drift(noise(rng, 32))
     old = mt.load(Path(__file__).parents[1] / "io/rules/version1/gaussian_auto.npz")
     with pytest.warns(mt.DriftWarning, match="the statistic is so high"):
         assert old.slide(3 * noise(rng, 1000)).valid.shape == (1000 // old.n,)
+    assert old.drift(3 * noise(rng, 1000)).alarm_rate > 0.5
     with pytest.raises(ValueError, match="version 1"):
-        old.drift(noise(rng, 1000))
+        old.drift(ref.contaminated(rng, 40 * old.n, 8))
 
 
 def test_it_is_quiet_on_held_out_clutter(measured):
@@ -87,7 +118,7 @@ def test_it_is_quiet_on_held_out_clutter(measured):
 def test_an_offset_along_the_steering_vector_is_told_by_the_statistic(rng):
     rule, x = fitted("Detection"), noise(rng, 20_000)
     x[10_000:] += 3 * A
-    assert rule.drift(x) is None
+    assert rule.drift(x).alarm_rate > 2.5 * 0.02
     for run in (rule.slide, lambda x: list(rule.stream(np.split(x, 160), hop=8))):
         with pytest.warns(mt.DriftWarning, match=r"never stops.*calibrate\(rule, h0=") as caught:
             run(x)

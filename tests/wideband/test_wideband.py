@@ -92,7 +92,8 @@ def test_a_source_is_an_event_at_its_bearing_and_no_change_of_the_noise(rng, snr
         event = max(scan().events(x, sample_rate=100), key=lambda event: event.end - event.start)
     assert event.start <= 0.2 * N < 1.2 * N <= event.end
     assert abs(event.coordinate - BEARINGS[cell]) <= 6
-    assert scan().drift(x) is None
+    assert scan().drift(x).alarm_rate > 0.5
+    assert scan().drift(x[: 40 * N]) is None
     named = scan().scan(x[20 * N : 120 * N].reshape(-1, N, 4)).argmax(1)
     assert np.median(named) == cell
 

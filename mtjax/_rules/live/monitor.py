@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, cast
 
@@ -24,7 +25,7 @@ from mtjax._base.joins import Joins
 from mtjax._base.running.in_place import release_pages
 from mtjax._base.running.progress import progress
 from mtjax._base.running.settings import with_own_settings
-from mtjax._base.types import PerCell, RecordingLike, Trial, Trials
+from mtjax._base.types import PerCell, RecordingLike, Trial, Trials, TrialsLike
 from mtjax._base.warn import collected_warnings, warn
 from mtjax._base.windows import Windows
 from mtjax._drift.statistic_watch import StatisticWatch
@@ -41,9 +42,6 @@ Source = RecordingLike | Iterable[RecordingLike]
 _REORDERED_ROWS = 2**16
 # Above this α, several times the rate is hardly possible.
 _LARGEST_ALPHA = 0.2
-# A change within these dB is told only if it breaks α. One of a single channel is held to the
-# second.
-_SLIGHT_DB = (-20.0, 9.0)
 
 
 def _is_filled(part: Any) -> bool:
@@ -95,6 +93,7 @@ class Monitor:
         self.rates = StatisticWatch(alpha) if alpha <= _LARGEST_ALPHA else None
         self.facts: object = None  # the names and the sample rate of the last block
         self.finder = GapFinder(rule.gaps(), rule.n)
+        self.drift: Drift | None = None
 
     def push(self, given: RecordingLike) -> Iterator[Stretch]:
         """The windows that end in this block."""
@@ -120,12 +119,12 @@ class Monitor:
             stretch = without_windows(stretch, self.breaks.are_crossed(stretch.starts, self.rule.n))
             self.last = stretch = self.finder.without_gaps(stretch)
             apart = slice(-(stretch.starts[0] // self.hop) % self.stride, None, self.stride)
-            text = (
+            of_statistic = (
                 self.rates.feed(stretch.starts[apart], np.asarray(stretch.decision.pvalue)[apart])
                 if self.rates
                 else None
             )
-            self._tell(self._drift_in(block[first:end], origin + first, is_in_gap), text)
+            self._tell(self._drift_in(block[first:end], origin + first, is_in_gap), of_statistic)
             release_pages(block)
             yield stretch
         is_in_gap = self.finder.rows(block, watched, len(block), origin)
@@ -151,16 +150,13 @@ class Monitor:
             is_signal = np.searchsorted(alarms, rows + n) > np.searchsorted(alarms, rows - 2 * n)
         return self.watch.feed(x, is_in_gap, is_signal) if self.watch else None
 
-    def _tell(self, drift: Drift | None, of_statistic: str | None) -> None:
-        """Warn of the first of these that matters, and then of nothing more."""
-        if drift and self.watch and self.rates and not drift.clipped_channels:
-            size = drift.db if drift.channel is None else abs(drift.db)
-            if _SLIGHT_DB[0] < size < _SLIGHT_DB[1] and self.rates.is_fine_since(drift.start):
-                drift = None
-                self.watch.resume()
-        if text := str(drift or of_statistic or ""):
-            self.watch = self.rates = None
-            warn(text, DriftWarning)
+    def _tell(self, of_noise: Drift | None, of_statistic: Drift | None) -> None:
+        """Warn of the first drift, and then of nothing more. One of the noise says more."""
+        if of_statistic and not of_noise and self.watch:
+            of_noise = self.watch.finish()
+        if drift := of_noise or of_statistic:
+            self.drift, self.watch, self.rates = drift, None, None
+            warn(str(drift), DriftWarning)
 
     def nothing(self) -> Stretch:
         """A stretch of no windows."""
@@ -206,6 +202,33 @@ def stretches(
             f"The recording has {monitor.position} snapshots, fewer than one window of {rule.n}. "
             "Record more, or fit for a smaller n."
         )
+
+
+def first_drift(rule: "Rule", x: TrialsLike) -> Drift | None:
+    """What `slide` would warn of on a recording, or on the trials of a batch."""
+    checked = rule.expected().snapshots(x)
+    size, length = math.prod(checked.shape[:-1]), checked.shape[-2]
+    rows = np.asarray(checked).reshape(size, rule.channels)
+    joins = [*range(length, size, length)][::-1] if length > rule.n and length % rule.n else []
+    monitor, has_signal = Monitor(rule, None, size, Breaks(breaks_of(x))), False
+    with collected_warnings():
+        for stretch in _up_to_joins(monitor, rows, joins):
+            has_signal |= rule.test.has_broad_signals() and bool(stretch.decision.reject.any())
+            if monitor.drift:
+                break
+        monitor.finish()
+    if not monitor.drift and not monitor.watch:
+        raise ValueError(
+            "This rule has no summary of its noise: it comes from a version 1 file, a "
+            "simulation, or fewer than 256 snapshots. Fit it anew on a recording."
+        )
+    if monitor.watch and not monitor.watch.history and not has_signal:
+        summary = monitor.watch.summary
+        raise ValueError(
+            f"Telling a drift takes {summary.rows * summary.step} snapshots that are in no gap, "
+            f"and x has {size} in all. Pass more."
+        )
+    return monitor.drift
 
 
 def traced_slide(rule: "Rule", x: Trial, hop: int | None) -> Decision:
