@@ -1,7 +1,4 @@
-"""Adam on a logistic loss over windows, for as long as later windows gain by it.
-
-The constants were tuned on simulated classes, IPIX run 30 and the EEG eye-state recording.
-"""
+"""Adam on a logistic loss over windows, for as long as later windows gain by it."""
 
 import functools
 from collections.abc import Sequence
@@ -22,7 +19,7 @@ from mtjax._base.types import AnyArray, Params
 from mtjax._base.windows import Windows
 from mtjax._discriminant.student_fit import Expectation, Weighted
 from mtjax._discriminant.timeline import FOLDS, HeldOutRows, Timeline
-from mtjax._discriminant.validation import LEAST_GAIN, Validation, auc, weighted_means
+from mtjax._discriminant.validation import Validation, deflection, weighted_means
 from mtjax._method.student_score import StudentScore
 
 _STEPS_A_ROUND, _ROUNDS = 5, 12
@@ -127,7 +124,7 @@ class Steps(NamedTuple):
     Attributes:
         score: the final score.
         by_fold: the parameters that each fold's run had reached after as many steps, stacked.
-        path: one less the AUC of later windows, after each round.
+        path: minus the deflection of later windows, after each round.
         number: the steps that were taken.
     """
 
@@ -164,14 +161,11 @@ def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> 
 
     def judged(quarter: AnyArray) -> AnyArray:
         values = run(FOLDS.number + quarter, quarter)[1]
-        return map_over(auc, [values[k][:, take(later[k].windows, quarter)] for k in (0, 1)])
+        return map_over(deflection, [values[k][:, take(later[k].windows, quarter)] for k in (0, 1)])
 
-    aucs = map_over(judged, np.arange(len(_LATER)))
-    gains = aucs - aucs[:, :1]
-    # The t fits are efficient for independent snapshots, so there a gain near chance is noise.
-    is_real = validation.dependent | validation.beats_chance(aucs.mean(0))
-    lasts = (gains.min(0) > LEAST_GAIN) & is_real
-    best = (gains.mean(0) * lasts).argmax()
+    found = map_over(judged, np.arange(len(_LATER)))
+    lasts = (found >= found[:, :1]).all(0)
+    best = validation.best_or_first(namespace(found).where(lasts, found.mean(0), -np.inf))
 
     def stepped() -> tuple[Params, Params]:
         by_fold = map_over(lambda fold: take(run(fold)[0], best), np.arange(FOLDS.number))
@@ -180,4 +174,4 @@ def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> 
         return take(run(len(used[0]) - 1)[0], best), by_fold
 
     final, by_fold = branch(best > 0, stepped, lambda: (start.params, no_steps(start).by_fold))
-    return Steps(start.with_params(final), by_fold, 1 - aucs.mean(0), best * _STEPS_A_ROUND)
+    return Steps(start.with_params(final), by_fold, -found.mean(0), best * _STEPS_A_ROUND)

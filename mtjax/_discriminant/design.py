@@ -6,23 +6,21 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.backend import branch, fetch, take
-from mtjax._base.pytree import as_tree, is_traced
-from mtjax._base.recordings import channel_scales, column_medians, thin
+from mtjax._base.backend import fetch, map_over, namespace, select, take
+from mtjax._base.pytree import as_tree
+from mtjax._base.recordings import channel_scales, column_medians, quantile_where, thin
 from mtjax._base.running.padding import padded, padded_length
 from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Index
-from mtjax._base.windows import Windows
 from mtjax._calibration.dependence import IN_ORDER, serial_dependence
 from mtjax._calibration.held_out import HeldOut
 from mtjax._discriminant.adam import no_steps, take_steps
 from mtjax._discriminant.lagged import LaggedTest
 from mtjax._discriminant.lags import are_epochs, choose_lags, spectra_differ
 from mtjax._discriminant.stacks import Stacks, past_of
-from mtjax._discriminant.start import choose_pooling, choose_width, width_ladder
 from mtjax._discriminant.student_fit import Weighted
 from mtjax._discriminant.timeline import BLOCKS, FOLDS
-from mtjax._discriminant.validation import Validation, windows_for
+from mtjax._discriminant.validation import Validation, pooled
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs
@@ -42,6 +40,8 @@ from mtjax._statistics.statistic import MTTest
 _MOST_ROWS = 2**16
 # The folds' scores differ by their Adam runs too, so aligning them takes more rows than usual.
 _ANCHORS = 4096
+# A width over the root of the median distance. Less wastes Gaussian data, and more lets spikes in.
+_MODERATE = 3.0
 
 
 @quick_jit
@@ -56,25 +56,36 @@ def _is_dependent(x: AnyArray, n: int) -> AnyArray:
     return serial_dependence([sizes, *thin(x.real.T, 4)], n).found
 
 
-def _distances(u: HasWidth, recordings: Sequence[AnyArray]) -> list[AnyArray]:
-    found = [at_each_row("The distance", as_tree(u.distance), x) for x in recordings]
-    range_of_distances(found)  # refuses data without any noise
-    return [thin(part, _MOST_ROWS) for part in found]
+def _widths(u: HasWidth, recordings: Sequence[AnyArray]) -> AnyArray:
+    """A moderate width, and one that leaves both classes their own tails, `(2,)`.
+
+    The first suits outliers that both classes have. The second is for a class that its outliers
+    mark. Either shuts out what lies far beyond.
+    """
+    distances = [at_each_row("The distance", as_tree(u.distance), x) for x in recordings]
+    range_of_distances(distances)  # refuses data without any noise
+    xp, distances = namespace(distances), [thin(d, _MOST_ROWS) for d in distances]
+    middle, high = (
+        xp.stack([quantile_where(d, d > 0, level, empty=1) for d in distances])
+        for level in (0.5, 0.85)
+    )
+    usual, tails = middle.max(), (high * xp.clip(high / middle, 2, 10) ** 2).max()
+    return xp.sqrt(xp.stack([_MODERATE**2 * usual, xp.minimum(3 * tails, 1e8 * usual)]))
 
 
 def _log_weights(u: MTFunction, samples: Samples) -> list[AnyArray]:
     return [sample.unpadded(_log_weight(u, sample)) for sample in samples]
 
 
-def best_lags(problem: TuningProblem, u: MTFunction) -> int:
-    """What `lags="auto"` stands for, on known values."""
+def best_lags(problem: TuningProblem, u: MTFunction) -> tuple[int, float]:
+    """`choose_lags` for these recordings, or one lag if their samples are white."""
     samples, n = problem.samples, problem.n
     recordings, joins = [s.unpadded(s.x) for s in samples], [s.joins() for s in samples]
     is_dependent = any(_is_dependent(x, n) for x in recordings)
     if not (is_dependent or are_epochs(joins, n) or spectra_differ(recordings, joins)):
-        return 1
+        return 1, 0.0
     if has_width(u):
-        u = with_width(u, width_ladder(_distances(u, recordings))[0][0])
+        u = with_width(u, _widths(u, recordings)[1])
     return choose_lags(recordings, _log_weights(u, samples), joins, n)
 
 
@@ -121,57 +132,51 @@ def tune_discriminant(
     recordings, past = [s.unpadded(s.x) for s in samples], past_of(lags, problem.n, channels)
     stacks = [Stacks.of(sample.joins(), lags, problem.n, channels) for sample in samples]
     used, timelines = zip(*(own.excerpt(max(_MOST_ROWS, 64 * n)) for own in stacks), strict=True)
-    dependent = lags > 1 or _is_dependent(recordings[0], n) | _is_dependent(recordings[1], n)
+    validation = Validation.of(n, timelines, past)
 
     def weighted(u: MTFunction) -> list[Weighted]:
         return list(map(Stacks.weighted, used, recordings, _log_weights(u, samples)))
 
-    def with_best_width(validation: Validation) -> Start:
-        if not has_width(u := start.u) or isinstance(search, LineSearch):
-            return start
-        distances = _distances(u, recordings)
-        width = choose_width(lambda w: weighted(with_width(u, w)), distances, n, validation)
-        return Start(with_width(u, width), is_given=False, has_best_width=True)
+    def deflection_at(width: AnyArray) -> AnyArray:
+        return validation.best_pooling(weighted(with_width(start.u, width)), may_pool=False)[2]
 
-    def tune(windows: Windows) -> Tuning:
-        validation = Validation(windows, dependent, timelines, past)
-        chosen = with_best_width(validation)
-        is_done = search is None and parameter_count(chosen.u) == chosen.has_best_width
-        found = None if is_done else run_search(problem, chosen, search, key)
-        u = found.u if found else chosen.u
-        last, pooling = choose_pooling(weighted(u), validation)
-        steps = (
-            take_steps(last, pooling, validation)
-            if adam
-            else no_steps(last.maximised(pooling).score(past))
+    if has_width(start.u) and not isinstance(search, LineSearch):
+        widths = _widths(start.u, recordings)
+        moderate, wide = map_over(deflection_at, widths)
+        # The outliers that the wide one lets in may be too rare to show what they cost.
+        width = select(wide > moderate + validation.error(), widths[1], widths[0])
+        start = Start(with_width(start.u, width[...]), is_given=False, has_best_width=True)
+    is_done = search is None and parameter_count(start.u) == start.has_best_width
+    found = None if is_done else run_search(problem, start, search, key)
+    u = found.u if found else start.u
+    fit, pooling, _ = validation.best_pooling(classes := weighted(u))
+    last = pooled(fit, classes, pooling)
+    steps = (
+        take_steps(last, pooling, validation)
+        if adam
+        else no_steps(last.maximised(pooling).score(past))
+    )
+    test = MTTest(u, steps.score) if lags == 1 else LaggedTest(u, steps.score, lags)
+
+    def learn(block: Index) -> Score:
+        # Each block is a fold of its own for the t fits, and in one of four for Adam.
+        kept = [
+            own.apart_from(line.block == block) for own, line in zip(used, timelines, strict=True)
+        ]
+        fit = last.maximised(pooling, kept)
+        return fit.score(past).with_params(take(steps.by_fold, block % FOLDS.number))
+
+    def design() -> Design:
+        text = "Student t fits to both classes"
+        if adam and steps.number:
+            text += f", then {steps.number} steps of Adam, as many as helped on later data"
+        elif adam:
+            text += "; steps of Adam did not help on later data, so none were taken"
+        summary = found.summary() if found else SearchSummary("")
+        text = f"{summary.description}; then {text}" if found else text
+        return Design(
+            _held_out(test, learn, problem, stacks, found.unseen if found else None),
+            SearchSummary(text, steps.path.tolist(), None, summary.converged),
         )
-        test = MTTest(u, steps.score) if lags == 1 else LaggedTest(u, steps.score, lags)
 
-        def learn(block: Index) -> Score:
-            # Each block is a fold of its own for the t fits, and in one of four for Adam.
-            kept = [
-                own.apart_from(line.block == block)
-                for own, line in zip(used, timelines, strict=True)
-            ]
-            fit = last.maximised(pooling, kept)
-            return fit.score(past).with_params(take(steps.by_fold, block % FOLDS.number))
-
-        def design() -> Design:
-            text = "Student t fits to both classes"
-            if adam and steps.number:
-                text += f", then {steps.number} steps of Adam, as many as helped on later data"
-            elif adam:
-                text += "; steps of Adam did not help on later data, so none were taken"
-            summary = found.summary() if found else SearchSummary("")
-            text = f"{summary.description}; then {text}" if found else text
-            return Design(
-                _held_out(test, learn, problem, stacks, found.unseen if found else None),
-                SearchSummary(text, steps.path.tolist(), None, summary.converged),
-            )
-
-        return Tuning(test, steps.path, design)
-
-    long, short = (windows_for(n, timelines, dependent=case) for case in (True, False))
-    if long == short or not is_traced(dependent):
-        return tune(long if long == short or dependent else short)
-    return Tuning(*branch(dependent, lambda: tune(long)[:2], lambda: tune(short)[:2]))
+    return Tuning(test, steps.path, design)

@@ -10,10 +10,8 @@ from mtjax._base.joins import Joins
 from mtjax._base.recordings import thin
 from mtjax._base.types import HostRecording
 from mtjax._discriminant.stacks import Stacks, past_of
-from mtjax._discriminant.start import pooling_aucs
-from mtjax._discriminant.student_fit import fit_students
 from mtjax._discriminant.timeline import FOLDS
-from mtjax._discriminant.validation import Validation, windows_for
+from mtjax._discriminant.validation import Validation
 
 # The gain is not monotonic in the lags, so all of a ladder is tried. Its end, the longest stack and
 # the rows are budgets of time.
@@ -61,9 +59,9 @@ def choose_lags(
     log_weights: Sequence[np.ndarray],
     joins: Sequence[Joins],
     n: int,
-) -> int:
-    """The lags under which plain t fits best part the windows of a quarter of the time that they
-    have not seen, if that is clearly better than without lags."""
+) -> tuple[int, float]:
+    """The lags under which plain t fits have the most held-out deflection, and how much more
+    than with one."""
     channels, size = recordings[0].shape[1], min(own.size for own in joins)
     longest = min(_LONGEST_STACK, size // _ROWS_A_DIMENSION) // channels
     ladder = [1, *(lags for lags in _LADDER if lags <= min(longest, n // 2))]
@@ -75,9 +73,8 @@ def choose_lags(
             strict=True,
         )
         classes = list(map(Stacks.weighted, stacks, recordings, log_weights))
-        windows = windows_for(n - lags + 1, timelines, dependent=True)
-        past = past_of(lags, n, channels)
-        validations.append(Validation(windows, False, timelines, past, by_quarters=True))
-        aucs = pooling_aucs(fit_students(classes), classes, validations[-1], is_brief=lags < n)
-        found.append(aucs[aucs.mean(1).argmax()])
-    return ladder[validations[0].clearly_best(np.array(found), 0)]
+        validations.append(Validation.of(n - lags + 1, timelines, past_of(lags, n, channels)))
+        # An epoch is one long snapshot, of which there are few. Other stacks are plentiful.
+        found.append(validations[-1].best_pooling(classes, may_pool=lags == n)[2])
+    best = validations[0].best_or_first(np.array(found))
+    return ladder[best], float(found[best] - found[0]) if best else 0.0

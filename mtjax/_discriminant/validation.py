@@ -1,34 +1,20 @@
-"""Choosing between scores by how well they part held-out windows.
-
-The constants were tuned on simulated classes, IPIX run 30 and the EEG eye-state recording.
-"""
+"""Judging a score by how well it parts held-out windows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mtjax._base.backend import namespace
+from mtjax._base.backend import iterate, map_over, namespace, take
 from mtjax._base.types import AnyArray
 from mtjax._base.windows import Windows
-from mtjax._discriminant.timeline import FOLDS, Timeline
-from mtjax._method.ranks import placements
+from mtjax._discriminant.student_fit import Expectation, StudentFit, Weighted, fit_students
+from mtjax._discriminant.timeline import FOLDS, HeldOutRows, Timeline
 from mtjax._search.guarded_loss import EVIDENCE
 
-# Independent snapshots rank scores alike at any length, and short windows are more.
-_INDEPENDENT_LENGTH = 32
-# To be chosen over the default takes this much AUC, beyond so many standard errors of the gain.
-# Dependent folds err alike, which hides some of that error.
-LEAST_GAIN, _ERRORS, _DEPENDENT_ERRORS = 0.002, 1.5, 3.0
-
-
-def windows_for(n: int, timelines: Sequence[Timeline], *, dependent: bool) -> Windows:
-    """Windows as long as a decision, if each block holds four of them and a typical trial one."""
-    rows = n if dependent else min(n, _INDEPENDENT_LENGTH)
-    for block, runs in timelines:
-        # Windows start a quarter of their length apart, so a trial needs that much room to spare.
-        rows = min(rows, len(block) // (4 * FOLDS.blocks), 4 * runs.typical_length // 5)
-    return Windows.by_quarters(rows)
+# The share by which each class's scatter may move to the shape that both share. Near 1 the score is
+# nearly linear, which few rows can afford.
+_POOLINGS = np.array([0.0, 0.7, 0.97], np.float32)
 
 
 def weighted_means(windows: Windows, weight: AnyArray, scores: AnyArray) -> AnyArray:
@@ -37,44 +23,76 @@ def weighted_means(windows: Windows, weight: AnyArray, scores: AnyArray) -> AnyA
     return windows.means(terms) / (windows.means(weight) + 1e-18)
 
 
-def auc(statistics: Sequence[AnyArray]) -> AnyArray:
-    """The area under the ROC curve of both classes' windows, or zero if any is not finite."""
+def deflection(statistics: Sequence[AnyArray]) -> AnyArray:
+    """(mean₁ − mean₀) over the pooled deviation, of both classes' windows, or −∞ if not finite.
+
+    Unlike the AUC, it still ranks scores that all part the training data perfectly.
+    """
     xp, (t0, t1) = namespace(statistics), statistics
-    is_finite = xp.isfinite(t0).all() & xp.isfinite(t1).all()
-    return xp.where(is_finite, placements(t0, t1).mean(), 0).astype(np.float32)
+    found = (t1.mean() - t0.mean()) / xp.sqrt((t0.var() + t1.var()) / 2 + 1e-30)
+    return xp.where(xp.isfinite(found), found, -np.inf).astype(np.float32)
 
 
 class Validation(NamedTuple):
-    """How candidates are judged.
+    """How candidates are judged: on these windows of each quarter of the time.
 
     Attributes:
-        dependent: whether snapshots depend on each other in time.
         timelines: both classes'.
         past: the coordinates of a snapshot that its score takes as given.
-        by_quarters: whether a fold is a quarter of the time, and not spread over all of it.
     """
 
     windows: Windows
-    dependent: AnyArray
     timelines: Sequence[Timeline]
     past: int
-    by_quarters: bool = False
 
-    def folds(self) -> list[np.ndarray]:
-        """Each row's fold, in both classes."""
-        return [own.quarter if self.by_quarters else own.fold for own in self.timelines]
+    @classmethod
+    def of(cls, n: int, timelines: Sequence[Timeline], past: int) -> "Validation":
+        """On windows as long as a decision, if a block holds four and a typical trial one."""
+        for block, runs in timelines:
+            # Windows start a quarter of their length apart, so a trial needs that much to spare.
+            n = min(n, len(block) // (4 * FOLDS.blocks), 4 * runs.typical_length // 5)
+        return cls(Windows.by_quarters(n), timelines, past)
 
-    def clearly_best(self, aucs: AnyArray, default: AnyArray) -> AnyArray:
-        """Of choices with these AUCs in each fold, `(K, folds)`, the best that clearly beats both
-        the default and chance, or else the default."""
-        xp, gains = namespace(aucs), aucs - aucs[default][None]
-        errors = xp.where(self.dependent, _DEPENDENT_ERRORS, _ERRORS) / FOLDS.number**0.5
-        is_clear = gains.mean(1) - errors * gains.std(1, ddof=1) > LEAST_GAIN
-        is_clear &= self.beats_chance(aucs.mean(1))
-        return xp.where(is_clear.any(), (gains.mean(1) * is_clear).argmax(), default)
+    def held_out_deflection(self, last: Expectation, pooling: AnyArray) -> AnyArray:
+        """The mean over the quarters, each under the t fits that leave it out."""
+        quarters, numbers = [own.quarter for own in self.timelines], np.arange(4)
+        tables = [
+            own.held_out([own.quarter == k for k in numbers], self.windows)
+            for own in self.timelines
+        ]
 
-    def beats_chance(self, aucs: AnyArray) -> AnyArray:
-        """Whether each of these AUCs is clearly above one half."""
-        # Mann and Whitney's standard error, for the windows that do not overlap.
-        error = (sum(self.windows.rows / len(own.block) for own in self.timelines) / 12) ** 0.5
-        return aucs > 0.5 + EVIDENCE * error
+        def of_quarter(item: tuple[AnyArray, list[HeldOutRows]]) -> AnyArray:
+            fit = last.maximised(pooling, [quarter != item[0] for quarter in quarters])
+            statistics = []
+            for data, (rows, whole) in zip(last.classes, item[1], strict=True):
+                scores = fit.log_ratios(data.x[rows], self.past)
+                statistics.append(weighted_means(self.windows, data.weight[rows], scores)[whole])
+            return deflection(statistics)
+
+        return map_over(of_quarter, (numbers, tables)).mean()
+
+    def best_pooling(
+        self, classes: Sequence[Weighted], *, may_pool: bool = True
+    ) -> tuple[StudentFit, AnyArray, AnyArray]:
+        """The t fits, the pooling under which they have most deflection, and that deflection."""
+        fit, poolings = fit_students(classes), _POOLINGS[: None if may_pool else 1]
+        last = Expectation.of(fit, classes, tune_dof=False)
+        found = map_over(lambda pooling: self.held_out_deflection(last, pooling), poolings)
+        return fit, take(poolings, found.argmax()), found.max()
+
+    def error(self) -> float:
+        """The standard error of a deflection, from the windows that do not overlap."""
+        return sum(self.windows.rows / len(own.block) for own in self.timelines) ** 0.5
+
+    def best_or_first(self, deflections: AnyArray) -> AnyArray:
+        """The index of the largest, or 0 if chance could have given it."""
+        return deflections.argmax() * (deflections.max() > EVIDENCE * self.error())
+
+
+def pooled(fit: StudentFit, classes: Sequence[Weighted], pooling: AnyArray) -> Expectation:
+    """EM under this pooling, one half-step from its end."""
+
+    def step(fit: StudentFit) -> tuple[StudentFit, AnyArray]:
+        return Expectation.of(fit, classes, tune_dof=False).maximised(pooling), np.False_
+
+    return Expectation.of(iterate(step, fit, 2), classes, tune_dof=False)

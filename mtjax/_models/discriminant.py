@@ -39,9 +39,9 @@ class Discriminant(Model):
     """Nothing is known, and the classes are heavy-tailed: the score is tuned as well as u.
 
     The score starts as the log ratio of two t densities, and Adam moves their centres, scatters
-    and tails to part whole windows. It does so only as far as helps on later data. Held-out blocks
-    choose how much the classes share their scatter, and the width of u, which bounds any one
-    snapshot's influence.
+    and tails to part whole windows. It does so only as far as helps on later data. Held-out
+    quarters choose how much the classes share their scatter, and the width of u, which bounds any
+    one snapshot's influence.
 
     Every `family` goes through these steps. Its parameters other than the width are tuned by the
     `search` first, for the t densities.
@@ -50,7 +50,7 @@ class Discriminant(Model):
         lags: how many consecutive samples make one snapshot, so that classes which differ in their
             spectrum or waveform can be told apart. The rule still takes raw windows, `(..., n, p)`.
             With `lags=n` a window is one snapshot, which suits evoked responses. "auto" chooses on
-            held-out data, and takes 1 unless lags clearly help.
+            held-out data, and takes 1 for white noise.
         adam: with False, the t densities stay as they were fitted. They may hold up better when
             conditions change more than they did in training.
 
@@ -141,12 +141,13 @@ class Discriminant(Model):
         tune = functools.partial(
             tune_discriminant, problem, start, request.search, request.key, adam=self.adam
         )
-        lags = best_lags(problem, start.u) if is_auto else lags
-        found = tune(lags=lags)
-        if is_auto and lags > 1 and self.adam:
-            # The lags were chosen for plain t fits, and Adam may gain as much without them.
-            return min(tune(lags=1), found, key=lambda tuning: tuning.path.min())
-        return found
+        lags, gain = best_lags(problem, start.u) if is_auto else (lags, 0.0)
+        if gain and self.adam:
+            # The lags were chosen for plain t fits, and Adam may gain more without them.
+            without = tune(lags=1)
+            if without.path[0] - without.path.min() > gain:
+                return without
+        return tune(lags=lags)
 
     def warnings(self, request: FitRequest) -> list[str]:
         if self.lags == "auto" or not request.n + 1 < 2 * self.lags < 2 * request.n:

@@ -109,6 +109,23 @@ def test_auto_takes_no_lags_where_they_do_not_help(rng):
             assert fit(x0, x1, "auto").threshold == plain.threshold
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("gain", [1, 1.2])
+def test_epochs_of_white_noise_get_no_lags(rng, gain):
+    for x0, x1 in rng.normal(size=(8, 2, 200, N, 1)):
+        found = mt.tune(mt.Gaussian, x0, gain * x1, GOAL, n=N, model=mt.Discriminant(lags="auto"))
+        assert not hasattr(found.test, "lags")
+
+
+@pytest.mark.slow
+def test_lags_are_taken_where_one_already_parts_the_classes(rng):
+    """Their levels differ too in training, and later they do not."""
+    x0, x1 = (gain * series(rng, pole, SIZE, 1) for gain, pole in ((1, 0.9), (3, -0.9)))
+    found = fit(x0, x1, "auto")
+    assert found.test.lags > 1
+    assert auc(found.test, [series(rng, pole, 500, N, 1) for pole in (0.9, -0.9)]) > 0.99
+
+
 def test_the_report_suggests_lags():
     assert 'lags="auto"' in fit(*X, 1).report.notes[0]
     assert not rule().report.notes
