@@ -164,8 +164,9 @@ def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> 
         return map_over(deflection, [values[k][:, take(later[k].windows, quarter)] for k in (0, 1)])
 
     found = map_over(judged, np.arange(len(_LATER)))
-    lasts = (found >= found[:, :1]).all(0)
-    best = validation.best_or_first(namespace(found).where(lasts, found.mean(0), -np.inf))
+    gains = found - found[:, :1]
+    # A slight gain is not worth it: the steps also make the statistic follow any drift.
+    best = validation.best_or_first(namespace(gains).where((gains > 0).all(0), gains.mean(0), 0))
 
     def stepped() -> tuple[Params, Params]:
         by_fold = map_over(lambda fold: take(run(fold)[0], best), np.arange(FOLDS.number))

@@ -2,9 +2,10 @@
 
 import functools
 from dataclasses import KW_ONLY
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import jax
+import numpy as np
 
 from mtjax._base.arrays import saturate
 from mtjax._base.backend import is_tracing
@@ -145,7 +146,8 @@ class Discriminant(Model):
         if gain and self.adam:
             # The lags were chosen for plain t fits, and Adam may gain more without them.
             without = tune(lags=1)
-            if without.path[0] - without.path.min() > gain:
+            has_stepped = np.any(cast(Any, without.test).score.mixing)
+            if has_stepped and without.path[0] - without.path.min() > gain:
                 return without
         return tune(lags=lags)
 
