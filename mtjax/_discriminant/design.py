@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.backend import fetch, map_over, namespace, select, take
+from mtjax._base.backend import fetch, map_over, namespace, take
 from mtjax._base.pytree import as_tree
 from mtjax._base.recordings import channel_scales, column_medians, quantile_where, thin
 from mtjax._base.running.padding import padded, padded_length
@@ -41,7 +41,7 @@ _MOST_ROWS = 2**16
 # The folds' scores differ by their Adam runs too, so aligning them takes more rows than usual.
 _ANCHORS = 4096
 # A width over the root of the median distance. Less wastes Gaussian data, and more lets spikes in.
-_MODERATE = 3.0
+_MODERATE = 3.5
 
 
 @quick_jit
@@ -82,11 +82,12 @@ def best_lags(problem: TuningProblem, u: MTFunction) -> tuple[int, float]:
     samples, n = problem.samples, problem.n
     recordings, joins = [s.unpadded(s.x) for s in samples], [s.joins() for s in samples]
     is_dependent = any(_is_dependent(x, n) for x in recordings)
-    if not (is_dependent or are_epochs(joins, n) or spectra_differ(recordings, joins)):
+    is_white = not (is_dependent or spectra_differ(recordings, joins))
+    if is_white and not are_epochs(joins, n):
         return 1, 0.0
     if has_width(u):
         u = with_width(u, _widths(u, recordings)[1])
-    return choose_lags(recordings, _log_weights(u, samples), joins, n)
+    return choose_lags(recordings, _log_weights(u, samples), joins, n, is_white=is_white)
 
 
 def _held_out(
@@ -142,9 +143,8 @@ def tune_discriminant(
 
     if has_width(start.u) and not isinstance(search, LineSearch):
         widths = _widths(start.u, recordings)
-        moderate, wide = map_over(deflection_at, widths)
-        # The outliers that the wide one lets in may be too rare to show what they cost.
-        width = select(wide > moderate + validation.error(), widths[1], widths[0])
+        at_each = map_over(deflection_at, widths)
+        width = take(widths, validation.best_or_first(at_each - at_each[0], errors=1))
         start = Start(with_width(start.u, width[...]), is_given=False, has_best_width=True)
     is_done = search is None and parameter_count(start.u) == start.has_best_width
     found = None if is_done else run_search(problem, start, search, key)

@@ -59,12 +59,14 @@ def choose_lags(
     log_weights: Sequence[np.ndarray],
     joins: Sequence[Joins],
     n: int,
+    *,
+    is_white: bool,
 ) -> tuple[int, float]:
     """The lags under which plain t fits have the most held-out deflection, and how much more
     than with one."""
     channels, size = recordings[0].shape[1], min(own.size for own in joins)
     longest = min(_LONGEST_STACK, size // _ROWS_A_DIMENSION) // channels
-    ladder = [1, *(lags for lags in _LADDER if lags <= min(longest, n // 2))]
+    ladder = [1, *(lags for lags in _LADDER if lags <= min(longest, n // 2) and not is_white)]
     ladder += [n] * (are_epochs(joins, n) and n * channels <= _LONGEST_EPOCH)
     found, validations = [], []
     for lags in ladder:
@@ -74,7 +76,7 @@ def choose_lags(
         )
         classes = list(map(Stacks.weighted, stacks, recordings, log_weights))
         validations.append(Validation.of(n - lags + 1, timelines, past_of(lags, n, channels)))
-        # An epoch is one long snapshot, of which there are few. Other stacks are plentiful.
-        found.append(validations[-1].best_pooling(classes, may_pool=lags == n)[2])
-    best = validations[0].best_or_first(np.array(found))
+        found.append(validations[-1].best_pooling(classes, may_pool=lags > 1)[2])
+    # Lags need only beat chance, unless nothing shows that the order of the samples matters.
+    best = validations[0].best_or_first(np.array(found) - (found[0] if is_white else 0))
     return ladder[best], float(found[best] - found[0]) if best else 0.0

@@ -74,19 +74,25 @@ class Validation(NamedTuple):
     def best_pooling(
         self, classes: Sequence[Weighted], *, may_pool: bool = True
     ) -> tuple[StudentFit, AnyArray, AnyArray]:
-        """The t fits, the pooling under which they have most deflection, and that deflection."""
-        fit, poolings = fit_students(classes), _POOLINGS[: None if may_pool else 1]
+        """The t fits, the pooling under which they have most deflection, and that deflection.
+
+        Overlapping stacks are not pooled: they are plentiful, and their shapes are their spectra.
+        """
+        fit, poolings = (
+            fit_students(classes),
+            _POOLINGS[: None if may_pool and not self.past else 1],
+        )
         last = Expectation.of(fit, classes, tune_dof=False)
         found = map_over(lambda pooling: self.held_out_deflection(last, pooling), poolings)
-        return fit, take(poolings, found.argmax()), found.max()
+        best = self.best_or_first(found - found[0], errors=1)
+        return fit, take(poolings, best), found[best]
 
-    def error(self) -> float:
-        """The standard error of a deflection, from the windows that do not overlap."""
-        return sum(self.windows.rows / len(own.block) for own in self.timelines) ** 0.5
-
-    def best_or_first(self, deflections: AnyArray) -> AnyArray:
-        """The index of the largest, or 0 if chance could have given it."""
-        return deflections.argmax() * (deflections.max() > EVIDENCE * self.error())
+    def best_or_first(self, gains: AnyArray, *, errors: float = EVIDENCE) -> AnyArray:
+        """The index of the largest gain in deflection, or 0 if that is under so many standard
+        errors, which come from the windows that do not overlap."""
+        error = sum(self.windows.rows / len(own.block) for own in self.timelines) ** 0.5
+        gains = namespace(gains).nan_to_num(gains)
+        return gains.argmax() * (gains.max() > errors * error)
 
 
 def pooled(fit: StudentFit, classes: Sequence[Weighted], pooling: AnyArray) -> Expectation:
