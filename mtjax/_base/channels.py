@@ -8,6 +8,7 @@ import numpy as np
 from mtjax._base.arrays import to_host
 from mtjax._base.breaks import Break
 from mtjax._base.containers import contents_of, rate_of_clock
+from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.warn import warn
 
 Names = tuple[str, ...]
@@ -82,7 +83,7 @@ def breaks_for_windows(breaks: Sequence[Break], size: int, n: int) -> Sequence[B
 
     That is far more often a clock that stamps samples in packets than a recording in bursts.
     """
-    if size < 5 * n or np.diff([0, *(row for row, _ in breaks), size]).max() >= n:
+    if size < FEWEST_WINDOWS * n or np.diff([0, *(row for row, _ in breaks), size]).max() >= n:
         return breaks
     warn(
         f"No window of {n} fits between the breaks in the recording's time, so they are ignored. "

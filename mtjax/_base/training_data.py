@@ -19,13 +19,14 @@ from mtjax._base.channels import (
 )
 from mtjax._base.gaps import Gaps, finite_rows, recurring_zeros
 from mtjax._base.joins import Joins
-from mtjax._base.limits import most_training_rows
+from mtjax._base.limits import FEWEST_WINDOWS, most_training_rows
 from mtjax._base.pytree import is_traced
 from mtjax._base.recordings import excerpt_rows, thin, widened
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike
 from mtjax._base.warn import FitWarning, warn
 
-_FEWEST_SNAPSHOTS, _FEWEST_WINDOWS = 4, 5
+# Fewer give no median and spread, even in one channel.
+_FEWEST_SNAPSHOTS = 4
 # The step between neighbouring floats, over the noise, from which rounding costs power.
 _COARSEST_STEP = 0.25
 
@@ -68,7 +69,7 @@ def _as_trials(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, 
             f"(trials, N, p), but has shape {given.shape}."
         )
     lengths = np.diff([0, *(row for row, _ in breaks_of(x)), len(given)]).tolist()
-    if n and len(lengths) > 1 and Joins.of(lengths).window_count(n) < _FEWEST_WINDOWS:
+    if n and len(lengths) > 1 and Joins.of(lengths).window_count(n) < FEWEST_WINDOWS:
         warn(
             f"Hardly a window of {n} fits between the breaks in the time of {name}, so they are "
             "ignored. Check its clock, or choose a smaller n.",
@@ -136,7 +137,7 @@ def _candidates(name: str, x: RecordingLike, n: int | None, *, whole: bool) -> _
         n
         and joins.are_several
         and joins.typical_length < n
-        and joins.window_count(n) < _FEWEST_WINDOWS
+        and joins.window_count(n) < FEWEST_WINDOWS
     ):
         raise ValueError(
             f"Hardly a recording in {name} holds a window of n = {n}: most have about "

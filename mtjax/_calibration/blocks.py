@@ -4,12 +4,11 @@ import numpy as np
 
 from mtjax._base.joins import Joins
 from mtjax._base.lazy import special
+from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.pytree import replace
 from mtjax._calibration.estimates import TableEstimate
 from mtjax._method.laws import DEVIATES
 
-# A recording must hold this many windows end to end.
-FEWEST_WINDOWS = 5
 # The tail is fitted to at least this many independent windows, and starts where so many remain.
 # A short recording, and resampled trials, are counted until fewer do.
 _TAIL_WINDOWS, _FEWEST_BEYOND = 10, 4

@@ -23,6 +23,7 @@ from mtjax._method.saddlepoint import saddlepoint_law
 from mtjax._method.weighted import Pairs, is_negligible, weighted_mean
 from mtjax._method.windowed import long_run_law, window_statistics
 
+# Budgets of time. Beyond the rates that so many trials show, the tail is extrapolated.
 _RESAMPLED_SNAPSHOTS, _MOST_RESAMPLED_TRIALS = 2**24, 2**18
 
 _long_run_law = quick_jit(long_run_law, ["n"])

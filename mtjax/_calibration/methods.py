@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._calibration.base import CalibratedLaw, Calibration
-from mtjax._calibration.blocks import FEWEST_WINDOWS, check_windows, law_of_windows
+from mtjax._calibration.blocks import check_windows, law_of_windows
 from mtjax._calibration.estimates import Estimate, NormalEstimate, TableEstimate
 from mtjax._calibration.held_out import HeldOut
 from mtjax._method.laws import DEVIATES

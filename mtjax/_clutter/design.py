@@ -35,7 +35,7 @@ from mtjax._search.design import DETECTABLE_POWER, Design, Sensitivity, Tuning
 
 # Each fold learns anew, and seven eighths of the data give nearly the final score. A scan that
 # must be quick takes half as many.
-_FOLDS = 8
+FOLDS = 8
 # Budgets of time and memory: the rows to learn on, and the held-out terms to keep.
 _MOST_LEARNED_ROWS, _MOST_TERMS = 2**16, 2**26
 # These give the detectable level in the report to a few tenths of a dB.
@@ -148,7 +148,7 @@ def _design(
 ) -> Design:
     """Each fold's snapshots, under the whitening and the profiles that were learned without it."""
     joins = [own.among(excerpt_rows(own.size, _most_rows(task))) for own in recorded]
-    folds = Folds.contiguous(_FOLDS // 2 if task.is_brief and len(task.spans) > 1 else _FOLDS)
+    folds = Folds.contiguous(FOLDS // 2 if task.is_brief and len(task.spans) > 1 else FOLDS)
     while min(np.diff(folds.edges(own)).min() for own in joins) == 0:  # too few rows or trials
         folds = Folds.contiguous(folds.number - 1)
     (x0, x1), fold_of = recordings, [folds.of_rows(own) for own in joins]

@@ -22,6 +22,7 @@ from mtjax._discriminant.timeline import FOLDS, HeldOutRows, Timeline
 from mtjax._discriminant.validation import Validation, deflection, weighted_means
 from mtjax._method.student_score import StudentScore
 
+# The score is judged after each round. More steps cost time and overfit.
 _STEPS_A_ROUND, _ROUNDS = 5, 12
 # The pull of the matrices and centres towards their start.
 _PULL = 0.05

@@ -11,6 +11,7 @@ from mtjax._base.joins import Joins
 from mtjax._base.types import AnyArray
 from mtjax._base.windows import Windows
 
+# Each fold costs a run of Adam, and each block a t fit. More bring them closer to the final score.
 FOLDS = Folds(4, 16)
 BLOCKS = Folds.contiguous(FOLDS.blocks)
 

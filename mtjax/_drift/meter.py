@@ -14,6 +14,7 @@ from mtjax._clutter.cells import signal_spans
 from mtjax._method.whitening import refine, rough_whitening
 
 DB = 10 / math.log(10)
+# A budget of time: the meter needs only a rough whitening.
 _WHITENING_ROWS, _WHITENING_STEPS = 512, 4
 # A source is a sensor's own if the squared cosine between their directions is above this.
 _ONE_SENSOR = 0.9

@@ -11,6 +11,7 @@ from mtjax._base.recordings import thin
 from mtjax._base.types import HostRecording
 from mtjax._drift.meter import Meter, learn_meter
 
+# More stretches give a surer spread, and each a noisier reading.
 _STRETCHES, _FEWEST_STRETCHES = 32, 8
 # A stretch spans up to so many snapshots, of which up to so many are measured.
 _LONGEST, _MOST_ROWS, _FEWEST_ROWS = 1024, 256, 32

@@ -20,6 +20,7 @@ _ERRORS, _LEAST_LEVEL_DB, _LEAST_SHARE_DB = 6.0, 1.8, 3.0
 _AWAITED = 3
 # Of a long recording about so many snapshots are measured, with at most so many between stretches.
 _BUDGET, _LONGEST_PERIOD = 2**14, 2**16
+# One channel is blamed if it has moved so far from the others. Less would blame one for a source.
 _CLEAR_CHANNEL_DB = 6.0
 _CALIBRATE = "Set the threshold anew with calibrate(rule, h0=new_noise), or fit anew."
 

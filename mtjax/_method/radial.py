@@ -113,6 +113,7 @@ class Student(Radial):
         return -cast_like(self.tail, z) * jnp.log1p(z)
 
 
+# In log(d/ω²). A wider range covers more tail, with knots further apart.
 _KNOT_RANGE = 3.5
 # Close to the Gaussian profile where that has weight, so that a line search starts it well.
 _GAUSSIAN_SLOPES = (0.05, 0.135, 0.37, 1.0, 2.7, 4.0, 4.0, 4.0)

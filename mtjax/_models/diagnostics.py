@@ -12,6 +12,7 @@ from mtjax._clutter.cells import whitened_cells
 from mtjax._discriminant.lags import are_epochs, spectra_differ
 from mtjax._method.whitening import rough_whitening
 
+# A budget of time. What fewer rows cannot show is too slight to advise on.
 _MOST_ROWS = 2**15
 # The ratio of powers between two directions from which whitening is worth a note.
 _LEAST_COLOUR = 1.5

@@ -11,6 +11,7 @@ from jax import Array
 from mtjax._base.axis import Axis
 from mtjax._search.design import Sensitivity
 
+# A record is padded to a multiple of this, so that most rules share their compiled programs.
 _BLOCK_BYTES = 2**14
 
 

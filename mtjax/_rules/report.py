@@ -16,6 +16,7 @@ from mtjax._rules.fit_record import FitRecord
 from mtjax._search.design import DETECTABLE_POWER, Sensitivity
 
 _quantile = statistics.NormalDist().inv_cdf
+# The normal deviate of a 95% interval.
 _INTERVAL = 1.96
 # The data does not support a rate whose interval reaches this many times above it.
 _WIDEST_RATIO = 4.0

@@ -41,7 +41,7 @@ from mtjax._rules.decision import (
 from mtjax._rules.fit import rule_for
 from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
 from mtjax._rules.live.monitor import Source, is_in_blocks
-from mtjax._rules.live.tracker import FEWEST_WINDOWS, Tracker
+from mtjax._rules.live.tracker import WARM_UP_WINDOWS, Tracker
 from mtjax._rules.rule import Rule
 
 
@@ -97,7 +97,7 @@ class Rolling:
             )
         self.criterion, self.model = criterion, model
         self.n, self.memory = check_count("n", n), check_count("memory", memory)
-        if self.memory < (least := 2 * FEWEST_WINDOWS * self.n):
+        if self.memory < (least := 2 * WARM_UP_WINDOWS * self.n):
             raise ValueError(
                 f"memory must hold 16 windows, {least:,} snapshots, but is {memory:,}."
             )
@@ -114,7 +114,7 @@ class Rolling:
                 raise ValueError(
                     self._obstacle
                     or f"noise has {len(rows):,} snapshots, too few to learn from: it takes "
-                    f"{FEWEST_WINDOWS} windows, and 4 snapshots for each channel. Pass more, or "
+                    f"{WARM_UP_WINDOWS} windows, and 4 snapshots for each channel. Pass more, or "
                     "leave it out."
                 )
             self._start = (rows, cast(Rule, self.rule))
@@ -144,7 +144,7 @@ class Rolling:
         usable = finite_rows(x)
         if self._zero_is_data is not None:
             usable &= ~Gaps.of([x], self._zero_is_data).rows(x, 0, len(x))
-        if usable.sum() < max(FEWEST_WINDOWS * self.n, 4 * x.shape[1]):
+        if usable.sum() < max(WARM_UP_WINDOWS * self.n, 4 * x.shape[1]):
             return None
         try:
             with collected_warnings():  # those that matter are in the rule's record
@@ -231,7 +231,7 @@ class Rolling:
     def why_undecided(self) -> str:
         """Why the recording so far has given no rule."""
         step = -(-self.memory // 8)
-        least = -(-FEWEST_WINDOWS * self.n // step) * step + self.n
+        least = -(-WARM_UP_WINDOWS * self.n // step) * step + self.n
         return self._obstacle or (
             f"The recording is too short: Rolling needs {least:,} snapshots without gaps before it "
             "decides. Record more, pass noise=, or choose a smaller n and memory."

@@ -15,6 +15,7 @@ from mtjax._base.types import AnyArray, HostRecording, Trial
 from mtjax._base.windows import Windows
 from mtjax._calibration.dependence import IN_ORDER
 from mtjax._calibration.held_out import HeldOutWindows
+from mtjax._clutter.design import FOLDS
 from mtjax._clutter.laws import laws_of_cells, noise_floor, signal_power
 from mtjax._method.laws import Law
 from mtjax._method.whitening import Whitening
@@ -23,7 +24,6 @@ from mtjax._search.design import Design, Tuning
 from mtjax._wideband.learning import Recipe, Task, cell_terms, learn_test, make_recipe
 from mtjax._wideband.statistic import WidebandTest
 
-_FOLDS = 8
 # Windows an eighth of their length apart lose next to nothing, and so many are a budget of time.
 _OVERLAP, _MOST_WINDOWS = 8, 2**15
 
@@ -54,7 +54,7 @@ def _design(
     n = task.n
     found: list[list[np.ndarray]] = [[], []]
     starts = [own.starts(n, max(n // _OVERLAP, own.size // _MOST_WINDOWS, 1)) for own in joins]
-    folds = Folds.contiguous(min(_FOLDS, *map(len, starts)))
+    folds = Folds.contiguous(min(FOLDS, *map(len, starts)))
     for fold in range(folds.number):
         own = [every[folds.rows(len(every), fold)] for every in starts]
         spans = [slice(some[0], some[-1] + n) for some in own]

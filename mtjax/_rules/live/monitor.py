@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 
 # A recording, or its consecutive blocks.
 Source = RecordingLike | Iterable[RecordingLike]
+# Rows that are copied at a time, where channels must be put in the rule's order.
 _REORDERED_ROWS = 2**16
 # Above this α, several times the rate is hardly possible.
 _LARGEST_ALPHA = 0.2

@@ -15,8 +15,8 @@ from mtjax._rules.rule import Rule, decide_with_cells
 # The noise is looked at so many times in a memory, and a rule on a full memory is fitted every
 # second time. Twice as often gained nothing on sea clutter.
 _LOOKS = 8
-# The fewest windows that a rule is fitted on.
-FEWEST_WINDOWS = 8
+# The fewest windows that a rule is fitted on. More would give a surer first threshold, later.
+WARM_UP_WINDOWS = 8
 # A statistic has left its law if this share of the latest quarter of a memory has p-values under
 # the second. A target does that too, once it has stayed for about a sixth of the memory.
 _MOST_WINDOWS, _SMALL_P, _FEWEST_TO_JUDGE = 0.8, 0.1, 8
@@ -141,7 +141,7 @@ class Tracker:
             )
         known = self.look - self.oldest
         is_due = self.rule is None or 2 * known <= self.memory or not self.look // self.step % 2
-        if is_due and known >= max(self.step, FEWEST_WINDOWS * self.n):
+        if is_due and known >= max(self.step, WARM_UP_WINDOWS * self.n):
             self.rule = (
                 self.learn(self._between(self.look - min(known, self.memory), self.look))
                 or self.rule

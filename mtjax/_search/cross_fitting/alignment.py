@@ -14,6 +14,7 @@ from mtjax._base.kernels import median
 from mtjax._base.types import AnyArray
 from mtjax._method.weighted import Pairs, relative_weights, weighted_mean
 
+# More blocks bring each fold's score closer to the final one, and neighbours closer in time.
 BLOCKS = 32
 # For a threshold. With many folds, each one's score is close to the final one.
 CALIBRATION_FOLDS = Folds.contiguous(BLOCKS)

@@ -19,6 +19,7 @@ from mtjax._search.stepping.steppers import Stepper
 
 # Losing a fifth of the least effective size then costs as much as the whole loss.
 _COLLAPSE_PENALTY = 30.0
+# More blocks give a surer standard error, and are less independent of each other.
 _JACKKNIFE_BLOCKS = 10
 
 
