@@ -8,7 +8,7 @@ QUICK := tests/method/test_criteria.py tests/method/test_saddlepoint.py tests/st
 # The test tools are installed without bytecode, which each process would otherwise compile anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test slow quick lint docs bench notebooks
+.PHONY: demo test slow quick lint docs table bench notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/mtjax demo
@@ -32,6 +32,9 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict --quiet
+
+table: $(VENV)/.bench
+	$(BIN)/python benchmarks/table.py
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py

@@ -10,6 +10,7 @@ nav:
   - monitoring.md
   - calibration.md
   - files.md
+  - benchmark.md
   - method.md
   - searches.md
   - families.md

@@ -1,8 +1,9 @@
 """The realised false-alarm rate over α, through the default `fit`, beside the paper's threshold.
 
 Usage: python benchmarks/false_alarms.py [--sets 20] [--figure FILE] [independent] [dependent]
+    [models]
 
-The dependent noises get five times as many training sets.
+The dependent noises get five times as many training sets. `models` is a table of the other models.
 """
 
 import argparse
@@ -12,7 +13,8 @@ import warnings
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import signal
+from scipy import signal, stats
+from tables import header, row
 
 import mtjax as mt
 
@@ -127,15 +129,44 @@ def measure(name, draw, alphas, sets, *, independent):
         yield from report([name, model, str(n)], alphas, np.array(found))
 
 
+def other_models(sets, n=32):
+    """Each is fitted on several training sets, which are all tried on the same fresh windows."""
+    bank = mt.sim.ula_steering(8, np.radians(np.arange(-60, 61, 8)))
+    models = {
+        "`AdaptiveDetection`": mt.AdaptiveDetection(STEERING),
+        "`Scan` of 16, `cfar`": mt.Scan(bank, cfar=True),
+        "`Discriminant`": mt.Discriminant(),
+        "`Wideband`": mt.Wideband(np.zeros(8), sample_rate=1, band=(0.1, 0.4)),
+    }
+    header("model", "noise", "at α = 0.001", "at α = 0.05")
+    for (label, model), name in itertools.product(models.items(), ("Gaussian", "K, shape 1")):
+        scene, rates = mt.sim.DetectionScene(STEERING, SNR_DB, NOISES[name]), []
+
+        def draw(seed, k, shape, scene=scene, is_real=label == "`Wideband`"):
+            x = scene.sample(jax.random.key(seed), k, shape)
+            return x.real if is_real else x
+
+        fresh = draw(0, 0, (100_000, n))
+        for seed in range(1, 2 * sets, 2):
+            x1 = draw(seed + 1, 1, SIZE) if label == "`Discriminant`" else None
+            rule = mt.fit(draw(seed, 0, SIZE), x1, mt.NeymanPearson(1e-3), n=n, model=model)
+            pvalues = np.asarray(rule(fresh).pvalue)
+            rates.append([np.mean(pvalues <= alpha) / alpha for alpha in (1e-3, 0.05)])
+        row(label, name, *(f"{r.mean():.2f} ± {stats.sem(r):.2f}" for r in np.transpose(rates)))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["independent", "dependent"])
+    parser.add_argument("parts", nargs="*", default=["independent", "dependent", "models"])
     parser.add_argument("--sets", type=int, default=20, help="training sets for each row")
     parser.add_argument("--figure", help="draw the rows to this file")
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore", mt.FitWarning)
-    print("| noise | model | n | α | default `fit` | the paper's (41) | `confidence=0.9` held |")
-    print("|---|---|---|---|---|---|---|")
+    if "models" in options.parts:
+        other_models(max(options.sets // 2, 2))
+    if options.parts != ["models"]:
+        columns = ("default `fit`", "the paper's (41)", "`confidence=0.9` held")
+        header("noise", "model", "n", "α", *columns)
     for name, noise in NOISES.items() if "independent" in options.parts else ():
         scene = mt.sim.DetectionScene(STEERING, SNR_DB, noise)
 

@@ -8,7 +8,12 @@ the rivals that are slow. Earlier data always trains, and later data tests.
 """
 
 import argparse
+import functools
+import itertools
+import multiprocessing
+import os
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 from tables import header, row
 from tasks.arrays import arrays
@@ -23,14 +28,14 @@ PARTS = {
     part.__name__: part
     for part in (
         classes,
+        simulated_classes,
         sea_clutter,
         aircraft,
+        noises,
         arrays,
         rolling,
         events,
         drift,
-        noises,
-        simulated_classes,
     )
 }
 FORMATS = {"AUC": ".3f", "dB": "+.1f", "found": ".0f", "false events": ".0f"}
@@ -46,6 +51,12 @@ def print_row(task, measure, ours, rivals, alarms):
     row(task, measure, figure(ours), *cells, "" if alarms is None else f"{alarms:.1f}")
 
 
+def rows_of(name, with_rivals):
+    for category in (mt.FitWarning, mt.DriftWarning):
+        warnings.simplefilter("ignore", category)
+    return list(PARTS[name](with_rivals))
+
+
 def main():
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART")
@@ -53,11 +64,11 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.parts) - PARTS.keys():
         parser.error(f"there is no part {unknown.pop()}")
-    for category in (mt.FitWarning, mt.DriftWarning):
-        warnings.simplefilter("ignore", category)
     header("task", "measure", "mtjax", "usual tool", "best other rival", "false alarms ÷ α")
-    for name in options.parts or PARTS:
-        for found in PARTS[name](not options.ours):
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # a part for each core
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        run = functools.partial(rows_of, with_rivals=not options.ours)
+        for found in itertools.chain.from_iterable(pool.map(run, options.parts or PARTS)):
             print_row(*found)
 
 

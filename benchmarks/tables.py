@@ -1,9 +1,7 @@
-"""What the benchmarks share: Markdown tables, the choice of parts, and the measured recordings."""
+"""What the benchmarks share: Markdown tables, and the choice of parts."""
 
-import os
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 
@@ -19,12 +17,6 @@ def header(*names):
     print()
     row(*names)
     print("|---" * len(names) + "|")
-
-
-def data_folder():
-    if "MTJAX_DATA" not in os.environ:
-        sys.exit("This part needs measured recordings. Set MTJAX_DATA to their folder.")
-    return Path(os.environ["MTJAX_DATA"])
 
 
 def run(usage, *parts):

@@ -1,7 +1,7 @@
 """Where users wait: the adaptive rules, sliding windows, fitting, starting up and reading text.
 
 Usage: python benchmarks/waiting.py [detectors] [sliding] [lags] [wideband] [fitting] [reading]
-    [starting] [scaling]
+    [starting] [scaling] [rolling]
 
 The method is that of speed.py. A new process is timed whole, at its best of three.
 """
@@ -263,5 +263,16 @@ def scaling():
         )
 
 
+def rolling():
+    """All that `Rolling` does, compiling included, on a sea whose texture changes slowly."""
+    header("`Rolling`, n = 32 and a memory of 8192", "snapshots a second")
+    x = np.asarray(mt.sim.SlowTextureNoise(0.99).sample(jax.random.key(0), (65_536, 8)))
+    bank = mt.sim.doppler_steering(8, np.arange(16) / 16)
+    for name, model in ("one Doppler", mt.AdaptiveDetection(bank[3])), ("16", mt.Scan(bank)):
+        start = time.perf_counter()
+        mt.Rolling(mt.NeymanPearson(0.02), n=32, model=model, memory=8192).slide(x, hop=8)
+        row(name, len(x) / (time.perf_counter() - start), digits=0)
+
+
 if __name__ == "__main__":
-    run(__doc__, detectors, sliding, lags, wideband, fitting, reading, starting, scaling)
+    run(__doc__, detectors, sliding, lags, wideband, fitting, reading, starting, scaling, rolling)

@@ -71,12 +71,6 @@ def aircraft(_):
     x0, x1, pixels = data["train0"], data["train1"], [data[k][:, None] for k in ("test0", "test1")]
     a, goal = x1.mean(0) - x0.mean(0), mt.NeymanPearson(0.01)
     rivals = {test.__name__: exact_power(test.fit(x0, a), *pixels) for test in (ANMF, AMF)}
-    for case, (given, mismatch) in {
-        "aircraft": (None, 0),
-        "aircraft, `mismatch=0.7`": (None, 0.7),
-        "aircraft, with x1": (x1, 0),
-    }.items():
-        rule = mt.fit(x0, given, goal, n=1, model=mt.AdaptiveDetection(a, mismatch=mismatch))
-        yield Row(
-            case, "power", exact_power(rule.test, *pixels), rivals, rate_over_alpha(rule, pixels[0])
-        )
+    rule = mt.fit(x0, None, goal, n=1, model=mt.AdaptiveDetection(a))
+    power = exact_power(rule.test, *pixels)
+    yield Row("aircraft", "power", power, rivals, rate_over_alpha(rule, pixels[0]))

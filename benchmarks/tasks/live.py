@@ -53,7 +53,13 @@ def rolling(_):
         a = np.asarray(mt.sim.doppler_steering(8, doppler))
         target = scale * gaussian_signal((len(x),), a)
         alarms, gap = np.mean(list(on_changing_seas(a, x, target, size)), 0)
-        yield Row(f"four seas in a row, Doppler {doppler:g}", "dB", 0.0, {"ANMF": gap}, alarms)
+        yield Row(
+            f"four seas in a row, Doppler {doppler:g}".replace("-", "−"),
+            "dB",
+            0.0,
+            {"ANMF": gap},
+            alarms,
+        )
 
 
 def sta_lta(x, rate, band):

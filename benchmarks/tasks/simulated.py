@@ -12,7 +12,6 @@ from tasks.common import Row, auc, exact_power, gaussian_signal, rate_over_alpha
 
 GOAL, SIZE, TRIALS = mt.NeymanPearson(0.01), 30_000, 10_000
 A, JAMMER = (np.asarray(mt.sim.ula_steering(8, angle)) for angle in (np.pi / 3, -0.3))
-BANK = np.asarray(mt.sim.ula_steering(8, np.radians(np.arange(-60, 61, 4))))
 # Each with the signal's level for n = 64.
 NOISES = {
     "Gaussian": (mt.sim.GaussianNoise(), -5),
@@ -111,7 +110,7 @@ def class_cases():
         yield "series with poles {:g} and {:g}".format(*poles), autoregressive(*poles), 32, [SIZE]
 
 
-def simulated_classes(with_rivals, sets=3):
+def simulated_classes(with_rivals, sets=2):
     """`Discriminant(lags="auto")` beside the paper's test and the Gaussian one."""
     for name, sample, n, sizes in class_cases():
         rng = np.random.default_rng(0)
