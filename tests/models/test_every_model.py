@@ -217,11 +217,12 @@ def test_a_coarse_converter_keeps_the_false_alarms(name, rng):
         return x.real if CASES[name].is_real else x
 
     with pytest.warns(mt.FitWarning, match="quantisation"):
-        rules = [CASES[name].fit(coarse(SIZE), coarse(SIZE, level=0.5), N) for _ in range(2)]
-    fresh = coarse(2000, N)
-    assert [rule.drift(fresh) for rule in rules] == [None] * 2
-    # One rule's rate scatters by 0.013.
-    assert max(np.mean(rule(fresh).reject) for rule in rules) < 0.1
+        rules = [CASES[name].fit(coarse(SIZE), coarse(SIZE, level=0.5), N) for _ in range(8)]
+    fresh = coarse(4000, N)
+    assert [rule.drift(fresh) for rule in rules[:2]] == [None] * 2
+    # One rule's rate scatters by 0.013, and the fresh windows add their own error.
+    error = np.hypot(0.013 / len(rules) ** 0.5, (0.05 * 0.95 / len(fresh)) ** 0.5)
+    assert np.mean([rule(fresh).reject for rule in rules]) < 0.05 + 2.5 * error
 
 
 @pytest.mark.slow

@@ -29,10 +29,15 @@ def steady():
     return jax.device_get(detector.slide(X, hop=HOP)), detector.rule
 
 
-def test_it_waits_for_noise_and_then_keeps_its_rate():
-    found = steady()[0]
-    np.testing.assert_array_equal(found.valid, STARTS >= MEMORY // 8)
-    assert np.mean(found.reject[found.valid]) == pytest.approx(0.05, abs=0.045)  # 190 windows
+def test_it_waits_for_an_eighth_of_its_memory():
+    np.testing.assert_array_equal(steady()[0].valid, STARTS >= MEMORY // 8)
+
+
+@pytest.mark.slow
+def test_it_keeps_its_rate_in_steady_noise(rng):
+    """Over 6000 windows and 60 memories, a quarter of α is 3.5 standard errors."""
+    found = rolling().slide(ref.k_noise(rng, 1, 60 * MEMORY, 8).astype(np.complex64))
+    assert np.mean(found.reject[found.valid]) == pytest.approx(0.05, rel=0.25)
 
 
 def test_blocks_do_not_matter_and_neither_does_the_future():
