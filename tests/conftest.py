@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -98,3 +99,17 @@ def compilations():
     assert events, "JAX no longer reports compilations under this name"
     yield events
     jax.monitoring.unregister_event_duration_listener(record)
+
+
+@pytest.fixture(scope="session")
+def documented():
+    """From a task of the benchmark's page to its figures: ours, and the usual tool's if any."""
+    page = (Path(__file__).parents[1] / "docs/benchmark.md").read_text("utf-8").replace("−", "-")
+
+    def figures(task):
+        (cells,) = re.findall(
+            rf"^\| {re.escape(task)}(?:, L = \d+)? \|[^|]*\|(.*)", page, re.MULTILINE
+        )
+        return [float(cell.split()[-1]) for cell in cells.split("|")[:2] if cell.strip()]
+
+    return figures

@@ -70,10 +70,10 @@ def assert_rate(events, expected, sigmas=4, slack=0.0):
     assert abs(np.mean(events) - expected) <= sigmas * error + slack, np.mean(events)
 
 
-def split_in_time(x, blocks, n=32):
-    parts = np.array_split(x, blocks)
-    windows = [part[: len(part) // n * n].reshape(-1, n, x.shape[1]) for part in parts[1::2]]
-    return np.concatenate(parts[::2]), np.concatenate(windows)
+def split_in_time(x, n=32):
+    """The earlier half, and the later one as windows."""
+    earlier, later = np.array_split(x, 2)
+    return earlier, windows(later, n, n)
 
 
 def k_noise(rng, shape, *size):

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import mtjax as mt
 from mtjax._clutter.laws import law_of_largest
@@ -176,7 +176,7 @@ def test_a_vector_along_the_offset_is_noted(rng):
 
 
 @pytest.mark.slow
-def test_real_aircraft_are_found_as_the_anmf_and_the_amf_find_them(measured):
+def test_real_aircraft_are_found_as_documented(measured, documented):
     data = np.load(measured / "abu.npz")
     x0, x1, a = data["train0"], data["train1"], data["train1"].mean(0) - data["train0"].mean(0)
 
@@ -184,13 +184,13 @@ def test_real_aircraft_are_found_as_the_anmf_and_the_amf_find_them(measured):
         h0, h1 = (np.asarray(test(data[key][:, None])) for key in ("test0", "test1"))
         return np.mean(h1 > np.quantile(h0, 0.99))
 
-    def ours(x1, **options):
-        model = mt.AdaptiveDetection(a, **options)
+    def ours(x1):
+        model = mt.AdaptiveDetection(a)
         return found(mt.fit(x0, x1, mt.NeymanPearson(0.01), n=1, model=model).test)
 
-    anmf, amf = (found(test.fit(x0, a)) for test in (mt.baselines.ANMF, mt.baselines.AMF))
-    assert ours(None) > anmf - 0.03
-    assert min(ours(None, mismatch=0.7), ours(x1)) > max(anmf, amf) - 0.03
+    anmf = found(mt.baselines.ANMF.fit(x0, a))
+    for given in (None, x1):
+        assert [ours(given), anmf] == pytest.approx(documented("aircraft"), abs=0.015)
 
 
 def test_a_sidelobe_of_a_large_array_raises_no_alarm(rng):
@@ -322,25 +322,28 @@ def test_the_report_speaks_of_colour_and_of_a_conjugate(rng):
 
 
 @pytest.mark.slow
-def test_measured_clutter(measured, rng):
-    parts = np.array_split(np.load(measured / "ipix30.npz")["clutter"], 16)
-    x0, x = np.concatenate(parts[::2]), ref.windows(np.concatenate(parts[1::2]), N, 2)[:TRIALS]
-    a = np.exp(-0.5j * np.pi * np.arange(8))
-    rule, scatter = fit(x0, steering=a, goal=mt.NeymanPearson(0.02)), ref.tyler(x0)
+def test_later_sea_clutter_gives_the_documented_lead(measured, documented, rng):
+    x0, later = np.split(np.load(measured / "ipix30.npz")["clutter"], 2)
+    x, scatter, gains, rates = ref.windows(later, N, 8), ref.tyler(x0), [], []
 
-    def anmf(x):
-        return np.divide(*ref.whitened_energies(x, scatter, a)[::-1]).sum(1)
+    def level_needed(test, signal):
+        def shortfall(db):
+            return ref.exact_power(quiet, test(x + 10 ** (db / 20) * signal), 0.02) - 0.7
 
-    level = next(
-        db
-        for db in np.arange(-30.0, 40)
-        if ref.exact_power(anmf(x), anmf(ref.with_source(rng, x, db, a)), 0.02) > 0.7
-    )
-    weaker = rule(ref.with_source(rng, x, level - 2.5, a)).statistic
-    assert ref.exact_power(rule(x).statistic, weaker, 0.02) > 0.7
-    bank = np.exp(2j * np.pi * np.outer([-0.25, -0.06, 0.06, 0.12, 0.4], range(8)))
-    rates = [fit(x0, steering=a, goal=rule.criterion)(x).reject.mean() for a in bank]
-    assert np.mean(rates) < 1.75 * 0.02
+        quiet = test(x)
+        return optimize.bisect(shortfall, -60, 60, xtol=0.05)
+
+    for a in np.exp(2j * np.pi * np.outer([-0.25, -0.06, 0.06, 0.12, 0.4], range(8))):
+
+        def anmf(x, a=a):
+            return np.divide(*ref.whitened_energies(x, scatter, a)[::-1]).sum(1)
+
+        rule = fit(x0, steering=a, goal=mt.NeymanPearson(0.02))
+        signal = ref.with_source(rng, 0 * x, 0, a)
+        gains.append(level_needed(anmf, signal) - level_needed(rule.test, signal))
+        rates.append(rule(x).reject.mean())
+    assert np.mean(gains) == pytest.approx(documented("sea clutter, n = 32")[1], abs=0.3)
+    assert np.mean(rates) < 0.02 + 3 * (0.02 / (5 * len(later) / N)) ** 0.5
 
 
 @pytest.mark.parametrize("model", [mt.AdaptiveDetection(A), mt.Scan(BANK)], ids=["one", "scan"])

@@ -123,15 +123,3 @@ def test_a_given_search_runs_first(rule, rng):
 def test_too_little_data_is_refused(rng):
     with pytest.raises(ValueError, match=r"Too few samples.*Learned"):
         fit(*draw(rng, 10))
-
-
-@pytest.mark.slow
-def test_measured_recordings(measured):
-    radar = np.load(measured / "ipix30.npz")
-    eeg = np.loadtxt(measured / "eeg-eye-state.csv", delimiter=",", skiprows=1)
-    for classes, blocks, least in [
-        ((radar["clutter"], radar["target"]), 16, 0.84),
-        ([eeg[eeg[:, -1] == k, :-1] for k in (0, 1)], 40, 0.84),
-    ]:
-        train, trials = zip(*(ref.split_in_time(x, blocks) for x in classes), strict=True)
-        assert auc(fit(*train, n=32).test, trials) >= least

@@ -159,8 +159,26 @@ def test_lags_that_cannot_work_are_refused():
 
 @pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.parametrize(("name", "n", "least"), [("ssvep", 128, 0.97), ("p300", 20, 0.72)])
-def test_measured_trials(measured, name, n, least):
-    data = np.load(measured / f"{name}.npz")
-    trials = [data[key].reshape(-1, n, data[key].shape[2]) for key in ("test0", "test1")]
-    assert auc(fit(data["train0"], data["train1"], "auto", n).test, trials) >= least
+@pytest.mark.parametrize(
+    ("task", "file", "n"),
+    [
+        ("flicker EEG", "ssvep", 128),
+        ("evoked EEG", "p300", 20),
+        ("bearing faults", "classes/cwru", 64),
+        ("gestures in EMG", "classes/myo", 52),
+        ("radar target", "ipix30", 32),
+        ("eye-state EEG", None, 32),
+    ],
+)
+def test_later_recordings_give_the_documented_auc(measured, documented, task, file, n):
+    if file is None:
+        table = np.loadtxt(measured / "eeg-eye-state.csv", delimiter=",", skiprows=1)
+        parts = [ref.split_in_time(table[table[:, -1] == k, :-1]) for k in (0, 1)]
+    elif "clutter" in (data := np.load(measured / f"{file}.npz")):
+        parts = [ref.split_in_time(data[key]) for key in ("clutter", "target")]
+    else:
+        parts = [
+            (x := data[f"train{k}"], data[f"test{k}"].reshape(-1, n, x.shape[2])) for k in (0, 1)
+        ]
+    train, trials = zip(*parts, strict=True)
+    assert auc(fit(*train, "auto", n).test, trials) == pytest.approx(documented(task)[0], abs=0.005)

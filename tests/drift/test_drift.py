@@ -107,9 +107,8 @@ def test_what_cannot_be_checked_is_refused(rng):
         old.drift(ref.contaminated(rng, 40 * old.n, 8))
 
 
-def test_it_is_quiet_on_held_out_clutter(measured):
-    parts = np.array_split(np.load(measured / "ipix30.npz")["clutter"], 16)
-    x0, x = np.concatenate(parts[::2]), np.concatenate(parts[1::2])
+def test_it_is_quiet_on_later_clutter(measured):
+    x0, x = np.split(np.load(measured / "ipix30.npz")["clutter"], 2)
     rule = mt.fit(x0, None, GOAL, n=32, model=mt.AdaptiveDetection(np.ones(8)))
     assert rule.drift(x) is None
     assert rule.drift(x * ONE_SENSOR).channel == 3
