@@ -23,7 +23,7 @@ from tables import header, row, run
 from timing import COLUMNS, compare, growth, seconds
 
 import mtjax as mt
-from mtjax._base.joins import Joins
+from mtjax._data.segments import Joins
 from mtjax._search import guarded_loss, line_search, samples
 
 

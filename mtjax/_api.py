@@ -5,8 +5,6 @@ from mtjax._base.warn import FitWarning
 from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._comparison.compare import compare
 from mtjax._drift.watch import Drift, DriftWarning
-from mtjax._method.checks.check_family import check_family
-from mtjax._method.checks.influence import influence
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore
 from mtjax._method.distances import Mahalanobis, Residual
@@ -15,7 +13,7 @@ from mtjax._method.laws import Normal
 from mtjax._method.radial import Gaussian, Radial, Spline, Student
 from mtjax._method.saddlepoint import saddlepoint
 from mtjax._method.scores import EnergyScore, GaussianScore, LinearScore, TunableScore
-from mtjax._method.transform import asymptotics, moments, weights
+from mtjax._method.transform import asymptotics, influence, moments, weights
 from mtjax._method.weighted import Moments
 from mtjax._models.adaptive import AdaptiveDetection, Scan
 from mtjax._models.base import Model
@@ -34,6 +32,7 @@ from mtjax._rules.report import Report
 from mtjax._rules.rolling import Rolling
 from mtjax._rules.rule import Rule
 from mtjax._rules.tune import tune
+from mtjax._search.check_family import check_family
 from mtjax._search.line_search import LineSearch
 from mtjax._search.stepping.iterative import GradientAscent, GreedySearch
 from mtjax._statistics.statistic import statistic

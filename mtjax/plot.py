@@ -9,13 +9,13 @@ import numpy.typing as npt
 from jax import Array
 
 from mtjax._base.arrays import as_array
-from mtjax._base.breaks import Breaks
-from mtjax._base.channels import unwrapped
-from mtjax._base.extras import require
+from mtjax._base.imports import require
 from mtjax._base.pytree import replace
-from mtjax._base.training_data import as_training_pair
 from mtjax._base.types import RecordingLike, Scalar, SnapshotsLike
 from mtjax._comparison.result import Comparison
+from mtjax._data.recording import unwrapped
+from mtjax._data.segments import Breaks
+from mtjax._data.training import as_training_pair
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.radial import Gaussian, Radial

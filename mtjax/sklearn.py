@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import numpy.typing as npt
 
-from mtjax._base.extras import require
+from mtjax._base.imports import require
 
 require("sklearn", "sklearn")
 

@@ -4,8 +4,11 @@ Learning is written once against these. `fit` runs it on the host, where nothing
 only the branch that is needed runs. `tune` and `objective` trace the same code.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import functools
+import threading
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import TypeVar
 
@@ -14,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import PyTree
+from threadpoolctl import ThreadpoolController
 
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import AnyArray
@@ -120,3 +124,21 @@ def fails(condition: AnyArray) -> bool:
 def as_scalar(value: AnyArray) -> "float | jax.Array":
     """A known number as a Python float, so that it compiles the same whatever computed it."""
     return value if is_traced(value) else float(value)
+
+
+# Smaller matrices gain nothing from threads, which spin while they wait on a busy machine.
+_SMALL = 256
+
+_libraries = functools.cache(ThreadpoolController)
+# The limit can be the whole process's, so only one thread at a time sets and restores it.
+_turn = threading.Lock()
+
+
+@contextlib.contextmanager
+def blas_threads_for(size: int) -> Iterator[None]:
+    """One thread if the matrices have few columns, and otherwise as many as were set."""
+    with contextlib.ExitStack() as stack:
+        if size <= _SMALL and _turn.acquire(blocking=False):
+            stack.callback(_turn.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        yield

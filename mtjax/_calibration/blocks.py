@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mtjax._base.joins import Joins
-from mtjax._base.lazy import special
-from mtjax._base.limits import FEWEST_WINDOWS
+from mtjax._base.imports import special
+from mtjax._base.options import FEWEST_WINDOWS
 from mtjax._base.pytree import replace
 from mtjax._calibration.estimates import TableEstimate
+from mtjax._data.segments import Joins
 from mtjax._method.laws import DEVIATES
 
 # The tail is fitted to at least this many independent windows, and starts where so many remain.

@@ -7,7 +7,7 @@ import numpy as np
 
 from mtjax._base.arrays import energies
 from mtjax._base.backend import fetch, namespace
-from mtjax._base.recordings import thin, widened
+from mtjax._base.rows import thin, widened
 from mtjax._base.types import AnyArray
 from mtjax._method.weighted import Pairs
 

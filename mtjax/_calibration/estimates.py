@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mtjax._base.lazy import special
+from mtjax._base.imports import special
 from mtjax._base.pytree import Pytree, replace
 from mtjax._method.laws import Normal, Tabulated, interpolate, inverse_tail
 

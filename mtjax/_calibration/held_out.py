@@ -9,16 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from mtjax._base.joins import Joins
+from mtjax._base.batches import Load, map_chunks, stream
+from mtjax._base.compiling import padded, padded_length, quick_jit, with_own_settings
 from mtjax._base.pytree import replace
-from mtjax._base.running.batch import Load, map_chunks, stream
-from mtjax._base.running.padding import padded, padded_length
-from mtjax._base.running.quick_jit import quick_jit
-from mtjax._base.running.settings import with_own_settings
-from mtjax._base.windows import Windows
+from mtjax._base.rows import Windows
 from mtjax._calibration.blocks import hop_for, law_of_windows
 from mtjax._calibration.dependence import Dependence
 from mtjax._calibration.estimates import TableEstimate
+from mtjax._data.segments import Joins
 from mtjax._method.saddlepoint import saddlepoint_law
 from mtjax._method.weighted import Pairs, is_negligible, weighted_mean
 from mtjax._method.windowed import long_run_law, window_statistics

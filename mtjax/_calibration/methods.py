@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.limits import FEWEST_WINDOWS
+from mtjax._base.options import FEWEST_WINDOWS
 from mtjax._calibration.base import CalibratedLaw, Calibration
 from mtjax._calibration.blocks import check_windows, law_of_windows
 from mtjax._calibration.estimates import Estimate, NormalEstimate, TableEstimate

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from mtjax._base.arrays import as_array
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, as_tree, internal, static
-from mtjax._base.running.trials import run_trials
+from mtjax._base.trials import run_trials
 from mtjax._base.types import HostRecording, Trial
 from mtjax._calibration.base import CalibratedLaw, Calibration
 from mtjax._calibration.estimates import SimulatedEstimate

@@ -5,16 +5,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.joins import Joins
+from mtjax._base.compiling import padded, padded_length
 from mtjax._base.pytree import Pytree
-from mtjax._base.recordings import at_windows, column_medians, excerpt, thin
-from mtjax._base.running.padding import padded, padded_length
-from mtjax._base.training_data import check_length
+from mtjax._base.rows import at_windows, column_medians, excerpt, thin
 from mtjax._base.types import HostRecording, Index, Trials
 from mtjax._calibration.base import CalibratedLaw
 from mtjax._calibration.blocks import check_windows, hop_for, law_of_resampled, law_of_windows
 from mtjax._calibration.dependence import IN_ORDER, Dependence, serial_dependence
 from mtjax._calibration.monte_carlo import SimulatedTrial
+from mtjax._data.segments import Joins
+from mtjax._data.training import check_length
 from mtjax._statistics.statistic import Test
 
 # Budgets of time: the trials to draw, or for a long decision their snapshots.

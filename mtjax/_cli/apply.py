@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mtjax._base.breaks import Breaks
-from mtjax._base.channels import breaks_for_windows, places_of, warn_of_rates
 from mtjax._cli.figures import FigureFile
 from mtjax._cli.inputs import check_output, open_named
 from mtjax._cli.results import draw, event_fields, event_rows, wants_json
 from mtjax._cli.table import TableWriter, shortest
+from mtjax._data.recording import breaks_for_windows, places_of, warn_of_rates
+from mtjax._data.segments import Breaks
 from mtjax._rules.decision import Stretch
 from mtjax._rules.live.events import EventMerger
 from mtjax._rules.live.monitor import stretches

@@ -10,8 +10,6 @@ from typing import NamedTuple, cast
 import numpy as np
 
 import mtjax as mt
-from mtjax._base.breaks import Break, Breaks
-from mtjax._base.channels import breaks_for_windows, described
 from mtjax._base.pytree import replace
 from mtjax._base.warn import warn
 from mtjax._cli.choices import noise_only_model
@@ -20,6 +18,8 @@ from mtjax._cli.inputs import check_output, open_named
 from mtjax._cli.live_input import LiveInput
 from mtjax._cli.results import draw, event_fields, event_rows, wants_json
 from mtjax._cli.table import TableWriter
+from mtjax._data.recording import breaks_for_windows, described
+from mtjax._data.segments import Break, Breaks
 from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
 from mtjax._rules.live.overview import OVER_THRESHOLD, Overview, over_threshold
 from mtjax.io._atomic import atomic_write, growing_write

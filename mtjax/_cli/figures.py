@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mtjax._base.extras import require
+from mtjax._base.imports import require
 from mtjax.io._atomic import atomic_write
 
 if TYPE_CHECKING:

@@ -4,10 +4,10 @@ import functools
 from argparse import Namespace
 
 import mtjax as mt
-from mtjax._base.channels import breaks_of, described, names_of, rate_of
 from mtjax._cli.choices import criterion_of, model_of
 from mtjax._cli.inputs import check_output, recordings_of, with_rows
 from mtjax._cli.report import reported
+from mtjax._data.recording import breaks_of, described, names_of, rate_of
 
 
 def run(options: Namespace) -> None:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mtjax._base.channels import described, rate_of
-from mtjax._base.joins import Joins
+from mtjax._data.recording import described, rate_of
+from mtjax._data.segments import Joins
 from mtjax.io._atomic import check_destination
 from mtjax.io._read import files_of, open_recording
 from mtjax.io._recordings.samples import Opened, Request

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from mtjax._base.extras import require
+from mtjax._base.imports import require
 from mtjax._paper import output, panels, settings
 
 

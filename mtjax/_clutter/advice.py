@@ -3,10 +3,10 @@
 import numpy as np
 
 from mtjax._base.arrays import energies
-from mtjax._base.recordings import channel_scales, thin
+from mtjax._base.rows import channel_scales, thin
 from mtjax._base.types import HostRecording
 from mtjax._clutter.cells import orthonormal_rows, whitened_cells
-from mtjax._method.whitening import Whitening
+from mtjax._clutter.whitening import Whitening
 
 # A channel or a direction 40 dB quieter than the others is suspect.
 _QUIET = 100.0

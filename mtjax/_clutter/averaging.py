@@ -7,8 +7,8 @@ import numpy as np
 from mtjax._base.backend import namespace
 from mtjax._base.kernels import median
 from mtjax._base.pytree import is_traced
+from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray
-from mtjax._base.windows import Windows
 
 # A short recording is cut into at least so many windows, even if they are then shorter than n.
 _FEWEST_WINDOWS = 8

@@ -9,7 +9,7 @@ from mtjax._base.arrays import abs2, energies, over_rows
 from mtjax._base.backend import constant, fails, namespace
 from mtjax._base.types import AnyArray
 from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
-from mtjax._method.whitening import Whitening
+from mtjax._clutter.whitening import Whitening
 
 # A row adds no dimension if this little of it is new: a hundred times the rounding of float32.
 _RANK_TOLERANCE = 1e-5

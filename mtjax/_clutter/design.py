@@ -8,9 +8,7 @@ import numpy as np
 
 from mtjax._base.arrays import energies
 from mtjax._base.backend import branch, is_tracing, namespace
-from mtjax._base.folds import Folds
-from mtjax._base.joins import Joins
-from mtjax._base.recordings import excerpt, excerpt_rows, thin
+from mtjax._base.rows import excerpt, excerpt_rows, thin
 from mtjax._base.types import AnyArray, HostRecording
 from mtjax._calibration.dependence import Dependence, serial_dependence
 from mtjax._calibration.held_out import HeldOut, HeldOutPairs
@@ -28,8 +26,9 @@ from mtjax._clutter.profiles import EXPONENT, MOST_KNOTS
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.statistic import ClutterTest
 from mtjax._clutter.task import Task
+from mtjax._clutter.whitening import Whitening
+from mtjax._data.segments import Folds, Joins
 from mtjax._method.weighted import Pairs, WeightedSnapshots
-from mtjax._method.whitening import Whitening
 from mtjax._search.base import SearchSummary
 from mtjax._search.design import DETECTABLE_POWER, Design, Sensitivity, Tuning
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from mtjax._base.arrays import abs2
 from mtjax._base.backend import branch, constant, namespace
-from mtjax._base.recordings import channel_scales, quantile_where, thin, widened
+from mtjax._base.rows import channel_scales, quantile_where, thin, widened
 from mtjax._base.types import AnyArray
-from mtjax._method.whitening import Whitening
+from mtjax._clutter.whitening import Whitening
 
 # So many rows give a correlation to 0.01.
 _ROWS = 2**13

@@ -8,7 +8,7 @@ from jax.scipy.special import erf
 from mtjax._base.arrays import cast_like
 from mtjax._base.kernels import median
 from mtjax._base.pytree import replace
-from mtjax._base.recordings import quantile_where
+from mtjax._base.rows import quantile_where
 from mtjax._base.types import AnyArray, Index, Matrix, Trial
 from mtjax._clutter.averaging import Averaging
 from mtjax._clutter.injection import gaussian_draws, gaussian_signal
@@ -16,11 +16,11 @@ from mtjax._clutter.learning import learn
 from mtjax._clutter.noise import NoiseModel
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.task import Task
+from mtjax._clutter.whitening import Whitening
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import Law, Normal, Tabulated, inverse_tail, log_tail
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import WeightedSnapshots, relative_weights
-from mtjax._method.whitening import Whitening
 
 # Without `snr_db`, the signal moves a Gaussian statistic by this many of its standard deviations.
 _DEFLECTION = 3.0

@@ -9,10 +9,9 @@ import numpy as np
 
 from mtjax._base.arrays import abs2, energies
 from mtjax._base.backend import constant, map_over, namespace
-from mtjax._base.folds import Folds
+from mtjax._base.imports import special
 from mtjax._base.kernels import median
-from mtjax._base.lazy import special
-from mtjax._base.recordings import excerpt
+from mtjax._base.rows import excerpt
 from mtjax._base.types import AnyArray
 from mtjax._clutter.averaging import Averaging
 from mtjax._clutter.cells import Observed, WhitenedNoise, whitened_space
@@ -28,9 +27,10 @@ from mtjax._clutter.profiles import (
 )
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.task import Task
+from mtjax._clutter.whitening import Whitening
+from mtjax._data.segments import Folds
 from mtjax._method.laws import inverse_tail
 from mtjax._method.weighted import WeightedSnapshots, relative_weights
-from mtjax._method.whitening import Whitening
 
 # Budgets of time: the cells that learn profiles of their own, and the bank that gets g₂.
 MOST_PROTOTYPES, MOST_SQUARED_CELLS = 16, 32

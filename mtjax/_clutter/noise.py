@@ -6,16 +6,16 @@ import numpy as np
 
 from mtjax._base.arrays import energies
 from mtjax._base.backend import branch, constant, map_over, namespace
-from mtjax._base.folds import Folds
 from mtjax._base.pytree import is_traced
-from mtjax._base.recordings import excerpt, thin, widened
+from mtjax._base.rows import excerpt, thin, widened
 from mtjax._base.types import AnyArray
 from mtjax._clutter.cells import WhitenedNoise, check_cells, orthonormal_rows
 from mtjax._clutter.injection import Injection, gaussian_draws
 from mtjax._clutter.interference import Jammers, find_jammers
 from mtjax._clutter.task import Task
 from mtjax._clutter.tryout import REACHES, Tryout, best_reach, level_gains
-from mtjax._method.whitening import Whitening, learn_whitening, refine, reweighted, share_at_rest
+from mtjax._clutter.whitening import Whitening, learn_whitening, refine, reweighted, share_at_rest
+from mtjax._data.segments import Folds
 
 # Budgets of time: the rows and the cells on which the scatters are compared.
 _ROWS, _CELLS = 2**14, 3

@@ -10,7 +10,7 @@ import numpy as np
 
 from mtjax._base.backend import constant, iterate, namespace, select, while_loop
 from mtjax._base.kernels import median
-from mtjax._base.recordings import widened
+from mtjax._base.rows import widened
 from mtjax._base.types import AnyArray
 from mtjax._clutter.averaging import Averaging
 from mtjax._clutter.cells import Observed

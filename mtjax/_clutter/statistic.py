@@ -10,11 +10,11 @@ from jaxtyping import Float
 
 from mtjax._base.arrays import cast_like, matmul
 from mtjax._base.backend import namespace
+from mtjax._base.batches import CPU_CHUNK, map_chunks
 from mtjax._base.kernels import materialise, median, row_sums
 from mtjax._base.pytree import replace, static
-from mtjax._base.running.batch import CPU_CHUNK, map_chunks
+from mtjax._base.rows import Windows
 from mtjax._base.types import PerCell, Series, Trials
-from mtjax._base.windows import Windows
 from mtjax._clutter.learning import MOST_SQUARED_CELLS
 from mtjax._clutter.profiles import MOST_KNOTS
 from mtjax._clutter.score import ClutterScore, with_knots

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.backend import map_over, namespace
+from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray
-from mtjax._base.windows import Windows
 from mtjax._clutter.injection import Injection
 
 # A threshold needs so many windows above it, and a recording is cut into at least so many.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.joins import Joins
 from mtjax._base.types import HostRecording
+from mtjax._data.segments import Joins
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import Constant
 from mtjax._models.adaptive import AdaptiveDetection, ClutterModel

@@ -8,17 +8,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.channels import by_name, names_of, rate_of, unwrapped, warn_of_rates
-from mtjax._base.folds import Folds
 from mtjax._base.options import check_count
-from mtjax._base.recordings import at_windows
-from mtjax._base.running.progress import progress
-from mtjax._base.training_data import TrainingData, as_recordings, as_training_data
+from mtjax._base.rows import at_windows
 from mtjax._base.types import RecordingLike
-from mtjax._base.warn import FitWarning, warn, without_warnings
+from mtjax._base.warn import FitWarning, progress, warn, without_warnings
 from mtjax._comparison.candidates import Recordings, Trainer, Training, own_trainers, user_trainers
 from mtjax._comparison.injection import OTHER_SIGNALS, signal_for
 from mtjax._comparison.result import Comparison, Outcome, summarise
+from mtjax._data.recording import by_name, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._data.segments import Folds
+from mtjax._data.training import TrainingData, as_recordings, as_training_data
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.ranks import placements
 from mtjax._rules.advice import on_kept_zeros

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import energies
-from mtjax._base.recordings import excerpt, excerpt_rows
+from mtjax._base.rows import Windows, excerpt, excerpt_rows
 from mtjax._base.types import HostRecording
-from mtjax._base.windows import Windows
 from mtjax._clutter.cells import WhitenedNoise, orthonormal_rows, whitened_cells
 from mtjax._clutter.injection import gaussian_draws, gaussian_signal, level_reaching
 from mtjax._clutter.noise import NoiseModel

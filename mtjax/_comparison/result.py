@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from mtjax._base.lazy import special
+from mtjax._base.imports import special
 from mtjax._comparison.injection import OTHER_SIGNALS
 
 # Each often makes the very rule that its plain form does, so it counts only if it beats that.

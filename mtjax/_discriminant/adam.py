@@ -12,11 +12,10 @@ from jaxtyping import PyTree
 
 from mtjax._base.arrays import abs2
 from mtjax._base.backend import branch, fetch, map_over, namespace, take
-from mtjax._base.lazy import optax
-from mtjax._base.running.padding import padded, padded_length
-from mtjax._base.running.quick_jit import quick_jit
+from mtjax._base.compiling import padded, padded_length, quick_jit
+from mtjax._base.imports import optax
+from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray, Params
-from mtjax._base.windows import Windows
 from mtjax._discriminant.student_fit import Expectation, Weighted
 from mtjax._discriminant.timeline import FOLDS, HeldOutRows, Timeline
 from mtjax._discriminant.validation import Validation, deflection, weighted_means

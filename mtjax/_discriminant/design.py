@@ -7,10 +7,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.backend import fetch, map_over, namespace, take
+from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.pytree import as_tree
-from mtjax._base.recordings import channel_scales, column_medians, quantile_where, thin
-from mtjax._base.running.padding import padded, padded_length
-from mtjax._base.running.quick_jit import quick_jit
+from mtjax._base.rows import channel_scales, column_medians, quantile_where, thin
 from mtjax._base.types import AnyArray, Index
 from mtjax._calibration.dependence import IN_ORDER, serial_dependence
 from mtjax._calibration.held_out import HeldOut

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from mtjax._base.arrays import cast_like, check_channels, matmul, real_parts
+from mtjax._base.batches import Load, by_platform, map_chunks, map_ranges
 from mtjax._base.kernels import mapped_energy, materialise
 from mtjax._base.linalg import clipped_offset
 from mtjax._base.pytree import static
-from mtjax._base.running.batch import Load, by_platform, map_chunks, map_ranges
+from mtjax._base.rows import Windows
 from mtjax._base.types import Index, Matrix, Series, Trials, Vector
-from mtjax._base.windows import Windows
 from mtjax._method.student_score import StudentScore
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import Evaluation, Pairs, WeightedSnapshots, weighted_mean

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtjax._base.arrays import abs2
-from mtjax._base.folds import Folds
-from mtjax._base.joins import Joins
-from mtjax._base.recordings import thin
+from mtjax._base.rows import thin
 from mtjax._base.types import HostRecording
+from mtjax._data.segments import Folds, Joins
 from mtjax._discriminant.stacks import Stacks, past_of
 from mtjax._discriminant.timeline import FOLDS
 from mtjax._discriminant.validation import Validation

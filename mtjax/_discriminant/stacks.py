@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from mtjax._base.joins import Joins
-from mtjax._base.limits import most_training_rows
-from mtjax._base.recordings import excerpt_rows
+from mtjax._base.options import most_training_rows
+from mtjax._base.rows import excerpt_rows
 from mtjax._base.types import AnyArray
+from mtjax._data.segments import Joins
 from mtjax._discriminant.student_fit import Weighted
 from mtjax._discriminant.timeline import Timeline
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from mtjax._base.arrays import energies
 from mtjax._base.backend import branch, constant, iterate, namespace
+from mtjax._base.imports import special
 from mtjax._base.kernels import median
-from mtjax._base.lazy import special
 from mtjax._base.linalg import inverse_root
-from mtjax._base.recordings import column_medians, thin
+from mtjax._base.rows import column_medians, thin
 from mtjax._base.types import AnyArray
 from mtjax._method.distances import Mahalanobis
 from mtjax._method.scatter import m_step, regularised, squared_distances, within_reach

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from mtjax._base.folds import Folds
-from mtjax._base.joins import Joins
+from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray
-from mtjax._base.windows import Windows
+from mtjax._data.segments import Folds, Joins
 
 # Each fold costs a run of Adam, and each block a t fit. More bring them closer to the final score.
 FOLDS = Folds(4, 16)

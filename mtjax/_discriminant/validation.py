@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.backend import iterate, map_over, namespace, take
+from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray
-from mtjax._base.windows import Windows
 from mtjax._discriminant.student_fit import Expectation, StudentFit, Weighted, fit_students
 from mtjax._discriminant.timeline import FOLDS, HeldOutRows, Timeline
 from mtjax._search.guarded_loss import EVIDENCE

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from mtjax._base.arrays import energies
-from mtjax._base.converters import dithered
-from mtjax._base.recordings import thin, widened
+from mtjax._base.rows import thin, widened
 from mtjax._base.types import HostRecording
 from mtjax._clutter.cells import signal_spans
-from mtjax._method.whitening import refine, rough_whitening
+from mtjax._clutter.whitening import refine, rough_whitening
+from mtjax._data.converters import dithered
 
 DB = 10 / math.log(10)
 # A budget of time: the meter needs only a rough whitening.

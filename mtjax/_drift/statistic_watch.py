@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtjax._base.lazy import special
+from mtjax._base.imports import special
 from mtjax._drift.watch import Drift
 
 _NORMAL, _LEVELS = statistics.NormalDist(), np.array([0.16, 0.5, 0.84])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from mtjax._base.recordings import thin
+from mtjax._base.rows import thin
 from mtjax._base.types import HostRecording
 from mtjax._drift.meter import Meter, learn_meter
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
-from mtjax._base.converters import clipped_channels
-from mtjax._base.gaps import Gaps, finite_rows
 from mtjax._base.pytree import internal
+from mtjax._data.converters import clipped_channels
+from mtjax._data.gaps import Gaps, finite_rows
 from mtjax._drift.summary import NoiseSummary
 
 # Readings are averaged over runs of so many stretches, to catch large and small changes alike.

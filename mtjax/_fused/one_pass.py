@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mtjax._base.arrays import cast_like, check_channels, matmul, real_parts
+from mtjax._base.batches import Load, map_chunks
 from mtjax._base.kernels import (
     coordinates_and_distance,
     coordinates_and_residual,
@@ -16,7 +17,6 @@ from mtjax._base.kernels import (
     two_forms,
 )
 from mtjax._base.linalg import clipped_offset, rank_if_spanning, unclipped, whitening
-from mtjax._base.running.batch import Load, map_chunks
 from mtjax._base.types import PerSnapshot, Scalar, Series, Snapshots, Trials
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.scores import GaussianScore, ProjectedScore, Score

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
+from mtjax._base.batches import Load, map_chunks
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.pytree import Pytree
-from mtjax._base.running.batch import Load, map_chunks
-from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import Trials
 from mtjax._fused import widths
 from mtjax._fused.one_pass import map_pairs

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtjax._base.batches import map_chunks
 from mtjax._base.kernels import materialise
-from mtjax._base.running.batch import map_chunks
+from mtjax._base.rows import Windows
 from mtjax._base.types import Trials
-from mtjax._base.windows import Windows
 from mtjax._fused.one_pass import map_pairs
 from mtjax._fused.radial import is_tunable
 from mtjax._method.families import MTFunction

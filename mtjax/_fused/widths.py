@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtjax._base.batches import by_platform, map_ranges
 from mtjax._base.kernels import fold, folded_sums
 from mtjax._base.pytree import replace
-from mtjax._base.running.batch import by_platform, map_ranges
 from mtjax._base.types import Index
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import Normal

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mtjax._base.lazy import special
+from mtjax._base.imports import special
 from mtjax._base.options import check_probability
 from mtjax._base.pytree import Pytree, is_traced
 from mtjax._method.laws import DEVIATES, Law, Normal, log_tail, tail

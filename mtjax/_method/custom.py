@@ -9,8 +9,7 @@ from jax import lax
 
 from mtjax._base.arrays import as_array, cast_like, one_per_snapshot, over_rows, real_dtype
 from mtjax._base.kernels import energy
-from mtjax._base.networks import FrozenField, freeze, thaw
-from mtjax._base.pytree import Pytree, replace, static, stored
+from mtjax._base.pytree import FrozenField, Pytree, freeze, replace, static, stored, thaw
 from mtjax._base.types import Params, PerSnapshot, Snapshots, SnapshotsLike
 
 

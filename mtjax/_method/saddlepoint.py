@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from mtjax._base.arrays import matmul
 from mtjax._base.pytree import as_tree
-from mtjax._base.running.sharding import auto_sharded
+from mtjax._base.sharding import auto_sharded
 from mtjax._base.types import Index, RecordingLike, Trial
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import DEVIATES, Tabulated

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from mtjax._base.arrays import energies
 from mtjax._base.backend import constant, iterate, namespace
 from mtjax._base.linalg import inverse_root
-from mtjax._base.recordings import channel_scales, quantile_where, thin
+from mtjax._base.rows import channel_scales, quantile_where, thin
 from mtjax._base.types import AnyArray
 from mtjax._method.weighted import Moments
 

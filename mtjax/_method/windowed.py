@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from mtjax._base.backend import constant, namespace
 from mtjax._base.kernels import row_sums
+from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray, Index
-from mtjax._base.windows import Windows
 from mtjax._method.laws import Normal
 from mtjax._method.weighted import Pairs, padded_law, weight_of
 

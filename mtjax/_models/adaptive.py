@@ -10,23 +10,23 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import cast_like, check_channels
 from mtjax._base.backend import fetch
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.pytree import internal, static
-from mtjax._base.recordings import thin, widened
-from mtjax._base.running.settings import with_own_settings
-from mtjax._base.training_data import as_traced_data
+from mtjax._base.rows import thin, widened
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._clutter.cells import WhitenedNoise, signal_spans
 from mtjax._clutter.design import tune_detector
 from mtjax._clutter.laws import clutter_laws, score_of_one_cell
 from mtjax._clutter.targets import Shares
 from mtjax._clutter.task import Task
+from mtjax._clutter.whitening import learn_whitening
+from mtjax._data.training import as_traced_data
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import Law
 from mtjax._method.scores import Score
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import WeightedSnapshots
-from mtjax._method.whitening import learn_whitening
 from mtjax._models.base import FitRequest, check_signals
 from mtjax._models.diagnostics import warn_if_conjugate
 from mtjax._models.noise_only import USUAL_ALPHA, NoiseOnlyModel

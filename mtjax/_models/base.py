@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Inexact, PRNGKeyArray
 
 from mtjax._base.axis import Axis
-from mtjax._base.joins import Joins
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, internal, is_traced, replace, static
-from mtjax._base.training_data import TrainingData, as_traced_data, as_training_data, checked_pair
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
+from mtjax._data.segments import Joins
+from mtjax._data.training import TrainingData, as_traced_data, as_training_data, checked_pair
 from mtjax._fused.radial import is_tunable, radial_law
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.distances import Mahalanobis, Residual

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Inexact
 
-from mtjax._base.joins import Joins
-from mtjax._base.recordings import channel_scales, thin, widened
+from mtjax._base.rows import channel_scales, thin, widened
 from mtjax._base.types import HostRecording
 from mtjax._clutter.cells import whitened_cells
+from mtjax._clutter.whitening import rough_whitening
+from mtjax._data.segments import Joins
 from mtjax._discriminant.lags import are_epochs, spectra_differ
-from mtjax._method.whitening import rough_whitening
 
 # A budget of time. What fewer rows cannot show is too slight to advise on.
 _MOST_ROWS = 2**15

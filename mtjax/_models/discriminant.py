@@ -9,9 +9,9 @@ import numpy as np
 
 from mtjax._base.arrays import saturate
 from mtjax._base.backend import is_tracing
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.options import check_count
 from mtjax._base.pytree import is_traced, replace, static
-from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import Trial
 from mtjax._discriminant.design import best_lags, tune_discriminant
 from mtjax._discriminant.lagged import stacked

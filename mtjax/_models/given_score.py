@@ -2,8 +2,7 @@
 
 import jax
 
-from mtjax._base.networks import is_network
-from mtjax._base.pytree import as_tree
+from mtjax._base.pytree import as_tree, is_network
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.scores import Score, TunableScore

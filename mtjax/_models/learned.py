@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from mtjax._base.arrays import real_parts
 from mtjax._base.pytree import internal, static
-from mtjax._base.recordings import column_medians
+from mtjax._base.rows import column_medians
 from mtjax._base.types import AnyArray, HostRecording, Scalar, Trial
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import GaussianScore, Score, WidelyLinearScore

@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 from mtjax._base.axis import Axis
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, is_traced, static
-from mtjax._base.training_data import checked_pair
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._clutter.targets import Shares, target_rows
+from mtjax._data.training import checked_pair
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import Constant
 from mtjax._method.radial import Gaussian

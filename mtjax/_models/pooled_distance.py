@@ -3,7 +3,7 @@
 import numpy as np
 
 from mtjax._base.backend import namespace
-from mtjax._base.recordings import column_medians, thin, widened
+from mtjax._base.rows import column_medians, thin, widened
 from mtjax._base.types import AnyArray
 from mtjax._method.distances import Mahalanobis
 from mtjax._method.scatter import RIDGE, robust_scatter

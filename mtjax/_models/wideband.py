@@ -13,7 +13,7 @@ from mtjax._base.arrays import cast_like
 from mtjax._base.backend import fetch
 from mtjax._base.options import check_count, checked_band
 from mtjax._base.pytree import internal, is_traced, replace, static
-from mtjax._base.recordings import thin
+from mtjax._base.rows import thin
 from mtjax._base.types import AnyArray, HostRecording, Trial
 from mtjax._clutter.targets import Shares
 from mtjax._method.criteria import Criterion

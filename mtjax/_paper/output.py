@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mtjax._base.extras import require
+from mtjax._base.imports import require
 from mtjax._paper import panels
 from mtjax._paper.panels import Panel
 from mtjax._paper.settings import Effort, Row

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtjax._base.converters import clipped_channels, coarse_channels
-from mtjax._base.gaps import Gaps
-from mtjax._base.limits import most_training_rows
-from mtjax._base.recordings import thin
-from mtjax._base.training_data import TrainingData
+from mtjax._base.options import most_training_rows
+from mtjax._base.rows import thin
 from mtjax._base.types import HostRecording
 from mtjax._calibration.held_out import HeldOut
+from mtjax._data.converters import clipped_channels, coarse_channels
+from mtjax._data.gaps import Gaps
+from mtjax._data.training import TrainingData
 from mtjax._models.base import FitRequest
 from mtjax._search.guarded_loss import least_effective_size
 

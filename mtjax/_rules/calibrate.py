@@ -6,15 +6,15 @@ from typing import Any, cast
 import jax
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.channels import as_fitted_on, by_name, names_of, rate_of, unwrapped, warn_of_rates
-from mtjax._base.gaps import Gaps
-from mtjax._base.joins import Joins
 from mtjax._base.options import check_count
-from mtjax._base.training_data import as_recordings
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._calibration.base import CalibratedLaw
 from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._calibration.recording import law_on_recording
+from mtjax._data.gaps import Gaps
+from mtjax._data.recording import as_fitted_on, by_name, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._data.segments import Joins
+from mtjax._data.training import as_recordings
 from mtjax._drift.summary import noise_record
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._rules.advice import on_kept_zeros

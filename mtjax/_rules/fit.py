@@ -8,17 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.channels import Names, names_of, rate_of, unwrapped, warn_of_rates
-from mtjax._base.converters import coarse_channels
-from mtjax._base.limits import FEWEST_WINDOWS
+from mtjax._base.backend import blas_threads_for
+from mtjax._base.options import FEWEST_WINDOWS
 from mtjax._base.pytree import is_traced
-from mtjax._base.running.blas import blas_threads_for
-from mtjax._base.training_data import TrainingData
 from mtjax._base.types import RecordingLike
 from mtjax._calibration.base import CalibratedLaw, Calibration
 from mtjax._calibration.methods import Automatic, as_calibration
 from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._calibration.recording import law_on_recording
+from mtjax._data.converters import coarse_channels
+from mtjax._data.recording import Names, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._data.training import TrainingData
 from mtjax._drift.summary import noise_record
 from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.radial import Gaussian

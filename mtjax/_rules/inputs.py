@@ -8,7 +8,10 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import to_host, working_dtype
-from mtjax._base.channels import (
+from mtjax._base.options import check_count
+from mtjax._base.types import RecordingLike, Trials, TrialsLike
+from mtjax._base.warn import warn
+from mtjax._data.recording import (
     Names,
     Recording,
     as_fitted_on,
@@ -18,10 +21,7 @@ from mtjax._base.channels import (
     unwrapped,
     warn_of_rates,
 )
-from mtjax._base.options import check_count
-from mtjax._base.training_data import rounding_warning
-from mtjax._base.types import RecordingLike, Trials, TrialsLike
-from mtjax._base.warn import warn
+from mtjax._data.training import rounding_warning
 from mtjax._rules.fit_record import FitRecord
 
 

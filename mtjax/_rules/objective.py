@@ -3,10 +3,10 @@
 import jax
 
 from mtjax._base.pytree import is_traced
-from mtjax._base.running.sharding import auto_sharded, on_automatic_axes
-from mtjax._base.training_data import as_traced_data
+from mtjax._base.sharding import auto_sharded, on_automatic_axes
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._base.warn import FitWarning, warn
+from mtjax._data.training import as_traced_data
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score

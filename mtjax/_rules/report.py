@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtjax._base.running.quick_jit import quick_jit
+from mtjax._base.compiling import quick_jit
 from mtjax._calibration.estimates import Estimate
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._rules.fit_record import FitRecord

@@ -7,8 +7,14 @@ import jax
 import numpy as np
 
 from mtjax._base.arrays import to_host, working_dtype
-from mtjax._base.breaks import Breaks
-from mtjax._base.channels import (
+from mtjax._base.batches import release_pages
+from mtjax._base.options import check_count
+from mtjax._base.pytree import internal, replace
+from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._base.warn import FitWarning, collected_warnings, warn
+from mtjax._calibration.methods import Automatic
+from mtjax._data.gaps import Gaps, finite_rows
+from mtjax._data.recording import (
     Names,
     breaks_for_windows,
     breaks_of,
@@ -18,14 +24,8 @@ from mtjax._base.channels import (
     unwrapped,
     warn_of_rates,
 )
-from mtjax._base.gaps import Gaps, finite_rows
-from mtjax._base.options import check_count
-from mtjax._base.pytree import internal, replace
-from mtjax._base.running.in_place import release_pages
-from mtjax._base.training_data import as_recordings, rounding_warning
-from mtjax._base.types import HostRecording, RecordingLike
-from mtjax._base.warn import FitWarning, collected_warnings, warn
-from mtjax._calibration.methods import Automatic
+from mtjax._data.segments import Breaks
+from mtjax._data.training import as_recordings, rounding_warning
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._method.families import Constant
 from mtjax._models.base import make_request

@@ -11,16 +11,16 @@ from jax import Array
 
 from mtjax._base.arrays import as_array
 from mtjax._base.axis import Axis
-from mtjax._base.breaks import Breaks
-from mtjax._base.channels import unwrapped
-from mtjax._base.gaps import Gaps
+from mtjax._base.batches import map_chunks, stream
+from mtjax._base.compiling import quick_jit
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
-from mtjax._base.running.batch import map_chunks, stream
-from mtjax._base.running.quick_jit import quick_jit
-from mtjax._base.running.sharding import over_trials
+from mtjax._base.sharding import over_trials
 from mtjax._base.types import PerCell, RecordingLike, Trials, TrialsLike
 from mtjax._base.warn import FitWarning, warn
 from mtjax._calibration.estimates import Estimate
+from mtjax._data.gaps import Gaps
+from mtjax._data.recording import unwrapped
+from mtjax._data.segments import Breaks
 from mtjax._drift.summary import NoiseSummary
 from mtjax._drift.watch import Drift, Watch
 from mtjax._method.criteria import Bayes, Criterion, check_goal

@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from mtjax._base.backend import is_tracing, select
-from mtjax._base.gaps import has_long_run
+from mtjax._base.backend import blas_threads_for, is_tracing, select
+from mtjax._base.compiling import one_by_one, with_own_settings
 from mtjax._base.pytree import Pytree, is_traced, replace
-from mtjax._base.running.blas import blas_threads_for
-from mtjax._base.running.one_by_one import one_by_one
-from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import RecordingLike
 from mtjax._base.warn import FitWarning, warn
+from mtjax._data.gaps import has_long_run
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score

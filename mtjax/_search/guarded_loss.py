@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.backend import Known, as_scalar, branch, namespace
+from mtjax._base.compiling import quick_jit
 from mtjax._base.pytree import Pytree, replace, static
-from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray
 from mtjax._method.criteria import Criterion
 from mtjax._method.laws import Normal

@@ -11,11 +11,10 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import real_dtype
 from mtjax._base.backend import branch, fails, fetch, is_tracing, map_over, namespace, take
-from mtjax._base.folds import Folds
+from mtjax._base.compiling import quick_jit, with_own_settings
 from mtjax._base.pytree import replace
-from mtjax._base.running.quick_jit import quick_jit
-from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import AnyArray
+from mtjax._data.segments import Folds
 from mtjax._fused.widths import can_sweep, laws
 from mtjax._method.families import MTFunction
 from mtjax._method.radial import Gaussian

@@ -5,10 +5,9 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.backend import as_condition, as_scalar, fetch, namespace
-from mtjax._base.networks import freeze
-from mtjax._base.pytree import is_traced, replace
-from mtjax._base.recordings import quantile_where, thin
-from mtjax._base.running.quick_jit import quick_jit
+from mtjax._base.compiling import quick_jit
+from mtjax._base.pytree import freeze, is_traced, replace
+from mtjax._base.rows import quantile_where, thin
 from mtjax._base.types import AnyArray, Params
 from mtjax._calibration.dependence import pair_dependence
 from mtjax._method.families import MTFunction

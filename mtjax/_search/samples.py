@@ -12,11 +12,10 @@ from jaxtyping import PyTree
 
 from mtjax._base.arrays import one_per_snapshot
 from mtjax._base.backend import fetch
-from mtjax._base.joins import Joins
+from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.pytree import as_tree, is_traced
-from mtjax._base.running.padding import padded, padded_length
-from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, PerSnapshot, Snapshots
+from mtjax._data.segments import Joins
 from mtjax._method.families import MTFunction
 from mtjax._method.radial import Radial
 from mtjax._method.scores import Score

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.joins import Joins
 from mtjax._calibration.dependence import pair_dependence
 from mtjax._calibration.held_out import HeldOut, HeldOutPairs
+from mtjax._data.segments import Joins
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchResult, SearchSummary
 from mtjax._search.cross_fitting.alignment import CALIBRATION_FOLDS

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from mtjax._base.backend import fails, namespace
 from mtjax._base.pytree import Pytree, as_tree, replace
-from mtjax._base.recordings import quantile_where, thin
+from mtjax._base.rows import quantile_where, thin
 from mtjax._base.types import AnyArray, PerSnapshot, Snapshots
 from mtjax._method.families import MTFunction
 from mtjax._search.samples import at_each_row

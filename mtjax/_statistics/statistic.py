@@ -8,11 +8,11 @@ from jax import Array
 from jaxtyping import Float
 
 from mtjax._base.arrays import real_dtype
+from mtjax._base.batches import map_chunks, stream
 from mtjax._base.pytree import Pytree, as_tree, internal
-from mtjax._base.running.batch import map_chunks, stream
-from mtjax._base.running.sharding import over_trials
+from mtjax._base.rows import Windows
+from mtjax._base.sharding import over_trials
 from mtjax._base.types import PerCell, PerTrial, Scalar, Trial, Trials, TrialsLike
-from mtjax._base.windows import Windows
 from mtjax._fused.radial import is_tunable, plain, tuned
 from mtjax._fused.sliding import sliding_mean
 from mtjax._method.families import MTFunction

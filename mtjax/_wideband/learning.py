@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.backend import constant, map_over, namespace
-from mtjax._base.folds import Folds
-from mtjax._base.recordings import excerpt, thin
+from mtjax._base.rows import excerpt, thin
 from mtjax._base.types import AnyArray
 from mtjax._clutter.averaging import Averaging
 from mtjax._clutter.cells import Observed
@@ -19,6 +18,7 @@ from mtjax._clutter.learning import design_snr_db, in_its_cell
 from mtjax._clutter.profiles import Basis, FeatureMoments, best_profiles, place_knots
 from mtjax._clutter.score import terms
 from mtjax._clutter.tryout import REACHES, Tryout, best_reach, level_gains
+from mtjax._data.segments import Folds
 from mtjax._wideband.frames import Frames
 from mtjax._wideband.noise import (
     WhitenedBins,

@@ -7,11 +7,11 @@ import numpy as np
 from mtjax._base.arrays import abs2, energies
 from mtjax._base.backend import branch, fails, map_over, namespace
 from mtjax._base.kernels import median
-from mtjax._base.recordings import channel_scales, thin, widened
+from mtjax._base.rows import channel_scales, thin, widened
 from mtjax._base.types import AnyArray
 from mtjax._clutter.cells import Observed
 from mtjax._clutter.injection import Injection
-from mtjax._method.whitening import Whitening, refine, reweighted, rough_whitening
+from mtjax._clutter.whitening import Whitening, refine, reweighted, rough_whitening
 from mtjax._wideband.frames import Frames
 
 

@@ -8,10 +8,10 @@ from jax import Array
 from jaxtyping import Complex, Float
 
 from mtjax._base.arrays import cast_like, check_channels, matmul, real_parts
+from mtjax._base.batches import Load, map_chunks
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.kernels import median, row_sums
 from mtjax._base.pytree import replace, static
-from mtjax._base.running.batch import Load, map_chunks
-from mtjax._base.running.settings import with_own_settings
 from mtjax._base.types import PerCell, Trials
 from mtjax._clutter.cells import Observed
 from mtjax._clutter.profiles import MOST_KNOTS

@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import cast_like, finite_above, over_rows, saturate
+from mtjax._base.imports import special
 from mtjax._base.kernels import energy
-from mtjax._base.lazy import special
-from mtjax._base.training_data import as_training_pair
 from mtjax._base.types import RecordingLike, Scalar, Trial
+from mtjax._data.training import as_training_pair
 from mtjax._method.distances import Residual
 from mtjax._method.scores import EnergyScore
 from mtjax._models.classification import Classification

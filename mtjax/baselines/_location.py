@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mtjax._base.arrays import cast_like, check_channels, check_vectors, clip_parts
+from mtjax._base.imports import special
 from mtjax._base.kernels import median
-from mtjax._base.lazy import special
 from mtjax._base.options import check_probability
-from mtjax._base.training_data import as_training_pair
 from mtjax._base.types import RecordingLike, Scalar, Trial
+from mtjax._data.training import as_training_pair
 from mtjax._models.classification import Classification
 from mtjax._statistics.robust_scale import real_channels, total_variance
 from mtjax._statistics.statistic import Test

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mtjax._base.training_data import as_training_data
+from mtjax._base.rows import Windows
 from mtjax._base.types import RecordingLike, Scalar, Trial, Trials
-from mtjax._base.windows import Windows
 from mtjax._clutter.cells import check_cells, whitened_space
 from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
+from mtjax._clutter.whitening import learn_whitening
+from mtjax._data.training import as_training_data
 from mtjax._method.weighted import Evaluation
-from mtjax._method.whitening import learn_whitening
 from mtjax._models.adaptive import AdaptiveDetection
 from mtjax._statistics.statistic import Test
 

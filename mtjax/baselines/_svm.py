@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import cast_like, check_channels, clip_parts, matmul, over_rows
-from mtjax._base.extras import require
-from mtjax._base.training_data import as_training_pair
+from mtjax._base.imports import require
 from mtjax._base.types import RecordingLike, Scalar, Trial
+from mtjax._data.training import as_training_pair
 from mtjax._statistics.robust_scale import real_channels
 from mtjax._statistics.statistic import Test
 

@@ -7,8 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from mtjax._base.channels import usable_names
 from mtjax._base.options import check_count
+from mtjax._data.recording import usable_names
 from mtjax.io._limits import FormatError, explained
 from mtjax.io._recordings.edf import open_edf
 from mtjax.io._recordings.hdf5 import open_hdf5

@@ -3,7 +3,7 @@
 import numpy as np
 import numpy.typing as npt
 
-from mtjax._base.lazy import special
+from mtjax._base.imports import special
 from mtjax._base.options import check_probability
 from mtjax._base.pytree import Pytree
 from mtjax._method.ranks import placements

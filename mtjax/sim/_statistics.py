@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from mtjax._base.options import check_count
-from mtjax._base.running.trials import run_trials
+from mtjax._base.trials import run_trials
 from mtjax._base.warn import warn
 from mtjax._calibration.monte_carlo import SimulatedTrial
 from mtjax._rules.rule import Rule

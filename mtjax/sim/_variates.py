@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.imports import special
 from mtjax._base.kernels import materialise
-from mtjax._base.lazy import special
 
 
 def _fused(key: PRNGKeyArray) -> Array:

@@ -238,7 +238,7 @@ def test_another_length_compiles_nothing_and_padding_changes_nothing(
     compilations.clear()
     rule = mt.fit(x0[:3871], x1[:3950], LOOSE, n=20)
     assert not compilations
-    monkeypatch.setattr("mtjax._base.running.padding._SHORTEST", 10**9)
+    monkeypatch.setattr("mtjax._base.compiling._SHORTEST", 10**9)
     exact = mt.fit(x0[:3871], x1[:3950], LOOSE, n=20)
     np.testing.assert_allclose(rule.report.path, exact.report.path, 1e-3, 1e-3)
     np.testing.assert_allclose(rule.threshold, exact.threshold, 1e-3)

@@ -136,5 +136,5 @@ def test_a_host_array_is_read_at_any_alignment(rule, rng, monkeypatch, offset):
     )
     x[:] = ref.contaminated(rng, *x.shape)
     for most in (2**28, 2**18):
-        monkeypatch.setattr("mtjax._base.running.batch._IN_PLACE", most)
+        monkeypatch.setattr("mtjax._base.batches._IN_PLACE", most)
         np.testing.assert_allclose(rule(x).statistic, ref.detector(x, float(rule.u.width)), 1e-4)

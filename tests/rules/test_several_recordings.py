@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mtjax as mt
-from mtjax._base.folds import Folds
-from mtjax._base.joins import Joins
+from mtjax._data.segments import Folds, Joins
 
 GOAL = mt.NeymanPearson(0.05)
 lengths = st.lists(st.integers(1, 300), min_size=1, max_size=60)

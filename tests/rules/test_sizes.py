@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import mtjax as mt
-from mtjax._base import training_data
+from mtjax._data import training
 from mtjax._rules import advice
 
 pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
@@ -30,7 +30,7 @@ def test_a_long_decision_of_a_scan_has_the_law_of_its_largest_cell(rng):
 
 
 def test_a_long_recording_is_not_copied(rng, monkeypatch):
-    for module in (training_data, advice):
+    for module in (training, advice):
         monkeypatch.setattr(module, "most_training_rows", lambda *_: 4096)
     x = rng.integers(-99, 99, (2 * 10**7, 2), np.int8)
     mt.fit(x[:4096], x[:4096], GOAL, n=20, model=mt.Detection(A))

@@ -7,8 +7,8 @@ from typing import cast
 import numpy as np
 
 from mtjax._base.axis import Axis
-from mtjax._base.breaks import Breaks
 from mtjax._base.warn import warn
+from mtjax._data.segments import Breaks
 from mtjax._rules.decision import Stretch
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool
 
-from mtjax._base.gaps import Gaps
+from mtjax._data.gaps import Gaps
 from mtjax._rules.decision import Stretch, without_windows
 
 

@@ -12,8 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from mtjax._base.arrays import to_host
-from mtjax._base.breaks import Breaks
-from mtjax._base.channels import (
+from mtjax._base.batches import release_pages
+from mtjax._base.compiling import with_own_settings
+from mtjax._base.rows import Windows
+from mtjax._base.types import PerCell, RecordingLike, Trial, Trials, TrialsLike
+from mtjax._base.warn import collected_warnings, progress, warn
+from mtjax._data.recording import (
     Recording,
     breaks_for_windows,
     breaks_of,
@@ -21,13 +25,7 @@ from mtjax._base.channels import (
     rate_of,
     unwrapped,
 )
-from mtjax._base.joins import Joins
-from mtjax._base.running.in_place import release_pages
-from mtjax._base.running.progress import progress
-from mtjax._base.running.settings import with_own_settings
-from mtjax._base.types import PerCell, RecordingLike, Trial, Trials, TrialsLike
-from mtjax._base.warn import collected_warnings, warn
-from mtjax._base.windows import Windows
+from mtjax._data.segments import Breaks, Joins
 from mtjax._drift.statistic_watch import StatisticWatch
 from mtjax._drift.watch import Drift, DriftWarning
 from mtjax._rules.decision import Decision, Stretch, undecided, without_windows

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, cast
 import jax
 import numpy as np
 
-from mtjax._base.breaks import Breaks
-from mtjax._base.extras import require
+from mtjax._base.imports import require
 from mtjax._base.pytree import replace
+from mtjax._data.segments import Breaks
 from mtjax._rules.decision import Stretch, joined
 from mtjax._rules.rule import Rule
 

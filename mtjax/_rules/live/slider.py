@@ -9,10 +9,9 @@ import jax
 import numpy as np
 
 from mtjax._base.arrays import aligned_empty, working_dtype
-from mtjax._base.recordings import sliding_windows
-from mtjax._base.running.in_place import in_place, is_readable_in_place
+from mtjax._base.batches import in_place, is_readable_in_place
+from mtjax._base.rows import Windows, sliding_windows
 from mtjax._base.types import PerCell
-from mtjax._base.windows import Windows
 from mtjax._rules.decision import Decision, Stretch, joined
 
 # Array elements that one call takes, in place or as a copy, and results that it gives.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from mtjax._base.running.blas import blas_threads_for
+from mtjax._base.backend import blas_threads_for
 from mtjax._base.types import HostRecording
 from mtjax._base.warn import warn
 from mtjax._drift.watch import DriftWarning

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Int
 
 from mtjax._base.backend import namespace
-from mtjax._base.folds import Folds
 from mtjax._base.kernels import median
 from mtjax._base.types import AnyArray
+from mtjax._data.segments import Folds
 from mtjax._method.weighted import Pairs, relative_weights, weighted_mean
 
 # More blocks bring each fold's score closer to the final one, and neighbours closer in time.

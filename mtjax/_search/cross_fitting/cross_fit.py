@@ -13,10 +13,9 @@ from jax import Array
 from jaxtyping import Int
 
 from mtjax._base.backend import branch, fetch, is_tracing, map_over
-from mtjax._base.folds import Folds
-from mtjax._base.running.padding import padded
-from mtjax._base.running.quick_jit import quick_jit
+from mtjax._base.compiling import padded, quick_jit
 from mtjax._base.types import AnyArray, Index, Trial
+from mtjax._data.segments import Folds
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs, WeightedSnapshots, weighted_mean

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from mtjax._base.running.quick_jit import quick_jit
+from mtjax._base.compiling import quick_jit
 from mtjax._base.types import AnyArray, Index, Params
 from mtjax._method.families import MTFunction
 from mtjax._method.weighted import Pairs

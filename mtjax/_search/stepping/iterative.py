@@ -11,13 +11,13 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import real_dtype
 from mtjax._base.backend import fetch, namespace, select, take, while_loop
-from mtjax._base.folds import Folds
-from mtjax._base.lazy import optax
+from mtjax._base.compiling import quick_jit
+from mtjax._base.imports import optax
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace, static
-from mtjax._base.running.progress import progress
-from mtjax._base.running.quick_jit import quick_jit
 from mtjax._base.types import AnyArray, Params
+from mtjax._base.warn import progress
+from mtjax._data.segments import Folds
 from mtjax._method.families import MTFunction
 from mtjax._search.base import Search, SearchResult, SearchSummary
 from mtjax._search.guarded_loss import Separation, TuningProblem, losses

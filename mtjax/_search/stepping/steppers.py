@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from mtjax._base.arrays import abs2
-from mtjax._base.lazy import optax
+from mtjax._base.imports import optax
 from mtjax._base.types import Params, Scalar
 
 Loss = Callable[[Params], Scalar]

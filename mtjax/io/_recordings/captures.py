@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mtjax._base.breaks import Break
 from mtjax._base.warn import warn
+from mtjax._data.segments import Break
 
 Capture = Mapping[str, Any]
 # A computer's stamps are off by about this much.

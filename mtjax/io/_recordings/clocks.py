@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtjax._base.breaks import Break
-from mtjax._base.recordings import thin
+from mtjax._base.rows import thin
+from mtjax._data.segments import Break
 
 SECONDS = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0) | {
     "minutes": 60,

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mtjax._base.breaks import Break
-from mtjax._base.extras import require
+from mtjax._base.imports import require
 from mtjax._base.warn import warn
+from mtjax._data.segments import Break
 from mtjax.io._limits import FormatError, explained
 from mtjax.io._recordings.raw import mapped_bytes
 from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate, column_index

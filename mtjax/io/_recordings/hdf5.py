@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mtjax._base.channels import Names
-from mtjax._base.extras import require
+from mtjax._base.imports import require
+from mtjax._data.recording import Names
 from mtjax.io._limits import FormatError
 from mtjax.io._recordings.hdf5_datasets import in_physical_units, is_in_series, text_of
 from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mtjax._base.extras import require
+from mtjax._base.imports import require
 from mtjax.io._limits import FormatError, check_size
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mtjax._base.extras import require
+from mtjax._base.imports import require
 from mtjax.io._recordings.hdf5_datasets import stored, text_of
 from mtjax.io._recordings.matlab import unreadable
 from mtjax.io._recordings.samples import Opened, Request

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from mtjax._base.breaks import Break
-from mtjax._base.channels import LeftOut, Names, described, needs_left_out
-from mtjax._base.joins import Joins
-from mtjax._base.running.in_place import release_pages
+from mtjax._base.batches import release_pages
+from mtjax._data.recording import LeftOut, Names, described, needs_left_out
+from mtjax._data.segments import Break, Joins
 from mtjax.io._limits import FormatError, check_size
 
 Column = int | str

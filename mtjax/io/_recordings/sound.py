@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mtjax._base.extras import require
+from mtjax._base.imports import require
 from mtjax._base.warn import muting_library, warn
 from mtjax.io._limits import FormatError, check_size, explained
 from mtjax.io._recordings.raw import scaled

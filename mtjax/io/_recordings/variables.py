@@ -8,8 +8,8 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from mtjax._base.channels import Names
 from mtjax._base.warn import warn
+from mtjax._data.recording import Names
 from mtjax.io._limits import FormatError
 from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate
 from mtjax.io._recordings.screen import warn_of_left_out

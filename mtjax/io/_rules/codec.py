@@ -8,8 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mtjax._base.networks import Frozen, freeze, has_frozen, is_network
-from mtjax._base.pytree import assemble, stored
+from mtjax._base.pytree import Frozen, assemble, freeze, has_frozen, is_network, stored
 from mtjax.io._limits import FormatError
 from mtjax.io._rules.schema import SAVED_NAMES, SCHEMA
 

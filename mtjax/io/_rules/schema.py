@@ -7,11 +7,11 @@ a file holds needs a new version, and a step in `migrations.py`.
 from typing import NamedTuple
 
 from mtjax import baselines, sim
-from mtjax._base.gaps import Gaps
 from mtjax._calibration.estimates import NormalEstimate, SimulatedEstimate, TableEstimate
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.space import WhitenedSpace
 from mtjax._clutter.statistic import ClutterTest
+from mtjax._data.gaps import Gaps
 from mtjax._discriminant.lagged import LaggedTest
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore

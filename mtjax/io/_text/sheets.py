@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from mtjax._base.extras import require
+from mtjax._base.imports import require
 from mtjax._base.warn import muting_library, warn
 from mtjax.io._limits import FormatError
 from mtjax.io._recordings.samples import Opened, Request

@@ -5,7 +5,7 @@ from jaxtyping import Int
 
 from mtjax._base.arrays import real_parts
 from mtjax._base.backend import branch, constant, namespace
-from mtjax._base.recordings import channel_scales, column_medians, thin
+from mtjax._base.rows import channel_scales, column_medians, thin
 from mtjax._base.types import AnyArray
 
 # Decimal text is rounded more coarsely where it is large, so the step is found in so many ranges.

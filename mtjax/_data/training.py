@@ -8,7 +8,13 @@ import jax
 import numpy as np
 
 from mtjax._base.arrays import as_array, to_host, working_dtype
-from mtjax._base.channels import (
+from mtjax._base.options import FEWEST_WINDOWS, most_training_rows
+from mtjax._base.pytree import is_traced
+from mtjax._base.rows import excerpt_rows, thin, widened
+from mtjax._base.types import AnyArray, HostRecording, RecordingLike
+from mtjax._base.warn import FitWarning, warn
+from mtjax._data.gaps import Gaps, finite_rows, recurring_zeros
+from mtjax._data.recording import (
     breaks_of,
     by_name,
     has_names,
@@ -17,13 +23,7 @@ from mtjax._base.channels import (
     unwrapped,
     warn_of_rates,
 )
-from mtjax._base.gaps import Gaps, finite_rows, recurring_zeros
-from mtjax._base.joins import Joins
-from mtjax._base.limits import FEWEST_WINDOWS, most_training_rows
-from mtjax._base.pytree import is_traced
-from mtjax._base.recordings import excerpt_rows, thin, widened
-from mtjax._base.types import AnyArray, HostRecording, RecordingLike
-from mtjax._base.warn import FitWarning, warn
+from mtjax._data.segments import Joins
 
 # Fewer give no median and spread, even in one channel.
 _FEWEST_SNAPSHOTS = 4

@@ -9,8 +9,8 @@ from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from mtjax._base.running.in_place import Unaligned
-from mtjax._base.running.settings import with_own_settings
+from mtjax._base.batches import Unaligned
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.types import Trials
 
 P = ParamSpec("P")

@@ -7,12 +7,12 @@ import numpy as np
 
 from mtjax._base.arrays import abs2, energies
 from mtjax._base.backend import branch, constant, fails, iterate, namespace
-from mtjax._base.converters import dithered, rounding_variances
-from mtjax._base.folds import Folds
 from mtjax._base.kernels import median
 from mtjax._base.linalg import inverse_root
-from mtjax._base.recordings import column_medians, thin, widened
+from mtjax._base.rows import column_medians, thin, widened
 from mtjax._base.types import AnyArray
+from mtjax._data.converters import dithered, rounding_variances
+from mtjax._data.segments import Folds
 from mtjax._method.scatter import RIDGE, inverse_norms, m_step, shrinkage_share, tyler, within_reach
 
 # Enough rows to find the rank, and a start that is within a few percent.

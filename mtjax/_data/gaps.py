@@ -12,7 +12,7 @@ from jaxtyping import Bool
 
 from mtjax._base.arrays import over_rows
 from mtjax._base.backend import branch, namespace
-from mtjax._base.recordings import excerpt, quantile_where, thin
+from mtjax._base.rows import excerpt, quantile_where, thin
 from mtjax._base.types import AnyArray
 
 # A loud signal can hold a converter at its limit for a few snapshots, but seldom for so many.

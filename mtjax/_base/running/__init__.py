@@ -1,1 +1,0 @@
-"""Compiling and running: chunks, padding, devices and progress."""

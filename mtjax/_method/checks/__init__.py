@@ -1,1 +1,0 @@
-"""What tries a user's family or score."""
