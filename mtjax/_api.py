@@ -8,11 +8,20 @@ from mtjax._drift.watch import Drift, DriftWarning
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore
 from mtjax._method.distances import Mahalanobis, Residual
-from mtjax._method.families import Anisotropic, Constant, MTFunction
+from mtjax._method.families import (
+    Anisotropic,
+    Constant,
+    Gaussian,
+    MTFunction,
+    Radial,
+    Spline,
+    Student,
+)
 from mtjax._method.laws import Normal
-from mtjax._method.radial import Gaussian, Radial, Spline, Student
 from mtjax._method.saddlepoint import saddlepoint
 from mtjax._method.scores import EnergyScore, GaussianScore, LinearScore, TunableScore
+from mtjax._method.statistic import statistic
+from mtjax._method.training_free import CFARDetector, TrainingFreeClassifier, TrainingFreeDetector
 from mtjax._method.transform import asymptotics, influence, moments, weights
 from mtjax._method.weighted import Moments
 from mtjax._models.adaptive import AdaptiveDetection, Scan
@@ -35,12 +44,6 @@ from mtjax._rules.tune import tune
 from mtjax._search.check_family import check_family
 from mtjax._search.line_search import LineSearch
 from mtjax._search.stepping.iterative import GradientAscent, GreedySearch
-from mtjax._statistics.statistic import statistic
-from mtjax._statistics.training_free import (
-    CFARDetector,
-    TrainingFreeClassifier,
-    TrainingFreeDetector,
-)
 from mtjax.io._rules.rule_file import load, save
 
 __all__ = [

@@ -17,8 +17,7 @@ from mtjax._data.recording import unwrapped
 from mtjax._data.segments import Breaks
 from mtjax._data.training import as_training_pair
 from mtjax._method.criteria import Bayes, Criterion
-from mtjax._method.families import MTFunction
-from mtjax._method.radial import Gaussian, Radial
+from mtjax._method.families import Gaussian, MTFunction, Radial
 from mtjax._models.base import Model
 from mtjax._models.learned import Learned
 from mtjax._rules.decision import Decision

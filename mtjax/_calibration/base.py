@@ -9,7 +9,7 @@ from mtjax._base.pytree import Pytree, internal
 from mtjax._base.types import HostRecording
 from mtjax._calibration.estimates import Estimate
 from mtjax._calibration.held_out import HeldOut
-from mtjax._statistics.statistic import Test
+from mtjax._method.statistic import Test
 
 
 class CalibratedLaw(NamedTuple):

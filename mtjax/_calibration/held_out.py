@@ -18,8 +18,13 @@ from mtjax._calibration.dependence import Dependence
 from mtjax._calibration.estimates import TableEstimate
 from mtjax._data.segments import Joins
 from mtjax._method.saddlepoint import saddlepoint_law
-from mtjax._method.weighted import Pairs, is_negligible, weighted_mean
-from mtjax._method.windowed import long_run_law, window_statistics
+from mtjax._method.weighted import (
+    Pairs,
+    is_negligible,
+    long_run_law,
+    weighted_mean,
+    window_statistics,
+)
 
 # Budgets of time. Beyond the rates that so many trials show, the tail is extrapolated.
 _RESAMPLED_SNAPSHOTS, _MOST_RESAMPLED_TRIALS = 2**24, 2**18

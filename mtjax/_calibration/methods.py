@@ -9,7 +9,7 @@ from mtjax._calibration.blocks import check_windows, law_of_windows
 from mtjax._calibration.estimates import Estimate, NormalEstimate, TableEstimate
 from mtjax._calibration.held_out import HeldOut
 from mtjax._method.laws import DEVIATES
-from mtjax._statistics.statistic import Test
+from mtjax._method.statistic import Test
 
 # With fewer effective snapshots in a decision the saddlepoint errs by a quarter or more.
 _FEWEST_FOR_SADDLEPOINT = 8

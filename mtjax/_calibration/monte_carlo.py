@@ -18,7 +18,7 @@ from mtjax._calibration.base import CalibratedLaw, Calibration
 from mtjax._calibration.estimates import SimulatedEstimate
 from mtjax._calibration.held_out import HeldOut
 from mtjax._method.criteria import Criterion, NeymanPearson
-from mtjax._statistics.statistic import Test
+from mtjax._method.statistic import Test
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
 

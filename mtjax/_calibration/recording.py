@@ -15,7 +15,7 @@ from mtjax._calibration.dependence import IN_ORDER, Dependence, serial_dependenc
 from mtjax._calibration.monte_carlo import SimulatedTrial
 from mtjax._data.segments import Joins
 from mtjax._data.training import check_length
-from mtjax._statistics.statistic import Test
+from mtjax._method.statistic import Test
 
 # Budgets of time: the trials to draw, or for a long decision their snapshots.
 _MOST_TRIALS, _FEWEST_TRIALS, _MOST_SNAPSHOTS = 50_000, 1000, 2**27

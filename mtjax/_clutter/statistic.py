@@ -11,7 +11,7 @@ from jaxtyping import Float
 from mtjax._base.arrays import cast_like, matmul
 from mtjax._base.backend import namespace
 from mtjax._base.batches import CPU_CHUNK, map_chunks
-from mtjax._base.kernels import materialise, median, row_sums
+from mtjax._base.kernels import as_coefficients, materialise, median, row_sums, weighted_outer_sums
 from mtjax._base.pytree import replace, static
 from mtjax._base.rows import Windows
 from mtjax._base.types import PerCell, Series, Trials
@@ -19,10 +19,9 @@ from mtjax._clutter.learning import MOST_SQUARED_CELLS
 from mtjax._clutter.profiles import MOST_KNOTS
 from mtjax._clutter.score import ClutterScore, with_knots
 from mtjax._clutter.space import LEAST_ENERGY
-from mtjax._fused.quadratic import as_coefficients, weighted_outer_sums
 from mtjax._method.families import Constant
+from mtjax._method.statistic import Test
 from mtjax._method.weighted import Evaluation
-from mtjax._statistics.statistic import Test
 
 
 def over_median(level: Series) -> Series:

@@ -19,7 +19,7 @@ from mtjax._data.recording import by_name, names_of, rate_of, unwrapped, warn_of
 from mtjax._data.segments import Folds
 from mtjax._data.training import TrainingData, as_recordings, as_training_data
 from mtjax._method.criteria import Criterion, check_criterion
-from mtjax._method.ranks import placements
+from mtjax._method.laws import placements
 from mtjax._rules.advice import on_kept_zeros
 from mtjax._rules.rule import Rule
 

@@ -12,7 +12,7 @@ from mtjax._base.types import HostRecording
 from mtjax._clutter.cells import WhitenedNoise, orthonormal_rows, whitened_cells
 from mtjax._clutter.injection import gaussian_draws, gaussian_signal, level_reaching
 from mtjax._clutter.noise import NoiseModel
-from mtjax._method.ranks import placements
+from mtjax._method.laws import placements
 from mtjax._models.adaptive import AdaptiveDetection
 
 # By default the signal gives the ANMF this AUC, which leaves room above and below.

@@ -19,7 +19,7 @@ from mtjax._base.types import AnyArray, Params
 from mtjax._discriminant.student_fit import Expectation, Weighted
 from mtjax._discriminant.timeline import FOLDS, HeldOutRows, Timeline
 from mtjax._discriminant.validation import Validation, deflection, weighted_means
-from mtjax._method.student_score import StudentScore
+from mtjax._method.scores import StudentScore
 
 # The score is judged after each round. More steps cost time and overfit.
 _STEPS_A_ROUND, _ROUNDS = 5, 12

@@ -22,6 +22,7 @@ from mtjax._discriminant.timeline import BLOCKS, FOLDS
 from mtjax._discriminant.validation import Validation, pooled
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
+from mtjax._method.statistic import MTTest
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchSummary
 from mtjax._search.cross_fitting.cross_fit import cross_fit
@@ -33,7 +34,6 @@ from mtjax._search.samples import Sample, Samples, as_sample, at_each_row
 from mtjax._search.start import Start
 from mtjax._search.tuning import held_out_pairs, run_search
 from mtjax._search.width import HasWidth, has_width, range_of_distances, with_width
-from mtjax._statistics.statistic import MTTest
 
 # A budget of time. So many rows give each entry of a scatter to 0.4%.
 _MOST_ROWS = 2**16

@@ -14,7 +14,7 @@ from mtjax._base.rows import column_medians, thin
 from mtjax._base.types import AnyArray
 from mtjax._method.distances import Mahalanobis
 from mtjax._method.scatter import m_step, regularised, squared_distances, within_reach
-from mtjax._method.student_score import StudentScore
+from mtjax._method.scores import StudentScore
 from mtjax._method.weighted import effective_size
 
 # The grid for ν, in steps of 1.8, and the factors on the scatter that each is tried with. The score

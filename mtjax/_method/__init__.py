@@ -1,1 +1,1 @@
-"""The paper's formulas, in plain forms."""
+"""The paper: MT-functions, scores, the statistic, its laws and the criteria, in pure JAX."""

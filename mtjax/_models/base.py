@@ -12,10 +12,10 @@ from mtjax._base.pytree import Pytree, internal, is_traced, replace, static
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._data.segments import Joins
 from mtjax._data.training import TrainingData, as_traced_data, as_training_data, checked_pair
-from mtjax._fused.radial import is_tunable, radial_law
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import Constant, MTFunction
+from mtjax._method.fused import can_fuse, radial_law
 from mtjax._method.laws import Law
 from mtjax._method.scores import Score
 from mtjax._method.transform import pairs_of, snapshots, weighted_by
@@ -198,7 +198,7 @@ class Model(Pytree):
         score = self.score(u, x0, cast(Trial, x1))
 
         def law(x: Trial) -> Law:
-            if is_tunable(u, score):
+            if can_fuse(u, score):
                 return radial_law(u, u.distance(x), score(x), n)
             return normal_law(pairs_of(u, score, x), n)
 

@@ -19,13 +19,11 @@ from mtjax._discriminant.stacks import past_of
 from mtjax._discriminant.student_fit import Weighted, fit_students
 from mtjax._discriminant.timeline import FOLDS
 from mtjax._method.criteria import Criterion
-from mtjax._method.families import MTFunction
+from mtjax._method.families import Gaussian, MTFunction
 from mtjax._method.laws import Law
-from mtjax._method.radial import Gaussian
 from mtjax._method.scores import Score
 from mtjax._method.transform import weighted_by
-from mtjax._method.weighted import Pairs, WeightedSnapshots
-from mtjax._method.windowed import long_run_law
+from mtjax._method.weighted import Pairs, WeightedSnapshots, long_run_law
 from mtjax._models.base import FitRequest, Model
 from mtjax._models.diagnostics import note_if_ordered
 from mtjax._search.design import Tuning

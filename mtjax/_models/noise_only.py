@@ -13,8 +13,7 @@ from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._clutter.targets import Shares, target_rows
 from mtjax._data.training import checked_pair
 from mtjax._method.distances import Mahalanobis, Residual
-from mtjax._method.families import Constant
-from mtjax._method.radial import Gaussian
+from mtjax._method.families import Constant, Gaussian
 from mtjax._models.base import FitRequest, Model
 from mtjax._models.pooled_distance import pooled_distance
 from mtjax._search.start import is_member

@@ -17,10 +17,10 @@ from mtjax._data.segments import Joins
 from mtjax._data.training import as_recordings
 from mtjax._drift.summary import noise_record
 from mtjax._method.criteria import Criterion, check_goal
+from mtjax._method.statistic import Test, as_test
 from mtjax._rules.advice import on_kept_zeros
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
-from mtjax._statistics.statistic import Test, as_test
 
 
 def _recorded(sources: Mapping[str, object]) -> dict[str, RecordingLike]:

@@ -21,8 +21,9 @@ from mtjax._data.recording import Names, names_of, rate_of, unwrapped, warn_of_r
 from mtjax._data.training import TrainingData
 from mtjax._drift.summary import noise_record
 from mtjax._method.criteria import Bayes, Criterion, check_goal
-from mtjax._method.radial import Gaussian
+from mtjax._method.families import Gaussian
 from mtjax._method.scores import Score
+from mtjax._method.statistic import Test
 from mtjax._models.base import FitRequest, Model, as_model, make_request
 from mtjax._models.given_score import with_score
 from mtjax._models.learned import Learned
@@ -39,7 +40,6 @@ from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._search.base import Search
 from mtjax._search.design import Design, Tuning
 from mtjax._search.start import Family
-from mtjax._statistics.statistic import Test
 
 _NOTHING_KNOWN = Learned()
 

@@ -26,6 +26,7 @@ from mtjax._drift.watch import Drift, Watch
 from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
+from mtjax._method.statistic import Test
 from mtjax._method.weighted import Evaluation
 from mtjax._rules.decision import Decision, joined, warn_of_invalid
 from mtjax._rules.fit_record import FitRecord
@@ -33,7 +34,6 @@ from mtjax._rules.inputs import Expected
 from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
 from mtjax._rules.live.monitor import Monitor, Source, first_drift, stretches, traced_slide
 from mtjax._rules.report import Report, describe, make_report, tabulate
-from mtjax._statistics.statistic import Test
 
 # Few of a chunk's snapshots are read, so it can be large.
 _GAP_CHUNK = 2**22

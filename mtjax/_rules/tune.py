@@ -17,11 +17,11 @@ from mtjax._data.gaps import has_long_run
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
+from mtjax._method.statistic import Test
 from mtjax._models.base import FitRequest, Model, as_model, make_request
 from mtjax._models.given_score import with_score
 from mtjax._search.base import Search
 from mtjax._search.start import Family, is_member
-from mtjax._statistics.statistic import Test
 
 
 class Tuned(Pytree):

@@ -7,8 +7,8 @@ import numpy as np
 
 from mtjax._base.types import AnyArray
 from mtjax._calibration.held_out import HeldOut
+from mtjax._method.statistic import Test
 from mtjax._search.base import SearchSummary
-from mtjax._statistics.statistic import Test
 
 DETECTABLE_POWER = 0.9
 

@@ -16,10 +16,10 @@ from mtjax._method.laws import Normal
 from mtjax._method.weighted import (
     Pairs,
     effective_size,
+    long_run_law,
     padded_law,
     relative_weights,
 )
-from mtjax._method.windowed import long_run_law
 from mtjax._search.samples import Samples
 from mtjax._search.score_source import ScoreSource
 

@@ -15,9 +15,8 @@ from mtjax._base.compiling import quick_jit, with_own_settings
 from mtjax._base.pytree import replace
 from mtjax._base.types import AnyArray
 from mtjax._data.segments import Folds
-from mtjax._fused.widths import can_sweep, laws
-from mtjax._method.families import MTFunction
-from mtjax._method.radial import Gaussian
+from mtjax._method.families import Gaussian, MTFunction
+from mtjax._method.fused_widths import can_sweep, laws_at_widths
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchResult, SearchSummary
 from mtjax._search.cross_fitting.alignment import SEARCH_FOLDS
@@ -58,7 +57,8 @@ def _compiled_sweep(problem: TuningProblem, u: MTFunction, widths: AnyArray) -> 
         members = replace(cast(Gaussian, u), width=widths)
         lengths = [len(part.x) / part.size.astype(widths.dtype) * problem.n for part in samples]
         estimates = [
-            laws(members, samples[k].distances, samples[k].scores, lengths[k]) for k in (0, 1)
+            laws_at_widths(members, samples[k].distances, samples[k].scores, lengths[k])
+            for k in (0, 1)
         ]
         return problem.summary_of(estimates, samples)
 

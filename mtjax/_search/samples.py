@@ -16,8 +16,7 @@ from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.pytree import as_tree, is_traced
 from mtjax._base.types import AnyArray, PerSnapshot, Snapshots
 from mtjax._data.segments import Joins
-from mtjax._method.families import MTFunction
-from mtjax._method.radial import Radial
+from mtjax._method.families import MTFunction, Radial
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs, WeightedSnapshots
 from mtjax._search.score_source import ScoreSource

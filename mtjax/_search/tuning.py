@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 from mtjax._calibration.dependence import pair_dependence
 from mtjax._calibration.held_out import HeldOut, HeldOutPairs
 from mtjax._data.segments import Joins
+from mtjax._method.statistic import MTTest
 from mtjax._method.weighted import Pairs
 from mtjax._search.base import Search, SearchResult, SearchSummary
 from mtjax._search.cross_fitting.alignment import CALIBRATION_FOLDS
@@ -20,7 +21,6 @@ from mtjax._search.probes import checked_pairs, parameter_count
 from mtjax._search.start import Start
 from mtjax._search.stepping.iterative import GradientAscent
 from mtjax._search.width import has_width
-from mtjax._statistics.statistic import MTTest
 
 
 def run_search(

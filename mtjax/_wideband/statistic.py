@@ -18,8 +18,8 @@ from mtjax._clutter.profiles import MOST_KNOTS
 from mtjax._clutter.score import terms, with_knots
 from mtjax._clutter.space import LEAST_ENERGY
 from mtjax._method.families import Constant
+from mtjax._method.statistic import Test
 from mtjax._method.weighted import Evaluation
-from mtjax._statistics.statistic import Test
 from mtjax._wideband.frames import Frames
 from mtjax._wideband.noise import whitened_bins
 

@@ -11,9 +11,9 @@ from mtjax._base.types import Scalar, Trial
 from mtjax._method.distances import Residual
 from mtjax._method.families import Constant
 from mtjax._method.scores import EnergyScore
+from mtjax._method.statistic import MTTest, Test
 from mtjax._models.classification import Classification
 from mtjax._models.detection import Detection
-from mtjax._statistics.statistic import MTTest, Test
 
 
 class GQLRT(MTTest):

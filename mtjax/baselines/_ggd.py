@@ -11,9 +11,9 @@ from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._data.training import as_training_pair
 from mtjax._method.distances import Residual
 from mtjax._method.scores import EnergyScore
+from mtjax._method.statistic import Test
 from mtjax._models.classification import Classification
 from mtjax._models.detection import Detection
-from mtjax._statistics.statistic import Test
 
 
 def _maximum_likelihood(

@@ -14,9 +14,9 @@ from mtjax._base.kernels import median
 from mtjax._base.options import check_probability
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._data.training import as_training_pair
+from mtjax._method.statistic import Test
+from mtjax._method.training_free import real_channels, total_variance
 from mtjax._models.classification import Classification
-from mtjax._statistics.robust_scale import real_channels, total_variance
-from mtjax._statistics.statistic import Test
 
 _MOST_ITERATIONS = 100
 

@@ -12,9 +12,9 @@ from mtjax._clutter.cells import check_cells, whitened_space
 from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
 from mtjax._clutter.whitening import learn_whitening
 from mtjax._data.training import as_training_data
+from mtjax._method.statistic import Test
 from mtjax._method.weighted import Evaluation
 from mtjax._models.adaptive import AdaptiveDetection
-from mtjax._statistics.statistic import Test
 
 
 class _MatchedFilter(Test):

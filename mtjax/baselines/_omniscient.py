@@ -10,7 +10,7 @@ from mtjax._base.kernels import energy
 from mtjax._base.types import Scalar, Trial
 from mtjax._method.distances import Residual
 from mtjax._method.scores import EnergyScore
-from mtjax._statistics.statistic import Test
+from mtjax._method.statistic import Test
 from mtjax.sim._noise import CompoundNoise
 from mtjax.sim._scenes import ClassificationScene, DetectionScene
 

@@ -6,7 +6,7 @@ import numpy.typing as npt
 from mtjax._base.imports import special
 from mtjax._base.options import check_probability
 from mtjax._base.pytree import Pytree
-from mtjax._method.ranks import placements
+from mtjax._method.laws import placements
 
 
 class Rate(Pytree):

@@ -17,11 +17,10 @@ from mtjax._base.arrays import abs2, cast_like, check_channels, matmul, real_dty
 from mtjax._base.linalg import orthonormal_basis, rank_if_spanning
 from mtjax._base.pytree import Pytree, is_traced, static
 from mtjax._method.distances import Residual
-from mtjax._method.families import Constant
-from mtjax._method.radial import Radial
+from mtjax._method.families import Constant, Radial
 from mtjax._method.scores import ProjectedScore
+from mtjax._method.statistic import MTTest
 from mtjax._method.weighted import Pairs, weighted_mean
-from mtjax._statistics.statistic import MTTest
 from mtjax.sim._noise import CompoundNoise
 from mtjax.sim._scenes import Sampler
 from mtjax.sim._variates import complex_normal, gamma_of_normal, normal

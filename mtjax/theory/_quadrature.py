@@ -14,9 +14,8 @@ from mtjax._base.pytree import is_traced
 from mtjax._base.warn import warn
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.distances import Residual
-from mtjax._method.families import Constant
+from mtjax._method.families import Constant, Radial
 from mtjax._method.laws import Normal
-from mtjax._method.radial import Radial
 from mtjax.sim._noise import CompoundNoise, log_gamma_quadrature
 from mtjax.sim._scenes import ClassificationScene, DetectionScene, Scene
 from mtjax.sim._sufficient import spanned_rank

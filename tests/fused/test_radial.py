@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 
 import mtjax as mt
 from mtjax._base import kernels
-from mtjax._fused.widths import laws
+from mtjax._method.fused_widths import laws_at_widths
 
 A = ref.STEERING
 SCORE = mt.EnergyScore(A)
@@ -107,7 +107,7 @@ def test_the_laws_at_many_widths_in_any_units(rng, unit):
     score = 300 + rng.standard_normal(len(d))
     d[3], score[3] = np.inf, 1e9
     arrays = [jnp.asarray(v) for v in (grid * unit, d * unit**2, score * unit**2)]
-    law, size = laws(mt.Gaussian(arrays[0], mt.Residual(A)), *arrays[1:], 300)
+    law, size = laws_at_widths(mt.Gaussian(arrays[0], mt.Residual(A)), *arrays[1:], 300)
     expected = np.transpose([ref.asymptotics(-d / w**2, score, 300) for w in grid])
     np.testing.assert_allclose(np.stack([law.mean, law.std]), expected * unit**2, 2e-4)
     weights = np.exp(-d / grid[:, None] ** 2)

@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 
 import mtjax as mt
 from mtjax._base import trials, warn
-from mtjax._statistics.statistic import MTTest
+from mtjax._method.statistic import MTTest
 from mtjax.sim import _variates
 
 A, KEY = ref.STEERING, jax.random.key(0)

@@ -17,11 +17,11 @@ from jaxtyping import Float, Int
 from mtjax._base.arrays import abs2, clip_parts, matmul, real_dtype
 from mtjax._base.backend import namespace
 from mtjax._base.compiling import quick_jit
+from mtjax._base.kernels import as_coefficients, as_matrix
 from mtjax._base.linalg import inverse_root, whitening
 from mtjax._base.rows import column_medians, thin, widened
 from mtjax._base.types import AnyArray, Index, Matrix, Scalar, Trial, Vector
 from mtjax._data.segments import Folds
-from mtjax._fused.quadratic import as_coefficients, as_matrix
 from mtjax._method.families import MTFunction
 from mtjax._method.scatter import REACH, robust_scatter
 from mtjax._method.scores import GaussianScore, Score

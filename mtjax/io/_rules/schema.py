@@ -16,26 +16,21 @@ from mtjax._discriminant.lagged import LaggedTest
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore
 from mtjax._method.distances import Mahalanobis, Residual
-from mtjax._method.families import Anisotropic, Constant
-from mtjax._method.radial import Gaussian, Spline, Student
+from mtjax._method.families import Anisotropic, Constant, Gaussian, Spline, Student
 from mtjax._method.scores import (
     EnergyScore,
     GaussianScore,
     LinearScore,
+    StudentScore,
     WidelyLinearEnergyScore,
     WidelyLinearScore,
 )
-from mtjax._method.student_score import StudentScore
+from mtjax._method.statistic import FunctionTest, MTTest
+from mtjax._method.training_free import CFARDetector, TrainingFreeClassifier, TrainingFreeDetector
 from mtjax._method.weighted import Moments
 from mtjax._models.classification import Classification
 from mtjax._models.detection import Detection
 from mtjax._rules.rule import Rule
-from mtjax._statistics.statistic import FunctionTest, MTTest
-from mtjax._statistics.training_free import (
-    CFARDetector,
-    TrainingFreeClassifier,
-    TrainingFreeDetector,
-)
 from mtjax._wideband.statistic import WidebandTest
 
 

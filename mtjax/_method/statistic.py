@@ -13,9 +13,8 @@ from mtjax._base.pytree import Pytree, as_tree, internal
 from mtjax._base.rows import Windows
 from mtjax._base.sharding import over_trials
 from mtjax._base.types import PerCell, PerTrial, Scalar, Trial, Trials, TrialsLike
-from mtjax._fused.radial import is_tunable, plain, tuned
-from mtjax._fused.sliding import sliding_mean
 from mtjax._method.families import MTFunction
+from mtjax._method.fused import can_fuse, fused_statistic, plain_statistic, sliding_mean
 from mtjax._method.scores import EnergyScore, Score
 from mtjax._method.weighted import Evaluation
 
@@ -115,7 +114,9 @@ class MTTest(Test):
     score: Score
 
     def evaluate(self, x: Trials) -> Evaluation:
-        return (tuned if is_tunable(self.u, self.score) else plain)(self.u, self.score, x)
+        return (fused_statistic if can_fuse(self.u, self.score) else plain_statistic)(
+            self.u, self.score, x
+        )
 
     def is_sum(self) -> bool:
         return True

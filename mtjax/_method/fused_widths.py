@@ -15,9 +15,8 @@ from mtjax._base.batches import by_platform, map_ranges
 from mtjax._base.kernels import fold, folded_sums
 from mtjax._base.pytree import replace
 from mtjax._base.types import Index
-from mtjax._method.families import MTFunction
+from mtjax._method.families import Gaussian, MTFunction
 from mtjax._method.laws import Normal
-from mtjax._method.radial import Gaussian
 from mtjax._method.weighted import Evaluation, is_negligible
 
 _CPU_WEIGHTS = 2**20
@@ -50,7 +49,7 @@ def _folded(u: Gaussian, distances: Array, scores: Array) -> _Folded:
     return _Folded(u, folded, fold(scores, 0), nearest)
 
 
-def means(u: Gaussian, distances: Array, scores: Array) -> Evaluation:
+def means_at_widths(u: Gaussian, distances: Array, scores: Array) -> Evaluation:
     """`weighted_mean` of trials `(T, N)` at each of u's widths: `(T, K)` each."""
     chex.assert_rank([distances, scores], 2)
     data = _folded(u, distances, scores)
@@ -63,7 +62,9 @@ def means(u: Gaussian, distances: Array, scores: Array) -> Evaluation:
     return jax.tree.map(jnp.transpose, lax.map(at, jnp.asarray(u.width)))
 
 
-def laws(u: Gaussian, distances: Array, scores: Array, n: Array | int) -> tuple[Normal, Array]:
+def laws_at_widths(
+    u: Gaussian, distances: Array, scores: Array, n: Array | int
+) -> tuple[Normal, Array]:
     """`normal_law` of a recording `(N,)`, and its effective size, at each of u's widths `(K,)`."""
     chex.assert_rank([distances, scores], 1)
     size, widths = len(scores), jnp.asarray(u.width)

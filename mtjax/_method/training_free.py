@@ -1,29 +1,88 @@
 """MT tests that choose their width from each trial's own data: appendices F and G."""
 
 from dataclasses import KW_ONLY
+from typing import TypeAlias
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from mtjax._base.arrays import abs2, cast_like, check_vectors, matmul, over_rows, saturate
+from mtjax._base.arrays import (
+    abs2,
+    cast_like,
+    check_vectors,
+    matmul,
+    over_rows,
+    real_parts,
+    saturate,
+)
 from mtjax._base.kernels import energy, median
 from mtjax._base.pytree import internal
-from mtjax._base.types import Trial
+from mtjax._base.types import Scalar, Trial
 from mtjax._method.distances import Residual
-from mtjax._method.radial import Gaussian
+from mtjax._method.families import Gaussian
+from mtjax._method.laws import inverse_tail, log_tail
 from mtjax._method.scores import EnergyScore, LinearScore
+from mtjax._method.statistic import Test
 from mtjax._method.weighted import Evaluation, Pairs, weight_of, weighted_mean
-from mtjax._statistics.robust_scale import real_channels, total_variance
-from mtjax._statistics.statistic import Test
-from mtjax._statistics.width_formulas import (
-    detector_width,
-    gaussian_deflections,
-    log_error,
-    noise_over_width,
-)
+
+# 1/Φ⁻¹(3/4), which makes the MAD a standard deviation under Gaussian noise.
+_MAD_TO_STD = 1.482602218505602
+
+
+def real_channels(x: Trial) -> Float[Array, "coordinates N"]:
+    """One row for each real coordinate of a trial `(N, p)`."""
+    return (real_parts(x) if jnp.iscomplexobj(x) else x).T
+
+
+def total_variance(channels: Array, centre: Array) -> Array:
+    """The sum of the rows' robust variances about their medians, `centre`."""
+    chex.assert_shape(centre, channels.shape[:1])
+    return ((_MAD_TO_STD * median(jnp.abs(channels - centre[:, None]))) ** 2).sum()
+
+
+AtWidths: TypeAlias = Float[Array, " K"]
+
+
+def detector_width(
+    noise_power: Scalar, sensitivity: Scalar, alpha: Scalar, size: int, channels: int
+) -> Scalar:
+    """(65): the width that keeps this share of the LRT's local sensitivity in Gaussian noise."""
+    gain = jnp.maximum(sensitivity - (1 - sensitivity) * inverse_tail(alpha) / size**0.5, 1e-2)
+    zeta = 1 - gain ** (2 / (channels - 1))
+    return jnp.sqrt((zeta**-0.5 - 1) * noise_power)
+
+
+def noise_over_width(trace: AtWidths, channels: int, rank: Scalar) -> AtWidths:
+    """(69): σ²/ω² from the MT-covariance's trace over ω², in a form that does not cancel."""
+    root = jnp.sqrt((trace - channels) ** 2 + 4 * rank * trace)
+    return jnp.where(
+        trace > channels,
+        (trace - channels + root) / (2 * rank),
+        2 * trace / (root + channels - trace),
+    )
+
+
+def gaussian_deflections(
+    signal: AtWidths, noise: AtWidths, size: int, residual_rank: Scalar
+) -> tuple[AtWidths, AtWidths]:
+    """(66): G of the LRT and of the MT test in Gaussian noise, from ‖a₁ − a₀‖/ω and σ²/ω²."""
+    chex.assert_equal_shape([signal, noise])
+    best = signal * jnp.sqrt(size / (2 * jnp.maximum(noise, 1e-12)))
+    return best, best * (jnp.sqrt(1 + 2 * noise) / (1 + noise)) ** residual_rank
+
+
+def log_error(deflection: AtWidths, prior0: Scalar) -> AtWidths:
+    """The logarithm of the error probability (48), at G = `deflection`."""
+    shift = jnp.log(prior0 / (1 - prior0)) / (2 * deflection)
+    return jnp.logaddexp(
+        jnp.log(prior0) + log_tail(deflection + shift),
+        jnp.log1p(-prior0) + log_tail(deflection - shift),
+    )
 
 
 class TrainingFreeDetector(Test):

@@ -1,1 +1,0 @@
-"""Fast forms, each equal to a plain one in `_method`."""
