@@ -24,7 +24,8 @@ from timing import COLUMNS, compare, growth, seconds
 
 import mtjax as mt
 from mtjax._data.segments import Joins
-from mtjax._search import guarded_loss, line_search, samples
+from mtjax._tuning import line_search, samples
+from mtjax._tuning.loss import TuningProblem
 
 
 def unchecked(*_):
@@ -137,7 +138,7 @@ def fitting():
     model, widths = mt.Learned(), np.geomspace(2, 40, 40, dtype=np.float32)
     u = mt.Gaussian(WIDTH, model.distance(*data))
     prepared = tuple(samples.prepare_sample(model, u, x, Joins.of([len(x)]), N) for x in data)
-    problem = guarded_loss.TuningProblem(model, CRITERION, prepared, N)
+    problem = TuningProblem(model, CRITERION, prepared, N)
     distances = [np.asarray(u.distance(x)) for x in data]
 
     def search():

@@ -2,7 +2,6 @@
 
 from mtjax import baselines, io, plot, sim, theory
 from mtjax._base.warn import FitWarning
-from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._comparison.compare import compare
 from mtjax._drift.watch import Drift, DriftWarning
 from mtjax._method.criteria import Bayes, NeymanPearson
@@ -41,9 +40,10 @@ from mtjax._rules.report import Report
 from mtjax._rules.rolling import Rolling
 from mtjax._rules.rule import Rule
 from mtjax._rules.tune import tune
-from mtjax._search.check_family import check_family
-from mtjax._search.line_search import LineSearch
-from mtjax._search.stepping.iterative import GradientAscent, GreedySearch
+from mtjax._tuning.check_family import check_family
+from mtjax._tuning.iterative import GradientAscent, GreedySearch
+from mtjax._tuning.line_search import LineSearch
+from mtjax._tuning.monte_carlo import MonteCarlo
 from mtjax.io._rules.rule_file import load, save
 
 __all__ = [

@@ -32,7 +32,7 @@ from mtjax._rules.live.overview import (
 from mtjax._rules.objective import objective
 from mtjax._rules.rolling import Rolling
 from mtjax._rules.rule import Rule
-from mtjax._search.width import width_range
+from mtjax._tuning.samples import width_range
 from mtjax.sim import _rates
 
 if TYPE_CHECKING:

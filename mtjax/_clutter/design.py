@@ -10,8 +10,6 @@ from mtjax._base.arrays import energies
 from mtjax._base.backend import branch, is_tracing, namespace
 from mtjax._base.rows import excerpt, excerpt_rows, thin
 from mtjax._base.types import AnyArray, HostRecording
-from mtjax._calibration.dependence import Dependence, serial_dependence
-from mtjax._calibration.held_out import HeldOut, HeldOutPairs
 from mtjax._clutter.advice import note_on_offset, warnings_on_noise
 from mtjax._clutter.cells import WhitenedNoise
 from mtjax._clutter.held_out import HeldOutFolds, ScoredFold, resampled_trials
@@ -29,8 +27,9 @@ from mtjax._clutter.task import Task
 from mtjax._clutter.whitening import Whitening
 from mtjax._data.segments import Folds, Joins
 from mtjax._method.weighted import Pairs, WeightedSnapshots
-from mtjax._search.base import SearchSummary
-from mtjax._search.design import DETECTABLE_POWER, Design, Sensitivity, Tuning
+from mtjax._tuning.held_out import Dependence, HeldOut, HeldOutPairs, serial_dependence
+from mtjax._tuning.line_search import SearchSummary
+from mtjax._tuning.tuning import DETECTABLE_POWER, Design, Sensitivity, Tuning
 
 # Each fold learns anew, and seven eighths of the data give nearly the final score. A scan that
 # must be quick takes half as many.

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.types import AnyArray
-from mtjax._calibration.blocks import hop_for, law_of_resampled
-from mtjax._calibration.estimates import TableEstimate
-from mtjax._calibration.held_out import HeldOut
 from mtjax._clutter.cells import Observed
 from mtjax._clutter.score import terms
+from mtjax._tuning.estimates import TableEstimate, hop_for, law_of_resampled
+from mtjax._tuning.held_out import HeldOut
 
 # Terms that stay in a cache, and trials that give a standard deviation to about 1%.
 _CHUNK_TERMS, _MOMENT_TRIALS = 2**19, 2**12

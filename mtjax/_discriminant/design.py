@@ -11,8 +11,6 @@ from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.pytree import as_tree
 from mtjax._base.rows import channel_scales, column_medians, quantile_where, thin
 from mtjax._base.types import AnyArray, Index
-from mtjax._calibration.dependence import IN_ORDER, serial_dependence
-from mtjax._calibration.held_out import HeldOut
 from mtjax._discriminant.adam import no_steps, take_steps
 from mtjax._discriminant.lagged import LaggedTest
 from mtjax._discriminant.lags import are_epochs, choose_lags, spectra_differ
@@ -24,16 +22,28 @@ from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.statistic import MTTest
 from mtjax._method.weighted import Pairs
-from mtjax._search.base import Search, SearchSummary
-from mtjax._search.cross_fitting.cross_fit import cross_fit
-from mtjax._search.design import Design, Tuning
-from mtjax._search.guarded_loss import TuningProblem
-from mtjax._search.line_search import LineSearch
-from mtjax._search.probes import checked_pairs, parameter_count
-from mtjax._search.samples import Sample, Samples, as_sample, at_each_row
-from mtjax._search.start import Start
-from mtjax._search.tuning import held_out_pairs, run_search
-from mtjax._search.width import HasWidth, has_width, range_of_distances, with_width
+from mtjax._tuning.cross_fit import cross_fit
+from mtjax._tuning.held_out import IN_ORDER, HeldOut, serial_dependence
+from mtjax._tuning.line_search import (
+    LineSearch,
+    Search,
+    SearchSummary,
+    checked_pairs,
+    parameter_count,
+)
+from mtjax._tuning.loss import TuningProblem
+from mtjax._tuning.samples import (
+    HasWidth,
+    Sample,
+    Samples,
+    Start,
+    as_sample,
+    at_each_row,
+    has_width,
+    range_of_distances,
+    with_width,
+)
+from mtjax._tuning.tuning import Design, Tuning, held_out_pairs, run_search
 
 # A budget of time. So many rows give each entry of a scatter to 0.4%.
 _MOST_ROWS = 2**16

@@ -10,7 +10,7 @@ from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray
 from mtjax._discriminant.student_fit import Expectation, StudentFit, Weighted, fit_students
 from mtjax._discriminant.timeline import FOLDS, HeldOutRows, Timeline
-from mtjax._search.guarded_loss import EVIDENCE
+from mtjax._tuning.loss import EVIDENCE
 
 # The share by which each class's scatter may move to the shape that both share. Near 1 the score is
 # nearly linear, which few rows can afford.

@@ -30,7 +30,7 @@ from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.base import FitRequest, check_signals
 from mtjax._models.diagnostics import warn_if_conjugate
 from mtjax._models.noise_only import USUAL_ALPHA, NoiseOnlyModel
-from mtjax._search.design import Tuning
+from mtjax._tuning.tuning import Tuning
 
 # What the design level is planned for where no n is given. It matters little.
 _USUAL_N = 100

@@ -21,15 +21,10 @@ from mtjax._method.scores import Score
 from mtjax._method.transform import pairs_of, snapshots, weighted_by
 from mtjax._method.weighted import WeightedSnapshots, normal_law
 from mtjax._models.pooled_distance import pooled_distance
-from mtjax._search.base import Search, as_search
-from mtjax._search.design import Tuning
-from mtjax._search.guarded_loss import TuningProblem
-from mtjax._search.joint import tunable_score
-from mtjax._search.line_search import LineSearch
-from mtjax._search.probes import parameter_count
-from mtjax._search.samples import prepare_sample
-from mtjax._search.start import Family, Start, is_member, start_of
-from mtjax._search.tuning import tune_family
+from mtjax._tuning.line_search import LineSearch, Search, as_search, parameter_count
+from mtjax._tuning.loss import TuningProblem, tunable_score
+from mtjax._tuning.samples import Family, Start, is_member, prepare_sample, start_of
+from mtjax._tuning.tuning import Tuning, tune_family
 
 
 class FitRequest(Pytree):

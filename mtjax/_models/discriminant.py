@@ -26,7 +26,7 @@ from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import Pairs, WeightedSnapshots, long_run_law
 from mtjax._models.base import FitRequest, Model
 from mtjax._models.diagnostics import note_if_ordered
-from mtjax._search.design import Tuning
+from mtjax._tuning.tuning import Tuning
 
 # Each block of the folds needs a row.
 _FEWEST_SNAPSHOTS = FOLDS.blocks

@@ -16,7 +16,7 @@ from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import Constant, Gaussian
 from mtjax._models.base import FitRequest, Model
 from mtjax._models.pooled_distance import pooled_distance
-from mtjax._search.start import is_member
+from mtjax._tuning.samples import is_member
 
 # What the design level is planned for where no α is given. It matters little.
 USUAL_ALPHA = 0.1

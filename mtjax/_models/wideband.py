@@ -23,7 +23,7 @@ from mtjax._method.scores import Score
 from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.base import FitRequest
 from mtjax._models.noise_only import USUAL_ALPHA, NoiseOnlyModel
-from mtjax._search.design import Tuning
+from mtjax._tuning.tuning import Tuning
 from mtjax._wideband.design import tune_wideband, wideband_laws
 from mtjax._wideband.frames import Frames
 from mtjax._wideband.learning import Task, shares_by_frame

@@ -7,12 +7,12 @@ import numpy as np
 from mtjax._base.options import most_training_rows
 from mtjax._base.rows import thin
 from mtjax._base.types import HostRecording
-from mtjax._calibration.held_out import HeldOut
 from mtjax._data.converters import clipped_channels, coarse_channels
 from mtjax._data.gaps import Gaps
 from mtjax._data.training import TrainingData
 from mtjax._models.base import FitRequest
-from mtjax._search.guarded_loss import least_effective_size
+from mtjax._tuning.held_out import HeldOut
+from mtjax._tuning.loss import least_effective_size
 
 
 def warnings_of_converter(recordings: Sequence[HostRecording]) -> list[str]:

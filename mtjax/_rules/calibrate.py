@@ -8,9 +8,6 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.options import check_count
 from mtjax._base.types import HostRecording, RecordingLike
-from mtjax._calibration.base import CalibratedLaw
-from mtjax._calibration.monte_carlo import MonteCarlo
-from mtjax._calibration.recording import law_on_recording
 from mtjax._data.gaps import Gaps
 from mtjax._data.recording import as_fitted_on, by_name, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._data.segments import Joins
@@ -21,6 +18,8 @@ from mtjax._method.statistic import Test, as_test
 from mtjax._rules.advice import on_kept_zeros
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
+from mtjax._tuning.calibration import CalibratedLaw
+from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
 
 
 def _recorded(sources: Mapping[str, object]) -> dict[str, RecordingLike]:

@@ -12,10 +12,6 @@ from mtjax._base.backend import blas_threads_for
 from mtjax._base.options import FEWEST_WINDOWS
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import RecordingLike
-from mtjax._calibration.base import CalibratedLaw, Calibration
-from mtjax._calibration.methods import Automatic, as_calibration
-from mtjax._calibration.monte_carlo import MonteCarlo
-from mtjax._calibration.recording import law_on_recording
 from mtjax._data.converters import coarse_channels
 from mtjax._data.recording import Names, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._data.training import TrainingData
@@ -37,9 +33,11 @@ from mtjax._rules.advice import (
 )
 from mtjax._rules.fit_record import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
-from mtjax._search.base import Search
-from mtjax._search.design import Design, Tuning
-from mtjax._search.start import Family
+from mtjax._tuning.calibration import Automatic, CalibratedLaw, Calibration, as_calibration
+from mtjax._tuning.line_search import Search
+from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
+from mtjax._tuning.samples import Family
+from mtjax._tuning.tuning import Design, Tuning
 
 _NOTHING_KNOWN = Learned()
 

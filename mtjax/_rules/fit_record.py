@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.axis import Axis
-from mtjax._search.design import Sensitivity
+from mtjax._tuning.tuning import Sensitivity
 
 # A record is padded to a multiple of this, so that most rules share their compiled programs.
 _BLOCK_BYTES = 2**14

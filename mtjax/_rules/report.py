@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.compiling import quick_jit
-from mtjax._calibration.estimates import Estimate
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._rules.fit_record import FitRecord
-from mtjax._search.design import DETECTABLE_POWER, Sensitivity
+from mtjax._tuning.estimates import Estimate
+from mtjax._tuning.tuning import DETECTABLE_POWER, Sensitivity
 
 _quantile = statistics.NormalDist().inv_cdf
 # The normal deviate of a 95% interval.

@@ -12,7 +12,6 @@ from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._base.warn import FitWarning, collected_warnings, warn
-from mtjax._calibration.methods import Automatic
 from mtjax._data.gaps import Gaps, finite_rows
 from mtjax._data.recording import (
     Names,
@@ -43,6 +42,7 @@ from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
 from mtjax._rules.live.monitor import Source, is_in_blocks
 from mtjax._rules.live.tracker import WARM_UP_WINDOWS, Tracker
 from mtjax._rules.rule import Rule
+from mtjax._tuning.calibration import Automatic
 
 
 class Rolling:

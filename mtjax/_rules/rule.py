@@ -17,7 +17,6 @@ from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, s
 from mtjax._base.sharding import over_trials
 from mtjax._base.types import PerCell, RecordingLike, Trials, TrialsLike
 from mtjax._base.warn import FitWarning, warn
-from mtjax._calibration.estimates import Estimate
 from mtjax._data.gaps import Gaps
 from mtjax._data.recording import unwrapped
 from mtjax._data.segments import Breaks
@@ -34,6 +33,7 @@ from mtjax._rules.inputs import Expected
 from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
 from mtjax._rules.live.monitor import Monitor, Source, first_drift, stretches, traced_slide
 from mtjax._rules.report import Report, describe, make_report, tabulate
+from mtjax._tuning.estimates import Estimate
 
 # Few of a chunk's snapshots are read, so it can be large.
 _GAP_CHUNK = 2**22

@@ -20,8 +20,8 @@ from mtjax._method.scores import Score
 from mtjax._method.statistic import Test
 from mtjax._models.base import FitRequest, Model, as_model, make_request
 from mtjax._models.given_score import with_score
-from mtjax._search.base import Search
-from mtjax._search.start import Family, is_member
+from mtjax._tuning.line_search import Search
+from mtjax._tuning.samples import Family, is_member
 
 
 class Tuned(Pytree):

@@ -10,15 +10,14 @@ from mtjax._base.arrays import cast_like
 from mtjax._base.backend import is_tracing
 from mtjax._base.rows import Windows, at_windows
 from mtjax._base.types import AnyArray, HostRecording, Trial
-from mtjax._calibration.dependence import IN_ORDER
-from mtjax._calibration.held_out import HeldOutWindows
 from mtjax._clutter.design import FOLDS
 from mtjax._clutter.laws import laws_of_cells, noise_floor, signal_power
 from mtjax._clutter.whitening import Whitening
 from mtjax._data.segments import Folds, Joins
 from mtjax._method.laws import Law
-from mtjax._search.base import SearchSummary
-from mtjax._search.design import Design, Tuning
+from mtjax._tuning.held_out import IN_ORDER, HeldOutWindows
+from mtjax._tuning.line_search import SearchSummary
+from mtjax._tuning.tuning import Design, Tuning
 from mtjax._wideband.learning import Recipe, Task, cell_terms, learn_test, make_recipe
 from mtjax._wideband.statistic import WidebandTest
 

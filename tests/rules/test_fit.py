@@ -252,7 +252,7 @@ def test_the_sweep_by_block_moments_is_the_plain_one(rng, monkeypatch, widely_li
         for part in ref.detection_data(rng, 0.0, 4000)
     ]
     fast = mt.fit(*x, LOOSE, n=20, model=mt.Learned(widely_linear=widely_linear))
-    monkeypatch.setattr("mtjax._search.cross_fitting.block_moments._MOST_DIMENSIONS", 0)
+    monkeypatch.setattr("mtjax._tuning.block_moments._MOST_DIMENSIONS", 0)
     plain = mt.fit(*x, LOOSE, n=20, model=mt.Learned(widely_linear=widely_linear))
     assert fast.u.width == plain.u.width
     np.testing.assert_allclose(fast.report.path[5:], plain.report.path[5:], 1e-2, 1e-2)

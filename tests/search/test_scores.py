@@ -14,7 +14,7 @@ import reference as ref
 from flax import nnx
 
 import mtjax as mt
-from mtjax._search.stepping.steppers import optax_stepper
+from mtjax._tuning.steppers import optax_stepper
 
 pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 GOAL, SHIFT = mt.NeymanPearson(0.05), np.array([0.5, -0.5, 0.0])

@@ -7,7 +7,6 @@ a file holds needs a new version, and a step in `migrations.py`.
 from typing import NamedTuple
 
 from mtjax import baselines, sim
-from mtjax._calibration.estimates import NormalEstimate, SimulatedEstimate, TableEstimate
 from mtjax._clutter.score import ClutterScore
 from mtjax._clutter.space import WhitenedSpace
 from mtjax._clutter.statistic import ClutterTest
@@ -31,6 +30,7 @@ from mtjax._method.weighted import Moments
 from mtjax._models.classification import Classification
 from mtjax._models.detection import Detection
 from mtjax._rules.rule import Rule
+from mtjax._tuning.estimates import NormalEstimate, SimulatedEstimate, TableEstimate
 from mtjax._wideband.statistic import WidebandTest
 
 

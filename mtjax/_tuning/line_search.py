@@ -1,5 +1,7 @@
-"""Choosing the width from a grid."""
+"""What a search is, what it first asks of a family, and the search of a grid of widths."""
 
+import abc
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -10,22 +12,159 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import real_dtype
-from mtjax._base.backend import branch, fails, fetch, is_tracing, map_over, namespace, take
+from mtjax._base.backend import (
+    as_condition,
+    as_scalar,
+    branch,
+    fails,
+    fetch,
+    is_tracing,
+    map_over,
+    namespace,
+    take,
+)
 from mtjax._base.compiling import quick_jit, with_own_settings
-from mtjax._base.pytree import replace
-from mtjax._base.types import AnyArray
+from mtjax._base.pytree import Pytree, freeze, internal, is_traced, replace
+from mtjax._base.rows import quantile_where, thin
+from mtjax._base.types import AnyArray, Params
 from mtjax._data.segments import Folds
 from mtjax._method.families import Gaussian, MTFunction
 from mtjax._method.fused_widths import can_sweep, laws_at_widths
+from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs
-from mtjax._search.base import Search, SearchResult, SearchSummary
-from mtjax._search.cross_fitting.alignment import SEARCH_FOLDS
-from mtjax._search.cross_fitting.cross_fit import pairs_at_widths
-from mtjax._search.guarded_loss import EVIDENCE, Separation, TuningProblem, losses
-from mtjax._search.probes import with_guards
-from mtjax._search.samples import score_on
-from mtjax._search.start import Start
-from mtjax._search.width import HasWidth, has_width, range_of_distances, width_range, with_width
+from mtjax._tuning.alignment import SEARCH_FOLDS
+from mtjax._tuning.cross_fit import pairs_at_widths, score_and_pairs
+from mtjax._tuning.held_out import pair_dependence
+from mtjax._tuning.loss import EVIDENCE, Separation, TuningProblem, losses
+from mtjax._tuning.samples import (
+    HasWidth,
+    Start,
+    has_width,
+    range_of_distances,
+    score_on,
+    width_range,
+    with_width,
+)
+
+
+class SearchSummary(NamedTuple):
+    """What the report says of a search."""
+
+    description: str
+    path: Sequence[float] = ()
+    widths: Sequence[float] | None = None
+    converged: bool = True
+
+
+class SearchResult(NamedTuple):
+    """What a search chose.
+
+    Attributes:
+        path: its loss at each width or step.
+        summary: puts that into words, which needs known values.
+        unseen: the rows that it kept back for calibration.
+        score: if that was tuned too.
+    """
+
+    u: MTFunction
+    path: AnyArray
+    summary: Callable[[], SearchSummary]
+    unseen: tuple[np.ndarray, np.ndarray] | None = None
+    score: Score | None = None
+
+
+class Search(Pytree, abc.ABC):
+    """A way to choose a member of a family. A subclass writes `run`."""
+
+    @internal
+    @abc.abstractmethod
+    def run(self, problem: TuningProblem, start: Start, key: PRNGKeyArray) -> SearchResult:
+        """The member that is best for the problem. It runs on known values or traced ones."""
+
+
+def as_search(search: object) -> Search | None:
+    """What the user gave as a search, if it is one."""
+    if not isinstance(search, Search | None):
+        raise TypeError(f"search must be an instance such as LineSearch(), not {search!r}.")
+    return search
+
+
+def is_blind(u: MTFunction, signals: AnyArray, x: AnyArray) -> AnyArray:
+    """Whether adding any of the signals leaves the weights alone, throughout u's family."""
+    xp, x = namespace(signals, x), thin(x, 64)
+    peaks = abs(signals).max(0, keepdims=True)
+    steps = (signals / xp.where(peaks > 0, peaks, 1)).T * xp.median(abs(x - x[::-1]))
+    generator = np.random.default_rng(0)
+    nudges = [generator.normal(0, 0.1, np.shape(leaf)) for leaf in jax.tree.leaves(_params(u))]
+    moved = xp.concatenate([x[None], x[None] + steps[:, None]])
+    log_weights = fetch(_nudged_log_weight(u, nudges, moved))
+    change, variety = (
+        abs(log_weights[1:] - log_weights[:1]).max(0),
+        abs(log_weights[0, 1:] - log_weights[0, :-1]),
+    )
+    change, variety = (
+        quantile_where(size, size < np.inf, 0.5, empty=np.nan) for size in (change, variety)
+    )
+    return change <= 1e-3 * variety  # far above rounding, and far below any real effect
+
+
+def parameter_count(u: MTFunction) -> int:
+    """How many real numbers the family tunes."""
+    return sum(leaf.size * (1 + (leaf.dtype.kind == "c")) for leaf in jax.tree.leaves(_params(u)))
+
+
+@jax.jit
+def params_of(u: MTFunction) -> Params:
+    """The tunable part of `u.params`, in one compiled call."""
+    return freeze(u.params)
+
+
+def _params(u: MTFunction) -> Params:
+    return jax.eval_shape(params_of, u)
+
+
+@quick_jit
+def _nudged_log_weight(u: MTFunction, nudges: list[np.ndarray], x: np.ndarray) -> Array:
+    leaves, tree = jax.tree.flatten(freeze(u.params))
+    params = jax.tree.unflatten(
+        tree, [leaf + nudge for leaf, nudge in zip(leaves, nudges, strict=True)]
+    )
+    return u.with_params(params).log_weight(x)
+
+
+def checked_pairs(pairs: list[Pairs]) -> list[Pairs]:
+    """Both hypotheses' pairs, unless it is known that no test can be made of them."""
+    for k, (log_weight, score) in enumerate([] if is_traced(pairs) else pairs):
+        bad = np.isnan(log_weight) | (log_weight == np.inf)
+        if bad.any() or not np.isfinite(log_weight.max()):
+            raise ValueError(
+                f"log u is not finite in row {np.argmax(bad)} of x{k}. Look at the family with "
+                "check_family, and check that its scatter or width is positive."
+            )
+        if np.isnan(score[log_weight > log_weight.max() - 60]).any():
+            raise ValueError(
+                f"The score is NaN on x{k}: a covariance in it is singular, or it overflows. Use a "
+                "family that suppresses outliers. If you gave a shrinkage, covariances or the "
+                "score itself, check those."
+            )
+    return pairs
+
+
+def with_guards(problem: TuningProblem, start: Start) -> TuningProblem:
+    """The problem, knowing whether its snapshots are dependent and its u blind to the signal."""
+    model, pilot = problem.model, start.u
+    if start.is_given and has_width(pilot):
+        recordings = [sample.unpadded(sample.x) for sample in problem.samples]
+        pilot = with_width(pilot, as_scalar(width_range(pilot.distance, recordings)[1]))
+    pairs = checked_pairs(score_and_pairs(model, pilot, problem.samples)[1])
+    signals = None if model.fixed_score() is None else model.signals()
+    first, (h0, h1) = problem.samples[0], (pair_dependence(part, problem.n) for part in pairs)
+    return replace(
+        problem,
+        dependent=as_condition(h0.found | h1.found),
+        blind=np.False_ if signals is None else is_blind(pilot, signals, first.unpadded(first.x)),
+    )
+
 
 # Widths in each of the two passes. The second leaves neighbours about 3% apart.
 _GRID = 20

@@ -26,7 +26,7 @@ from mtjax._method.families import MTFunction
 from mtjax._method.scatter import REACH, robust_scatter
 from mtjax._method.scores import GaussianScore, Score
 from mtjax._method.weighted import Moments, Pairs, relative_weights
-from mtjax._search.cross_fitting.alignment import (
+from mtjax._tuning.alignment import (
     ANCHORS,
     BLOCKS,
     CALIBRATION_FOLDS,
@@ -35,8 +35,7 @@ from mtjax._search.cross_fitting.alignment import (
     for_both,
     shifts_to_agree,
 )
-from mtjax._search.samples import Sample, Samples
-from mtjax._search.width import has_width, with_width
+from mtjax._tuning.samples import Sample, Samples, has_width, with_width
 
 # One call serves so many members of a family, each with so many folds beside the whole.
 MEMBERS, _FOLDS = 20, SEARCH_FOLDS.number
@@ -60,7 +59,7 @@ class MomentSource(Protocol):
         """That score as one of snapshots like x."""
 
 
-def applies(model: object, samples: Samples) -> TypeGuard[MomentSource]:
+def has_block_moments(model: object, samples: Samples) -> TypeGuard[MomentSource]:
     """Whether the model is one of those, with few enough features, and the blocks are even."""
     if not isinstance(model, MomentSource) or any(part.trial is not None for part in samples):
         return False
@@ -172,7 +171,7 @@ def _prepared(model: MomentSource, samples: Samples) -> tuple[list[_Blocks], lis
     return [_Blocks.of(int(part.size)) for part in samples], frames
 
 
-def pairs_at_widths(
+def widths_by_blocks(
     model: MomentSource, u: MTFunction, samples: Samples, folds: Folds | None
 ) -> Callable[[AnyArray], list[Pairs]]:
     """A function from `MEMBERS` widths to their pairs. There are four folds at the most."""
@@ -185,7 +184,7 @@ def pairs_at_widths(
     return at
 
 
-def score_and_pairs(
+def score_by_blocks(
     model: MomentSource, u: MTFunction, samples: Samples, folds: Folds | None
 ) -> tuple[Score, list[Pairs]]:
     """The score for one u, and its pairs, on the host. The members share out the folds."""

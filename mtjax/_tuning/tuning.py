@@ -1,26 +1,75 @@
 """From a family and two recordings to a tuned MT test, with data to calibrate it on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mtjax._calibration.dependence import pair_dependence
-from mtjax._calibration.held_out import HeldOut, HeldOutPairs
+from mtjax._base.types import AnyArray
 from mtjax._data.segments import Joins
-from mtjax._method.statistic import MTTest
+from mtjax._method.statistic import MTTest, Test
 from mtjax._method.weighted import Pairs
-from mtjax._search.base import Search, SearchResult, SearchSummary
-from mtjax._search.cross_fitting.alignment import CALIBRATION_FOLDS
-from mtjax._search.cross_fitting.cross_fit import score_and_pairs
-from mtjax._search.design import Design, Tuning
-from mtjax._search.guarded_loss import TuningProblem
-from mtjax._search.joint import GivenScore, candidate
-from mtjax._search.line_search import LineSearch
-from mtjax._search.probes import checked_pairs, parameter_count
-from mtjax._search.start import Start
-from mtjax._search.stepping.iterative import GradientAscent
-from mtjax._search.width import has_width
+from mtjax._tuning.alignment import CALIBRATION_FOLDS
+from mtjax._tuning.cross_fit import score_and_pairs
+from mtjax._tuning.held_out import HeldOut, HeldOutPairs, pair_dependence
+from mtjax._tuning.iterative import GradientAscent
+from mtjax._tuning.line_search import (
+    LineSearch,
+    Search,
+    SearchResult,
+    SearchSummary,
+    checked_pairs,
+    parameter_count,
+)
+from mtjax._tuning.loss import GivenScore, TuningProblem, candidate
+from mtjax._tuning.samples import Start, has_width
+
+DETECTABLE_POWER = 0.9
+
+
+class Sensitivity(NamedTuple):
+    """How a detector's statistic grows with the signal.
+
+    Attributes:
+        snr_db: increasing signal levels, after whitening.
+        reached: the statistic that each passes with the probability `DETECTABLE_POWER`.
+        gain_db: the whitened SNR of the steering vector as it was given.
+        cell: the row of a scan's bank that this is for.
+    """
+
+    snr_db: Sequence[float]
+    reached: Sequence[float]
+    gain_db: float
+    cell: int | None
+
+    def detectable_db(self, threshold: float) -> float:
+        """The least level that passes this threshold, or ∞ if none does."""
+        return float(np.interp(threshold, self.reached, self.snr_db, right=np.inf))
+
+
+class Design(NamedTuple):
+    """What a tuned test needs for its threshold and its report."""
+
+    held_out: tuple[HeldOut, HeldOut]
+    search: SearchSummary
+    sensitivity: Sensitivity | None = None
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+
+class Tuning(NamedTuple):
+    """What a model has learned.
+
+    Attributes:
+        test: the tuned statistic.
+        path: the loss at each width or step of its search.
+        design: cross-fits it for a threshold. It needs known values, and is None on traced ones.
+    """
+
+    test: Test
+    path: AnyArray
+    design: Callable[[], Design] | None = None
 
 
 def run_search(

@@ -19,8 +19,7 @@ from mtjax._data.segments import Folds
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs, WeightedSnapshots, weighted_mean
-from mtjax._search.cross_fitting import block_moments
-from mtjax._search.cross_fitting.alignment import (
+from mtjax._tuning.alignment import (
     ANCHORS,
     CALIBRATION_FOLDS,
     SEARCH_FOLDS,
@@ -30,9 +29,13 @@ from mtjax._search.cross_fitting.alignment import (
     shifts_to_agree,
     without_overfitting,
 )
-from mtjax._search.samples import Sample, Samples, learned_score, score_on
-from mtjax._search.score_source import ScoreSource
-from mtjax._search.width import with_width
+from mtjax._tuning.block_moments import (
+    MEMBERS,
+    has_block_moments,
+    score_by_blocks,
+    widths_by_blocks,
+)
+from mtjax._tuning.samples import Sample, Samples, ScoreSource, learned_score, score_on, with_width
 
 _NO_FOLD = np.int32(-1)
 
@@ -185,8 +188,8 @@ def score_and_pairs(
     # On the host, the programs that cross-fit also serve without folds, which saves compiling.
     if not model.learns_score() or (folds is None and is_tracing()):
         score, pairs = _at_once(model, u, samples)
-    elif block_moments.applies(model, samples):
-        score, pairs = block_moments.score_and_pairs(model, u, samples, folds)
+    elif has_block_moments(model, samples):
+        score, pairs = score_by_blocks(model, u, samples, folds)
     else:
         score, pairs = _fold_by_fold(model, samples, folds)(u)
     return score, [sample.unpadded(part) for sample, part in zip(samples, pairs, strict=True)]
@@ -196,8 +199,8 @@ def pairs_at_widths(
     model: ScoreSource, u: MTFunction, samples: Samples, folds: Folds | None
 ) -> tuple[Callable[[AnyArray], list[Pairs]], int]:
     """A function from K widths to a learned score's padded pairs, `(K, N)` each; and its K."""
-    if block_moments.applies(model, samples):
-        return block_moments.pairs_at_widths(model, u, samples, folds), block_moments.MEMBERS
+    if has_block_moments(model, samples):
+        return widths_by_blocks(model, u, samples, folds), MEMBERS
     pairs_of = _fold_by_fold(model, samples, folds)
 
     def at(widths: AnyArray) -> list[Pairs]:

@@ -1,25 +1,44 @@
-"""Training data as the searches see it."""
+"""What a search starts from: a source of scores, padded recordings, and a member of the family."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mtjax._base.arrays import one_per_snapshot
-from mtjax._base.backend import fetch
+from mtjax._base.backend import as_scalar, fails, fetch, namespace
 from mtjax._base.compiling import padded, padded_length, quick_jit
-from mtjax._base.pytree import as_tree, is_traced
+from mtjax._base.pytree import Pytree, as_tree, is_traced, replace
+from mtjax._base.rows import quantile_where, thin
 from mtjax._base.types import AnyArray, PerSnapshot, Snapshots
 from mtjax._data.segments import Joins
-from mtjax._method.families import MTFunction, Radial
+from mtjax._method.distances import Mahalanobis, Residual, check_residual
+from mtjax._method.families import Constant, MTFunction, Radial
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs, WeightedSnapshots
-from mtjax._search.score_source import ScoreSource
+
+
+class ScoreSource(Protocol):
+    """A pytree that gives the score to go with an MT-function."""
+
+    def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
+        """The score for u, from each hypothesis's snapshots under its weights. It is pure."""
+
+    def fixed_score(self) -> Score | None:
+        """The score, if it depends on neither u nor the data."""
+
+    def learns_score(self) -> bool:
+        """Whether the score depends on the training data."""
+
+    def signals(self) -> AnyArray | None:
+        """The known signals, as the columns of `(p, q)`."""
 
 
 class Sample(NamedTuple):
@@ -120,3 +139,107 @@ def learned_score(
 def score_on(model: ScoreSource, u: MTFunction, samples: Samples) -> Score:
     """The model's score for u on these samples."""
     return learned_score(model, u, samples[0].weighted(u), samples[1].weighted(u))
+
+
+class HasWidth(MTFunction, Protocol):
+    """An MT-function that is a record with these fields, among others."""
+
+    @property
+    def width(self) -> ArrayLike:
+        """ω."""
+
+    @property
+    def distance(self) -> Callable[[Array], Array]:
+        """What ω² divides."""
+
+
+def with_width(u: MTFunction, width: ArrayLike) -> HasWidth:
+    """u with another width."""
+    copy: Callable[..., HasWidth] = (
+        replace if isinstance(u, Pytree) else getattr(type(u), "_replace", dataclasses.replace)
+    )
+    return copy(u, width=width)
+
+
+def has_width(u: MTFunction) -> TypeGuard[HasWidth]:
+    """Whether u is a record with the fields `width` and `distance`."""
+    names = getattr(u, "_fields", None) or getattr(u, "__dataclass_fields__", ())
+    return "width" in names and "distance" in names
+
+
+def width_range(
+    distance: Callable[[Snapshots], PerSnapshot], recordings: Sequence[AnyArray]
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """A width too narrow for both classes, a moderate one, and one too wide to matter."""
+    return range_of_distances(
+        [at_each_row("The distance", as_tree(distance), x) for x in recordings]
+    )
+
+
+def range_of_distances(distances: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """`width_range`, from each class's distances.
+
+    For a Gaussian u, the narrow width gives all but a twentieth of the snapshots a weight below
+    e⁻⁹, and the wide one gives the median snapshot a weight of 0.996.
+    """
+    xp, both = namespace(distances), [thin(d, 2048) for d in distances]
+    low, middle = (
+        xp.sqrt(xp.stack([quantile_where(d, d > 0, level, empty=np.inf) for d in both]))
+        for level in (0.05, 0.5)
+    )
+    if fails(middle.max() < np.inf):
+        raise ValueError(
+            "The distance is zero or not finite on most of a recording, so no width can be "
+            "chosen. Check that the data has noise in it, and that a scatter is positive "
+            "definite; or use family=Constant."
+        )
+    return low.min() / 3, 1.5 * middle.max(), 16 * middle.max()
+
+
+# An MT-function, or what builds one from a width and a distance.
+Family = MTFunction | Callable[..., MTFunction]
+
+
+class Start(NamedTuple):
+    """Where a search begins.
+
+    Attributes:
+        is_given: whether the user chose this very member of the family.
+        has_best_width: whether a model has chosen its width already.
+    """
+
+    u: MTFunction
+    is_given: bool
+    has_best_width: bool = False
+
+
+def is_member(family: Family) -> TypeGuard[MTFunction]:
+    """Whether it is an MT-function already, and not what builds one."""
+    return hasattr(family, "log_weight") and not isinstance(family, type)
+
+
+def start_of(
+    family: Family, distance: Callable[[], Residual | Mahalanobis], recordings: Sequence[AnyArray]
+) -> Start:
+    """The member that was given, or one at the data's scale on the model's `distance()`."""
+    if family is Constant:
+        return Start(Constant(), is_given=False)
+    is_given = is_member(family)
+    if not is_given and not callable(family):
+        raise TypeError(f"family must be a class such as Gaussian, or an instance: {family!r}.")
+    used: Any = getattr(family, "distance", None) if is_given else distance()
+    if isinstance(used, Residual) and not is_traced(used):
+        check_residual(used)
+    u: Any = family
+    if not is_given:
+        width = as_scalar(width_range(used, recordings)[1])
+        try:
+            u = u(width, used)
+        except TypeError as error:
+            raise TypeError(f"family(width, distance) failed: {error} Pass an instance.") from error
+    if jax.tree_util.all_leaves([u]):
+        raise TypeError(
+            f"{type(u).__name__} is not a pytree. Use Custom, subclass Radial, or register it "
+            "with jax.tree_util.register_dataclass."
+        )
+    return Start(u, is_given)

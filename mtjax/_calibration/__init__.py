@@ -1,1 +1,0 @@
-"""The law of a statistic, from data or by simulation."""

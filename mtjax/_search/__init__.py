@@ -1,1 +1,0 @@
-"""Choosing u and the score."""

@@ -1,1 +1,0 @@
-"""Learned scores on snapshots that they have not seen."""

@@ -1,1 +1,0 @@
-"""The searches that move all the parameters, a step at a time."""

@@ -1,0 +1,1 @@
+"""Choosing u and the score, cross-fitting them, and estimating the law of the statistic."""
