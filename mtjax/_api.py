@@ -23,14 +23,11 @@ from mtjax._method.statistic import statistic
 from mtjax._method.training_free import CFARDetector, TrainingFreeClassifier, TrainingFreeDetector
 from mtjax._method.transform import asymptotics, influence, moments, weights
 from mtjax._method.weighted import Moments
-from mtjax._models.adaptive import AdaptiveDetection, Scan
-from mtjax._models.base import Model
-from mtjax._models.classification import Classification
-from mtjax._models.detection import Detection
-from mtjax._models.discriminant import Discriminant
-from mtjax._models.known_moments import KnownMoments
-from mtjax._models.learned import Learned
-from mtjax._models.wideband import Wideband
+from mtjax._models.clutter.narrowband import AdaptiveDetection, Scan
+from mtjax._models.clutter.wideband import Wideband
+from mtjax._models.discriminant.model import Discriminant
+from mtjax._models.model import Model
+from mtjax._models.paper import Classification, Detection, KnownMoments, Learned
 from mtjax._rules.calibrate import calibrate
 from mtjax._rules.decision import Decision
 from mtjax._rules.fit import fit

@@ -18,8 +18,8 @@ from mtjax._data.segments import Breaks
 from mtjax._data.training import as_training_pair
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import Gaussian, MTFunction, Radial
-from mtjax._models.base import Model
-from mtjax._models.learned import Learned
+from mtjax._models.model import Model
+from mtjax._models.paper import Learned
 from mtjax._rules.decision import Decision
 from mtjax._rules.live.monitor import stretches
 from mtjax._rules.live.overview import (

@@ -16,8 +16,8 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 
 from mtjax._base.warn import FitWarning, without_warnings
 from mtjax._method.criteria import Bayes, NeymanPearson
-from mtjax._models.base import Model
-from mtjax._models.discriminant import Discriminant
+from mtjax._models.discriminant.model import Discriminant
+from mtjax._models.model import Model
 from mtjax._rules.fit import fit
 
 __all__ = ["WindowClassifier"]

@@ -7,8 +7,8 @@ import numpy as np
 
 import mtjax as mt
 from mtjax._cli.inputs import split_name
-from mtjax._models.base import Model
-from mtjax._models.noise_only import NoiseOnlyModel
+from mtjax._models.clutter.model import NoiseOnlyModel
+from mtjax._models.model import Model
 
 
 def criterion_of(options: Namespace) -> mt.NeymanPearson | mt.Bayes:

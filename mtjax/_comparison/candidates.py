@@ -10,11 +10,10 @@ from mtjax._base.types import HostRecording
 from mtjax._data.segments import Joins
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import Constant
-from mtjax._models.adaptive import AdaptiveDetection, ClutterModel
-from mtjax._models.base import Model
-from mtjax._models.detection import Detection
-from mtjax._models.discriminant import Discriminant
-from mtjax._models.learned import Learned
+from mtjax._models.clutter.narrowband import AdaptiveDetection, ClutterModel
+from mtjax._models.discriminant.model import Discriminant
+from mtjax._models.model import Model
+from mtjax._models.paper import Detection, Learned
 from mtjax._rules.calibrate import calibrate
 from mtjax._rules.fit import fit
 from mtjax._rules.rule import Rule

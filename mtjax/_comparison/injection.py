@@ -9,11 +9,17 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.arrays import energies
 from mtjax._base.rows import Windows, excerpt, excerpt_rows
 from mtjax._base.types import HostRecording
-from mtjax._clutter.cells import WhitenedNoise, orthonormal_rows, whitened_cells
-from mtjax._clutter.injection import gaussian_draws, gaussian_signal, level_reaching
-from mtjax._clutter.noise import NoiseModel
 from mtjax._method.laws import placements
-from mtjax._models.adaptive import AdaptiveDetection
+from mtjax._models.clutter.cells import (
+    WhitenedNoise,
+    gaussian_draws,
+    gaussian_signal,
+    level_reaching,
+    orthonormal_rows,
+    whitened_cells,
+)
+from mtjax._models.clutter.narrowband import AdaptiveDetection
+from mtjax._models.clutter.noise import NoiseModel
 
 # By default the signal gives the ANMF this AUC, which leaves room above and below.
 _ANMF_AUC = 0.8

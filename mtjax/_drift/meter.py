@@ -9,9 +9,9 @@ from jaxtyping import Float, Inexact
 from mtjax._base.arrays import energies
 from mtjax._base.rows import thin, widened
 from mtjax._base.types import HostRecording
-from mtjax._clutter.cells import signal_spans
-from mtjax._clutter.whitening import refine, rough_whitening
 from mtjax._data.converters import dithered
+from mtjax._models.clutter.cells import signal_spans
+from mtjax._models.clutter.whitening import refine, rough_whitening
 
 DB = 10 / math.log(10)
 # A budget of time: the meter needs only a rough whitening.

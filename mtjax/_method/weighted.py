@@ -1,4 +1,4 @@
-"""Self-normalised weighted averages, on trials and on sliding windows. The rest reduces to these."""
+"""Self-normalised weighted averages, on trials and on sliding windows."""
 
 import math
 from typing import NamedTuple

@@ -7,10 +7,10 @@ from jaxtyping import Inexact
 
 from mtjax._base.rows import channel_scales, thin, widened
 from mtjax._base.types import HostRecording
-from mtjax._clutter.cells import whitened_cells
-from mtjax._clutter.whitening import rough_whitening
 from mtjax._data.segments import Joins
-from mtjax._discriminant.lags import are_epochs, spectra_differ
+from mtjax._models.clutter.cells import whitened_cells
+from mtjax._models.clutter.whitening import rough_whitening
+from mtjax._models.discriminant.lags import are_epochs, spectra_differ
 
 # A budget of time. What fewer rows cannot show is too slight to advise on.
 _MOST_ROWS = 2**15

@@ -10,7 +10,7 @@ from mtjax._base.types import HostRecording
 from mtjax._data.converters import clipped_channels, coarse_channels
 from mtjax._data.gaps import Gaps
 from mtjax._data.training import TrainingData
-from mtjax._models.base import FitRequest
+from mtjax._models.model import FitRequest
 from mtjax._tuning.held_out import HeldOut
 from mtjax._tuning.loss import least_effective_size
 

@@ -20,10 +20,9 @@ from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.families import Gaussian
 from mtjax._method.scores import Score
 from mtjax._method.statistic import Test
-from mtjax._models.base import FitRequest, Model, as_model, make_request
-from mtjax._models.given_score import with_score
-from mtjax._models.learned import Learned
-from mtjax._models.noise_only import NoiseOnlyModel
+from mtjax._models.clutter.model import NoiseOnlyModel
+from mtjax._models.model import FitRequest, Model, as_model, make_request, with_score
+from mtjax._models.paper import Learned
 from mtjax._rules.advice import (
     note_on_excerpt,
     on_kept_zeros,

@@ -10,8 +10,7 @@ from mtjax._data.training import as_traced_data
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
-from mtjax._models.base import Model
-from mtjax._models.given_score import score_warnings, with_score
+from mtjax._models.model import Model, score_warnings, with_score
 
 
 def objective(

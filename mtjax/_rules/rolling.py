@@ -27,8 +27,8 @@ from mtjax._data.segments import Breaks
 from mtjax._data.training import as_recordings, rounding_warning
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._method.families import Constant
-from mtjax._models.base import make_request
-from mtjax._models.noise_only import NoiseOnlyModel
+from mtjax._models.clutter.model import NoiseOnlyModel
+from mtjax._models.model import make_request
 from mtjax._rules.decision import (
     Decision,
     Stretch,

@@ -18,8 +18,7 @@ from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.statistic import Test
-from mtjax._models.base import FitRequest, Model, as_model, make_request
-from mtjax._models.given_score import with_score
+from mtjax._models.model import FitRequest, Model, as_model, make_request, with_score
 from mtjax._tuning.line_search import Search
 from mtjax._tuning.samples import Family, is_member
 

@@ -12,8 +12,7 @@ from mtjax._method.distances import Residual
 from mtjax._method.families import Constant
 from mtjax._method.scores import EnergyScore
 from mtjax._method.statistic import MTTest, Test
-from mtjax._models.classification import Classification
-from mtjax._models.detection import Detection
+from mtjax._models.paper import Classification, Detection
 
 
 class GQLRT(MTTest):

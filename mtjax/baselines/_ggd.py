@@ -12,8 +12,7 @@ from mtjax._data.training import as_training_pair
 from mtjax._method.distances import Residual
 from mtjax._method.scores import EnergyScore
 from mtjax._method.statistic import Test
-from mtjax._models.classification import Classification
-from mtjax._models.detection import Detection
+from mtjax._models.paper import Classification, Detection
 
 
 def _maximum_likelihood(

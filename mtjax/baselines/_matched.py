@@ -8,13 +8,13 @@ from jax.typing import ArrayLike
 
 from mtjax._base.rows import Windows
 from mtjax._base.types import RecordingLike, Scalar, Trial, Trials
-from mtjax._clutter.cells import check_cells, whitened_space
-from mtjax._clutter.space import LEAST_ENERGY, WhitenedSpace
-from mtjax._clutter.whitening import learn_whitening
 from mtjax._data.training import as_training_data
 from mtjax._method.statistic import Test
 from mtjax._method.weighted import Evaluation
-from mtjax._models.adaptive import AdaptiveDetection
+from mtjax._models.clutter.cells import check_cells, whitened_space
+from mtjax._models.clutter.narrowband import AdaptiveDetection
+from mtjax._models.clutter.score import LEAST_ENERGY, WhitenedSpace
+from mtjax._models.clutter.whitening import learn_whitening
 
 
 class _MatchedFilter(Test):

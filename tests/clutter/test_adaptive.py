@@ -5,7 +5,7 @@ import reference as ref
 from scipy import optimize, special, stats
 
 import mtjax as mt
-from mtjax._clutter.laws import law_of_largest
+from mtjax._models.clutter.laws import law_of_largest
 
 pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 A, JAMMER, GOAL = ref.STEERING, ref.ula(-0.3), mt.NeymanPearson(0.05)

@@ -7,11 +7,7 @@ a file holds needs a new version, and a step in `migrations.py`.
 from typing import NamedTuple
 
 from mtjax import baselines, sim
-from mtjax._clutter.score import ClutterScore
-from mtjax._clutter.space import WhitenedSpace
-from mtjax._clutter.statistic import ClutterTest
 from mtjax._data.gaps import Gaps
-from mtjax._discriminant.lagged import LaggedTest
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore
 from mtjax._method.distances import Mahalanobis, Residual
@@ -27,11 +23,13 @@ from mtjax._method.scores import (
 from mtjax._method.statistic import FunctionTest, MTTest
 from mtjax._method.training_free import CFARDetector, TrainingFreeClassifier, TrainingFreeDetector
 from mtjax._method.weighted import Moments
-from mtjax._models.classification import Classification
-from mtjax._models.detection import Detection
+from mtjax._models.clutter.score import ClutterScore, WhitenedSpace
+from mtjax._models.clutter.statistic import ClutterTest
+from mtjax._models.clutter.wideband_statistic import WidebandTest
+from mtjax._models.discriminant.statistic import LaggedTest
+from mtjax._models.paper import Classification, Detection
 from mtjax._rules.rule import Rule
 from mtjax._tuning.estimates import NormalEstimate, SimulatedEstimate, TableEstimate
-from mtjax._wideband.statistic import WidebandTest
 
 
 class SavedType(NamedTuple):

@@ -1,1 +1,0 @@
-"""A heavy-tailed score for two recordings, tuned on whole windows."""

@@ -1,0 +1,1 @@
+"""Detection in coloured, spiky noise, learned from a recording of the noise alone."""

@@ -1,0 +1,79 @@
+"""What a clutter detector warns of in the noise that it was given."""
+
+import numpy as np
+
+from mtjax._base.arrays import energies
+from mtjax._base.rows import channel_scales, thin
+from mtjax._base.types import HostRecording
+from mtjax._models.clutter.cells import orthonormal_rows, whitened_cells
+from mtjax._models.clutter.whitening import Whitening
+
+# A channel or a direction 40 dB quieter than the others is suspect.
+_QUIET = 100.0
+# A signal that keeps less of its power has lost 6 dB.
+_LITTLE = 0.25
+# A squared cosine after whitening. On hyperspectral scenes a wrong vector has 0.88, a right one
+# 0.01.
+_ALONG_THE_OFFSET = 0.6
+
+
+def _quiet_channels(whitening: Whitening, spans: np.ndarray) -> list[str]:
+    pull = abs(spans).max((0, 1)) * np.sqrt(energies(whitening.matrix.T))
+    usual = np.median(pull[pull > 0])
+    return [
+        f"Channel {k} (from 0) is {20 * np.log10(pull[k] / usual):.0f} dB quieter than the others, "
+        "so the rule listens to little else. If its sensor is dead, set it to zero or drop it."
+        for k in np.flatnonzero(pull > _QUIET * usual)
+    ]
+
+
+def _quiet_direction(x: HostRecording, whitening: Whitening) -> list[str]:
+    """A lost direction whose rounding cannot be seen, as after a filter, is not left out."""
+    scaled = whitening.matrix[whitening.live] * channel_scales(thin(x, 512) - whitening.center)
+    gains = np.linalg.svd(scaled, compute_uv=False)
+    steps = gains[:-1] / gains[1:]
+    if not (steps[: (len(gains) - 1) // 2] > _QUIET).any():
+        return []
+    return [
+        f"One direction of x0 is {20 * np.log10(gains[0] / np.median(gains)):.0f} dB quieter than "
+        "the others: a combination of channels nearly cancels, and the rule may rely on it. If it "
+        "was removed, by an average reference, interpolation or ICA, no signal shows there. Then "
+        "drop a channel for each such direction."
+    ]
+
+
+def _lost_signal(whitening: Whitening, spans: np.ndarray, *, is_scan: bool) -> list[str]:
+    live, basis = orthonormal_rows(whitening.matrix[None])[0], orthonormal_rows(spans)
+    kept = energies(basis @ live.T).sum(1) / energies(basis).sum(1)
+    if whitening.live.all() or kept.min() > _LITTLE:
+        return []
+    which = f"row {kept.argmin()} of the bank" if is_scan else "the steering vector"
+    return [
+        f"x0 has no noise in {np.sum(~whitening.live)} direction(s), as after an average reference "
+        f"or with a dead channel, so they are left out. Only {kept.min():.0%} of the power of "
+        f"{which} remains, and little of such a signal can show. Use data that keeps them. If "
+        "nothing was removed, and the converter is only quiet, add noise of half a step to x0."
+    ]
+
+
+def warnings_on_noise(
+    x: HostRecording, whitening: Whitening, spans: np.ndarray, *, is_scan: bool
+) -> list[str]:
+    """For the noise x and its whitening."""
+    return [
+        *(_quiet_channels(whitening, spans) or _quiet_direction(x, whitening)),
+        *_lost_signal(whitening, spans, is_scan=is_scan),
+    ]
+
+
+def note_on_offset(whitening: Whitening, spans: np.ndarray) -> list[str]:
+    """A note if a steering vector lies along the data's offset, as a target's own spectrum does."""
+    offset = whitening.matrix @ whitening.center
+    along = energies(whitened_cells(spans, whitening).conj() @ offset).max()
+    if not along > _ALONG_THE_OFFSET * energies(offset) > 1:
+        return []
+    return [
+        "The steering vector lies nearly along the offset of x0. It must be what a target adds to "
+        "the data. If it is the target as recorded, such as its spectrum, subtract x0's mean from "
+        "it."
+    ]

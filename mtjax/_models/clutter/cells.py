@@ -1,0 +1,182 @@
+"""The signal subspaces, or cells, after whitening; and a simulated signal in one of them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import PRNGKeyArray
+
+from mtjax._base.arrays import abs2, energies
+from mtjax._base.backend import constant, fails, fetch, iterate, namespace, select
+from mtjax._base.types import AnyArray
+from mtjax._models.clutter.score import Observed, WhitenedSpace
+from mtjax._models.clutter.whitening import Whitening
+
+# A row adds no dimension if this little of it is new: a hundred times the rounding of float32.
+_RANK_TOLERANCE = 1e-5
+
+
+class WhitenedNoise(NamedTuple):
+    """A recording of noise, `(N, p)`, and the cells, both whitened; and each cell's c, `(K,)`."""
+
+    y: AnyArray
+    cells: AnyArray
+    null_share: AnyArray
+
+    @classmethod
+    def of(cls, x: AnyArray, whitening: Whitening, spans: AnyArray) -> "WhitenedNoise":
+        """c is measured on x. In spherical noise it is q/p."""
+        y = whitening(x)
+        cells = whitened_cells(spans, whitening).astype(y.dtype)
+        shares = cls(y, cells, 0 * cells[:, 0, 0].real).observed().excess.mean(0)
+        return cls(y, cells, namespace(y).clip(shares, 1e-4, 0.99))  # 1 − c is a divisor
+
+    def observed(self, y: AnyArray | None = None) -> Observed:
+        """What these snapshots, or others that were whitened alike, show in every cell."""
+        y = self.y if y is None else y
+        parts = abs2(y @ self.cells.reshape(-1, y.shape[1]).conj().T)
+        along = parts.reshape(len(y), *self.cells.shape[:2]).sum(2)
+        return Observed.of(energies(y), along, self.null_share)
+
+
+def signal_spans(vectors: AnyArray, is_complex: bool) -> AnyArray:
+    """Rows that span each cell, `(K, q, p)`, for the data's kind.
+
+    In real data a complex vector stands for its real and imaginary parts.
+    """
+    if is_complex or vectors.dtype.kind != "c":
+        return vectors
+    return namespace(vectors).concatenate([vectors.real, vectors.imag], 1)
+
+
+def orthonormal_rows(spans: AnyArray) -> AnyArray:
+    """Each cell's rows by Gram and Schmidt, `(K, q, p)`. One that adds no dimension becomes zero.
+
+    Unlike an SVD's, these rows move smoothly with the spans.
+    """
+    xp, peaks = namespace(spans), constant(abs(spans)).max(2, keepdims=True)
+    is_used = peaks > _RANK_TOLERANCE / 10 * peaks.max(1, keepdims=True)
+    spans, basis = spans * xp.where(is_used, 1 / xp.where(is_used, peaks, 1), 0), spans[:, :0]
+    for k in range(spans.shape[1]):
+        row = spans[:, k : k + 1]
+        for _ in range(2 if k else 0):  # a second pass removes what rounding left
+            row = row - row @ basis.conj().swapaxes(1, 2) @ basis
+        size = energies(row)[..., None]
+        is_new = size > _RANK_TOLERANCE**2
+        row = row * xp.where(is_new, xp.where(is_new, size, 1) ** -0.5, 0)
+        basis = xp.concatenate([basis, row], 1)
+    return basis
+
+
+def whitened_cells(spans: AnyArray, whitening: Whitening) -> AnyArray:
+    """Orthonormal rows for each cell after whitening, and zeros past its rank: `(K, q, p)`."""
+    # The rank is judged before whitening too, which could blow rounding up into a dimension.
+    return orthonormal_rows(orthonormal_rows(spans) @ whitening.matrix.T[None])
+
+
+def whitened_space(whitening: Whitening, spans: AnyArray, dtype: DTypeLike) -> WhitenedSpace:
+    """What a rule keeps of the whitening and the cells, in the data's precision."""
+    parts = (*whitening, whitened_cells(spans, whitening))
+    return WhitenedSpace(*(part.astype(dtype) for part in parts))
+
+
+def check_cells(spans: AnyArray, whitening: Whitening) -> None:
+    """Refuse a signal that the live channels cannot see, or cannot tell from the rest."""
+    is_seen = ((spans != 0) & (whitening.matrix != 0).any(0)[None, None]).any((1, 2))
+    if fails(is_seen.all()):
+        raise ValueError(
+            f"Steering vector {np.argmin(is_seen)} lies wholly in channels that are constant in "
+            "x0. Check the order of the channels, or repair them."
+        )
+    rank = whitening.live.sum()
+    if fails(energies(whitened_cells(spans, whitening)).sum(1).max() < rank - 0.5):
+        raise ValueError(
+            f"The signal subspace fills the space: it spans all {rank} live channels, and leaves "
+            "none to measure the noise by. Use fewer columns or more channels."
+        )
+
+
+# The levels that are searched, in dB. Six halvings leave 1.6 dB, across which a line will do.
+_LOWEST_DB, _HIGHEST_DB, _HALVINGS = -60, 40, 6
+
+
+def gaussian_draws(key: PRNGKeyArray, size: int, rank: int, dtype: np.dtype) -> AnyArray:
+    """Independent Gaussian numbers of unit power, `(size, rank)`.
+
+    The key picks where to start in a fixed sequence. So they are the same in NumPy and under `jit`,
+    and on the host nothing compiles.
+    """
+    parts = np.random.default_rng(0).standard_normal((2, size, rank), np.float32)
+    draws = (parts[0] + 1j * parts[1]) * 0.5**0.5 if dtype.kind == "c" else parts[0]
+    start = fetch(jax.random.key_data(key)).sum(dtype=np.uint32) % size
+    return namespace(start).roll(draws.astype(dtype), start.astype(np.int32), 0)
+
+
+def _amplitudes(draws: AnyArray, basis: AnyArray, size: int) -> AnyArray:
+    """The coordinates of a signal of unit power, shared evenly by the basis's nonzero rows."""
+    is_used = (energies(basis) > 0.5).astype(draws.real.dtype)
+    return draws[np.arange(size) % len(draws)] * (is_used / is_used.sum() ** 0.5)[None]
+
+
+def gaussian_signal(draws: AnyArray, span: AnyArray) -> AnyArray:
+    """A signal of unit power in the span of the rows `(q, p)`, one snapshot for each draw."""
+    basis = orthonormal_rows(span[None])[0]
+    return _amplitudes(draws, basis, len(draws)) @ basis
+
+
+class Injection(NamedTuple):
+    """Whitened noise that is split along and across one cell, so that a signal is cheap to add.
+
+    Attributes:
+        along: the noise's coordinates in the cell, `(N, q)`.
+        across: its energy outside, `(N,)`.
+        signal: the coordinates of a signal of unit power, `(N, q)`.
+        null_share: the cell's c, `(1,)`.
+    """
+
+    along: AnyArray
+    across: AnyArray
+    signal: AnyArray
+    null_share: AnyArray
+
+    @classmethod
+    def into(cls, noise: WhitenedNoise, cell: AnyArray, draws: AnyArray) -> "Injection":
+        """Prepare to add a signal with these draws in that cell."""
+        along = noise.y @ noise.cells[cell].conj().T
+        across = namespace(along).maximum(energies(noise.y) - energies(along), 0)
+        signal = _amplitudes(draws, noise.cells[cell], len(along))
+        return cls(along, across, signal, noise.null_share[cell][None])
+
+    def antithetic(self, copies: int = 1) -> "Injection":
+        """The noise 2·copies times over. Each copy gets other draws, once with either sign, which
+        cancels their chance correlation with the noise."""
+        xp = namespace(self)
+        signals = [sign * xp.roll(self.signal, k, 0) for k in range(copies) for sign in (1, -1)]
+        along, across = (xp.concatenate([part] * len(signals)) for part in self[:2])
+        return Injection(along, across, xp.concatenate(signals), self.null_share)
+
+    def at(self, snr_db: AnyArray, mismatch: AnyArray = 0) -> Observed:
+        """The noise plus the signal at this level, with that share of its energy outside the cell.
+
+        Both may have an entry for each row.
+        """
+        xp, dtype = namespace(self, snr_db, mismatch), self.across.dtype
+        power, inside = xp.asarray(10 ** (snr_db / 10), dtype), xp.asarray(1 - mismatch, dtype)
+        amplitude = xp.asarray(10 ** (snr_db / 20), dtype) * inside**0.5
+        along = energies(self.along + amplitude.reshape(-1, 1) * self.signal)
+        across = self.across + power * (1 - inside) * energies(self.signal)
+        return Observed.of(across + along, along[:, None], self.null_share)
+
+
+def level_reaching(wanted: AnyArray, effect: Callable[[AnyArray], AnyArray]) -> AnyArray:
+    """The SNR in dB at which a signal's `effect`, which grows with it, is as large as `wanted`."""
+
+    def halve(ends: tuple[AnyArray, AnyArray]) -> tuple[tuple[AnyArray, AnyArray], AnyArray]:
+        middle = (ends[0] + ends[1]) / 2
+        return select(effect(middle) < wanted, (middle, ends[1]), (ends[0], middle)), np.False_
+
+    low, high = iterate(halve, (np.float32(_LOWEST_DB), np.float32(_HIGHEST_DB)), _HALVINGS)
+    xp, least, most = namespace(low, wanted), effect(low), effect(high)
+    return low + (high - low) * xp.clip((wanted - least) / xp.maximum(most - least, 1e-12), 0, 1)

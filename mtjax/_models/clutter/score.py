@@ -1,0 +1,161 @@
+"""The score of a whitened snapshot in clutter, and its mean over a trial in each cell."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Inexact
+
+from mtjax._base.arrays import as_array, cast_like, check_channels, clip_parts, matmul, over_rows
+from mtjax._base.backend import namespace
+from mtjax._base.kernels import mapped_energies, mapped_energy, mapped_planes, row_sums
+from mtjax._base.pytree import Pytree
+from mtjax._base.types import (
+    AnyArray,
+    Matrix,
+    PerCell,
+    PerSnapshot,
+    Snapshots,
+    SnapshotsLike,
+    Vector,
+)
+
+# Below this a whitened snapshot has no direction, and counts as showing the share that noise has.
+LEAST_ENERGY = 1e-18
+
+
+class Observed(NamedTuple):
+    """All that a clutter test uses of a whitened snapshot.
+
+    Attributes:
+        level: the logarithm of its energy s, `(...)`.
+        excess: the share β of that energy in each cell, less β's mean c under H0, `(..., K)`.
+    """
+
+    level: AnyArray
+    excess: AnyArray
+
+    @classmethod
+    def of(cls, energy: AnyArray, along: AnyArray, null_share: AnyArray) -> "Observed":
+        """From s, `(...)`, the part of it in each cell, `(..., K)`, and c, `(K,)`."""
+        xp = namespace(energy, along)
+        held, usual = xp.maximum(energy, LEAST_ENERGY), over_rows(null_share, along)
+        return cls(xp.log(held), (along - energy[..., None] * usual) * (1 / held[..., None]))
+
+    def in_cell(self, cell: AnyArray) -> "Observed":
+        """The same snapshots, `(N,)`, in that one cell."""
+        return Observed(self.level, self.excess[:, cell][:, None])
+
+
+class WhitenedSpace(Pytree):
+    """Measures snapshots after whitening.
+
+    Attributes:
+        center: subtracted from each snapshot, `(p,)`.
+        matrix: whitens what is left, `(p, p)`.
+        cells: orthonormal rows that span each whitened subspace, `(K, q, p)`.
+    """
+
+    center: Vector
+    matrix: Matrix
+    cells: Inexact[Array, "K q p"]
+
+    def centred(self, x: Snapshots) -> Snapshots:
+        """x less the centre, clipped so that it can be whitened and squared."""
+        check_channels(x, len(self.center), "The test")
+        gain = lax.stop_gradient(jnp.abs(cast_like(self.matrix, x)).max(0))
+        limit = float(jnp.finfo(x.dtype).max) ** 0.5 * 2.0**-12 / jnp.where(gain > 0, gain, 1)
+        return clip_parts(x - over_rows(cast_like(self.center, x), x), over_rows(limit, x))
+
+    def whitened(self, x: Snapshots) -> list[Float[Array, "*batch p"]]:
+        """The real, and for complex data the imaginary, part of the whitened snapshots."""
+        x, matrix = self.centred(x), cast_like(self.matrix, x)
+        return mapped_planes(x.astype(jnp.result_type(x, matrix)), matrix)
+
+    def energies(self, x: Snapshots) -> tuple[PerSnapshot, PerCell]:
+        """Each whitened snapshot's energy s, and the part of it in each cell."""
+        cells = cast_like(self.cells, x)
+        if cells.dtype.kind != "c" or cells[..., 0].size > 2:
+            x, matrix = self.centred(x), cast_like(self.matrix, x)
+            return mapped_energy(x, matrix), mapped_energies(x, matmul(cells.conj(), matrix))
+        a, b = self.whitened(x)
+        rows = [over_rows(row, a) for row in cells.reshape(-1, a.shape[-1])]
+        products = [
+            term for v in rows for term in (a * v.real + b * v.imag, b * v.real - a * v.imag)
+        ]
+        total, *parts = row_sums(a**2 + b**2, *products)
+        along = jnp.stack(
+            [real**2 + imag**2 for real, imag in zip(parts[::2], parts[1::2], strict=True)], -1
+        )
+        return total, along.reshape(*total.shape, *cells.shape[:2]).sum(-1)
+
+
+def hat_functions(level: AnyArray, knots: AnyArray) -> AnyArray:
+    """Each knot's weight in a linear interpolation at these levels: `(N,)` → `(N, J)`."""
+    xp, index = namespace(level, knots), np.arange(len(knots), dtype=level.dtype)
+    position = xp.interp(level, knots, index).astype(level.dtype)
+    return xp.maximum(1 - abs(position[:, None] - index[None]), 0)
+
+
+def _interpolated(level: AnyArray, knots: AnyArray, gains: AnyArray) -> list[AnyArray]:
+    """Each profile at each level, `(..., K)`: on one recording a matrix product, and on a batch
+    of trials a sum, which XLA fuses with the rest of the statistic."""
+    if level.ndim == 1:
+        hats = hat_functions(level, knots)
+        return [matmul(hats, gain) for gain in gains]
+    rates, rises = 1 / jnp.diff(knots), jnp.diff(gains, axis=1)
+    ramps = [jnp.clip((level - knots[j]) * rates[j], 0, 1)[..., None] for j in range(len(rates))]
+    return [
+        sum(
+            (ramp * over_rows(rises[d, j], ramp) for j, ramp in enumerate(ramps)),
+            over_rows(gains[d, 0], ramps[0]),
+        )
+        for d in range(len(gains))
+    ]
+
+
+def terms(seen: Observed, knots: AnyArray, gains: AnyArray) -> AnyArray:
+    """ψ for each snapshot and cell, `(..., K)`, from the profiles' values `gains`, `(D, J, K)`."""
+    *lower, total = _interpolated(seen.level, knots, gains)
+    for profile in reversed(lower):
+        total = total * seen.excess + profile
+    return total
+
+
+def with_knots(knots: AnyArray, gains: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
+    """The same profiles on so many knots, of which the last change nothing."""
+    xp, extra = namespace(knots, gains), count - len(knots)
+    more = knots[-1] + np.arange(1, extra + 1, dtype=np.float32)
+    return xp.append(knots, more), xp.pad(gains, [(0, 0), (0, extra), (0, 0)], "edge")
+
+
+class ClutterScore(Pytree):
+    """ψ = Σ g_d(log s)·(β − c)^d: `(..., p)` → `(...)`, in the first of its cells.
+
+    s is the whitened snapshot's energy, and β the share of it in a cell's subspace.
+
+    Attributes:
+        space: the whitening and the cells.
+        chance: c, the mean of β in each cell under H0, which is q/p in spherical noise, `(K,)`.
+        knots: the increasing log s between which the profiles are linear, `(J,)`.
+        gains: g_d at each knot, in each cell, `(D, J, K)`.
+    """
+
+    space: WhitenedSpace
+    chance: Float[Array | np.ndarray, " K"]
+    knots: Float[Array | np.ndarray, " J"]
+    gains: Float[Array | np.ndarray, "D J K"]
+
+    def observe(self, x: Snapshots) -> Observed:
+        """log s, and β − c in each cell."""
+        return Observed.of(*self.space.energies(x), cast_like(self.chance, x))
+
+    def terms(self, level: PerSnapshot, excess: PerCell) -> PerCell:
+        """ψ in each cell."""
+        return terms(
+            Observed(level, excess), *(cast_like(v, level) for v in (self.knots, self.gains))
+        )
+
+    def __call__(self, x: SnapshotsLike) -> PerSnapshot:
+        return self.terms(*self.observe(as_array(x)))[..., 0]

@@ -1,0 +1,1 @@
+"""`Discriminant`: two t laws, tuned to part whole windows."""

@@ -1,0 +1,178 @@
+"""The model for two recordings whose score is tuned too."""
+
+import functools
+from dataclasses import KW_ONLY
+from typing import Any, Literal, cast
+
+import jax
+import numpy as np
+
+from mtjax._base.arrays import saturate
+from mtjax._base.backend import is_tracing
+from mtjax._base.compiling import with_own_settings
+from mtjax._base.options import check_count
+from mtjax._base.pytree import is_traced, replace, static
+from mtjax._base.types import Trial
+from mtjax._method.criteria import Criterion
+from mtjax._method.families import Gaussian, MTFunction
+from mtjax._method.laws import Law
+from mtjax._method.scores import Score
+from mtjax._method.transform import weighted_by
+from mtjax._method.weighted import Pairs, WeightedSnapshots, long_run_law
+from mtjax._models.diagnostics import note_if_ordered
+from mtjax._models.discriminant.lags import past_of
+from mtjax._models.discriminant.learning import best_lags, tune_discriminant
+from mtjax._models.discriminant.statistic import stacked
+from mtjax._models.discriminant.student_fit import Weighted, fit_students
+from mtjax._models.discriminant.validation import FOLDS
+from mtjax._models.model import FitRequest, Model
+from mtjax._tuning.tuning import Tuning
+
+# Each block of the folds needs a row.
+_FEWEST_SNAPSHOTS = FOLDS.blocks
+# Each of some hundred fits factors a matrix of this size.
+_LONGEST_STACK = 2048
+
+
+class Discriminant(Model):
+    """Nothing is known, and the classes are heavy-tailed: the score is tuned as well as u.
+
+    The score starts as the log ratio of two t densities, and Adam moves their centres, scatters
+    and tails to part whole windows. It does so only as far as helps on later data. Held-out
+    quarters choose how much the classes share their scatter, and the width of u, which bounds any
+    one snapshot's influence.
+
+    Every `family` goes through these steps. Its parameters other than the width are tuned by the
+    `search` first, for the t densities.
+
+    Args:
+        lags: how many consecutive samples make one snapshot, so that classes which differ in their
+            spectrum or waveform can be told apart. The rule still takes raw windows, `(..., n, p)`.
+            With `lags=n` a window is one snapshot, which suits evoked responses. "auto" chooses on
+            held-out data, and takes 1 for white noise.
+        adam: with False, the t densities stay as they were fitted. They may hold up better when
+            conditions change more than they did in training.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> x0, x1 = rng.standard_t(3, (2, 2000, 3)) * np.array([[[1, 1, 1]], [[1, 2, 1]]])
+        >>> rule = mt.fit(x0, x1, mt.NeymanPearson(0.01), n=50, model=mt.Discriminant())
+        >>> rule(np.stack([x0[:50], x1[:50]])).reject.tolist()
+        [False, True]
+    """
+
+    _: KW_ONLY
+    lags: int | Literal["auto"] = static(default=1)
+    adam: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.lags, str) and self.lags != "auto":
+            raise ValueError(f'lags must be a whole number or "auto", but is {self.lags!r}.')
+        vars(self)["lags"] = self.lags if self.lags == "auto" else check_count("lags", self.lags)
+
+    def _fixed_lags(self, n: int) -> int:
+        """The lags for windows of n samples, where the data cannot choose them."""
+        if self.lags == "auto":
+            raise ValueError(
+                'Only fit, and tune outside jit and vmap, can choose lags="auto". Pass a number.'
+            )
+        if self.lags > n:
+            raise ValueError(
+                f"{self.lags} lags do not fit in {n} samples. Use fewer, or a larger n."
+            )
+        return self.lags
+
+    def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
+        """The log ratio of the t densities under u, from which Adam starts.
+
+        With lags it takes stacks, `(..., L·p)`, and is for the newest sample given the others.
+        """
+        lags = self._fixed_lags(min(len(h0.x), len(h1.x)))
+        return _student_score(h0, h1, lags, (lags - 1) * h0.x.shape[1])
+
+    def laws(
+        self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
+    ) -> tuple[Law, Law]:
+        if self.lags == 1:
+            return super().laws(u, x0, x1, criterion, n)
+        if is_traced(n):
+            raise TypeError("With lags, n must be a Python number. Make it a static argument.")
+        lags, both = self._fixed_lags(n), (x0, cast(Trial, x1))
+        classes = [weighted_by(u, x) for x in both]
+        score = _student_score(*classes, lags, past_of(lags, n, x0.shape[1]))
+        # Neighbouring stacks share samples, so their terms are not independent.
+        h0, h1 = (
+            long_run_law(Pairs(log_weight, score(x)), n - lags + 1, len(x))
+            for x, log_weight in (stacked(h, lags) for h in classes)
+        )
+        return h0, h1
+
+    def snapshot_size(self, channels: int) -> int:
+        return channels * (1 if self.lags == "auto" else self.lags)
+
+    def needs_known_n(self) -> bool:
+        return self.lags != 1
+
+    def tuned(self, request: FitRequest) -> Tuning:
+        plain, is_auto = Discriminant(), self.lags == "auto" and not is_tracing()
+        lags = 1 if is_auto else self._fixed_lags(request.n)
+        size = min(len(joins.starts(lags, 1)) for joins in request.joins)
+        if size < _FEWEST_SNAPSHOTS:
+            if lags == 1 and (request.search is not None or request.family is not Gaussian):
+                return Model.tuned(plain, request)
+            if lags > 1:
+                raise ValueError(
+                    f"A class has only {size} runs of {lags} samples, where {_FEWEST_SNAPSHOTS} "
+                    "are needed. Record more trials, or use fewer lags."
+                )
+            raise ValueError(
+                f"Too few samples to tune Discriminant on held-out data: {size}, where "
+                f"{_FEWEST_SNAPSHOTS} a class are needed. Record more, or use model=Learned()."
+            )
+        if lags * request.x0.shape[1] > max(_LONGEST_STACK, request.x0.shape[1]):
+            raise ValueError(
+                f"{lags} lags of {request.x0.shape[1]} channels are over the limit of "
+                f"{_LONGEST_STACK} numbers in a snapshot. Use fewer lags, or downsample."
+            )
+        # A search for u's other parameters judges them on single samples.
+        problem, start = self.problem_of(request)
+        problem = replace(problem, model=plain)
+        tune = functools.partial(
+            tune_discriminant, problem, start, request.search, request.key, adam=self.adam
+        )
+        lags, gain = best_lags(problem, start.u) if is_auto else (lags, 0.0)
+        if gain and self.adam:
+            # The lags were chosen for plain t fits, and Adam may gain more without them.
+            without = tune(lags=1)
+            has_stepped = np.any(cast(Any, without.test).score.mixing)
+            if has_stepped and without.path[0] - without.path.min() > gain:
+                return without
+        return tune(lags=lags)
+
+    def warnings(self, request: FitRequest) -> list[str]:
+        if self.lags == "auto" or not request.n + 1 < 2 * self.lags < 2 * request.n:
+            return []
+        return [
+            f"With {self.lags} lags, only the last {request.n - self.lags + 1} samples of a window "
+            'are scored. Use at most n/2 lags, lags=n for an evoked response, or lags="auto".'
+        ]
+
+    def notes(self, request: FitRequest) -> list[str]:
+        return note_if_ordered(request.recordings, request.joins, request.n) * (self.lags == 1)
+
+    def lost_with_its_score(self) -> list[str]:
+        return ["its t fits", "their tuning"] + ["lags"] * (self.lags != 1)
+
+    def without_effect(self, request: FitRequest) -> list[str]:
+        is_short = min(map(len, request.recordings)) < _FEWEST_SNAPSHOTS
+        return super().without_effect(request) + is_short * [
+            f"Discriminant needs {_FEWEST_SNAPSHOTS} snapshots of each class to tune its score, so "
+            "it keeps the plain t densities. Record more."
+        ]
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+@with_own_settings
+def _student_score(h0: WeightedSnapshots, h1: WeightedSnapshots, lags: int, past: int) -> Score:
+    classes = [stacked(h._replace(x=saturate(h.x)), lags) for h in (h0, h1)]
+    return fit_students([Weighted.of(*h) for h in classes]).score(past)

@@ -1,1 +1,0 @@
-"""Detection on arrays of real samples, where a direction is a set of delays."""
