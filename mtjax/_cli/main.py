@@ -13,6 +13,13 @@ from mtjax._cli.cache import is_cache_fault, open_cache, trim
 from mtjax._cli.messages import say
 from mtjax._cli.parser import make_parser
 
+# Where each command is defined. Importing that starts JAX, which `--help` does without.
+_MODULES = {
+    **dict.fromkeys(("fit", "calibrate", "compare", "demo"), "training"),
+    **dict.fromkeys(("apply", "detect"), "deciding"),
+    "reproduce": "reproduce",
+}
+
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
@@ -46,8 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = show
             with _without_collection() if owns_process else contextlib.nullcontext():
                 cache = open_cache(is_wanted=not options.no_cache) if owns_process else None
-                command = importlib.import_module(f"mtjax._cli.{options.command}")
-            command.run(options)
+                module = importlib.import_module(f"mtjax._cli.{_MODULES[options.command]}")
+            getattr(module, options.command)(options)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -10,7 +10,7 @@ from mtjax._base.imports import require
 from mtjax._paper import output, panels, settings
 
 
-def run(options: Namespace) -> None:
+def reproduce(options: Namespace) -> None:
     """Compute the panels that are not finished, and draw those that have no figure."""
     chosen = panels.select(options.figures)
     require("matplotlib.figure", "plot")

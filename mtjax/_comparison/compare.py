@@ -1,27 +1,194 @@
-"""Trying each test on data that it has not seen."""
+"""Trying each test that applies on data that it has not seen."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.arrays import energies
 from mtjax._base.options import check_count
-from mtjax._base.rows import at_windows
-from mtjax._base.types import RecordingLike
+from mtjax._base.rows import Windows, at_windows, excerpt, excerpt_rows
+from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._base.warn import FitWarning, progress, warn, without_warnings
-from mtjax._comparison.candidates import Recordings, Trainer, Training, own_trainers, user_trainers
-from mtjax._comparison.injection import OTHER_SIGNALS, signal_for
-from mtjax._comparison.result import Comparison, Outcome, summarise
+from mtjax._comparison.result import OTHER_SIGNALS, Comparison, Outcome, summarise
 from mtjax._data.recording import by_name, names_of, rate_of, unwrapped, warn_of_rates
-from mtjax._data.segments import Folds
+from mtjax._data.segments import Folds, Joins
 from mtjax._data.training import TrainingData, as_recordings, as_training_data
-from mtjax._method.criteria import Criterion, check_criterion
+from mtjax._method.criteria import Bayes, Criterion, check_criterion
+from mtjax._method.families import Constant
 from mtjax._method.laws import placements
+from mtjax._models.clutter.cells import (
+    WhitenedNoise,
+    gaussian_draws,
+    gaussian_signal,
+    level_reaching,
+    orthonormal_rows,
+    whitened_cells,
+)
+from mtjax._models.clutter.narrowband import AdaptiveDetection, ClutterModel
+from mtjax._models.clutter.noise import NoiseModel
+from mtjax._models.discriminant.model import Discriminant
+from mtjax._models.model import Model
+from mtjax._models.paper import Detection, Learned
 from mtjax._rules.advice import on_kept_zeros
+from mtjax._rules.calibrate import calibrate
+from mtjax._rules.fit import fit
 from mtjax._rules.rule import Rule
+from mtjax.baselines import AMF, ANMF
+
+
+class Recordings(NamedTuple):
+    """One hypothesis's snapshots, and where they were joined."""
+
+    x: HostRecording
+    joins: Joins
+
+    def take(self, rows: np.ndarray) -> "Recordings":
+        """These rows."""
+        return Recordings(self.x[rows], self.joins.among(rows))
+
+    def apart(self) -> list[HostRecording]:
+        """As `fit` takes them."""
+        return np.split(self.x, self.joins.edges[1:-1])
+
+
+class Training(NamedTuple):
+    """What a candidate may learn from. If `injected`, x1 is x0 plus a simulated signal."""
+
+    x0: Recordings
+    x1: Recordings
+    injected: bool
+    criterion: Criterion
+    n: int
+    guess_gaps: bool
+    key: PRNGKeyArray
+
+
+Trainer = Callable[[Training], Rule]
+
+
+def _fitted(options: Mapping[str, Any]) -> Trainer:
+    def train(data: Training) -> Rule:
+        # The adaptive models are tried as they will be used: on the noise alone.
+        alone = data.injected and isinstance(options.get("model"), ClutterModel)
+        alone = alone and not isinstance(data.criterion, Bayes)
+        given = {"key": data.key, "guess_gaps": data.guess_gaps, **options}
+        return fit(
+            data.x0.apart(), None if alone else data.x1.apart(), data.criterion, n=data.n, **given
+        )
+
+    return train
+
+
+def _calibrated(make: Callable[[HostRecording], Any]) -> Trainer:
+    def train(data: Training) -> Rule:
+        h0, h1 = data.x0.apart(), data.x1.apart() if isinstance(data.criterion, Bayes) else None
+        return calibrate(
+            make(data.x0.x),
+            data.criterion,
+            n=data.n,
+            h0=h0,
+            h1=h1,
+            guess_gaps=data.guess_gaps,
+            key=data.key,
+        )
+
+    return train
+
+
+def own_trainers(steering: Any, *, has_h1: bool) -> dict[str, Trainer]:
+    """The library's tests that apply."""
+    found: dict[str, Trainer] = {}
+    if steering is not None:
+        found["AdaptiveDetection"] = _fitted({"model": AdaptiveDetection(steering)})
+        found["AdaptiveDetection, cfar"] = _fitted(
+            {"model": AdaptiveDetection(steering, cfar=True)}
+        )
+        found["AdaptiveDetection, mismatch"] = _fitted(
+            {"model": AdaptiveDetection(steering, mismatch=0.7)}
+        )
+        found["ANMF"] = _calibrated(lambda x0: ANMF.fit(x0, steering, guess_gaps=False))
+        found["AMF"] = _calibrated(lambda x0: AMF.fit(x0, steering, guess_gaps=False))
+    if np.ndim(steering) == 1:
+        found["Detection"] = _fitted({"model": Detection(steering)})
+        found["GQLRT"] = _fitted({"model": Detection(steering), "family": Constant})
+    if has_h1:
+        found["Discriminant"] = _fitted({"model": Discriminant()})
+        found["Discriminant, lags"] = _fitted({"model": Discriminant(lags="auto")})
+        found["Discriminant, no Adam"] = _fitted({"model": Discriminant(adam=False)})
+        found["Learned"] = _fitted({"model": Learned()})
+        found["GQLRT"] = _fitted({"family": Constant})
+    return found
+
+
+def _trainer(name: str, test: object) -> Trainer:
+    if isinstance(test, Model | Mapping):
+        return _fitted(test if isinstance(test, Mapping) else {"model": test})
+    if not callable(test) or isinstance(test, type):
+        raise TypeError(
+            f"The test {name!r} must be a model, a dict of fit's options, a Rule, a baseline or a "
+            f"function of one trial, not {test!r}."
+        )
+    return _calibrated(lambda _: test)
+
+
+def user_trainers(tests: Mapping[str, object] | None) -> dict[str, Trainer]:
+    """The tests that the user added."""
+    if not isinstance(tests, Mapping | None):
+        raise TypeError('tests must map names to tests, as in tests={"mine": model}.')
+    return {str(name): _trainer(name, test) for name, test in (tests or {}).items()}
+
+
+# By default the signal gives the ANMF this AUC, which leaves room above and below.
+_ANMF_AUC = 0.8
+
+
+def signal_for(
+    x0: HostRecording, steering: Any, n: int, snr_db: float | None, key: PRNGKeyArray
+) -> tuple[Callable[[HostRecording], list[HostRecording]], float]:
+    """What adds a faint Gaussian signal to noise like x0, and then each of `OTHER_SIGNALS`; and the
+    level of the faint one after whitening."""
+    model = AdaptiveDetection(steering, snr_db=snr_db)
+    model.check(x0)
+    spans = model.spans_for(x0)
+    noise = NoiseModel.of(excerpt(x0, 2**16), spans)
+    basis = orthonormal_rows(spans)[0]
+    gain = energies(basis @ noise.whitening().matrix.T).sum() / energies(basis).sum()
+
+    def signal(size: int) -> np.ndarray:
+        return gaussian_signal(gaussian_draws(key, size, len(basis), x0.dtype), basis) / gain**0.5
+
+    if snr_db is None:
+        rows = excerpt_rows(len(x0), max(2**15, 64 * n))
+        white, added = (
+            WhitenedNoise.of(x0[rows], noise.tyler, spans),
+            signal(len(rows)) @ noise.tyler.matrix.T,
+        )
+
+        def anmf(snr_db: float) -> np.ndarray:
+            shares = white.observed(white.y + 10 ** (snr_db / 20) * added).excess
+            return Windows.by_quarters(n).means(shares[:, 0])
+
+        quiet = anmf(-np.inf)
+        snr_db = float(level_reaching(_ANMF_AUC, lambda db: placements(quiet, anmf(db)).mean()))
+    whitening, cell = noise.tyler, whitened_cells(spans, noise.tyler)[0]
+    outside = np.diag(whitening.live) - cell.conj().T @ cell
+    colour = outside @ np.linalg.pinv(whitening.matrix).T / np.trace(outside).real ** 0.5
+
+    def with_signals(x: HostRecording) -> list[HostRecording]:
+        on, off = signal(len(x)), gaussian_draws(key, len(x), x.shape[1], x.dtype)[::-1] @ colour
+        return [
+            (x + 10 ** ((snr_db + db) / 20) * ((1 - share) ** 0.5 * on + share**0.5 * off)).astype(
+                x.dtype
+            )
+            for db, share in [(0.0, 0.0), *OTHER_SIGNALS.values()]
+        ]
+
+    return with_signals, float(snr_db)
+
 
 # The intervals rest on the spread between a fold's blocks, so each needs two or more.
 _FOLDS, _BLOCKS_A_FOLD = 4, (4, 3, 2)

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Float
 
 from mtjax._base.imports import special
-from mtjax._comparison.injection import OTHER_SIGNALS
 
 # Each often makes the very rule that its plain form does, so it counts only if it beats that.
 VARIANTS = {
@@ -19,6 +18,9 @@ VARIANTS = {
     "Discriminant, no Adam": "Discriminant",
     "AdaptiveDetection, mismatch": "AdaptiveDetection",
 }
+# Real targets are often louder, and off the vector: so many dB, and this share of the whitened
+# energy.
+OTHER_SIGNALS = {"loud": (12.0, 0.0), "loud, off the vector": (18.0, 0.6)}
 # For another signal, a test is behind by this much power. Without an α, power is taken at this
 # rate.
 _BEHIND, _USUAL_RATE = 0.05, 0.05
