@@ -23,7 +23,7 @@ from mtjax.io._atomic import check_destination
 from mtjax.io._read import files_of, open_recording
 from mtjax.io._recordings.raw import SampleType
 from mtjax.io._recordings.samples import Opened, Request
-from mtjax.io._text.numbers import parse
+from mtjax.io._text.cells import parse
 
 _READING = (
     "columns",

@@ -12,8 +12,7 @@ from mtjax._data.recording import usable_names
 from mtjax.io._limits import FormatError, explained
 from mtjax.io._recordings.edf import open_edf
 from mtjax.io._recordings.hdf5 import open_hdf5
-from mtjax.io._recordings.matlab import open_classic_mat
-from mtjax.io._recordings.matlab_hdf5 import open_hdf5_mat
+from mtjax.io._recordings.matlab import open_classic_mat, open_hdf5_mat
 from mtjax.io._recordings.numpy_files import open_npy, open_npz
 from mtjax.io._recordings.raw import RAW_EXTENSIONS, open_raw
 from mtjax.io._recordings.samples import Opened, Request, Samples, column_index

@@ -1,19 +1,20 @@
 """Scenes, noise laws and the Monte Carlo engine."""
 
-from mtjax.sim._clutter import ColouredNoise, JammedNoise, SlowTextureNoise
 from mtjax.sim._noise import (
+    ColouredNoise,
     CompoundNoise,
     ContaminatedNoise,
     GaussianNoise,
+    JammedNoise,
     KNoise,
     Noise,
+    SlowTextureNoise,
     StudentNoise,
 )
 from mtjax.sim._rates import Rate, Roc, rate, roc
-from mtjax.sim._scenes import ClassificationScene, DetectionScene
+from mtjax.sim._scenes import ClassificationScene, DetectionScene, WidebandScene
 from mtjax.sim._statistics import statistics
 from mtjax.sim._steering import array_steering, doppler_steering, plane_wave_delays, ula_steering
-from mtjax.sim._wideband import WidebandScene
 
 __all__ = [
     "ClassificationScene",

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mtjax.io._limits import FormatError, check_size
-from mtjax.io._npy import npy_header, npz_headers
+from mtjax.io._limits import FormatError, check_size, npy_header, npz_headers
 from mtjax.io._recordings.samples import Opened, Request
 from mtjax.io._recordings.variables import Variable, open_variable, oriented
 

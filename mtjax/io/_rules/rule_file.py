@@ -15,8 +15,7 @@ from jaxtyping import PyTree
 from mtjax._base.warn import warn
 from mtjax._rules.rule import Rule, without_guessed_gaps
 from mtjax.io._atomic import atomic_write
-from mtjax.io._limits import FormatError, check_size, explained
-from mtjax.io._npy import npz_headers
+from mtjax.io._limits import FormatError, check_size, explained, npz_headers
 from mtjax.io._rules.codec import decode, encode
 from mtjax.io._rules.migrations import current_version, migrate
 

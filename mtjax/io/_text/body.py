@@ -13,10 +13,19 @@ import numpy as np
 
 from mtjax._base.warn import warn
 from mtjax.io._limits import FormatError, check_size
-from mtjax.io._text.cells import SPACED_COMPLEX, has_cells, is_comment, split
+from mtjax.io._text.cells import (
+    SPACED_COMPLEX,
+    as_values,
+    decimal_marks,
+    has_cells,
+    is_comment,
+    is_missing,
+    is_number,
+    parse,
+    split,
+)
 from mtjax.io._text.layout import OFTEN_EMPTY, Row, Table
 from mtjax.io._text.lines import TextFile
-from mtjax.io._text.numbers import as_values, decimal_marks, is_missing, is_number, parse
 
 _BLOCK_BYTES = 2**19
 _DETACHED_IMAGINARY = re.compile(r"[-+][\d.,]+(?:[eE][-+]?\d+)?[ijIJ]")

@@ -10,10 +10,16 @@ from mtjax._base.warn import warn
 from mtjax.io._limits import FormatError
 from mtjax.io._recordings.screen import is_named_as_other
 from mtjax.io._recordings.variables import RATE_NAME
-from mtjax.io._text.cells import find_delimiter, has_cells, is_comment, split
+from mtjax.io._text.cells import (
+    INTERVAL_NAME,
+    find_delimiter,
+    has_cells,
+    is_comment,
+    is_missing,
+    is_number,
+    split,
+)
 from mtjax.io._text.lines import TextFile
-from mtjax.io._text.numbers import is_missing, is_number
-from mtjax.io._text.rates import INTERVAL_NAME
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[pnuµμmkM]?(V|A|s|g|Pa|Hz|W|T|N|m|m/s.*)|(milli|micro)?(volts?|amp(ere)?s?|sec(ond)?s?)"

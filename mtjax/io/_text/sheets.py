@@ -12,9 +12,8 @@ from mtjax._base.warn import muting_library, warn
 from mtjax.io._limits import FormatError
 from mtjax.io._recordings.samples import Opened, Request
 from mtjax.io._text.body import Block, Body, empty_row
-from mtjax.io._text.cells import is_comment
+from mtjax.io._text.cells import Number, Word, is_comment, is_number
 from mtjax.io._text.layout import Row, table_in
-from mtjax.io._text.numbers import Number, Word, is_number
 from mtjax.io._text.table import open_table
 
 # The table must start in the first rows. Fewer show how wide it is, and which sheet it is on.

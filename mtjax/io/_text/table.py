@@ -1,5 +1,6 @@
-"""A table as a recording."""
+"""A table as a recording, and which of its columns are channels."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from mtjax.io._recordings.samples import Column, Opened, Request, Samples, colum
 from mtjax.io._recordings.screen import (
     LABEL,
     TRIGGER,
+    is_named_as_other,
     is_time,
     screened,
     warn_of_left_out,
@@ -17,10 +19,41 @@ from mtjax.io._recordings.screen import (
     with_clock,
 )
 from mtjax.io._text.body import Block, Body, find_decimal
-from mtjax.io._text.columns import named_as_others, warn_of_empty
-from mtjax.io._text.layout import Table
-from mtjax.io._text.numbers import is_number
-from mtjax.io._text.rates import declared_rate
+from mtjax.io._text.cells import declared_rate, is_missing, is_number
+from mtjax.io._text.layout import OFTEN_EMPTY, Table
+
+_DATE_OR_WORD = re.compile(r"[^\W\d]|\d+[-/:.]\d+[-/:.]\d|\d+:\d")
+
+
+def _is_text(cells: Sequence[str]) -> bool:
+    wordy = all(_DATE_OR_WORD.match(cell) or not cell for cell in cells)
+    return wordy and not all(map(is_missing, cells)) and not any(map(is_number, cells))
+
+
+def named_as_others(table: Table) -> list[int]:
+    """The columns whose name or text shows a time, an index or a label. They need not be read."""
+    names = table.names()
+    return [
+        k
+        for k, name in enumerate(names)
+        if (is_named_as_other(name) and not TRIGGER.fullmatch(name))
+        or (OFTEN_EMPTY.fullmatch(name) and not all(row.cell(table.span[k]) for row in table.rows))
+        or (any(names) and k == 0 and not name)
+        or _is_text([row.cell(table.span[k]) for row in table.rows])
+    ]
+
+
+def warn_of_empty(table: Table) -> None:
+    """Warn of a column that the header names beside the table, and that has no values."""
+    below = [*table.headings[1:], *table.rows[:50]]
+    empty = [
+        name
+        for k, name in enumerate(table.headings[0].cells if table.headings else ())
+        if name and k not in table.span and not any(row.cell(k) for row in below)
+    ]
+    if empty := [name for name in empty if not OFTEN_EMPTY.fullmatch(name)]:
+        warn(f"Left out {', '.join(map(repr, empty))}: the column has a name, and no values.")
+
 
 _DAY = 86_400
 # Reads a table's rows, from text or from a sheet.
