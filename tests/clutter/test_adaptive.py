@@ -178,19 +178,32 @@ def test_a_vector_along_the_offset_is_noted(rng):
 @pytest.mark.slow
 def test_real_aircraft_are_found_as_documented(measured, documented):
     data = np.load(measured / "abu.npz")
-    x0, x1, a = data["train0"], data["train1"], data["train1"].mean(0) - data["train0"].mean(0)
+    x0, a = data["train0"], data["train1"].mean(0) - data["train0"].mean(0)
 
     def found(test):
         h0, h1 = (np.asarray(test(data[key][:, None])) for key in ("test0", "test1"))
         return np.mean(h1 > np.quantile(h0, 0.99))
 
-    def ours(x1):
-        model = mt.AdaptiveDetection(a)
-        return found(mt.fit(x0, x1, mt.NeymanPearson(0.01), n=1, model=model).test)
+    def ours(**options):
+        model = mt.AdaptiveDetection(a, **options)
+        return found(mt.fit(x0, None, mt.NeymanPearson(0.01), n=1, model=model).test)
 
     anmf = found(mt.baselines.ANMF.fit(x0, a))
-    for given in (None, x1):
-        assert [ours(given), anmf] == pytest.approx(documented("aircraft"), abs=0.015)
+    assert [ours(), anmf] == pytest.approx(documented("aircraft"), abs=0.015)
+    assert ours(mismatch=0.7) > 0.6
+
+
+@pytest.mark.parametrize("n", [1, 4, 16])
+def test_mismatch_finds_a_loud_target_off_the_vector_in_few_snapshots(rng, n):
+    def noise(*shape):
+        return ref.normal(rng, *shape, 8) * rng.gamma(1.0, size=(*shape, 1)) ** 0.5
+
+    x0, target = noise(8000), np.sqrt([0.15, 0.85, 0, 0, 0, 0, 0, 0])
+    x = noise(1000, n) + 30 * ref.normal(rng, 1000, n, 1) * target
+    models = (mt.AdaptiveDetection(np.eye(8)[0], mismatch=share) for share in (0, 0.9))
+    rules = (mt.fit(x0, None, mt.NeymanPearson(0.01), n=n, model=model) for model in models)
+    without, with_it = (rule(x).reject.mean() for rule in rules)
+    assert without < 0.2 < 0.5 < with_it
 
 
 def test_a_sidelobe_of_a_large_array_raises_no_alarm(rng):

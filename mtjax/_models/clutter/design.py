@@ -17,7 +17,7 @@ from mtjax._models.clutter.cells import Injection, WhitenedNoise, gaussian_draws
 from mtjax._models.clutter.held_out import HeldOutFolds, ScoredFold, resampled_trials
 from mtjax._models.clutter.learning import Recipe, learn, learn_score
 from mtjax._models.clutter.noise import NoiseModel
-from mtjax._models.clutter.profiles import EXPONENT, MOST_KNOTS
+from mtjax._models.clutter.profiles import MOST_KNOTS
 from mtjax._models.clutter.score import ClutterScore
 from mtjax._models.clutter.statistic import ClutterTest
 from mtjax._models.clutter.task import Task
@@ -186,8 +186,8 @@ def _design(
     reached = [] if task.is_brief else _sensitivity(_injector(task, scores, short, cell), like)
     gain_db = float(10 * np.log10(energies(task.spans[cell] @ whitening.matrix.T).sum()))
     is_mean, score = not task.cfar and len(task.spans) == 1, "score learned"
-    if recipe.basis.averaging.is_one_snapshot():
-        score = f"score = ANMF × energy^{EXPONENT:g}, with its power"
+    if recipe.basis.averaging.takes_power_law(task.mismatch):
+        score = "a fixed score, between the ANMF and the AMF; detections predicted"
     scatter = "a weighted covariance" if noise.reach else "Tyler's robust covariance"
     return Design(
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),

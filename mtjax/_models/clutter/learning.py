@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.arrays import abs2, energies
-from mtjax._base.backend import constant, map_over, namespace
+from mtjax._base.backend import branch, constant, map_over, namespace
 from mtjax._base.imports import special
 from mtjax._base.kernels import median
 from mtjax._base.rows import excerpt
@@ -33,7 +33,7 @@ from mtjax._models.clutter.profiles import (
     power_law,
     standardised,
 )
-from mtjax._models.clutter.score import ClutterScore, Observed
+from mtjax._models.clutter.score import ClutterScore, Observed, with_knots
 from mtjax._models.clutter.task import Task
 from mtjax._models.clutter.whitening import Whitening
 
@@ -146,16 +146,38 @@ def learn_score(
 ) -> ClutterScore:
     """The score, standardised in each cell. Without h1, a signal is added to the rows of h0."""
     noise, basis = WhitenedNoise.of(h0.x, whitening, recipe.spans), recipe.basis
-    xp, averaging, quiet = namespace(noise), basis.averaging, noise.observed()
+    averaging, quiet = basis.averaging, noise.observed()
     weight = relative_weights(h0.log_weight).astype(quiet.level.dtype)
     space = whitened_space(whitening, recipe.spans, h0.x.dtype)
-    if averaging.is_one_snapshot():
-        gains = standardised(basis, power_law(basis, noise.null_share), quiet, weight)
-        return ClutterScore(space, noise.null_share, basis.knots, gains)
-    observations = averaging.observations(min(len(h.x) for h in (h0, h1) if h))
-    copies = int(np.clip(_ENOUGH_ROWS // len(h0.x), 1, 8))
+
+    def fixed() -> tuple[AnyArray, AnyArray]:
+        gains = standardised(
+            basis, power_law(basis, noise.null_share, recipe.mismatch), quiet, weight
+        )
+        return with_knots(basis.knots, gains, len(basis.knots) + 1)
+
+    def learned() -> tuple[AnyArray, AnyArray]:
+        return _learned_profiles(
+            recipe, noise, quiet, weight, h1 and h1._replace(x=whitening(h1.x))
+        )
+
+    knots, gains = branch(averaging.takes_power_law(recipe.mismatch), fixed, learned)
+    return ClutterScore(space, noise.null_share, knots, gains)
+
+
+def _learned_profiles(
+    recipe: Recipe,
+    noise: WhitenedNoise,
+    quiet: Observed,
+    weight: AnyArray,
+    h1: WeightedSnapshots | None,
+) -> tuple[AnyArray, AnyArray]:
+    """The knots and standardised profiles of most deflection. h1 is whitened."""
+    xp, basis, averaging = namespace(noise), recipe.basis, recipe.basis.averaging
+    observations = averaging.observations(min(len(weight), len(h1.x if h1 else weight)))
+    copies = int(np.clip(_ENOUGH_ROWS // len(weight), 1, 8))
     if h1:
-        seen = in_its_cell(noise.observed(whitening(h1.x)), quiet)
+        seen = in_its_cell(noise.observed(h1.x), quiet)
         recorded = basis.moments(seen, relative_weights(h1.log_weight).astype(weight.dtype))
 
     def moments_in(prototype: tuple[AnyArray, AnyArray]) -> FeatureMoments:
@@ -187,7 +209,7 @@ def learn_score(
         knots, gains = extended_past_the_noise(
             basis, gains, quiet, weight, noise.null_share, recipe.mismatch
         )
-    return ClutterScore(space, noise.null_share, knots, gains)
+    return knots, gains
 
 
 def learn(

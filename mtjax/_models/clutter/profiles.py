@@ -17,6 +17,8 @@ from mtjax._models.clutter.score import Observed, hat_functions, terms
 
 # A short recording is cut into at least so many windows, even if they are then shorter than n.
 _FEWEST_WINDOWS = 8
+# Beyond so many snapshots a statistic is near enough to normal for deflection to judge it.
+_FEW_SNAPSHOTS = 16
 
 
 class Averaging(NamedTuple):
@@ -29,9 +31,12 @@ class Averaging(NamedTuple):
     dependent: bool
     cfar: bool
 
-    def is_one_snapshot(self) -> bool:
-        """Whether a decision is on a single snapshot, whose level counts."""
-        return not self.cfar and not is_traced(self.n) and self.n == 1
+    def takes_power_law(self, mismatch: AnyArray) -> AnyArray:
+        """Whether the score is to be `power_law`: for one snapshot, or for a few of a target that
+        may be mostly off its vector, whose β alone would not stand out."""
+        if self.cfar or is_traced(self.n) or self.n > _FEW_SNAPSHOTS:
+            return np.False_
+        return np.True_ if self.n == 1 else mismatch >= 0.5
 
     def observations(self, size: int) -> float:
         """About how many independent observations so many snapshots give."""
@@ -77,7 +82,8 @@ _PURE_SHARE, _CLEAR = 0.25, 8.0
 # The share of the levels that lies beyond each outer knot, so that there are rows to learn it from.
 _OUTERMOST = 0.002
 # γ of sᵞ·β, between the ANMF's 0 and the AMF's 1. More finds loud targets, and suffers from spikes.
-EXPONENT = 0.25
+# It is the first of these for a target on its vector, and nears the second as `mismatch` nears 1.
+_EXPONENTS = 0.25, 0.6
 # Their number grows as the cube root of the observations, as a histogram's bins do.
 _FEWEST_KNOTS, MOST_KNOTS = 4, 12
 
@@ -183,14 +189,15 @@ def best_profiles(
     return xp.pad(used, [(basis.degrees[0], 0), (0, 0)])
 
 
-def power_law(basis: Basis, null_share: AnyArray) -> AnyArray:
+def power_law(basis: Basis, null_share: AnyArray, mismatch: AnyArray) -> AnyArray:
     """The profiles of sᵞ·β, `(D, J, K)`, in cells where β has the mean `null_share`, `(K,)`.
 
-    It serves decisions on one snapshot. Their threshold lies in that snapshot's tail, where learned
-    profiles level off, and rank real targets, which are loud and off their vector, at random.
+    With few snapshots the threshold lies in one snapshot's tail, where learned profiles level off,
+    and rank real targets, which are loud and off their vector, at random.
     """
-    xp, knots = namespace(basis.knots, null_share), basis.knots
-    gain = xp.exp(EXPONENT * (knots - knots[len(knots) // 2]))[:, None] + 0 * null_share[None]
+    xp, knots, (low, high) = namespace(basis.knots, null_share, mismatch), basis.knots, _EXPONENTS
+    exponent = xp.asarray(low + (high - low) * mismatch, knots.dtype)
+    gain = xp.exp(exponent * (knots - knots[len(knots) // 2]))[:, None] + 0 * null_share[None]
     return xp.stack([gain * null_share[None], gain, 0 * gain][: basis.degrees.stop])
 
 
