@@ -4,7 +4,7 @@ Usage: python benchmarks/table.py [--ours] [PART ...]
 
 The parts are classes, sea_clutter, aircraft, arrays, rolling, events and drift, which need
 MTJAX_DATA to name the folder of recordings; and noises and simulated_classes. `--ours` leaves out
-the rivals that are slow. Earlier data always trains, and later data tests.
+the rivals that are slow.
 """
 
 import argparse
@@ -43,6 +43,8 @@ FORMATS = {"AUC": ".3f", "dB": "+.1f", "found": ".0f", "false events": ".0f"}
 
 def print_row(task, measure, ours, rivals, alarms):
     def figure(value):
+        if value == float("inf"):
+            return "never"
         return "0" if value == 0 else format(value, FORMATS.get(measure, ".2f")).replace("-", "−")
 
     names, best = list(rivals), min if measure in ("dB", "false events") else max

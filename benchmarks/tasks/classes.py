@@ -33,6 +33,12 @@ def halves(classes):
     return zip(*(np.array_split(x, 2) for x in classes), strict=True)
 
 
+def runs_by_label(table):
+    """For each class, the stretches of rows whose last column names it."""
+    runs = np.split(table, 1 + np.flatnonzero(np.diff(table[:, -1])))
+    return [[run[:, :-1] for run in runs if run[0, -1] == k] for k in (0, 1)]
+
+
 def with_glitches(parts, like):
     """One snapshot in 20 gets white noise of 30 times each channel's median magnitude."""
     rng, scale = np.random.default_rng(0), np.median(abs(like), 0)
@@ -59,7 +65,7 @@ def recordings():
         *halves(with_glitches(radar, radar[0])),
     )
     eeg = np.loadtxt(data_file("eeg-eye-state.csv"), delimiter=",", skiprows=1)
-    yield "eye-state EEG", 32, "tangent space", *halves([eeg[eeg[:, -1] == k, :-1] for k in (0, 1)])
+    yield "eye-state EEG", 32, "tangent space", *map(runs_by_label, np.array_split(eeg, 2))
     table = np.genfromtxt(data_file("ionosphere.csv"), delimiter=",", dtype=str)
     yield (
         "ionosphere",

@@ -37,7 +37,9 @@ def seas():
 
 
 def windows(x, n, hop):
-    """Of one recording, or of each of `(trials, N, p)`."""
+    """Of one recording, or of each of a list or of `(trials, N, p)`."""
+    if isinstance(x, list):
+        return np.concatenate([windows(part, n, hop) for part in x if len(part) >= n])
     views = sliding_window_view(x if x.ndim == 3 else x[None], n, 1)[:, ::hop]
     return np.ascontiguousarray(views.reshape(-1, x.shape[-1], n).swapaxes(1, 2))
 
@@ -58,7 +60,7 @@ def level_needed(test, noise, signal):
         middle = (low + high) / 2
         detected = np.mean(np.asarray(test(noise + 10 ** (middle / 20) * signal)) > threshold)
         low, high = (middle, high) if detected < 0.7 else (low, middle)
-    return high
+    return high if high < 100 else np.inf
 
 
 def rate_over_alpha(rule, x):

@@ -52,14 +52,9 @@ def rolling(_):
     for doppler in (-0.25, 0.06, 0.4):
         a = np.asarray(mt.sim.doppler_steering(8, doppler))
         target = scale * gaussian_signal((len(x),), a)
-        alarms, gap = np.mean(list(on_changing_seas(a, x, target, size)), 0)
-        yield Row(
-            f"four seas in a row, Doppler {doppler:g}".replace("-", "−"),
-            "dB",
-            0.0,
-            {"ANMF": gap},
-            alarms,
-        )
+        alarms, gaps = np.transpose(list(on_changing_seas(a, x, target, size)))
+        task = f"four seas, Doppler {doppler:g}; {alarms.max():.1f} α on the worst"
+        yield Row(task.replace("-", "−"), "dB", 0.0, {"ANMF": gaps.mean()}, alarms.mean())
 
 
 def sta_lta(x, rate, band):
@@ -79,8 +74,8 @@ def detected(file, data, speed):
         contextlib.redirect_stdout(out := io.StringIO()),
         contextlib.redirect_stderr(io.StringIO()),
     ):
-        main(line.split())
-    return np.reshape([(e["start"], e["end"]) for e in json.loads(out.getvalue() or "[]")], (-1, 2))
+        assert main(line.split()) == 0, line
+    return np.reshape([(e["start"], e["end"]) for e in json.loads(out.getvalue())], (-1, 2))
 
 
 def events(_):
@@ -133,4 +128,4 @@ def drift(_):
         ("under 0.25 α", 0, 0.25),
     ):
         own = warned[(rates >= low) & (rates < high)]
-        yield Row(f"{len(own)} seas with false alarms of {name}", "share warned", own.mean())
+        yield Row(f"{len(own)} runs with false alarms of {name}", "share warned", own.mean())

@@ -107,7 +107,7 @@ def class_cases():
     yield "the paper's classification", of_scene(signals), 300, [SIZE, 200]
     yield "Gaussian classes", gaussian_classes, 32, [SIZE, 200]
     for poles in ((0.0, 0.0), (0.9, 0.9), (0.5, 0.6)):
-        yield "series with poles {:g} and {:g}".format(*poles), autoregressive(*poles), 32, [SIZE]
+        yield "series, correlated {:g} and {:g}".format(*poles), autoregressive(*poles), 32, [SIZE]
 
 
 def simulated_classes(with_rivals, sets=2):

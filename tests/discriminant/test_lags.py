@@ -167,18 +167,30 @@ def test_lags_that_cannot_work_are_refused():
         ("bearing faults", "classes/cwru", 64),
         ("gestures in EMG", "classes/myo", 52),
         ("radar target", "ipix30", 32),
-        ("eye-state EEG", None, 32),
     ],
 )
 def test_later_recordings_give_the_documented_auc(measured, documented, task, file, n):
-    if file is None:
-        table = np.loadtxt(measured / "eeg-eye-state.csv", delimiter=",", skiprows=1)
-        parts = [ref.split_in_time(table[table[:, -1] == k, :-1]) for k in (0, 1)]
-    elif "clutter" in (data := np.load(measured / f"{file}.npz")):
+    if "clutter" in (data := np.load(measured / f"{file}.npz")):
         parts = [ref.split_in_time(data[key]) for key in ("clutter", "target")]
     else:
         parts = [
             (x := data[f"train{k}"], data[f"test{k}"].reshape(-1, n, x.shape[2])) for k in (0, 1)
         ]
     train, trials = zip(*parts, strict=True)
-    assert auc(fit(*train, "auto", n).test, trials) == pytest.approx(documented(task)[0], abs=0.005)
+    found = auc(fit(*train, "auto", n).test, trials)
+    assert found == pytest.approx(documented(task)[0], abs=0.005)
+    assert found > {"bearing faults": 0.97, "gestures in EMG": 0.95}.get(task, 0.75)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_the_later_half_of_the_eye_state_eeg_gives_the_documented_auc(measured, documented):
+    def runs(table):
+        parts = np.split(table, 1 + np.flatnonzero(np.diff(table[:, -1])))
+        return [[part[:, :-1] for part in parts if part[0, -1] == k] for k in (0, 1)]
+
+    table = np.loadtxt(measured / "eeg-eye-state.csv", delimiter=",", skiprows=1)
+    train, later = map(runs, np.array_split(table, 2))
+    trials = [np.vstack([ref.windows(x, 32, 32) for x in own if len(x) >= 32]) for own in later]
+    found = auc(fit(*train, "auto", 32).test, trials)
+    assert found == pytest.approx(documented("eye-state EEG")[0], abs=0.005)

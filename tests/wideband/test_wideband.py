@@ -85,7 +85,7 @@ def test_it_keeps_its_rate_and_cfar_ignores_the_level():
 
 
 @pytest.mark.parametrize(("snr_db", "cell"), [(0, 5), (20, 24), (50, 24), (50, 47)])
-def test_a_source_is_an_event_at_its_bearing_and_no_change_of_the_noise(rng, snr_db, cell):
+def test_a_source_is_an_event_at_its_bearing_and_a_drift_only_if_it_lasts(rng, snr_db, cell):
     x = FRESH.copy()
     x[20 * N : 120 * N] += 10 ** (snr_db / 20) * wave(rng, 100 * N, DELAYS[cell])
     with pytest.warns(mt.DriftWarning, match="a signal never stops"):
