@@ -23,7 +23,7 @@ from tables import header, row, run
 from timing import COLUMNS, compare, growth, seconds
 
 import mtjax as mt
-from mtjax._data.segments import Joins
+from mtjax._data.segments import Segments
 from mtjax._tuning import line_search, samples
 from mtjax._tuning.loss import TuningProblem
 
@@ -137,7 +137,7 @@ def fitting():
     data = [np.array(x) for x in training(setting(trials=1)[1])]
     model, widths = mt.Learned(), np.geomspace(2, 40, 40, dtype=np.float32)
     u = mt.Gaussian(WIDTH, model.distance(*data))
-    prepared = tuple(samples.prepare_sample(model, u, x, Joins.of([len(x)]), N) for x in data)
+    prepared = tuple(samples.prepare_sample(model, u, x, Segments.of([len(x)]), N) for x in data)
     problem = TuningProblem(model, CRITERION, prepared, N)
     distances = [np.asarray(u.distance(x)) for x in data]
 

@@ -3,7 +3,9 @@
 from mtjax import baselines, io, plot, sim, theory
 from mtjax._base.warn import FitWarning
 from mtjax._comparison.compare import compare
-from mtjax._drift.watch import Drift, DriftWarning
+from mtjax._live.decision import Decision
+from mtjax._live.drift import Drift, DriftWarning
+from mtjax._live.events import Event
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore
 from mtjax._method.distances import Mahalanobis, Residual
@@ -29,9 +31,7 @@ from mtjax._models.discriminant.model import Discriminant
 from mtjax._models.model import Model
 from mtjax._models.paper import Classification, Detection, KnownMoments, Learned
 from mtjax._rules.calibrate import calibrate
-from mtjax._rules.decision import Decision
 from mtjax._rules.fit import fit
-from mtjax._rules.live.events import Event
 from mtjax._rules.objective import objective
 from mtjax._rules.report import Report
 from mtjax._rules.rolling import Rolling

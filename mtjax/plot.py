@@ -14,21 +14,14 @@ from mtjax._base.pytree import replace
 from mtjax._base.types import RecordingLike, Scalar, SnapshotsLike
 from mtjax._comparison.result import Comparison
 from mtjax._data.recording import unwrapped
-from mtjax._data.segments import Breaks
 from mtjax._data.training import as_training_pair
+from mtjax._live.decision import Decision, Stretch
+from mtjax._live.overview import Overview, over_threshold
+from mtjax._live.run import Run
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import Gaussian, MTFunction, Radial
 from mtjax._models.model import Model
 from mtjax._models.paper import Learned
-from mtjax._rules.decision import Decision
-from mtjax._rules.live.monitor import stretches
-from mtjax._rules.live.overview import (
-    OVER_THRESHOLD,
-    Overview,
-    cell_places,
-    draw_cells,
-    over_threshold,
-)
 from mtjax._rules.objective import objective
 from mtjax._rules.rolling import Rolling
 from mtjax._rules.rule import Rule
@@ -175,6 +168,52 @@ def timeline(
     return _with_legend(ax)
 
 
+OVER_THRESHOLD = "statistic ÷ threshold"
+
+
+def cell_places(rule: Rule) -> tuple[np.ndarray, str]:
+    """Each cell's place on an axis, and that axis's label."""
+    if axis := rule.axis():
+        return np.asarray(axis.coordinates), axis.unit or "coordinate"
+    return np.arange(rule.test.traits().cells), "cell"
+
+
+def draw_cells(
+    ax: "Axes",
+    seen: Stretch,
+    rule: Rule,
+    axis: tuple[np.ndarray, str],
+    sample_rate: float | None,
+    values: str | None = None,
+) -> "Axes":
+    """A scan's statistic against cell and time, with a dot at the cell of each alarm."""
+    colors = require("matplotlib.colors", "plot")
+    places, label = axis
+    cells, order = cast(np.ndarray, seen.cells), np.argsort(places)
+    times, alarms = (seen.starts + rule.n / 2) / (sample_rate or 1), seen.decision.reject
+    level = float(np.clip(rule.threshold, 1, 100))
+    # Linear up to the threshold and logarithmic above, so that a loud source hides no faint one.
+    scale = colors.SymLogNorm(level, vmin=0, vmax=max(np.nanmax(cells, initial=0), 2 * level))
+    mesh = ax.pcolormesh(
+        times, places[order], cells.T[order], norm=scale, shading="nearest", rasterized=True
+    )
+    steps = (1, 2, 5) if scale.vmax < 100 * level else (1,)
+    ticks = [
+        0,
+        level / 2,
+        level,
+        *(m * 10**k for k in range(9) for m in steps if 1.3 * level < m * 10**k <= scale.vmax),
+    ]
+    bar = ax.figure.colorbar(
+        mesh, ax=ax, label=values or "statistic (σ of the noise)", ticks=ticks, format="%.3g"
+    )
+    bar.ax.axhline(float(rule.threshold), color="red")
+    ax.plot(times[alarms], places[cells[alarms].argmax(1)], ".", color="red", markersize=2)
+    ax.set(xlabel="seconds" if sample_rate else "snapshot", ylabel=label)
+    ax.grid(False)
+    return ax
+
+
 def scan(
     rule: Rule | Rolling,
     x: RecordingLike,
@@ -195,7 +234,7 @@ def scan(
         sample_rate: puts time in seconds. By default the recording's own, if it knows it.
         ax: where to draw.
     """
-    count = rule.model.cell_count() if isinstance(rule, Rolling) else rule.test.cell_count()
+    count = rule.model.cell_count() if isinstance(rule, Rolling) else rule.test.traits().cells
     if not count:
         raise ValueError("This rule has no cells to scan. Fit one with model=Scan(steerings).")
     if cells is not None and np.shape(cells) != (count,):
@@ -209,17 +248,16 @@ def scan(
     x = unwrapped(x)
     size = np.shape(x)[0]
     if size > rule.n or isinstance(rule, Rolling):
-        rate = getattr(x, "sample_rate", None) if sample_rate is None else sample_rate
-        overview, breaks = Overview(max(size - rule.n, 0) // (hop or rule.n) + 1), Breaks()
+        run = Run(rule.source, x, hop)
+        rate = run.sample_rate if sample_rate is None else sample_rate
+        overview, values = Overview(max(size - rule.n, 0) // run.hop + 1), None
+        for stretch in run:
+            if isinstance(rule, Rolling) and rule.rule:
+                stretch = over_threshold(stretch, float(rule.rule.threshold))
+            overview.feed(stretch)
         if isinstance(rule, Rolling):
-            for stretch in rule.along(x, hop, breaks):
-                overview.feed(over_threshold(stretch, rule.rule))
             rule, values = replace(cast(Rule, rule.rule), threshold=np.float32(1)), OVER_THRESHOLD
-        else:
-            for stretch in stretches(rule, x, hop, breaks=breaks):
-                overview.feed(stretch)
-            values = None
-        seen = overview.kept(breaks if rate else None)
+        seen = overview.kept(run.segments if rate else None)
         return draw_cells(_axes(ax), seen, rule, axis(rule), rate, values)
     places, label = axis(rule)
     ax = _axes(ax, xlabel=label, ylabel="statistic")

@@ -24,16 +24,17 @@ from mtjax._cli.outputs import (
     wants_json,
 )
 from mtjax._data.recording import breaks_for_windows, described, places_of, warn_of_rates
-from mtjax._data.segments import Break, Breaks
-from mtjax._rules.decision import Stretch
-from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
-from mtjax._rules.live.monitor import stretches
-from mtjax._rules.live.overview import OVER_THRESHOLD, Overview, over_threshold
+from mtjax._data.segments import Break, Segments
+from mtjax._live.decision import Stretch
+from mtjax._live.events import Event, EventMerger
+from mtjax._live.overview import Overview, over_threshold
+from mtjax._live.run import Run
 from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write, growing_write
 from mtjax.io._recordings.raw import SampleType
 from mtjax.io._recordings.samples import Opened, Samples
 from mtjax.io._rules.rule_file import load
+from mtjax.plot import OVER_THRESHOLD
 
 _WINDOW_FIELDS = ("start", "statistic", "pvalue", "reject", "ess", "valid")
 
@@ -69,32 +70,35 @@ def apply(options: Namespace) -> None:
     samples, hop = _matched(recording, rule, options.recording), options.hop or rule.n
     rate = recording.sample_rate if options.sample_rate is None else options.sample_rate
     warn_of_rates(rate, rule.sample_rate, options.recording, "the training data")
-    rate = rate or (rule.sample_rate if rule.test.has_broad_signals() else None)
-    joins = recording.joins()
-    if joins.lengths.max() < rule.n:
+    rate = rate or (rule.sample_rate if rule.test.traits().is_wideband else None)
+    segments = recording.trials()
+    if segments.lengths.max() < rule.n:
         raise ValueError(
-            f"{options.recording} has {joins.lengths.max()} snapshots in a row, fewer than one "
+            f"{options.recording} has {segments.lengths.max()} snapshots in a row, fewer than one "
             f"window of {rule.n}."
         )
-    counts = np.maximum((joins.lengths - rule.n) // hop + 1, 0)
-    remainder = int((joins.lengths - np.where(counts, (counts - 1) * hop + rule.n, 0)).sum())
-    breaks = Breaks(breaks_for_windows(recording.breaks, joins.size, rule.n))
+    counts = np.maximum((segments.lengths - rule.n) // hop + 1, 0)
+    remainder = int((segments.lengths - np.where(counts, (counts - 1) * hop + rule.n, 0)).sum())
+    has_trials = segments.are_several
+    if not has_trials:
+        breaks = breaks_for_windows(recording.breaks, segments.size, rule.n)
+        segments = Segments.at_breaks(segments.size, breaks)
+    run = Run(rule.source, samples.blocks(), hop, segments, restarts=has_trials)
     overview = Overview(int(counts.sum()))
-    merger = EventMerger(rule.n, hop, rate, rule.axis(), breaks)
-    fields = event_fields(rule.test.cell_count(), rule.axis()) if options.events else _WINDOW_FIELDS
+    merger = EventMerger(rule.n, hop, rate, rule.axis())
+    fields = (
+        event_fields(rule.test.traits().cells, rule.axis()) if options.events else _WINDOW_FIELDS
+    )
 
     alarms = invalid = 0
-    own = np.intp(0)  # the trial that is being decided, which no event may leave
     stdout = contextlib.nullcontext(sys.stdout)
     with atomic_write(options.output, "w") if options.output else stdout as file:
         table = TableWriter(file, fields, as_json=wants_json(options))
-        for stretch in stretches(rule, samples.blocks(), hop, joins, breaks):
-            own, last = np.searchsorted(joins.edges, stretch.starts[0], "right"), own
-            table.write(event_rows(merger.finish() if own != last else []))
+        for stretch in run:
             table.write(
-                event_rows(merger.feed(stretch))
+                event_rows(merger.feed(stretch, segments))
                 if options.events
-                else _window_rows(stretch, breaks.are_crossed(stretch.starts, rule.n))
+                else _window_rows(stretch, segments.are_crossed(stretch.starts, rule.n))
             )
             alarms += int(stretch.decision.reject.sum())
             invalid += int((~stretch.decision.valid).sum())
@@ -103,14 +107,14 @@ def apply(options: Namespace) -> None:
         table.write(event_rows(merger.finish()))
         table.close()
     if figure:
-        draw(figure, overview.kept(breaks if rate else None), rule, rate)
+        draw(figure, overview.kept(segments if rate else None), rule, rate)
     summary = f"{counts.sum():,} windows of {rule.n} snapshots, {alarms:,} decided for H1"
     summary += (
         f", in {table.count:,} event(s) timed in {'seconds' if rate else 'snapshots'}"
         * options.events
     )
     summary += f", {invalid:,} not valid (NaN, a filled gap or a break in time)" * bool(invalid)
-    where = "the ends" if joins.are_several else "the end"
+    where = "the ends" if has_trials else "the end"
     print(
         f"{summary}; a remainder of {remainder:,} snapshots was left at {where}.", file=sys.stderr
     )
@@ -177,22 +181,27 @@ def detect(options: Namespace) -> None:
     blocks, size, channels, rate, known = _source(options)
     rolling = _rolling(options, size, channels, rate)
     n, axis = rolling.n, rolling.model.cell_axis()
-    breaks = Breaks(breaks_for_windows(known, size or 0, n))
-    hop = options.hop or max(1, n // 4)
-    merger, overview = EventMerger(n, hop, rate, axis, breaks), Overview((size or 0) // hop)
+    segments = (
+        None if size is None else Segments.at_breaks(size, breaks_for_windows(known, size, n))
+    )
+    run = Run(rolling.source, iter(blocks), options.hop or max(1, n // 4), segments)
+    merger, overview = EventMerger(n, run.hop, rate, axis), Overview((size or 0) // run.hop)
     live = blocks if isinstance(blocks, LiveInput) else None
     counts = np.zeros(2, int)  # of the windows, and of those that were decided
 
     def events() -> Iterator[list[Event]]:
         """As they close, from the first rule on."""
-        for stretch in itertools.chain.from_iterable(rolling.stretches(blocks, hop, breaks)):
-            counts[:] += len(stretch.starts), stretch.decision.valid.sum()
-            if figure:
-                overview.feed(over_threshold(stretch, rolling.rule))
-            if (closed := merger.feed(stretch)) or rolling.rule:
-                yield closed
+        for stretches in run.by_block():
+            for stretch in stretches:
+                counts[:] += len(stretch.starts), stretch.decision.valid.sum()
+                if figure:
+                    threshold = float(rolling.rule.threshold) if rolling.rule else 1
+                    overview.feed(over_threshold(stretch, threshold))
+                if (closed := merger.feed(stretch, run.segments)) or rolling.rule:
+                    yield closed
+            run.warn_of_invalid()
         if rolling.rule is None and not (live and live.is_stopped):
-            raise ValueError(rolling.why_undecided())
+            raise ValueError(run.source.why_undecided(run.position))
 
     with live or contextlib.nullcontext(), contextlib.ExitStack() as stack:
         found = events()
@@ -209,12 +218,12 @@ def detect(options: Namespace) -> None:
             table.write(event_rows(merger.finish()))
             table.close()
     if rolling.rule is None:
-        warn(f"Nothing was decided. {rolling.why_undecided()}")
+        warn(f"Nothing was decided. {run.source.why_undecided(run.position)}")
     elif not (live and live.is_stopped):
-        warn_of_remainder(breaks.size, n, hop)
+        run.warn_of_remainder()
     if figure and rolling.rule:
         rule = replace(rolling.rule, threshold=np.float32(1))
-        draw(figure, overview.kept(breaks if rate else None), rule, rate, OVER_THRESHOLD)
+        draw(figure, overview.kept(run.segments if rate else None), rule, rate, OVER_THRESHOLD)
     alpha = cast(mt.NeymanPearson, rolling.criterion).alpha
     summary = (
         f"{table.count:,} event(s), timed in {'seconds' if rate else 'snapshots'}. Decided "

@@ -18,7 +18,7 @@ import numpy as np
 
 from mtjax._base.warn import warn
 from mtjax._data.recording import described, rate_of
-from mtjax._data.segments import Joins
+from mtjax._data.segments import Segments
 from mtjax.io._atomic import check_destination
 from mtjax.io._read import files_of, open_recording
 from mtjax.io._recordings.raw import SampleType
@@ -131,16 +131,13 @@ def _by_label(names: str, options: Namespace) -> tuple[Any, Any]:
     for one, own in zip(opened, labels, strict=True):
         x, is_h1 = one.array(), np.array([label == positive for label in own])
         # Labels may come in any order, and are closed up unless lags could span a change.
-        runs = Joins.between(is_h1)
+        runs = Segments.between(is_h1)
         has_lags = (
             runs.typical_length >= options.n if options.command == "compare" else options.lags
         )
         edges = runs.edges[1:-1] if has_lags else runs.edges[:0]
-        if (
-            Joins.of(np.diff([0, *(row for row, _ in one.breaks), len(x)])).typical_length
-            >= 2 * options.n
-        ):
-            edges = np.union1d(edges, [row for row, _ in one.breaks]).astype(int)
+        if (unbroken := Segments.at_breaks(len(x), one.breaks)).typical_length >= 2 * options.n:
+            edges = np.union1d(edges, unbroken.edges[1:-1])
         for rows, part in zip(np.split(is_h1, edges), np.split(np.asarray(x), edges), strict=True):
             for k in set(rows.tolist()):
                 found[k].append(described(part[rows == k], one.names, one.sample_rate))

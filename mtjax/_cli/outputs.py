@@ -12,11 +12,11 @@ import numpy as np
 import mtjax as mt
 from mtjax._base.axis import Axis
 from mtjax._base.imports import require
-from mtjax._rules.decision import Stretch
-from mtjax._rules.live.events import Event
-from mtjax._rules.live.overview import cell_places, draw_cells
+from mtjax._live.decision import Stretch
+from mtjax._live.events import Event
 from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write
+from mtjax.plot import cell_places, draw_cells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,7 +15,7 @@ from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._base.warn import FitWarning, progress, warn, without_warnings
 from mtjax._comparison.result import OTHER_SIGNALS, Comparison, Outcome, summarise
 from mtjax._data.recording import by_name, names_of, rate_of, unwrapped, warn_of_rates
-from mtjax._data.segments import Folds, Joins
+from mtjax._data.segments import Folds, Segments
 from mtjax._data.training import TrainingData, as_recordings, as_training_data
 from mtjax._method.criteria import Bayes, Criterion, check_criterion
 from mtjax._method.families import Constant
@@ -44,15 +44,15 @@ class Recordings(NamedTuple):
     """One hypothesis's snapshots, and where they were joined."""
 
     x: HostRecording
-    joins: Joins
+    segments: Segments
 
     def take(self, rows: np.ndarray) -> "Recordings":
         """These rows."""
-        return Recordings(self.x[rows], self.joins.among(rows))
+        return Recordings(self.x[rows], self.segments.among(rows))
 
     def apart(self) -> list[HostRecording]:
         """As `fit` takes them."""
-        return np.split(self.x, self.joins.edges[1:-1])
+        return np.split(self.x, self.segments.edges[1:-1])
 
 
 class Training(NamedTuple):
@@ -197,8 +197,8 @@ _FOLDS, _BLOCKS_A_FOLD = 4, (4, 3, 2)
 def _judged(rule: Rule, classes: Sequence[Recordings], blocks: int) -> Outcome:
     """The rule on the windows of each hypothesis's held-out data, in so many blocks."""
     statistics, rejects, block_of = [], [], []
-    for x, joins in classes:
-        starts = joins.starts(rule.n, max(1, rule.n // 4))
+    for x, segments in classes:
+        starts = segments.starts(rule.n, max(1, rule.n // 4))
         decision = at_windows(rule, x, starts, rule.n)
         statistics.append(np.nan_to_num(decision.statistic, nan=-np.inf))
         rejects.append(decision.reject)
@@ -215,8 +215,8 @@ def _cross_validate(
     folds, found = Folds.contiguous(_FOLDS), []
     for fold in range(_FOLDS):
         rest = [k for k in range(_FOLDS) if k != fold]
-        x0, x1 = (own.take(folds.rows(own.joins, *rest)) for own in (data.x0, data.x1))
-        held_out = [own.take(folds.rows(own.joins, fold)) for own in judged]
+        x0, x1 = (own.take(folds.rows(own.segments, *rest)) for own in (data.x0, data.x1))
+        held_out = [own.take(folds.rows(own.segments, fold)) for own in judged]
         found.append(_judged(train(data._replace(x0=x0, x1=x1)), held_out, blocks))
     return found
 
@@ -232,7 +232,7 @@ def _as_later(later: Any, x0: RecordingLike, earlier: TrainingData, n: int) -> l
         warn_of_rates(rate_of(x), rate_of(x0), name, "x0")
         given = {name: by_name(x, names_of(x0), name, "x0")}
         data = as_recordings(given, n, guess_gaps=zeros is not None, zero_is_data=zeros)
-        found.append(Recordings(data.recordings[0], data.joins[0]))
+        found.append(Recordings(data.recordings[0], data.segments[0]))
         if (own := found[-1].x.shape[1]) != channels:
             raise ValueError(f"{name} has {own} channels and x0 has {channels}; they must match.")
     return found
@@ -286,11 +286,11 @@ def compare(
     trainers = own_trainers(steering, has_h1=x1 is not None) | user_trainers(tests)
     x0 = unwrapped(x0)
     checked = as_training_data(x0, x1, n, guess_gaps=guess_gaps)
-    earlier = list(map(Recordings, checked.recordings, checked.joins))
+    earlier = list(map(Recordings, checked.recordings, checked.segments))
     judged = earlier if later is None else _as_later(later, x0, checked, n)
     for text in on_kept_zeros(checked):
         warn(text, FitWarning)
-    counts = [own.joins.window_count(n) for own in judged]
+    counts = [own.segments.window_count(n) for own in judged]
     count = next((k for k in _BLOCKS_A_FOLD if min(counts) >= k * _FOLDS), None)
     if count is None:
         raise ValueError(

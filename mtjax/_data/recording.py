@@ -9,7 +9,7 @@ from mtjax._base.arrays import to_host
 from mtjax._base.containers import contents_of, rate_of_clock
 from mtjax._base.options import FEWEST_WINDOWS
 from mtjax._base.warn import warn
-from mtjax._data.segments import Break
+from mtjax._data.segments import Break, Segments
 
 Names = tuple[str, ...]
 
@@ -83,7 +83,7 @@ def breaks_for_windows(breaks: Sequence[Break], size: int, n: int) -> Sequence[B
 
     That is far more often a clock that stamps samples in packets than a recording in bursts.
     """
-    if size < FEWEST_WINDOWS * n or np.diff([0, *(row for row, _ in breaks), size]).max() >= n:
+    if size < FEWEST_WINDOWS * n or Segments.at_breaks(size, breaks).lengths.max() >= n:
         return breaks
     warn(
         f"No window of {n} fits between the breaks in the recording's time, so they are ignored. "

@@ -4,24 +4,50 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from mtjax._base.backend import namespace
 from mtjax._base.types import AnyArray
 
+# A row, and how many snapshots are missing just before it. `Recording.breaks` lists these.
+Break = tuple[int, float]
 
-class Joins(NamedTuple):
-    """The row at which each recording starts, and then the end of the last."""
 
-    edges: Int[np.ndarray, " recordings+1"]
+class Segments(NamedTuple):
+    """The stretches of rows within which time runs on.
+
+    A cut between two is a join of separate recordings or trials, or a break that a file declares.
+
+    Attributes:
+        edges: the row at which each segment starts, and then the end of the last.
+        missing: the snapshots that are missing before each segment in all, if that is known.
+    """
+
+    edges: Int[np.ndarray, " segments+1"]
+    missing: Float[np.ndarray, " segments"] | None = None
 
     @classmethod
-    def of(cls, lengths: Sequence[int] | np.ndarray) -> "Joins":
+    def at_breaks(cls, size: int, breaks: Iterable[Break] = ()) -> "Segments":
+        """For one recording of this length."""
+        return cls(np.zeros(2, int), np.zeros(1)).followed_by(size, breaks)
+
+    def followed_by(self, size: int, breaks: Iterable[Break]) -> "Segments":
+        """The last segment goes on for a block of this length, which has these breaks."""
+        missing = np.zeros(len(self.lengths)) if self.missing is None else self.missing
+        new = [(self.size + row, count) for row, count in breaks if self.size + row > 0]
+        rows, counts = np.array([row for row, _ in new], int), [count for _, count in new]
+        return Segments(
+            np.concatenate([self.edges[:-1], rows, [self.size + size]]),
+            np.append(missing, missing[-1] + np.cumsum(counts)),
+        )
+
+    @classmethod
+    def of(cls, lengths: Sequence[int] | np.ndarray) -> "Segments":
         """For recordings of these lengths."""
         return cls(np.append(0, np.unique(np.cumsum(lengths)[np.asarray(lengths) > 0])))
 
     @classmethod
-    def between(cls, labels: np.ndarray) -> "Joins":
+    def between(cls, labels: np.ndarray) -> "Segments":
         """Wherever the label of a row differs from the one before."""
         return cls(np.r_[0, 1 + np.flatnonzero(np.diff(labels)), len(labels)])
 
@@ -31,97 +57,80 @@ class Joins(NamedTuple):
         return int(self.edges[-1])
 
     @property
-    def lengths(self) -> Int[np.ndarray, " recordings"]:
-        """The rows in each recording."""
+    def lengths(self) -> Int[np.ndarray, " segments"]:
+        """The rows in each segment."""
         return np.diff(self.edges)
 
     @property
     def are_several(self) -> bool:
-        """Whether there is any join."""
+        """Whether there is any cut."""
         return len(self.edges) > 2
 
     @property
     def typical_length(self) -> int:
-        """The length of the recording that holds the median row, when sorted by length."""
+        """The length of the segment that holds the median row, when sorted by length."""
         lengths = np.sort(self.lengths)
         return int(lengths[np.searchsorted(np.cumsum(lengths), self.size / 2)])
 
     def of_rows(self) -> Int[np.ndarray, " size"]:
-        """Each row's recording."""
+        """Each row's segment."""
         return np.repeat(np.arange(len(self.lengths), dtype=np.int32), self.lengths)
 
-    def among(self, rows: np.ndarray) -> "Joins":
-        """The joins that are left if only these rows are kept, in order."""
-        return Joins.of(np.diff(np.searchsorted(rows, self.edges)))
+    def containing(self, rows: np.ndarray | int) -> Int[np.ndarray, "..."]:
+        """The segment of each of these rows."""
+        return np.asarray(np.searchsorted(self.edges[1:-1], rows, "right"))
+
+    def missing_before(self, rows: np.ndarray | int) -> Float[np.ndarray, "..."]:
+        """What to add to a row's number to get its time, in snapshots."""
+        return (
+            np.zeros(np.shape(rows))
+            if self.missing is None
+            else self.missing[self.containing(rows)]
+        )
+
+    def are_crossed(self, starts: np.ndarray, n: int) -> Bool[np.ndarray, " windows"]:
+        """Which windows of n rows hold a cut."""
+        if not self.are_several:
+            return np.zeros(len(starts), bool)
+        return self.containing(starts) != self.containing(starts + n - 1)
+
+    def among(self, rows: np.ndarray) -> "Segments":
+        """The segments that are left if only these rows are kept, in order."""
+        return Segments.of(np.diff(np.searchsorted(rows, self.edges)))
 
     def window_count(self, n: int) -> int:
         """How many windows of n rows fit end to end."""
         return int((self.lengths // n).sum())
 
     def starts(self, n: int, hop: int) -> Int[np.ndarray, " windows"]:
-        """The first rows of the windows that slide along each recording, and cross no join."""
+        """The first rows of the windows that slide along each segment, and cross no cut."""
         counts = np.maximum((self.lengths - n) // hop + 1, 0)
         place = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         return np.repeat(self.edges[:-1], counts) + hop * place
 
 
-# A row, and how many snapshots are missing just before it.
-Break = tuple[int, float]
-
-
-class Breaks:
-    """Those of a recording that may still be arriving, and its `size` so far."""
-
-    def __init__(self, known: Iterable[Break] = ()) -> None:
-        self.rows, self.missing = np.empty(0, int), np.zeros(1)  # the second is cumulative
-        self.add(known, 0, 0)
-
-    def add(self, breaks: Iterable[Break], origin: int, size: int) -> None:
-        """Take those of a block that starts at this row. One that is known already is ignored."""
-        self.size = origin + size
-        last = self.rows[-1] if len(self.rows) else 0
-        if new := [(origin + row, count) for row, count in breaks if origin + row > last]:
-            rows, counts = zip(*new, strict=True)
-            self.rows = np.append(self.rows, rows)
-            self.missing = np.append(self.missing, self.missing[-1] + np.cumsum(counts))
-
-    def piece(self, rows: np.ndarray | int) -> Int[np.ndarray, "..."]:
-        """How many breaks lie before each row."""
-        return np.asarray(np.searchsorted(self.rows, rows, "right"))
-
-    def missing_before(self, rows: np.ndarray | int) -> Float[np.ndarray, "..."]:
-        """What to add to a row's number to get its time, in snapshots."""
-        return self.missing[self.piece(rows)]
-
-    def are_crossed(self, starts: np.ndarray, n: int) -> np.ndarray:
-        """Which windows of n rows hold a break."""
-        if not len(self.rows):
-            return np.zeros(len(starts), bool)
-        return self.piece(starts) != self.piece(starts + n - 1)
-
-
-def _at_joins(even: np.ndarray, joins: Joins) -> np.ndarray:
-    """Even edges, each moved to the nearest join so that recordings stay whole.
+def _at_cuts(even: np.ndarray, segments: Segments) -> np.ndarray:
+    """Even edges, each moved to the nearest cut so that segments stay whole.
 
     One that holds over a quarter of the data is cut as usual, since four folds need four parts.
     """
-    after = np.clip(np.searchsorted(joins.edges, even), 1, None)
-    low, high = joins.edges[after - 1], joins.edges[after]
+    after = np.clip(np.searchsorted(segments.edges, even), 1, None)
+    low, high = segments.edges[after - 1], segments.edges[after]
     nearest = np.where(even - low < high - even, low, high)
     kept, least = [0], even[1] / 2
-    for edge in np.where(4 * (high - low) > joins.size, even, nearest):
-        if kept[-1] + least <= edge <= joins.size - least:
+    for edge in np.where(4 * (high - low) > segments.size, even, nearest):
+        if kept[-1] + least <= edge <= segments.size - least:
             kept.append(edge)
-    if not joins.are_several or len(kept) < min(4, len(even) - 1):
+    if not segments.are_several or len(kept) < min(4, len(even) - 1):
         return even
-    return np.pad(kept, (0, len(even) - len(kept)), constant_values=joins.size)
+    return np.pad(kept, (0, len(even) - len(kept)), constant_values=segments.size)
 
 
 class Folds(NamedTuple):
     """A recording is cut into so many `blocks`, which are dealt in turn to `number` folds.
 
     Whole blocks keep dependent neighbours together. Dealing them spreads a drift over all folds.
-    Given the `Joins` of several recordings in place of a size, blocks keep them whole.
+    Given the `Segments` of several recordings in place of a size, blocks keep them whole.
     """
 
     number: int
@@ -132,21 +141,21 @@ class Folds(NamedTuple):
         """Folds of one block each."""
         return cls(number, number)
 
-    def edges(self, size: int | Joins) -> Int[np.ndarray, " blocks+1"]:
+    def edges(self, size: int | Segments) -> Int[np.ndarray, " blocks+1"]:
         """Where each block starts, and then the end. With too few rows the last ones are empty."""
-        if isinstance(size, Joins):
-            return _at_joins(self.edges(size.size), size)
+        if isinstance(size, Segments):
+            return _at_cuts(self.edges(size.size), size)
         return np.minimum(-(-np.arange(self.blocks + 1) * size // min(self.blocks, size)), size)
 
     def of_blocks(self) -> Int[np.ndarray, " blocks"]:
         """Each block's fold."""
         return np.arange(self.blocks, dtype=np.int32) % self.number
 
-    def of_rows(self, size: int | Joins) -> Int[np.ndarray, " size"]:
+    def of_rows(self, size: int | Segments) -> Int[np.ndarray, " size"]:
         """Each row's fold."""
         return np.repeat(self.of_blocks(), np.diff(self.edges(size)))
 
-    def rows(self, size: int | Joins, *folds: int) -> Int[np.ndarray, " rows"]:
+    def rows(self, size: int | Segments, *folds: int) -> Int[np.ndarray, " rows"]:
         """The rows that are in any of these folds, in order."""
         return np.flatnonzero(np.isin(self.of_rows(size), folds))
 

@@ -23,7 +23,7 @@ from mtjax._data.recording import (
     unwrapped,
     warn_of_rates,
 )
-from mtjax._data.segments import Joins
+from mtjax._data.segments import Segments
 
 # Fewer give no median and spread, even in one channel.
 _FEWEST_SNAPSHOTS = 4
@@ -68,8 +68,8 @@ def _as_trials(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, 
             f"{name} must be a recording with snapshots as rows, (N, p), a list of recordings, or "
             f"(trials, N, p), but has shape {given.shape}."
         )
-    lengths = np.diff([0, *(row for row, _ in breaks_of(x)), len(given)]).tolist()
-    if n and len(lengths) > 1 and Joins.of(lengths).window_count(n) < FEWEST_WINDOWS:
+    lengths = Segments.at_breaks(len(given), breaks_of(x)).lengths.tolist()
+    if n and len(lengths) > 1 and Segments.of(lengths).window_count(n) < FEWEST_WINDOWS:
         warn(
             f"Hardly a window of {n} fits between the breaks in the time of {name}, so they are "
             "ignored. Check its clock, or choose a smaller n.",
@@ -79,7 +79,7 @@ def _as_trials(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, 
     return given[:, None] if given.ndim == 1 else given, lengths
 
 
-def _joined(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, Joins]:
+def _joined(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, Segments]:
     """One of those or a list of them, as one array `(N, p)`."""
     if isinstance(x := unwrapped(x), list | tuple) and len(x) == 1 and _are_recordings(x):
         x = x[0]
@@ -95,7 +95,7 @@ def _joined(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, Joi
                 f"{given.shape[1]} channels. If they are channels, pass np.stack({name}, 1). If "
                 f"they are recordings of one channel, pass [part[:, None] for part in {name}]."
             )
-        return given, Joins.of(lengths)
+        return given, Segments.of(lengths)
     parts, lengths = [], []
     for k, part in enumerate(by_name(x, names_of(x), name, f"{name}[0]")):
         warn_of_rates(rate_of(x[k]), rate_of(x), f"{name}[{k}]", f"{name}[0]")
@@ -114,7 +114,7 @@ def _joined(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, Joi
             "snapshots. If their channels are rows, transpose each.",
             FitWarning,
         )
-    return np.concatenate(parts), Joins.of(lengths)
+    return np.concatenate(parts), Segments.of(lengths)
 
 
 class _Candidates(NamedTuple):
@@ -123,7 +123,7 @@ class _Candidates(NamedTuple):
 
     name: str
     x: np.ndarray
-    joins: Joins
+    segments: Segments
     rows: Sequence[int] | np.ndarray
 
 
@@ -132,17 +132,17 @@ def _candidates(name: str, x: RecordingLike, n: int | None, *, whole: bool) -> _
         raise TypeError(
             f"{name} is traced, but its values are needed. Call this outside jit, vmap and grad."
         )
-    given, joins = _joined(name, x, n)
+    given, segments = _joined(name, x, n)
     if (
         n
-        and joins.are_several
-        and joins.typical_length < n
-        and joins.window_count(n) < FEWEST_WINDOWS
+        and segments.are_several
+        and segments.typical_length < n
+        and segments.window_count(n) < FEWEST_WINDOWS
     ):
         raise ValueError(
             f"Hardly a recording in {name} holds a window of n = {n}: most have about "
-            f"{joins.typical_length} snapshots of {given.shape[1]} channels. Choose a smaller n, "
-            "or if the channels are rows, transpose each recording."
+            f"{segments.typical_length} snapshots of {given.shape[1]} channels. Choose a smaller "
+            "n, or if the channels are rows, transpose each recording."
         )
     try:
         dtype = working_dtype(given.dtype)
@@ -151,19 +151,19 @@ def _candidates(name: str, x: RecordingLike, n: int | None, *, whole: bool) -> _
     rows: Sequence[int] | np.ndarray = range(len(given))
     if n and not whole and len(given) > (most := most_training_rows(given.shape[1], n)):
         rows = excerpt_rows(len(given), most)
-        given, joins = given[rows], joins.among(rows)
+        given, segments = given[rows], segments.among(rows)
     for text in rounding_warning(name, given):
         warn(text, RuntimeWarning)
     with np.errstate(over="ignore"):
         recording = np.ascontiguousarray(given, dtype)
     if len(suspects := np.flatnonzero(~finite_rows(recording))):
         _refuse_infinities(name, given, recording, suspects, rows)
-    return _Candidates(name, recording, joins, rows)
+    return _Candidates(name, recording, segments, rows)
 
 
 def _without_gaps(found: _Candidates, zero_is_data: np.ndarray | None) -> _Candidates:
     """Without the rows that hold a NaN, and without filled gaps unless `zero_is_data` is None."""
-    name, x, joins, rows = found
+    name, x, segments, rows = found
     is_out = is_nan = ~finite_rows(x)
     if zero_is_data is not None:
         is_out = is_nan | Gaps.of([x], zero_is_data).rows(x, 0, len(x))
@@ -184,7 +184,7 @@ def _without_gaps(found: _Candidates, zero_is_data: np.ndarray | None) -> _Candi
     )
     kept = np.flatnonzero(~is_out)
     rows = rows[kept] if isinstance(rows, np.ndarray) else kept
-    return _Candidates(name, x[kept], joins.among(kept), rows)
+    return _Candidates(name, x[kept], segments.among(kept), rows)
 
 
 class TrainingData(NamedTuple):
@@ -192,13 +192,13 @@ class TrainingData(NamedTuple):
 
     Attributes:
         recordings: finite arrays `(N, p)`, each joined from the user's and without its gaps.
-        joins: where each was joined.
+        segments: where each was joined.
         rows: the user's number of each of their rows.
         zero_is_data: the channels whose zeros are no gap, or None if no gap was guessed at.
     """
 
     recordings: tuple[HostRecording, ...]
-    joins: tuple[Joins, ...]
+    segments: tuple[Segments, ...]
     rows: tuple[Sequence[int] | np.ndarray, ...]
     zero_is_data: np.ndarray | None
 
@@ -239,8 +239,10 @@ def as_recordings(
         # Data of another number of channels is the caller's to refuse.
         if zero_is_data is not None and np.shape(zero_is_data) == channels.shape:
             channels |= zero_is_data
-    _, recordings, joins, rows = zip(*(_without_gaps(own, channels) for own in found), strict=True)
-    return TrainingData(recordings, joins, rows, channels)
+    _, recordings, segments, rows = zip(
+        *(_without_gaps(own, channels) for own in found), strict=True
+    )
+    return TrainingData(recordings, segments, rows, channels)
 
 
 def as_recording(name: str, x: RecordingLike, *, guess_gaps: bool) -> HostRecording:

@@ -1,11 +1,13 @@
 """The test statistic, and tests as objects."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from mtjax._base.arrays import real_dtype
 from mtjax._base.batches import map_chunks, stream
@@ -15,8 +17,28 @@ from mtjax._base.sharding import over_trials
 from mtjax._base.types import PerCell, PerTrial, Scalar, Trial, Trials, TrialsLike
 from mtjax._method.families import MTFunction
 from mtjax._method.fused import can_fuse, fused_statistic, plain_statistic, sliding_mean
-from mtjax._method.scores import EnergyScore, Score
+from mtjax._method.scores import EnergyScore, LinearScore, Score
 from mtjax._method.weighted import Evaluation
+
+
+class Traits(NamedTuple):
+    """What the code around a test needs to know of it.
+
+    Attributes:
+        cells: how many cells the statistic is the largest of, or 0 if it is no scan.
+        can_slide: whether it adds up terms that need only their own snapshot, and has `slide`.
+        uses_order: whether it is known to change when a trial's snapshots are shuffled.
+        ignores_level: whether it stays the same when the data is scaled.
+        has_steering: whether it looks along known vectors, as a CFAR detector could.
+        is_wideband: whether its signal fills all directions of a sample.
+    """
+
+    cells: int = 0
+    can_slide: bool = False
+    uses_order: bool = False
+    ignores_level: bool = False
+    has_steering: bool = False
+    is_wideband: bool = False
 
 
 class Test(Pytree):
@@ -49,19 +71,9 @@ class Test(Pytree):
         return map_chunks(lambda load: jax.vmap(self.evaluate_trial)(load()), x)
 
     @internal
-    def cell_count(self) -> int:
-        """How many cells the statistic is the largest of, or 0 if it is no scan."""
-        return 0
-
-    @internal
     def evaluate_cells(self, x: Trials) -> Float[Array, "*batch K"]:
         """A scan's statistic in each cell."""
         raise NotImplementedError
-
-    @internal
-    def is_sum(self) -> bool:
-        """Whether it adds up terms that need only their own snapshot, and so can `slide`."""
-        return False
 
     @internal
     def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, PerCell | None]:
@@ -69,29 +81,14 @@ class Test(Pytree):
         raise NotImplementedError
 
     @internal
-    def uses_order(self) -> bool:
-        """Whether the statistic is known to change when a trial's snapshots are shuffled."""
-        return False
+    def traits(self) -> Traits:
+        """What kind of statistic it is."""
+        return Traits(has_steering=hasattr(self, "steering"))
 
     @internal
-    def ignores_level(self) -> bool:
-        """Whether the statistic stays the same when the data is scaled."""
-        return False
-
-    @internal
-    def has_steering(self) -> bool:
-        """Whether it looks for a signal along a known vector, as a CFAR detector could."""
-        return hasattr(self, "steering") or isinstance(getattr(self, "score", None), EnergyScore)
-
-    @internal
-    def has_broad_signals(self) -> bool:
-        """Whether a signal fills all directions of a sample, so that only its alarm marks it."""
-        return False
-
-    @internal
-    def of_one_shape(self) -> "Test":
-        """The same test, with arrays of the largest shapes that learning can give it."""
-        return self
+    def signals(self) -> Inexact[np.ndarray, "p q"] | None:
+        """The known signals as columns, on the host. They are no change of the noise."""
+        return None
 
     @internal
     def parts(self) -> dict[str, object]:
@@ -118,8 +115,17 @@ class MTTest(Test):
             self.u, self.score, x
         )
 
-    def is_sum(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(can_slide=True, has_steering=isinstance(self.score, EnergyScore))
+
+    def signals(self) -> Inexact[np.ndarray, "p q"] | None:
+        if isinstance(self.score, LinearScore):
+            return np.stack([self.score.a0, self.score.a1], 1)
+        return (
+            np.asarray(self.score.steering)[:, None]
+            if isinstance(self.score, EnergyScore)
+            else None
+        )
 
     def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, None]:
         return sliding_mean(self.u, self.score, x, layout), None

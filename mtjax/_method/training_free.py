@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from mtjax._base.arrays import (
     abs2,
@@ -27,7 +27,7 @@ from mtjax._method.distances import Residual
 from mtjax._method.families import Gaussian
 from mtjax._method.laws import inverse_tail, log_tail
 from mtjax._method.scores import EnergyScore, LinearScore
-from mtjax._method.statistic import Test
+from mtjax._method.statistic import Test, Traits
 from mtjax._method.weighted import Evaluation, Pairs, weight_of, weighted_mean
 
 # 1/Φ⁻¹(3/4), which makes the MAD a standard deviation under Gaussian noise.
@@ -107,6 +107,9 @@ class TrainingFreeDetector(Test):
         if np.shape(self.steering)[0] < 2:
             raise ValueError("One channel leaves no residual to weigh by. Use two or more.")
 
+    def signals(self) -> Inexact[np.ndarray, "p q"]:
+        return np.asarray(self.steering)[:, None]
+
     @internal
     def noise_power(self, x: Array) -> Array:
         """The trial's robust estimate of σ², off the steering vector."""
@@ -140,8 +143,8 @@ class CFARDetector(TrainingFreeDetector):
     _: KW_ONLY
     sensitivity: ArrayLike = 0.99
 
-    def ignores_level(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return super().traits()._replace(ignores_level=True)
 
     def evaluate_at_noise_power(self, x: Array, noise_power: Array) -> Evaluation:
         pairs, distance = self._pairs(x, noise_power)
@@ -172,6 +175,9 @@ class TrainingFreeClassifier(Test):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_vectors(a0=self.a0, a1=self.a1)
+
+    def signals(self) -> Inexact[np.ndarray, "p q"]:
+        return np.stack([self.a0, self.a1], 1)
 
     def evaluate_trial(self, x: Trial) -> Evaluation:
         size, p = x.shape

@@ -7,7 +7,7 @@ from jaxtyping import Inexact
 
 from mtjax._base.rows import channel_scales, thin, widened
 from mtjax._base.types import HostRecording
-from mtjax._data.segments import Joins
+from mtjax._data.segments import Segments
 from mtjax._models.clutter.cells import whitened_cells
 from mtjax._models.clutter.whitening import rough_whitening
 from mtjax._models.discriminant.lags import are_epochs, spectra_differ
@@ -103,14 +103,14 @@ def warn_if_conjugate(
 
 
 def note_if_ordered(
-    recordings: Sequence[HostRecording], joins: Sequence[Joins], n: int
+    recordings: Sequence[HostRecording], segments: Sequence[Segments], n: int
 ) -> list[str]:
     """A note if the order of the samples, which a score of single ones ignores, seems to matter."""
     remedy = 'which this test ignores. model=Discriminant(lags="auto") can use that.'
-    if are_epochs(joins, n):
+    if are_epochs(segments, n):
         return [
             f"Each trial is one window, so it may hold a response with a fixed timing, {remedy}"
         ]
-    if n >= 4 and spectra_differ(recordings, joins):
+    if n >= 4 and spectra_differ(recordings, segments):
         return [f"The classes differ in the shape of their spectrum, {remedy}"]
     return []

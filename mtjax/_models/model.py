@@ -12,7 +12,7 @@ from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, as_tree, internal, is_network, is_traced, replace, static
 from mtjax._base.rows import column_medians, thin, widened
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
-from mtjax._data.segments import Joins
+from mtjax._data.segments import Segments
 from mtjax._data.training import TrainingData, as_traced_data, as_training_data, checked_pair
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.distances import Mahalanobis, Residual
@@ -63,13 +63,13 @@ class FitRequest(Pytree):
 
     def with_rows_of_x0(self, rows: np.ndarray) -> "FitRequest":
         """The same with only these rows of x0, closed up."""
-        edges = tuple(self.joins[0].among(rows).edges.tolist())
+        edges = tuple(self.segments[0].among(rows).edges.tolist())
         return replace(self, x0=self.x0[rows], edges=(edges, *self.edges[1:]))
 
     @property
-    def joins(self) -> list[Joins]:
+    def segments(self) -> list[Segments]:
         """Where each of `recordings` was joined from several."""
-        return [Joins(np.array(edges)) for edges in self.edges]
+        return [Segments(np.array(edges)) for edges in self.edges]
 
     @property
     def recordings(self) -> list[AnyArray]:
@@ -167,8 +167,8 @@ class Model(Pytree):
         recordings = x0, x1 = request.recordings
         start = start_of(request.family, lambda: self.distance(x0, x1), recordings)
         first, second = (
-            prepare_sample(self, start.u, x, joins, request.n)
-            for x, joins in zip(recordings, request.joins, strict=True)
+            prepare_sample(self, start.u, x, segments, request.n)
+            for x, segments in zip(recordings, request.segments, strict=True)
         )
         return TuningProblem(self, request.criterion, (first, second), request.n), start
 
@@ -276,15 +276,15 @@ def make_request(
     n, search = check_count("n", n), as_search(search)
     if is_traced((x0, x1)):
         given = tuple(x for x in as_traced_data(x0, x1) if x is not None)
-        joins, rows = zip(*((Joins.of([len(x)]), range(len(x))) for x in given), strict=True)
-        data = TrainingData(given, joins, rows, None)
+        segments, rows = zip(*((Segments.of([len(x)]), range(len(x))) for x in given), strict=True)
+        data = TrainingData(given, segments, rows, None)
     else:
         data = as_training_data(x0, x1, n, guess_gaps=guess_gaps)
     x0, x1 = data.recordings[0], None if x1 is None else data.recordings[1]
     if not is_traced(model):
         model.check(x0)
     key = jax.random.key(0) if key is None else key
-    edges = tuple(tuple(joins.edges.tolist()) for joins in data.joins)
+    edges = tuple(tuple(segments.edges.tolist()) for segments in data.segments)
     return FitRequest(x0, x1, criterion, n, family, search, key, edges), data
 
 

@@ -184,7 +184,7 @@ class Learned(Model):
     def notes(self, request: FitRequest) -> list[str]:
         proper = [] if self.widely_linear else request.recordings
         return note_if_improper(proper, lambda x: x - column_medians(x)) + note_if_ordered(
-            request.recordings, request.joins, request.n
+            request.recordings, request.segments, request.n
         )
 
     def check(self, x: HostRecording) -> None:

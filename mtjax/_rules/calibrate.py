@@ -10,13 +10,13 @@ from mtjax._base.options import check_count
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._data.gaps import Gaps
 from mtjax._data.recording import as_fitted_on, by_name, names_of, rate_of, unwrapped, warn_of_rates
-from mtjax._data.segments import Joins
+from mtjax._data.segments import Segments
 from mtjax._data.training import as_recordings
-from mtjax._drift.summary import noise_record
+from mtjax._live.noise_summary import noise_record
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._method.statistic import Test, as_test
 from mtjax._rules.advice import on_kept_zeros
-from mtjax._rules.fit_record import FitRecord
+from mtjax._rules.report import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._tuning.calibration import CalibratedLaw
 from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
@@ -36,15 +36,15 @@ def _recorded(sources: Mapping[str, object]) -> dict[str, RecordingLike]:
 def _estimate(
     test: Test,
     name: str,
-    source: MonteCarlo | tuple[HostRecording, Joins],
+    source: MonteCarlo | tuple[HostRecording, Segments],
     n: int,
     key: PRNGKeyArray,
 ) -> tuple[CalibratedLaw, jax.ShapeDtypeStruct]:
     """The law, and the shape and dtype of a trial."""
     if isinstance(source, MonteCarlo):
         return source.simulate(test, n, key), source.trial_type(n)
-    x, joins = source
-    law = law_on_recording(test, name, x, joins, n, key)
+    x, segments = source
+    law = law_on_recording(test, name, x, segments, n, key)
     return law, jax.ShapeDtypeStruct((n, x.shape[1]), x.dtype)
 
 
@@ -113,7 +113,7 @@ def calibrate(
     gaps, warnings = Gaps.unknown() if guess_gaps else None, []
     if given := _recorded(sources):
         data = as_recordings(given, n, guess_gaps=guess_gaps, zero_is_data=zeros, whole=True)
-        sources |= zip(given, zip(data.recordings, data.joins, strict=True), strict=True)
+        sources |= zip(given, zip(data.recordings, data.segments, strict=True), strict=True)
         if "h0" in given:
             recordings, gaps, warnings = data.recordings, data.gaps(), on_kept_zeros(data)
     keys = jax.random.split(jax.random.key(0) if key is None else key)

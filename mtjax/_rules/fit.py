@@ -15,7 +15,7 @@ from mtjax._base.types import RecordingLike
 from mtjax._data.converters import coarse_channels
 from mtjax._data.recording import Names, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._data.training import TrainingData
-from mtjax._drift.summary import noise_record
+from mtjax._live.noise_summary import noise_record
 from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.families import Gaussian
 from mtjax._method.scores import Score
@@ -30,7 +30,7 @@ from mtjax._rules.advice import (
     warnings_of_converter,
     warnings_on,
 )
-from mtjax._rules.fit_record import FitRecord
+from mtjax._rules.report import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._tuning.calibration import Automatic, CalibratedLaw, Calibration, as_calibration
 from mtjax._tuning.line_search import Search
@@ -175,9 +175,9 @@ def _safe_from_rounding(h0: CalibratedLaw, test: Test, request: FitRequest) -> C
     A coarse converter repeats a few snapshots. What the folds' scores differ by at those does not
     average out, as it would over many different ones.
     """
-    if request.joins[0].window_count(request.n) < FEWEST_WINDOWS:
+    if request.segments[0].window_count(request.n) < FEWEST_WINDOWS:
         return h0
-    own = law_on_recording(test, "x0", request.x0, request.joins[0], request.n, request.key)
+    own = law_on_recording(test, "x0", request.x0, request.segments[0], request.n, request.key)
     own = own._replace(method=f"{own.method}, and the quantisation is coarse")
     rate = getattr(request.criterion, "alpha", 0.05)
     return max(h0, own, key=lambda found: float(found.law.isf(rate)))

@@ -1,48 +1,253 @@
 """A detector that needs no training recording, and follows the noise."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any, cast
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from mtjax._base.arrays import to_host, working_dtype
-from mtjax._base.batches import release_pages
+from mtjax._base.backend import blas_threads_for
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace
-from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._base.rows import Windows
+from mtjax._base.types import HostRecording, PerCell, RecordingLike, Trials
 from mtjax._base.warn import FitWarning, collected_warnings, warn
 from mtjax._data.gaps import Gaps, finite_rows
 from mtjax._data.recording import (
     Names,
-    breaks_for_windows,
-    breaks_of,
     by_name,
+    described,
     names_of,
     rate_of,
     unwrapped,
     warn_of_rates,
 )
-from mtjax._data.segments import Breaks
+from mtjax._data.segments import Segments
 from mtjax._data.training import as_recordings, rounding_warning
+from mtjax._live.decision import (
+    Decision,
+    Stretch,
+    undecided,
+)
+from mtjax._live.drift import DriftWarning, rows_near_alarms
+from mtjax._live.events import Event
+from mtjax._live.run import RecordingOrBlocks, RuleSource, Run, live_blocks
+from mtjax._live.slider import Slider
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._method.families import Constant
 from mtjax._models.clutter.model import NoiseOnlyModel
 from mtjax._models.model import make_request
-from mtjax._rules.decision import (
-    Decision,
-    Stretch,
-    joined,
-    undecided,
-    warn_of_invalid,
-    without_windows,
-)
 from mtjax._rules.fit import rule_for
-from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
-from mtjax._rules.live.monitor import Source, is_in_blocks
-from mtjax._rules.live.tracker import WARM_UP_WINDOWS, Tracker
-from mtjax._rules.rule import Rule
+from mtjax._rules.rule import Rule, decide_windows
 from mtjax._tuning.calibration import Automatic
+
+# The noise is looked at so many times in a memory, and a rule on a full memory is fitted every
+# second time. Twice as often gained nothing on sea clutter.
+_LOOKS = 8
+# The fewest windows that a rule is fitted on. More would give a surer first threshold, later.
+_WARM_UP_WINDOWS = 8
+# A statistic has left its law if this share of the latest quarter of a memory has p-values under
+# the second. A target does that too, once it has stayed for about a sixth of the memory.
+_MOST_WINDOWS, _SMALL_P, _FEWEST_TO_JUDGE = 0.8, 0.1, 8
+# A smaller change of the noise is abrupt only if it has raised the statistic too.
+_LARGE_DB = 9.0
+# Array elements in one batch of windows.
+_BATCH = 2**18
+
+
+class _Start(NamedTuple):
+    """What every run of a `Rolling` begins with: its `noise=`, if it was given any.
+
+    Attributes:
+        zero_is_data: the channels whose zeros are no gap, or None if no gap is guessed at.
+        cuts: the rows of the noise at which its time is cut, counted back from its end.
+    """
+
+    zero_is_data: np.ndarray | None
+    names: Names | None = None
+    sample_rate: float | None = None
+    rows: HostRecording | None = None
+    cuts: Sequence[int] = ()
+    rule: Rule | None = None
+
+
+class _Tracker(RuleSource):
+    """Fits again and again on the recent past. All that it does happens at fixed rows, and each
+    window is decided whole, so the sizes of the blocks do not matter.
+
+    Args:
+        rolling: has the settings, and is given each new rule.
+        told: the warnings that were raised already, by their first words.
+    """
+
+    def __init__(self, rolling: "Rolling", start: _Start, told: set[str]) -> None:
+        self.rolling, self.start, self.told, self.obstacle = rolling, start, told, ""
+        self.n, self.memory, self.step = rolling.n, rolling.memory, -(-rolling.memory // _LOOKS)
+        self.cells = rolling.model.cell_count()
+        self.names, self.sample_rate = start.names, start.sample_rate
+        self.rule = rolling.rule = start.rule
+        self.has_rule = self.rule is not None
+        # `rows` ends at `position`, and counts as noise from `oldest`. The next look is at `look`.
+        self.rows = np.empty((0, 0)) if start.rows is None else start.rows
+        self.position, self.oldest, self.look = 0, -len(self.rows), self.step
+        self.starts, self.pvalues, self.alarms = np.empty(0, int), np.empty(0), np.empty(0, bool)
+        self.earlier: list[Rule] = []  # the rules at the last looks
+
+    def checked(self, block: RecordingLike) -> np.ndarray:
+        names, rate = self.names, self.rolling.model.known_sample_rate() or self.sample_rate
+        self.names, self.sample_rate = names or names_of(block), self.sample_rate or rate_of(block)
+        warn_of_rates(rate_of(block), rate, "The recording", "the detector")
+        x = to_host(by_name(block, names, "the recording", "the detector"))
+        if not x.size:
+            return np.empty((0, 0))
+        if x.ndim != 2:
+            raise ValueError(f"Expected snapshots as rows, (N, p), but got {x.shape}.")
+        if not self.position:
+            self.rolling.model.check(x[:1000].astype(working_dtype(x.dtype)))
+            for text in rounding_warning("The recording", x):
+                warn(text, RuntimeWarning)
+        if not self.rows.shape[1]:
+            self.rows = np.empty((0, x.shape[1]), working_dtype(x.dtype))
+        like = self.rows
+        if x.shape[1] != like.shape[1] or (x.dtype.kind == "c") > (like.dtype.kind == "c"):
+            raise ValueError(
+                f"The snapshots so far had {like.shape[1]} channels of {like.dtype}, and these "
+                f"have {x.shape[1]} of {x.dtype}. They must be alike."
+            )
+        self._set_due()
+        return x
+
+    def _set_due(self) -> None:
+        """A look waits for the last window that starts before it."""
+        self.due = max(self.look, (self.look - 1) // self.hop * self.hop + self.n)
+
+    def slider(self) -> Slider:
+        def decide(x: Trials, _: Windows | None) -> tuple[Decision, PerCell | None]:
+            if self.rule is None:
+                return undecided(np.arange(batch), self.cells, self.rows.real.dtype)[1:]
+            return decide_windows(self.rule, x, None, finds_gaps=True)
+
+        trial = jax.ShapeDtypeStruct((self.n, self.rows.shape[1]), self.rows.dtype)
+        batch = max(1, min(-(-self.step // self.hop), _BATCH // trial.size))
+        return Slider(decide, trial, self.hop, can_slide=False, cells=self.cells, batch=batch)
+
+    def observe(self, block: np.ndarray, rows: slice, origin: int, stretch: Stretch) -> Stretch:
+        kept = self.rows[-(self.memory + self.n) :]
+        with np.errstate(over="ignore"):
+            self.rows = np.concatenate([kept, block[rows]], dtype=kept.dtype)
+        self.position, is_recent = origin + rows.stop, self.starts >= self.look - 2 * self.step
+        self.starts = np.append(self.starts[is_recent], stretch.starts)
+        self.pvalues = np.append(self.pvalues[is_recent], stretch.decision.pvalue)
+        self.alarms = np.append(self.alarms[is_recent], stretch.decision.reject)
+        return stretch
+
+    def why_undecided(self, size: int) -> str | None:
+        if self.rolling.rule is not None:
+            return None
+        least = -(-_WARM_UP_WINDOWS * self.n // self.step) * self.step + self.n
+        return self.obstacle or (
+            f"The recording is too short: Rolling needs {least:,} snapshots without gaps before it "
+            "decides. Record more, pass noise=, or choose a smaller n and memory."
+        )
+
+    def renew(self, segments: Segments) -> None:
+        """Look for a change, and fit on the rows before `look` when that is due."""
+        self.earlier = [*self.earlier[-1:], self.rule] if self.rule else []
+        with np.errstate(all="ignore"), blas_threads_for(self.rows.shape[1]):
+            change = self._change() if len(self.starts) else None
+        if change:
+            self.oldest, self.rule, self.earlier = change[0], None, []
+            warn(
+                f"From about snapshot {max(self.oldest, 0):,}, {change[1]}. Rolling has dropped "
+                "the older noise, and learns anew.",
+                DriftWarning,
+            )
+        known = self.look - self.oldest
+        is_due = self.rule is None or 2 * known <= self.memory or not self.look // self.step % 2
+        if is_due and known >= max(self.step, _WARM_UP_WINDOWS * self.n):
+            x = self._between(self.look - min(known, self.memory), self.look)
+            cuts = np.append(self.start.cuts, segments.edges[1:-1]) - (self.look - len(x))
+            self.learn(x, cuts)
+        self.look, self.has_rule = self.look + self.step, self.rule is not None
+        self._set_due()
+
+    def _between(self, first: int, end: int) -> np.ndarray:
+        origin = self.position - len(self.rows)
+        return self.rows[max(first - origin, 0) : end - origin]
+
+    def _change(self) -> tuple[int, str] | None:
+        """Where the noise has changed abruptly in the latest quarter of a memory, and how."""
+        first = self.look - 2 * self.step
+        if len(self.earlier) < 2:
+            return None
+        rule, recent = self.earlier[0], self._between(first, self.look)
+        alarms = self.starts[self.alarms] if rule.test.traits().is_wideband else ()
+        is_signal, watch = rows_near_alarms(alarms, first, len(recent), self.n), rule.watch(None)
+        drift = watch and (
+            watch.feed(recent, rule.gaps().rows(recent, 0, len(recent)), is_signal)
+            or watch.finish()
+        )
+        since = self.pvalues[self.starts >= first + drift.start] if drift else np.empty(0)
+        since = since[~np.isnan(since)]
+        is_raised = len(since) and np.median(since) < 2 * _SMALL_P
+        if drift and (abs(drift.db) >= _LARGE_DB or is_raised):
+            return first + drift.start, drift.change()
+        is_small = self.pvalues[self.starts >= first] < _SMALL_P
+        if len(is_small) >= _FEWEST_TO_JUDGE and is_small.mean() >= _MOST_WINDOWS:
+            text = "the statistic stays high, as it also would for a signal that never stops"
+            return self.look - self.step, text
+        return None
+
+    def learn(self, x: HostRecording, cuts: np.ndarray) -> None:
+        """Fit on this noise, whose time is cut at these rows, unless there is too little of it.
+
+        Noise that gives no rule, such as the zeros of a receiver that is starting, may yet change.
+        """
+        x, zero_is_data = np.where(np.isfinite(x), x, np.nan), self.start.zero_is_data
+        is_usable = finite_rows(x)
+        if zero_is_data is not None:
+            is_usable &= ~Gaps.of([x], zero_is_data).rows(x, 0, len(x))
+        if is_usable.sum() < max(_WARM_UP_WINDOWS * self.n, 4 * x.shape[1]):
+            return
+        segments = Segments.between(np.searchsorted(cuts, np.flatnonzero(is_usable), "right"))
+        breaks = [(int(row), 0.0) for row in segments.edges[1:-1]]
+        try:
+            # The warnings that matter are in the rule's record.
+            with collected_warnings(), blas_threads_for(x.shape[1]):
+                rule = self._fit(described(x[is_usable], None, None, breaks))
+        except ValueError as error:
+            self.obstacle = str(error)
+            if self.rolling.rule or len(x) >= self.memory:
+                self._tell([f"Rolling cannot learn from the latest noise, and waits. {error}"])
+            return
+        self.rule = self.rolling.rule = rule
+        self._tell(rule.record().warnings)
+
+    def _fit(self, x: HostRecording) -> Rule:
+        model = self.rolling.model.for_memory(self.n, self.memory, x.shape[1])
+        guess_gaps = self.start.zero_is_data is not None
+        request, data = make_request(
+            model,
+            x,
+            None,
+            self.rolling.criterion,
+            n=self.n,
+            guess_gaps=guess_gaps,
+            family=Constant,
+            search=None,
+            key=None,
+        )
+        request = replace(request, memory=self.memory)
+        return rule_for(
+            model, request, data, Automatic(), None, self.names, self.sample_rate, drop_targets=True
+        )
+
+    def _tell(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            if text[:30] not in self.told:
+                self.told.add(text[:30])  # its figures differ from one fit to the next
+                warn(text, FitWarning)
 
 
 class Rolling:
@@ -97,173 +302,52 @@ class Rolling:
             )
         self.criterion, self.model = criterion, model
         self.n, self.memory = check_count("n", n), check_count("memory", memory)
-        if self.memory < (least := 2 * WARM_UP_WINDOWS * self.n):
+        if self.memory < (least := 2 * _WARM_UP_WINDOWS * self.n):
             raise ValueError(
                 f"memory must hold 16 windows, {least:,} snapshots, but is {memory:,}."
             )
-        noise = unwrapped(noise)
-        self._given: tuple[Names | None, float | None] = (names_of(noise), rate_of(noise))
-        self._facts, self._told, self._obstacle = self._given, set[str](), ""
-        self._start: tuple[HostRecording, Rule] | None = None
         # A stream is no training data: zeros that recur in it are more likely dropouts.
-        self._zero_is_data = np.zeros((), bool) if guess_gaps else None
+        self._start, self._told = _Start(np.zeros((), bool) if guess_gaps else None), set[str]()
         if noise is not None:
-            data = as_recordings({"noise": noise}, guess_gaps=guess_gaps)
-            rows, self._zero_is_data = data.recordings[0][-self.memory :].copy(), data.zero_is_data
-            if self._learn(rows) is None:
-                raise ValueError(
-                    self._obstacle
-                    or f"noise has {len(rows):,} snapshots, too few to learn from: it takes "
-                    f"{WARM_UP_WINDOWS} windows, and 4 snapshots for each channel. Pass more, or "
-                    "leave it out."
-                )
-            self._start = (rows, cast(Rule, self.rule))
+            self._start = self._from_noise(unwrapped(noise), guess_gaps=guess_gaps)
 
-    def _fit(self, x: HostRecording) -> Rule:
-        model = self.model.for_memory(self.n, self.memory, x.shape[1])
-        request, data = make_request(
-            model,
-            x,
-            None,
-            self.criterion,
-            n=self.n,
-            family=Constant,
-            search=None,
-            key=None,
-            guess_gaps=self._zero_is_data is not None,
-        )
-        request = replace(request, memory=self.memory)
-        return rule_for(model, request, data, Automatic(), None, *self._facts, drop_targets=True)
-
-    def _learn(self, x: HostRecording) -> Rule | None:
-        """A rule for this noise, which becomes `rule`; or None if there is too little of it.
-
-        Noise that gives no rule, such as the zeros of a receiver that is starting, may yet change.
-        """
-        x = np.where(np.isfinite(x), x, np.nan)
-        usable = finite_rows(x)
-        if self._zero_is_data is not None:
-            usable &= ~Gaps.of([x], self._zero_is_data).rows(x, 0, len(x))
-        if usable.sum() < max(WARM_UP_WINDOWS * self.n, 4 * x.shape[1]):
-            return None
-        try:
-            with collected_warnings():  # those that matter are in the rule's record
-                self.rule = self._fit(x[usable])
-        except ValueError as error:
-            self._obstacle = str(error)
-            if self.rule or len(x) >= self.memory:
-                self._tell([f"Rolling cannot learn from the latest noise, and waits. {error}"])
-            return None
-        self._tell(self.rule.record().warnings)
-        return self.rule
-
-    def _tell(self, texts: Iterable[str]) -> None:
-        for text in texts:
-            if text[:30] not in self._told:
-                self._told.add(text[:30])  # its figures differ from one fit to the next
-                warn(text, FitWarning)
-
-    def _checked(self, given: RecordingLike, tracker: Tracker | None) -> np.ndarray:
-        """A block as `(m, p)`, with its channels as in the first."""
-        given = unwrapped(given)
-        names, rate = self._facts
-        self._facts = (names or names_of(given), rate or rate_of(given))
-        warn_of_rates(
-            rate_of(given), self.model.known_sample_rate() or rate, "The recording", "the detector"
-        )
-        x = to_host(by_name(given, names, "the recording", "the detector"))
-        if not x.size:
-            return x
-        if x.ndim != 2:
-            raise ValueError(f"Expected snapshots as rows, (N, p), but got {x.shape}.")
-        if tracker is None:
-            self.model.check(x[:1000].astype(working_dtype(x.dtype)))
-            for text in rounding_warning("The recording", x):
-                warn(text, RuntimeWarning)
-        like = tracker.rows if tracker else self._start[0] if self._start else x
-        if x.shape[1] != like.shape[1] or (x.dtype.kind == "c") > (like.dtype.kind == "c"):
+    def _from_noise(self, noise: RecordingLike, *, guess_gaps: bool) -> _Start:
+        data = as_recordings({"noise": noise}, guess_gaps=guess_gaps)
+        rows, segments = data.recordings[0][-self.memory :].copy(), data.segments[0]
+        cuts = segments.edges[1:-1] - segments.size
+        start = _Start(data.zero_is_data, names_of(noise), rate_of(noise), rows, cuts.tolist())
+        tracker = _Tracker(self, start, self._told)
+        tracker.learn(rows, cuts + len(rows))
+        if tracker.rule is None:
             raise ValueError(
-                f"The snapshots so far had {like.shape[1]} channels of {like.dtype}, and these "
-                f"have {x.shape[1]} of {x.dtype}. They must be alike."
+                tracker.obstacle
+                or f"noise has {len(rows):,} snapshots, too few to learn from: it takes "
+                f"{_WARM_UP_WINDOWS} windows, and 4 snapshots for each channel. Pass more, or "
+                "leave it out."
             )
-        return x
+        return start._replace(rule=tracker.rule)
 
     @internal
-    def stretches(
-        self, blocks: Iterable[RecordingLike], hop: int | None, breaks: Breaks
-    ) -> Iterator[Iterator[Stretch]]:
-        """For each block, the decisions on the windows that end in it."""
-        hop, tracker = self.n if hop is None else check_count("hop", hop), None
-        self._facts, self.rule, self._obstacle = self._given, self._start and self._start[1], ""
-        for block in blocks:
-            if not (x := self._checked(block, tracker)).size:
-                yield iter(())
-                continue
-            if tracker is None:
-                dtype = self._start[0].dtype if self._start else working_dtype(x.dtype)
-                trial = jax.ShapeDtypeStruct((self.n, x.shape[1]), dtype)
-                tracker = Tracker(
-                    self._learn, trial, hop, self.memory, self.model.cell_count(), self._start
-                )
-            own = breaks_for_windows(breaks_of(block), len(x), self.n)
-            breaks.add(own, tracker.position, len(x))
-            yield self._told_of_gaps(tracker, x, breaks)
+    def source(self, total: int | None) -> RuleSource:
+        """What gives a `Run` its rules. It starts anew."""
+        return _Tracker(self, self._start, self._told)
 
-    def _told_of_gaps(self, tracker: Tracker, x: np.ndarray, breaks: Breaks) -> Iterator[Stretch]:
-        valid: list[Any] = [np.ones(0, bool)]
-        for stretch in tracker.push(x):
-            stretch = without_windows(stretch, breaks.are_crossed(stretch.starts, self.n))
-            valid.append(stretch.decision.valid[: None if tracker.rule else 0])
-            release_pages(x)
-            yield stretch
-        warn_of_invalid(np.concatenate(valid))
-
-    @internal
-    def along(self, recording: Source, hop: int | None, breaks: Breaks) -> Iterator[Stretch]:
-        """The decisions on a whole recording, some at a time."""
-        source: Any = unwrapped(recording)
-        for found in self.stretches(source if is_in_blocks(source) else [source], hop, breaks):
-            yield from found
-        if self.rule is None:
-            raise ValueError(self.why_undecided())
-
-    @internal
-    def why_undecided(self) -> str:
-        """Why the recording so far has given no rule."""
-        step = -(-self.memory // 8)
-        least = -(-WARM_UP_WINDOWS * self.n // step) * step + self.n
-        return self._obstacle or (
-            f"The recording is too short: Rolling needs {least:,} snapshots without gaps before it "
-            "decides. Record more, pass noise=, or choose a smaller n and memory."
-        )
-
-    def _decisions(self, stretches: Iterable[Stretch]) -> Decision:
-        nothing = undecided(np.empty(0, int), 0, np.dtype(np.float32))
-        return jax.device_put(
-            joined([nothing, *(s._replace(cells=None) for s in stretches)]).decision
-        )
-
-    def slide(self, recording: Source, *, hop: int | None = None) -> Decision:
+    def slide(self, recording: RecordingOrBlocks, *, hop: int | None = None) -> Decision:
         """As `Rule.slide`: decide on the windows that start at 0, hop, 2·hop, …"""
-        return self._decisions(self.along(recording, hop, Breaks()))
+        return Run(self.source, recording, hop).slide()
 
     def stream(
         self, blocks: Iterable[RecordingLike], *, hop: int | None = None
     ) -> Iterator[Decision]:
         """As `Rule.stream`: for each block, `(m, p)`, the windows that end in it, if any."""
-        given = unwrapped(blocks)
-        given = [given] if given is not blocks and hasattr(given, "shape") else given
-        return map(self._decisions, self.stretches(given, hop, Breaks()))
+        yield from Run(self.source, live_blocks(blocks), hop).stream()
 
     def events(
-        self, recording: Source, *, hop: int | None = None, sample_rate: float | None = None
+        self,
+        recording: RecordingOrBlocks,
+        *,
+        hop: int | None = None,
+        sample_rate: float | None = None,
     ) -> list[Event]:
         """As `Rule.events`: the alarms of `slide`, merged."""
-        recording, hop = unwrapped(recording), self.n if hop is None else check_count("hop", hop)
-        rate = getattr(recording, "sample_rate", None) if sample_rate is None else sample_rate
-        merger = EventMerger(self.n, hop, rate, self.model.cell_axis(), breaks := Breaks())
-        found = [
-            event for part in self.along(recording, hop, breaks) for event in merger.feed(part)
-        ]
-        warn_of_remainder(breaks.size, self.n, hop)
-        return found + merger.finish()
+        return Run(self.source, recording, hop).events(sample_rate, self.model.cell_axis())

@@ -1,6 +1,7 @@
 """A fitted decision rule."""
 
 import functools
+import math
 from collections.abc import Iterable, Iterator
 from typing import cast
 
@@ -12,27 +13,29 @@ from jax import Array
 from mtjax._base.arrays import as_array
 from mtjax._base.axis import Axis
 from mtjax._base.batches import map_chunks, stream
-from mtjax._base.compiling import quick_jit
+from mtjax._base.compiling import quick_jit, with_own_settings
+from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
+from mtjax._base.rows import Windows
 from mtjax._base.sharding import over_trials
 from mtjax._base.types import PerCell, RecordingLike, Trials, TrialsLike
 from mtjax._base.warn import FitWarning, warn
 from mtjax._data.gaps import Gaps
-from mtjax._data.recording import unwrapped
-from mtjax._data.segments import Breaks
-from mtjax._drift.summary import NoiseSummary
-from mtjax._drift.watch import Drift, Watch
+from mtjax._data.recording import Names, breaks_for_windows, breaks_of, described, unwrapped
+from mtjax._data.segments import Segments
+from mtjax._live.decision import Decision, Stretch, warn_of_invalid, without_windows
+from mtjax._live.drift import Drift, NoiseWatch
+from mtjax._live.events import Event
+from mtjax._live.inputs import Expected
+from mtjax._live.monitor import Monitor, first_drift
+from mtjax._live.noise_summary import NoiseSummary
+from mtjax._live.run import RecordingOrBlocks, Run, is_in_blocks, live_blocks
 from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.statistic import Test
 from mtjax._method.weighted import Evaluation
-from mtjax._rules.decision import Decision, joined, warn_of_invalid
-from mtjax._rules.fit_record import FitRecord
-from mtjax._rules.inputs import Expected
-from mtjax._rules.live.events import Event, EventMerger, warn_of_remainder
-from mtjax._rules.live.monitor import Monitor, Source, first_drift, stretches, traced_slide
-from mtjax._rules.report import Report, describe, make_report, tabulate
+from mtjax._rules.report import FitRecord, Report, describe, make_report, tabulate
 from mtjax._tuning.estimates import Estimate
 
 # Few of a chunk's snapshots are read, so it can be large.
@@ -90,14 +93,13 @@ class Rule(Pytree):
     @property
     def sample_rate(self) -> float | None:
         """Snapshots a second in training, if the data said so. Data at another rate warns."""
-        record = self.expected().record()
-        return record.sample_rate if record else None
+        return self.expected().labels()[1]
 
     def __call__(self, x: TrialsLike) -> Decision:
         """Decide on trials, `(..., n, p)`. With one channel, `(..., n)` will do."""
         decision = stream(_decide, self, self.expected().trials(x))
         if not is_traced(decision) and decision.valid.is_fully_addressable:
-            warn_of_invalid(decision.valid)
+            warn_of_invalid(int(np.count_nonzero(~np.asarray(decision.valid))), decision.valid.size)
         return decision
 
     def scan(self, x: TrialsLike) -> PerCell:
@@ -105,11 +107,11 @@ class Rule(Pytree):
 
         It is on the scale of `threshold`, and its largest value is the rule's statistic.
         """
-        if not self.test.cell_count():
+        if not self.test.traits().cells:
             raise ValueError("This rule has no cells to scan. Fit one with model=Scan(steerings).")
         return stream(_scan, self, self.expected().trials(x))
 
-    def slide(self, recording: Source, *, hop: int | None = None) -> Decision:
+    def slide(self, recording: RecordingOrBlocks, *, hop: int | None = None) -> Decision:
         """Decide on the windows of a recording that start at 0, hop, 2·hop, …
 
         It works in bounded memory, and warns once, with a `DriftWarning`, if the noise or the
@@ -126,48 +128,30 @@ class Rule(Pytree):
             (199,)
         """
         if is_traced((self, recording if isinstance(recording, jax.Array) else None)):
-            x = _as_fitted(
-                self, as_array(self.expected().recording(cast(RecordingLike, recording)))
-            )
-            return traced_slide(self, self._gaps.as_nan(x) if self._gaps else x, hop)
-        decision = joined(
-            [s._replace(cells=None) for s in stretches(self, recording, hop)]
-        ).decision
-        warn_of_invalid(decision.valid)
-        return jax.device_put(decision)
+            return _traced_slide(self, cast(RecordingLike, recording), hop)
+        return Run(self.source, recording, hop).slide()
 
     def stream(
         self, blocks: Iterable[RecordingLike], *, hop: int | None = None
     ) -> Iterator[Decision]:
         """`slide` on live data: for each block, `(m, p)`, the windows that end in it, if any."""
-        monitor, given = Monitor(self, hop, None), unwrapped(blocks)
-        # An ObsPy Stream iterates over its channels, and is one block.
-        for block in [given] if given is not blocks and hasattr(given, "shape") else given:
-            decision = joined([monitor.nothing(), *monitor.push(block)]).decision
-            warn_of_invalid(decision.valid)
-            yield jax.device_put(decision)
-        monitor.finish()
+        yield from Run(self.source, live_blocks(blocks), hop).stream()
 
     def events(
-        self, recording: Source, *, hop: int | None = None, sample_rate: float | None = None
+        self,
+        recording: RecordingOrBlocks,
+        *,
+        hop: int | None = None,
+        sample_rate: float | None = None,
     ) -> list[Event]:
         """The alarms of `slide`, merged where their windows overlap, touch or follow each other.
 
-        Times are in seconds if `sample_rate` is given, or the recording knows its own. It warns
-        of snapshots at the end that fill no window.
+        Times are in seconds if `sample_rate` is given, or a whole recording knows its own, as a
+        frame with a time index does. It warns of snapshots at the end that fill no window.
         """
-        recording, hop = unwrapped(recording), self.expected().hop(hop)
-        own = getattr(recording, "sample_rate", None)
-        rate, breaks = own if sample_rate is None else sample_rate, Breaks()
-        merger = EventMerger(self.n, hop, rate, self.axis(), breaks)
-        self.expected().warn_of_rate(None if sample_rate == own else sample_rate)
-        found, valid = [], []
-        for stretch in stretches(self, recording, hop, breaks=breaks):
-            found += merger.feed(stretch)
-            valid.append(stretch.decision.valid)
-        warn_of_invalid(np.concatenate(valid))
-        warn_of_remainder(breaks.size, self.n, hop)
-        return found + merger.finish()
+        run = Run(self.source, recording, hop)
+        self.expected().warn_of_rate(None if sample_rate == run.sample_rate else sample_rate)
+        return run.events(sample_rate, self.axis())
 
     def drift(self, x: TrialsLike) -> Drift | None:
         """What `slide` would warn of on a recording or a batch, `(..., p)`, or None.
@@ -177,31 +161,55 @@ class Rule(Pytree):
         Raises:
             ValueError: if x is too short to tell, or the rule has no summary of its training data.
         """
-        return first_drift(self, x)
+        if is_in_blocks(x := unwrapped(x)):
+            return first_drift(Run(self.source, x, None))
+        checked = self.expected().snapshots(x)
+        if checked.ndim == 2:
+            return first_drift(
+                Run(self.source, described(np.asarray(checked), None, None, breaks_of(x)), None)
+            )
+        trials = Segments.of([checked.shape[-2]] * math.prod(checked.shape[:-2]))
+        rows = np.asarray(checked).reshape(trials.size, self.channels)
+        segments = trials if checked.shape[-2] > self.n else None
+        return first_drift(Run(self.source, rows, None, segments, restarts=True))
 
     @internal
-    def watch(self, total: int | None) -> Watch | None:
+    def source(self, total: int | None) -> Monitor:
+        """What gives this rule to a `Run` along a recording of this length."""
+        decide = functools.partial(decide_windows, self, finds_gaps=False)
+        alpha = float(getattr(self.criterion, "alpha", 1))
+        return Monitor(
+            decide, self.expected(), self.test.traits(), self.gaps(), self.watch(total), alpha
+        )
+
+    @internal
+    def watch(self, total: int | None) -> NoiseWatch | None:
         """A watch on a recording of this length, if the rule knows its noise."""
         record = FitRecord.unpack(self._log)
         if record.noise is None:
             return None
         summary = NoiseSummary.from_json(record.noise)
-        return Watch(
+        return NoiseWatch(
             summary,
             record.channel_names,
             self.gaps(),
-            level_free=self.test.ignores_level(),
-            has_steering=self.test.has_steering(),
+            level_free=self.test.traits().ignores_level,
+            has_steering=self.test.traits().has_steering,
             total=total,
         )
 
     @internal
     def expected(self) -> Expected:
         """What the rule checks its input against."""
-        record = functools.cache(
-            lambda: None if is_traced(self._log) else FitRecord.unpack(self._log)
-        )
-        return Expected(self.n, self.channels, self._complex, record)
+
+        @functools.cache
+        def labels() -> tuple[Names | None, float | None]:
+            if is_traced(self._log):
+                return None, None
+            record = self.record()
+            return tuple(record.channel_names or ()) or None, record.sample_rate
+
+        return Expected(self.n, self.channels, self._complex, labels)
 
     @internal
     def record(self) -> FitRecord:
@@ -271,43 +279,61 @@ class Rule(Pytree):
         return f"{head}\n{tabulate([*lines])}\n{self.report}"
 
 
+@functools.partial(jax.jit, static_argnames=("layout", "finds_gaps"), inline=True)
+@with_own_settings
+def decide_windows(
+    rule: Rule, x: Trials, layout: Windows | None, *, finds_gaps: bool
+) -> tuple[Decision, PerCell | None]:
+    """Decisions and a scan's cells, on whole windows or along a recording in this layout.
+
+    With `finds_gaps`, each whole window is searched for a filled gap.
+    """
+    cells, fitted = None, _as_fitted(rule, x)
+    if layout is not None:
+        (statistic, ess), cells = rule.test.slide(fitted, layout)
+    elif rule.test.traits().cells:
+        cells = rule.test.evaluate_cells(fitted)
+        statistic, ess = cells.max(-1), jnp.full_like(cells[..., 0], rule.n)
+    else:
+        statistic, ess = rule.test.evaluate(fitted)
+    if finds_gaps and rule._gaps is not None:
+        has_gap = map_chunks(rule._gaps.in_trials, x, _GAP_CHUNK)
+        statistic = jnp.where(has_gap, jnp.nan, statistic)
+        cells = None if cells is None else jnp.where(has_gap[..., None], jnp.nan, cells)
+    return rule.decision_of((statistic, ess)), cells
+
+
 @jax.jit
 def _decide(rule: Rule, x: Trials) -> Decision:
-    def locally(rule: Rule, x: Trials) -> Decision:
-        statistic, ess = rule.test.evaluate(_as_fitted(rule, x))
-        return rule.decision_of((jnp.where(_has_gap(rule, x), jnp.nan, statistic), ess))
-
-    return over_trials(locally, rule, x)
+    return over_trials(lambda rule, x: decide_windows(rule, x, None, finds_gaps=True)[0], rule, x)
 
 
 @jax.jit
-def decide_with_cells(rule: Rule, x: Trials) -> tuple[Decision, PerCell | None]:
-    """The decisions on a batch of trials, `(T, n, p)`, and a scan's cells."""
-    if not rule.test.cell_count():
-        return _decide(rule, x), None
-    cells = _scan(rule, x)
-    return rule.decision_of((cells.max(-1), jnp.full_like(cells[:, 0], rule.n))), cells
+def _scan(rule: Rule, x: Trials) -> PerCell:
+    cells = over_trials(lambda rule, x: decide_windows(rule, x, None, finds_gaps=True)[1], rule, x)
+    return cast(PerCell, cells)
 
 
-def _has_gap(rule: Rule, x: Trials) -> Array:
-    if rule._gaps is None:
-        return jnp.zeros(x.shape[:-2], bool)
-    return map_chunks(rule._gaps.in_trials, x, _GAP_CHUNK)
+def _traced_slide(rule: Rule, recording: RecordingLike, hop: int | None) -> Decision:
+    """`slide` under a JAX transformation: all the windows at once, and without the watch."""
+    x = _as_fitted(rule, as_array(rule.expected().recording(recording)))
+    x = rule._gaps.as_nan(x) if rule._gaps else x
+    layout = Windows.of(rule.n, rule.n if hop is None else check_count("hop", hop))
+    starts = layout.starts(len(x))
+    if rule.test.traits().can_slide and len(starts):
+        found = decide_windows(rule, layout.cut(x[: starts[-1] + rule.n]), layout, finds_gaps=False)
+    else:
+        found = decide_windows(rule, x[starts[:, None] + np.arange(rule.n)], None, finds_gaps=False)
+    segments = Segments.at_breaks(len(x), breaks_for_windows(breaks_of(recording), len(x), rule.n))
+    return without_windows(
+        Stretch(starts, found[0], None), segments.are_crossed(starts, rule.n)
+    ).decision
 
 
 def _as_fitted(rule: Rule, x: Trials) -> Trials:
     if not rule._complex or x.dtype.kind == "c":
         return x
     return jax.tree.map(lambda v: v + 0j if jnp.ndim(v) else v, x)
-
-
-@jax.jit
-def _scan(rule: Rule, x: Trials) -> PerCell:
-    def locally(rule: Rule, x: Trials) -> PerCell:
-        cells = rule.test.evaluate_cells(_as_fitted(rule, x))
-        return jnp.where(_has_gap(rule, x)[..., None], jnp.nan, cells)
-
-    return over_trials(locally, rule, x)
 
 
 @quick_jit

@@ -121,7 +121,7 @@ class Automatic(Calibration):
         return CalibratedLaw(*self._choose(data), data.recorded)
 
     def _choose(self, data: HeldOut) -> tuple[Estimate, str]:
-        if data.dependence.found and data.joins.window_count(data.n) >= FEWEST_WINDOWS:
+        if data.dependence.found and data.segments.window_count(data.n) >= FEWEST_WINDOWS:
             return _blocks(data), f"blocks, because {data.dependence}"
         if data.dependence.found:
             reason = f"{data.dependence} and the recording is too short for blocks"
@@ -136,7 +136,7 @@ class Automatic(Calibration):
 
 
 def _blocks(data: HeldOut) -> Estimate:
-    check_windows(data.name, data.joins, data.n)
+    check_windows(data.name, data.segments, data.n)
     return law_of_windows(data.window_statistics())
 
 

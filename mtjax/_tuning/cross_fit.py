@@ -57,7 +57,7 @@ class _Rows(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, folds: Folds, anchors: int) -> "_Rows":
         size, length = int(sample.size), len(sample.x)
-        rows, fold = anchor_rows(size, min(anchors, length)), folds.of_rows(sample.joins())
+        rows, fold = anchor_rows(size, min(anchors, length)), folds.of_rows(sample.segments())
         # Room for a fold of the search, so that both kinds of folds share one program.
         blocks = folds.blocks // min(folds.number, SEARCH_FOLDS.number)
         most = max((length // min(folds.blocks, size) + 1) * blocks, int(np.bincount(fold).max()))
@@ -133,7 +133,7 @@ class _StandIns(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, folds: Folds) -> "_StandIns":
-        edges, rows = folds.edges(sample.joins()), np.arange(len(sample.x)) % int(sample.size)
+        edges, rows = folds.edges(sample.segments()), np.arange(len(sample.x)) % int(sample.size)
         block = np.searchsorted(edges, rows, "right") - 1
         other = abs(block - 1)
         others = edges[other] + (rows - edges[block]) % np.diff(edges)[other]

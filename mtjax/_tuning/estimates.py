@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from mtjax._base.imports import special
 from mtjax._base.options import FEWEST_WINDOWS
 from mtjax._base.pytree import Pytree, replace
-from mtjax._data.segments import Joins
+from mtjax._data.segments import Segments
 from mtjax._method.laws import DEVIATES, Normal, Tabulated, interpolate, inverse_tail
 
 
@@ -130,12 +130,12 @@ def hop_for(size: int, n: int) -> int:
     return max(1, n // 32, (size - n) // 2**17)
 
 
-def check_windows(name: str, joins: Joins, n: int) -> None:
+def check_windows(name: str, segments: Segments, n: int) -> None:
     """Refuse a recording that is too short to cut into windows."""
-    if (count := joins.window_count(n)) < FEWEST_WINDOWS:
+    if (count := segments.window_count(n)) < FEWEST_WINDOWS:
         raise ValueError(
             f"Calibrating on blocks needs {FEWEST_WINDOWS} windows of n = {n}, or "
-            f"{FEWEST_WINDOWS * n} snapshots, but {name} has {joins.size} to spare, which hold "
+            f"{FEWEST_WINDOWS * n} snapshots, but {name} has {segments.size} to spare, which hold "
             f"{count}. Record more, or choose a smaller n."
         )
 

@@ -18,7 +18,7 @@ from mtjax._base.compiling import padded, padded_length, quick_jit, with_own_set
 from mtjax._base.pytree import replace
 from mtjax._base.rows import Windows, thin, widened
 from mtjax._base.types import AnyArray
-from mtjax._data.segments import Joins
+from mtjax._data.segments import Segments
 from mtjax._method.saddlepoint import saddlepoint_law
 from mtjax._method.weighted import (
     Pairs,
@@ -112,7 +112,7 @@ class HeldOut(abc.ABC):
         name: the recording's name in messages.
         recorded: the length of the whole recording, of which this may be a part.
         n: snapshots in a decision.
-        joins: where the snapshots were joined from several recordings.
+        segments: where the snapshots were joined from several recordings.
         dependence: whether the snapshots depend on each other in time.
         cross_fitted: whether folds shared their training data, which raises the variance of a
             mean by up to a half.
@@ -122,7 +122,7 @@ class HeldOut(abc.ABC):
     name: str
     recorded: int
     n: int
-    joins: Joins
+    segments: Segments
     dependence: Dependence
     cross_fitted: bool = False
     least_length: int = 0
@@ -130,7 +130,7 @@ class HeldOut(abc.ABC):
     @property
     def size(self) -> int:
         """The number of snapshots."""
-        return self.joins.size
+        return self.segments.size
 
     @abc.abstractmethod
     def normal_law(self, *, long_run: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -197,8 +197,10 @@ class HeldOutPairs(HeldOut):
 
     def normal_law(self, *, long_run: bool) -> tuple[np.ndarray, np.ndarray]:
         if long_run:
-            pairs, joins = self._padded(), self.joins
-            trial = padded(joins.of_rows(), len(pairs.score), -1) if joins.are_several else None
+            pairs, segments = self._padded(), self.segments
+            trial = (
+                padded(segments.of_rows(), len(pairs.score), -1) if segments.are_several else None
+            )
             law = _long_run_law(pairs, self.n, self.size, trial)
             return np.asarray(law.mean), np.asarray(law.std)
         (mean, spread, _), dtype = self._moments, self.pairs.score.dtype
@@ -208,11 +210,11 @@ class HeldOutPairs(HeldOut):
 
     def window_statistics(self) -> Float[np.ndarray, " windows"]:
         hop = hop_for(self.size, self.n)
-        step = 1 if self.joins.are_several else hop  # each recording has its own first window
+        step = 1 if self.segments.are_several else hop  # each recording has its own first window
         with np.errstate(all="ignore"):
             pairs, windows = jax.device_get(self.pairs), Windows.of(self.n, step)
             values = window_statistics(pairs, windows, empty=-np.inf)
-        return values[self.joins.starts(self.n, hop) // step]
+        return values[self.segments.starts(self.n, hop) // step]
 
     def saddlepoint_law(self) -> TableEstimate:
         law = jax.device_get(_saddlepoint_law(self._padded(), self.n, self.size))

@@ -186,7 +186,7 @@ def _adam() -> "optax.GradientTransformation":
 
 def _rows(sample: Sample, roles: str) -> np.ndarray:
     tenths = (k for k, role in enumerate(_ROLES) if role in roles)
-    return Folds.contiguous(len(_ROLES)).rows(sample.joins(), *tenths)
+    return Folds.contiguous(len(_ROLES)).rows(sample.segments(), *tenths)
 
 
 def _part(problem: TuningProblem, roles: str, share: float | None = None) -> Samples:

@@ -16,7 +16,7 @@ from mtjax._base.pytree import Pytree, as_tree, internal, static
 from mtjax._base.rows import at_windows, column_medians, excerpt, thin
 from mtjax._base.trials import run_trials
 from mtjax._base.types import HostRecording, Index, Trial, Trials
-from mtjax._data.segments import Joins
+from mtjax._data.segments import Segments
 from mtjax._data.training import check_length
 from mtjax._method.criteria import Criterion, NeymanPearson
 from mtjax._method.statistic import Test
@@ -162,13 +162,13 @@ def _dependence(x: HostRecording, n: int) -> Dependence:
 
 
 def law_on_recording(
-    test: Test, name: str, x: HostRecording, joins: Joins, n: int, key: PRNGKeyArray
+    test: Test, name: str, x: HostRecording, segments: Segments, n: int, key: PRNGKeyArray
 ) -> CalibratedLaw:
     """From sliding windows if the snapshots depend on each other, and otherwise by resampling."""
     check_length(name, x)
-    check_windows(name, joins, n)
-    if (dependence := IN_ORDER if test.uses_order() else _dependence(x, n)).found:
-        law = law_of_windows(at_windows(test, x, joins.starts(n, hop_for(len(x), n)), n))
+    check_windows(name, segments, n)
+    if (dependence := IN_ORDER if test.traits().uses_order else _dependence(x, n)).found:
+        law = law_of_windows(at_windows(test, x, segments.starts(n, hop_for(len(x), n)), n))
         return CalibratedLaw(law, f"blocks, because {dependence}", len(x))
     trials = int(np.clip(_MOST_SNAPSHOTS // n, _FEWEST_TRIALS, _MOST_TRIALS))
     values = SimulatedTrial(_Resampler.of(x), test, n).run(key, trials)

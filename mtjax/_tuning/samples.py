@@ -18,7 +18,7 @@ from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.pytree import Pytree, as_tree, is_traced, replace
 from mtjax._base.rows import quantile_where, thin
 from mtjax._base.types import AnyArray, PerSnapshot, Snapshots
-from mtjax._data.segments import Joins
+from mtjax._data.segments import Segments
 from mtjax._method.distances import Mahalanobis, Residual, check_residual
 from mtjax._method.families import Constant, MTFunction, Radial
 from mtjax._method.scores import Score
@@ -54,10 +54,10 @@ class Sample(NamedTuple):
     size: Array | np.int32
     trial: AnyArray | None = None
 
-    def joins(self) -> Joins:
+    def segments(self) -> Segments:
         """Where it was joined, on the host."""
         size = int(self.size)
-        return Joins.of([size]) if self.trial is None else Joins.between(self.trial[:size])
+        return Segments.of([size]) if self.trial is None else Segments.between(self.trial[:size])
 
     def weighted(self, u: Any) -> WeightedSnapshots:
         """The snapshots with their log weights."""
@@ -94,19 +94,25 @@ def at_each_row(name: str, function: Callable[[Snapshots], PerSnapshot], x: AnyA
 
 
 def as_sample(
-    x: AnyArray, joins: Joins, length: int, distances: AnyArray = None, scores: AnyArray = None
+    x: AnyArray,
+    segments: Segments,
+    length: int,
+    distances: AnyArray = None,
+    scores: AnyArray = None,
 ) -> Sample:
     """A recording on the device, padded to this length."""
     distances = None if distances is None else padded(distances, length, np.inf)
     scores = None if scores is None else padded(scores, length, 0)
     rows, distances, scores = jax.device_put((padded(x, length), distances, scores))
-    trial = padded(joins.of_rows(), length, -1) if joins.are_several else None
+    trial = padded(segments.of_rows(), length, -1) if segments.are_several else None
     return Sample(rows, distances, scores, np.int32(len(x)), trial)
 
 
-def prepare_sample(model: ScoreSource, u: MTFunction, x: AnyArray, joins: Joins, n: int) -> Sample:
+def prepare_sample(
+    model: ScoreSource, u: MTFunction, x: AnyArray, segments: Segments, n: int
+) -> Sample:
     """Put a recording on the device, with its distances and scores where they are fixed."""
-    score, sample = model.fixed_score(), as_sample(x, joins, padded_length(len(x), n))
+    score, sample = model.fixed_score(), as_sample(x, segments, padded_length(len(x), n))
     if isinstance(u, Radial):
         distances = sample.unpadded(_at_each_row("The distance", u.distance, sample.x))
         sample = sample._replace(distances=jax.device_put(padded(distances, len(sample.x), np.inf)))
@@ -118,7 +124,7 @@ def select_rows(sample: Sample, rows: np.ndarray, share: float, n: int) -> Sampl
     x, distances, scores = jax.tree.map(lambda array: array[rows], fetch(sample[:3]))
     is_padded = padded_length(len(rows), n) > len(rows) and len(sample.x) > int(sample.size)
     length = min(int(share * len(sample.x)) + 8, len(sample.x)) if is_padded else 0
-    return as_sample(x, sample.joins().among(rows), max(length, len(rows)), distances, scores)
+    return as_sample(x, sample.segments().among(rows), max(length, len(rows)), distances, scores)
 
 
 def learned_score(

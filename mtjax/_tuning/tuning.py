@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.types import AnyArray
-from mtjax._data.segments import Joins
+from mtjax._data.segments import Segments
 from mtjax._method.statistic import MTTest, Test
 from mtjax._method.weighted import Pairs
 from mtjax._tuning.alignment import CALIBRATION_FOLDS
@@ -88,7 +88,7 @@ def run_search(
 def held_out_pairs(
     pairs: Sequence[Pairs],
     in_order: Sequence[Pairs],
-    joins: Sequence[Joins],
+    segments: Sequence[Segments],
     unseen: Sequence[np.ndarray] | None,
     n: int,
     *,
@@ -99,7 +99,7 @@ def held_out_pairs(
     Args:
         pairs: for the whole recordings.
         in_order: the pairs on which to test for serial dependence.
-        joins: where the recordings were joined.
+        segments: where the recordings were joined.
         unseen: the rows that the search kept back, if it kept any.
         n: snapshots in a decision.
         cross_fitted: whether `pairs` are.
@@ -109,7 +109,7 @@ def held_out_pairs(
             name=f"x{k}",
             recorded=len(pairs[k].score),
             n=n,
-            joins=joins[k] if unseen is None else joins[k].among(unseen[k]),
+            segments=segments[k] if unseen is None else segments[k].among(unseen[k]),
             dependence=pair_dependence(in_order[k], n),
             cross_fitted=cross_fitted,
             pairs=pairs[k] if unseen is None else Pairs(*(part[unseen[k]] for part in pairs[k])),
@@ -132,8 +132,10 @@ def tune_family(
     def design() -> Design:
         seen, learns = checked_pairs(pairs), model.learns_score()
         fresh = score_and_pairs(model, found.u, samples, CALIBRATION_FOLDS)[1] if learns else seen
-        joins = [sample.joins() for sample in samples]
-        held_out = held_out_pairs(fresh, seen, joins, found.unseen, problem.n, cross_fitted=learns)
+        segments = [sample.segments() for sample in samples]
+        held_out = held_out_pairs(
+            fresh, seen, segments, found.unseen, problem.n, cross_fitted=learns
+        )
         return Design(held_out, found.summary())
 
     return Tuning(MTTest(found.u, score), found.path, design)

@@ -13,7 +13,7 @@ from mtjax._base.types import Scalar, Trial
 from mtjax._method.distances import Residual
 from mtjax._method.families import Constant
 from mtjax._method.scores import EnergyScore
-from mtjax._method.statistic import MTTest, Test
+from mtjax._method.statistic import MTTest, Test, Traits
 from mtjax._models.paper import Classification, Detection
 from mtjax.sim._noise import CompoundNoise
 from mtjax.sim._scenes import ClassificationScene, DetectionScene
@@ -78,8 +78,8 @@ class NSDD(Test):
 
     steering: ArrayLike
 
-    def ignores_level(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return super().traits()._replace(ignores_level=True)
 
     def statistic_of(self, x: Trial) -> Scalar:
         # Only directions count, so each snapshot is scaled to where its square cannot overflow.

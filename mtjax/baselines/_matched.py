@@ -4,12 +4,14 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Inexact
 
 from mtjax._base.rows import Windows
 from mtjax._base.types import RecordingLike, Scalar, Trial, Trials
 from mtjax._data.training import as_training_data
-from mtjax._method.statistic import Test
+from mtjax._method.statistic import Test, Traits
 from mtjax._method.weighted import Evaluation
 from mtjax._models.clutter.cells import check_cells, whitened_space
 from mtjax._models.clutter.narrowband import AdaptiveDetection
@@ -35,11 +37,11 @@ class _MatchedFilter(Test):
         check_cells(spans, whitening)
         return cls(whitened_space(whitening, spans, noise.dtype))
 
-    def has_steering(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(can_slide=True, has_steering=True)
 
-    def is_sum(self) -> bool:
-        return True
+    def signals(self) -> Inexact[np.ndarray, "p q"]:
+        return self._space.signals()
 
     def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, None]:
         return jax.tree.map(layout.sums, self.evaluate(layout.cut(x))), None
@@ -61,8 +63,8 @@ class ANMF(_MatchedFilter):
     In compound-Gaussian noise of p complex channels, β is Beta(q, p − q). Make one with `ANMF.fit`.
     """
 
-    def ignores_level(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return super().traits()._replace(ignores_level=True)
 
     def statistic_of(self, x: Trial) -> Scalar:
         total, along = self._space.energies(x)

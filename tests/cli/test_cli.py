@@ -16,7 +16,7 @@ import mtjax as mt
 from mtjax._cli import cache
 from mtjax._cli.main import main
 from mtjax._comparison import compare
-from mtjax._rules.live import slider
+from mtjax._live import slider
 
 pytestmark = pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 INPUTS = Path(__file__).parents[1] / "io/recordings/inputs/declared"

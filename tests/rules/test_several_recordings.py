@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mtjax as mt
-from mtjax._data.segments import Folds, Joins
+from mtjax._data.segments import Folds, Segments
 
 GOAL = mt.NeymanPearson(0.05)
 lengths = st.lists(st.integers(1, 300), min_size=1, max_size=60)
@@ -20,12 +20,12 @@ def test_windows_slide_along_each_recording(lengths, n, hop):
     expected = [
         firsts[k] + t for k, size in enumerate(lengths) for t in range(0, size - n + 1, hop)
     ]
-    assert Joins.of(lengths).starts(n, hop).tolist() == expected
+    assert Segments.of(lengths).starts(n, hop).tolist() == expected
 
 
 @given(lengths)
 def test_folds_keep_recordings_whole_unless_one_is_over_a_quarter(lengths):
-    joins = Joins.of([20, *lengths])
+    joins = Segments.of([20, *lengths])
     folds = Folds(4, 16).of_rows(joins)
     assert set(folds) == {0, 1, 2, 3}
     for part in np.split(folds, joins.edges[1:-1]):

@@ -10,7 +10,7 @@ from mtjax._base.arrays import energies
 from mtjax._base.backend import branch, is_tracing, namespace
 from mtjax._base.rows import excerpt, excerpt_rows, thin
 from mtjax._base.types import AnyArray, HostRecording
-from mtjax._data.segments import Folds, Joins
+from mtjax._data.segments import Folds, Segments
 from mtjax._method.weighted import Pairs, WeightedSnapshots
 from mtjax._models.clutter.advice import note_on_offset, warnings_on_noise
 from mtjax._models.clutter.cells import Injection, WhitenedNoise, gaussian_draws
@@ -55,7 +55,7 @@ def tune_detector(
     task: Task,
     x0: AnyArray,
     x1: AnyArray | None,
-    joins: Sequence[Joins],
+    segments: Sequence[Segments],
     *,
     is_scan: bool,
 ) -> Tuning:
@@ -84,7 +84,7 @@ def tune_detector(
     return Tuning(
         test_of(score, len(recipe.prototypes)),
         no_path,
-        lambda: _design(task, noise, recipe, dependence, (x0, x1), joins, is_scan=is_scan),
+        lambda: _design(task, noise, recipe, dependence, (x0, x1), segments, is_scan=is_scan),
     )
 
 
@@ -135,16 +135,16 @@ def _design(
     recipe: Recipe,
     dependence: Dependence,
     recordings: tuple[HostRecording, HostRecording | None],
-    recorded: Sequence[Joins],
+    recorded: Sequence[Segments],
     *,
     is_scan: bool,
 ) -> Design:
     """Each fold's snapshots, under the whitening and the profiles that were learned without it."""
-    joins = [own.among(excerpt_rows(own.size, _most_rows(task))) for own in recorded]
+    segments = [own.among(excerpt_rows(own.size, _most_rows(task))) for own in recorded]
     folds = Folds.contiguous(FOLDS // 2 if task.is_brief and len(task.spans) > 1 else FOLDS)
-    while min(np.diff(folds.edges(own)).min() for own in joins) == 0:  # too few rows or trials
+    while min(np.diff(folds.edges(own)).min() for own in segments) == 0:  # too few rows or trials
         folds = Folds.contiguous(folds.number - 1)
-    (x0, x1), fold_of = recordings, [folds.of_rows(own) for own in joins]
+    (x0, x1), fold_of = recordings, [folds.of_rows(own) for own in segments]
     scores, parts0, parts1 = [], [], []
     for fold in range(folds.number):
         seen0 = _for_learning(task, x0[fold_of[0] != fold])
@@ -164,14 +164,14 @@ def _design(
         name="x0",
         recorded=recorded[0].size,
         n=task.n,
-        joins=joins[0],
+        segments=segments[0],
         dependence=dependence,
         folds=scored(parts0),
         cfar=task.cfar,
         trials=resampled_trials(task.n, len(task.spans)),
     )
     h1 = dataclasses.replace(
-        h0, name="x1", recorded=recorded[-1].size, joins=joins[-1], trials=2**14
+        h0, name="x1", recorded=recorded[-1].size, segments=segments[-1], trials=2**14
     )
     if x1 is None:
         h1 = dataclasses.replace(h1, folds=_injector(task, scores, parts0, cell)(design_db))
@@ -182,7 +182,7 @@ def _design(
         )
         source = "x1"
     short = [excerpt(part, max(_SENSITIVITY_ROWS // len(scores), 8 * task.n), 2) for part in parts0]
-    like = dataclasses.replace(h0, joins=Joins.of([sum(map(len, short))]))
+    like = dataclasses.replace(h0, segments=Segments.of([sum(map(len, short))]))
     reached = [] if task.is_brief else _sensitivity(_injector(task, scores, short, cell), like)
     gain_db = float(10 * np.log10(energies(task.spans[cell] @ whitening.matrix.T).sum()))
     is_mean, score = not task.cfar and len(task.spans) == 1, "score learned"

@@ -78,7 +78,7 @@ class HeldOutFolds(HeldOut):
             yield sums @ self.table / n
 
     def window_statistics(self) -> np.ndarray:
-        starts = self.joins.starts(self.n, hop_for(self.size, self.n))
+        starts = self.segments.starts(self.n, hop_for(self.size, self.n))
         starts = starts if len(starts) else np.zeros(1, int)
 
         def rows(first: int, last: int) -> np.ndarray:

@@ -105,7 +105,7 @@ class ClutterModel(NoiseOnlyModel):
         self.check_request(request)
         task = self.task(request.x0, request.criterion, request.n, request.key)
         task = task._replace(is_brief=bool(request.memory))
-        return tune_detector(task, request.x0, request.x1, request.joins, is_scan=self.is_scan())
+        return tune_detector(task, request.x0, request.x1, request.segments, is_scan=self.is_scan())
 
     def cell_count(self) -> int:
         return len(self.cell_vectors()) * self.is_scan()

@@ -11,6 +11,7 @@ from mtjax._base.arrays import as_array, cast_like, check_channels, clip_parts, 
 from mtjax._base.backend import namespace
 from mtjax._base.kernels import mapped_energies, mapped_energy, mapped_planes, row_sums
 from mtjax._base.pytree import Pytree
+from mtjax._base.rows import widened
 from mtjax._base.types import (
     AnyArray,
     Matrix,
@@ -60,6 +61,10 @@ class WhitenedSpace(Pytree):
     center: Vector
     matrix: Matrix
     cells: Inexact[Array, "K q p"]
+
+    def signals(self) -> Inexact[np.ndarray, "p q"]:
+        """Columns that span the first cell in the data's own coordinates, on the host."""
+        return np.linalg.pinv(widened(np.asarray(self.matrix))) @ np.asarray(self.cells)[0].T
 
     def centred(self, x: Snapshots) -> Snapshots:
         """x less the centre, clipped so that it can be whitened and squared."""

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from mtjax._base.arrays import cast_like, matmul
 from mtjax._base.backend import namespace
@@ -16,7 +17,7 @@ from mtjax._base.pytree import replace, static
 from mtjax._base.rows import Windows
 from mtjax._base.types import PerCell, Series, Trials
 from mtjax._method.families import Constant
-from mtjax._method.statistic import Test
+from mtjax._method.statistic import Test, Traits
 from mtjax._method.weighted import Evaluation
 from mtjax._models.clutter.learning import MOST_SQUARED_CELLS
 from mtjax._models.clutter.profiles import MOST_KNOTS
@@ -48,8 +49,12 @@ class ClutterTest(Test):
         """The profiles do the weighing, so the mean is a plain one."""
         return Constant()
 
-    def cell_count(self) -> int:
-        return len(self.score.chance) * self.is_scan
+    def traits(self) -> Traits:
+        cells = len(self.score.chance) * self.is_scan
+        return Traits(cells, can_slide=not self.cfar, ignores_level=self.cfar, has_steering=True)
+
+    def signals(self) -> Inexact[np.ndarray, "p q"] | None:
+        return None if self.is_scan else self.score.space.signals()
 
     def _by_snapshot(self, x: Trials) -> PerCell:
         level, excess = self.score.observe(x)
@@ -107,15 +112,6 @@ class ClutterTest(Test):
         return replace(
             self, score=replace(self.score, knots=knots, gains=gains), shapes=min(gains.shape[1:])
         )
-
-    def has_steering(self) -> bool:
-        return True
-
-    def ignores_level(self) -> bool:
-        return self.cfar
-
-    def is_sum(self) -> bool:
-        return not self.cfar
 
     def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, PerCell | None]:
         cells = layout.sums(self.evaluate_cells(layout.cut(x))) / layout.segments

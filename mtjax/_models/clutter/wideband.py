@@ -183,7 +183,7 @@ class Wideband(NoiseOnlyModel):
                 f"x1 has under 4 windows of n = {request.n}. Record more, or pass None."
             )
         task = self.task(request.x0, request.criterion, request.n, request.key)
-        return tune_wideband(task, request.x0, request.x1, request.joins)
+        return tune_wideband(task, request.x0, request.x1, request.segments)
 
     def warnings(self, request: FitRequest) -> list[str]:
         steps = typical_steps(request.x0)

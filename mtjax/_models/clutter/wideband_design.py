@@ -10,7 +10,7 @@ from mtjax._base.arrays import cast_like
 from mtjax._base.backend import is_tracing
 from mtjax._base.rows import Windows, at_windows
 from mtjax._base.types import AnyArray, HostRecording, Trial
-from mtjax._data.segments import Folds, Joins
+from mtjax._data.segments import Folds, Segments
 from mtjax._method.laws import Law
 from mtjax._models.clutter.design import FOLDS
 from mtjax._models.clutter.laws import laws_of_cells, noise_floor, signal_power
@@ -31,12 +31,14 @@ from mtjax._tuning.tuning import Design, Tuning
 _OVERLAP, _MOST_WINDOWS = 8, 2**15
 
 
-def tune_wideband(task: Task, x0: AnyArray, x1: AnyArray | None, joins: Sequence[Joins]) -> Tuning:
+def tune_wideband(
+    task: Task, x0: AnyArray, x1: AnyArray | None, segments: Sequence[Segments]
+) -> Tuning:
     """The test for the task's delays."""
     recipe, recordings = make_recipe(task, x0), [x for x in (x0, x1) if x is not None]
     test, no_path = learn_test(task, recipe, x0, x1)[0], np.empty(0, np.float32)
     return Tuning(
-        test, no_path, None if is_tracing() else lambda: _design(task, recipe, recordings, joins)
+        test, no_path, None if is_tracing() else lambda: _design(task, recipe, recordings, segments)
     )
 
 
@@ -51,12 +53,12 @@ def _with_signal(task: Task, recipe: Recipe, test: WidebandTest, x: HostRecordin
 
 
 def _design(
-    task: Task, recipe: Recipe, recordings: Sequence[HostRecording], joins: Sequence[Joins]
+    task: Task, recipe: Recipe, recordings: Sequence[HostRecording], segments: Sequence[Segments]
 ) -> Design:
     """Each fold's windows, under the test that was learned without any of their samples."""
     n = task.n
     found: list[list[np.ndarray]] = [[], []]
-    starts = [own.starts(n, max(n // _OVERLAP, own.size // _MOST_WINDOWS, 1)) for own in joins]
+    starts = [own.starts(n, max(n // _OVERLAP, own.size // _MOST_WINDOWS, 1)) for own in segments]
     folds = Folds.contiguous(min(FOLDS, *map(len, starts)))
     for fold in range(folds.number):
         own = [every[folds.rows(len(every), fold)] for every in starts]
@@ -71,14 +73,18 @@ def _design(
             found[1].append(np.maximum(in_cell, others))
     h0 = HeldOutWindows(
         name="x0",
-        recorded=joins[0].size,
+        recorded=segments[0].size,
         n=n,
-        joins=joins[0],
+        segments=segments[0],
         dependence=IN_ORDER,
         values=np.concatenate(found[0]),
     )
     h1 = dataclasses.replace(
-        h0, name="x1", recorded=joins[-1].size, joins=joins[-1], values=np.concatenate(found[1])
+        h0,
+        name="x1",
+        recorded=segments[-1].size,
+        segments=segments[-1],
+        values=np.concatenate(found[1]),
     )
     source = f"a simulated wave at {recipe.snr_db[0]:.1f} dB (power is predicted for that level)"
     scatter = "a weighted covariance" if recipe.reach else "Tyler's robust covariance"

@@ -14,7 +14,7 @@ from mtjax._base.kernels import median, row_sums
 from mtjax._base.pytree import replace, static
 from mtjax._base.types import PerCell, Trials
 from mtjax._method.families import Constant
-from mtjax._method.statistic import Test
+from mtjax._method.statistic import Test, Traits
 from mtjax._method.weighted import Evaluation
 from mtjax._models.clutter.profiles import MOST_KNOTS
 from mtjax._models.clutter.score import LEAST_ENERGY, Observed, terms, with_knots
@@ -117,24 +117,15 @@ class WidebandTest(Test):
         value = self.evaluate_cells(x).max(-1)
         return value, jnp.full_like(value, x.shape[-2])
 
-    def cell_count(self) -> int:
-        return len(self.chance) * self.is_scan
-
-    def has_steering(self) -> bool:
-        return True
-
-    def ignores_level(self) -> bool:
-        return self.cfar
+    def traits(self) -> Traits:
+        cells = len(self.chance) * self.is_scan
+        return Traits(
+            cells, uses_order=True, ignores_level=self.cfar, has_steering=True, is_wideband=True
+        )
 
     def of_one_shape(self) -> Self:
         knots, gains = with_knots(self.knots, self.profile[None, :, None], MOST_KNOTS)
         return replace(self, knots=knots, profile=gains[0, :, 0])
-
-    def uses_order(self) -> bool:
-        return True
-
-    def has_broad_signals(self) -> bool:
-        return True
 
     def parts(self) -> dict[str, object]:
         where = f"a scan of {len(self.chance)} directions" if self.is_scan else "one direction"

@@ -10,7 +10,7 @@ from mtjax._base.arrays import abs2
 from mtjax._base.options import most_training_rows
 from mtjax._base.rows import excerpt_rows, thin
 from mtjax._base.types import AnyArray, HostRecording
-from mtjax._data.segments import Folds, Joins
+from mtjax._data.segments import Folds, Segments
 from mtjax._models.discriminant.student_fit import Weighted
 from mtjax._models.discriminant.validation import FOLDS, Timeline, Validation
 
@@ -20,19 +20,22 @@ class Stacks(NamedTuple):
 
     first: Int[np.ndarray, " stacks"]
     lags: int
-    joins: Joins
+    segments: Segments
 
     @classmethod
-    def of(cls, joins: Joins, lags: int, n: int, channels: int) -> "Stacks":
+    def of(cls, segments: Segments, lags: int, n: int, channels: int) -> "Stacks":
         """For a decision on n samples. They are as many as `fit` would use of such long rows."""
-        first, between = joins.starts(lags, 1), Joins.of(np.maximum(joins.lengths - lags + 1, 0))
+        first, between = (
+            segments.starts(lags, 1),
+            Segments.of(np.maximum(segments.lengths - lags + 1, 0)),
+        )
         kept = excerpt_rows(len(first), most_training_rows(lags * channels, n - lags + 1))
         return cls(first[kept], lags, between.among(kept))
 
     def excerpt(self, most: int) -> tuple["Stacks", Timeline]:
         """At most so many, and their timeline."""
-        kept, timeline = Timeline.of(self.joins).excerpt(most)
-        return Stacks(self.first[kept], self.lags, self.joins.among(kept)), timeline
+        kept, timeline = Timeline.of(self.segments).excerpt(most)
+        return Stacks(self.first[kept], self.lags, self.segments.among(kept)), timeline
 
     def apart_from(self, is_out: np.ndarray) -> np.ndarray:
         """Which stacks share no sample with a run of those that are left out."""
@@ -75,18 +78,18 @@ _FRAME, _MOST_FRAMES, _STRETCHES = 32, 1024, 16
 _EVIDENCE = 6.0
 
 
-def are_epochs(joins: Sequence[Joins], n: int) -> bool:
+def are_epochs(segments: Sequence[Segments], n: int) -> bool:
     """Whether the recordings are one window each, but for a few that have lost a sample, and are
     enough to cut into folds."""
     return n > 1 and all(
         own.lengths.max() == n and own.window_count(n) >= max(FOLDS.blocks, len(own.lengths) / 2)
-        for own in joins
+        for own in segments
     )
 
 
-def _log_spectra(x: HostRecording, joins: Joins) -> np.ndarray | None:
+def _log_spectra(x: HostRecording, segments: Segments) -> np.ndarray | None:
     """Each stretch's mean log spectrum in each channel, less its level: `(stretches, bins, p)`."""
-    if len(starts := thin(joins.starts(_FRAME + 1, _FRAME + 1), _MOST_FRAMES)) < 2 * _STRETCHES:
+    if len(starts := thin(segments.starts(_FRAME + 1, _FRAME + 1), _MOST_FRAMES)) < 2 * _STRETCHES:
         return None
     frames = np.diff(thin(x.T, 16).T[starts[:, None] + np.arange(_FRAME + 1)], axis=1)
     frames = frames / (abs(frames).max(1, keepdims=True) + 1e-30)
@@ -95,10 +98,10 @@ def _log_spectra(x: HostRecording, joins: Joins) -> np.ndarray | None:
     return Folds.contiguous(_STRETCHES).means(spectra.reshape(len(starts), -1))
 
 
-def spectra_differ(recordings: Sequence[HostRecording], joins: Sequence[Joins]) -> bool:
+def spectra_differ(recordings: Sequence[HostRecording], segments: Sequence[Segments]) -> bool:
     """Whether some channel's spectrum clearly has another shape in one class than in the other."""
     with np.errstate(all="ignore"):
-        first, second = map(_log_spectra, recordings, joins)
+        first, second = map(_log_spectra, recordings, segments)
     if first is None or second is None:
         return False
     error = np.sqrt((first.var(0, ddof=1) + second.var(0, ddof=1)) / _STRETCHES)
@@ -108,21 +111,24 @@ def spectra_differ(recordings: Sequence[HostRecording], joins: Sequence[Joins]) 
 def choose_lags(
     recordings: Sequence[HostRecording],
     log_weights: Sequence[np.ndarray],
-    joins: Sequence[Joins],
+    segments: Sequence[Segments],
     n: int,
     *,
     is_white: bool,
 ) -> tuple[int, float]:
     """The lags under which plain t fits have the most held-out deflection, and how much more
     than with one."""
-    channels, size = recordings[0].shape[1], min(own.size for own in joins)
+    channels, size = recordings[0].shape[1], min(own.size for own in segments)
     longest = min(_LONGEST_STACK, size // _ROWS_A_DIMENSION) // channels
     ladder = [1, *(lags for lags in _LADDER if lags <= min(longest, n // 2) and not is_white)]
-    ladder += [n] * (are_epochs(joins, n) and n * channels <= _LONGEST_EPOCH)
+    ladder += [n] * (are_epochs(segments, n) and n * channels <= _LONGEST_EPOCH)
     found, validations = [], []
     for lags in ladder:
         stacks, timelines = zip(
-            *(Stacks.of(own, lags, n, channels).excerpt(max(_MOST_ROWS, 64 * n)) for own in joins),
+            *(
+                Stacks.of(own, lags, n, channels).excerpt(max(_MOST_ROWS, 64 * n))
+                for own in segments
+            ),
             strict=True,
         )
         classes = list(map(Stacks.weighted, stacks, recordings, log_weights))

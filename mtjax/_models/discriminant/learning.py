@@ -87,14 +87,14 @@ def _log_weights(u: MTFunction, samples: Samples) -> list[AnyArray]:
 def best_lags(problem: TuningProblem, u: MTFunction) -> tuple[int, float]:
     """`choose_lags` for these recordings, or one lag if their samples are white."""
     samples, n = problem.samples, problem.n
-    recordings, joins = [s.unpadded(s.x) for s in samples], [s.joins() for s in samples]
+    recordings, segments = [s.unpadded(s.x) for s in samples], [s.segments() for s in samples]
     is_dependent = any(_is_dependent(x, n) for x in recordings)
-    is_white = not (is_dependent or spectra_differ(recordings, joins))
-    if is_white and not are_epochs(joins, n):
+    is_white = not (is_dependent or spectra_differ(recordings, segments))
+    if is_white and not are_epochs(segments, n):
         return 1, 0.0
     if has_width(u):
         u = with_width(u, _widths(u, recordings)[1])
-    return choose_lags(recordings, _log_weights(u, samples), joins, n, is_white=is_white)
+    return choose_lags(recordings, _log_weights(u, samples), segments, n, is_white=is_white)
 
 
 def _held_out(
@@ -109,7 +109,7 @@ def _held_out(
     log_weights: list[AnyArray] = []
     for own, sample in zip(stacks, problem.samples, strict=True):
         length, log_weight = padded_length(len(own.first), n), fetch(_log_weight(test.u, sample))
-        samples.append(as_sample(own.rows(fetch(sample.x)), own.joins, length))
+        samples.append(as_sample(own.rows(fetch(sample.x)), own.segments, length))
         log_weights.append(padded(own.samples(log_weight).min(1), length, -np.inf))
     both = (samples[0], samples[1])
     pairs = cross_fit(learn, test.score, both, log_weights, BLOCKS, anchors=_ANCHORS, rescale=True)
@@ -117,8 +117,8 @@ def _held_out(
     pairs, seen = ([samples[k].unpadded(part[k]) for k in (0, 1)] for part in (pairs, seen))
     if unseen is not None:
         unseen = [np.flatnonzero(np.isin(stacks[k].first, unseen[k])) for k in (0, 1)]
-    joins = [own.joins for own in stacks]
-    h0, h1 = held_out_pairs(pairs, checked_pairs(seen), joins, unseen, n, cross_fitted=True)
+    segments = [own.segments for own in stacks]
+    h0, h1 = held_out_pairs(pairs, checked_pairs(seen), segments, unseen, n, cross_fitted=True)
     if stacks[0].lags > 1 and n > 1:  # stacks that share samples must not be resampled
         return dataclasses.replace(h0, dependence=IN_ORDER), dataclasses.replace(
             h1, dependence=IN_ORDER
@@ -138,7 +138,7 @@ def tune_discriminant(
     """Choose u's width, then its other parameters, then the pooling, and then Adam's steps."""
     samples, n, channels = problem.samples, problem.n - lags + 1, problem.samples[0].x.shape[1]
     recordings, past = [s.unpadded(s.x) for s in samples], past_of(lags, problem.n, channels)
-    stacks = [Stacks.of(sample.joins(), lags, problem.n, channels) for sample in samples]
+    stacks = [Stacks.of(sample.segments(), lags, problem.n, channels) for sample in samples]
     used, timelines = zip(*(own.excerpt(max(_MOST_ROWS, 64 * n)) for own in stacks), strict=True)
     validation = Validation.of(n, timelines, past)
 

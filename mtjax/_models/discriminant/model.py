@@ -116,7 +116,7 @@ class Discriminant(Model):
     def tuned(self, request: FitRequest) -> Tuning:
         plain, is_auto = Discriminant(), self.lags == "auto" and not is_tracing()
         lags = 1 if is_auto else self._fixed_lags(request.n)
-        size = min(len(joins.starts(lags, 1)) for joins in request.joins)
+        size = min(len(segments.starts(lags, 1)) for segments in request.segments)
         if size < _FEWEST_SNAPSHOTS:
             if lags == 1 and (request.search is not None or request.family is not Gaussian):
                 return Model.tuned(plain, request)
@@ -158,7 +158,7 @@ class Discriminant(Model):
         ]
 
     def notes(self, request: FitRequest) -> list[str]:
-        return note_if_ordered(request.recordings, request.joins, request.n) * (self.lags == 1)
+        return note_if_ordered(request.recordings, request.segments, request.n) * (self.lags == 1)
 
     def lost_with_its_score(self) -> list[str]:
         return ["its t fits", "their tuning"] + ["lags"] * (self.lags != 1)

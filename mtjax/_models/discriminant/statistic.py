@@ -15,7 +15,7 @@ from mtjax._base.pytree import static
 from mtjax._base.rows import Windows
 from mtjax._base.types import Index, Matrix, Series, Trials, Vector
 from mtjax._method.scores import StudentScore
-from mtjax._method.statistic import MTTest
+from mtjax._method.statistic import MTTest, Traits
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import Evaluation, Pairs, WeightedSnapshots, WeightedSums, weighted_mean
 
@@ -107,8 +107,8 @@ class LaggedTest(MTTest):
         total, mass, square, _ = windows.reduce(sums, WeightedSums.merge)
         return (total / mass, mass**2 / square), None
 
-    def uses_order(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(can_slide=True, uses_order=True)
 
     def parts(self) -> dict[str, object]:
         return super().parts() | {"lags": f"{self.lags} consecutive samples in a snapshot"}

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 from mtjax._base.backend import iterate, map_over, namespace, take
 from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray
-from mtjax._data.segments import Folds, Joins
+from mtjax._data.segments import Folds, Segments
 from mtjax._models.discriminant.student_fit import Expectation, StudentFit, Weighted, fit_students
 from mtjax._tuning.loss import EVIDENCE
 
@@ -32,12 +32,14 @@ class Timeline(NamedTuple):
     """Each row's block, and the runs of rows that follow each other in time within one block."""
 
     block: Int[np.ndarray, " N"]
-    runs: Joins
+    runs: Segments
 
     @classmethod
-    def of(cls, joins: Joins) -> "Timeline":
+    def of(cls, segments: Segments) -> "Timeline":
         """For all the rows of these recordings."""
-        return cls(BLOCKS.of_rows(joins), Joins(np.union1d(joins.edges, BLOCKS.edges(joins))))
+        return cls(
+            BLOCKS.of_rows(segments), Segments(np.union1d(segments.edges, BLOCKS.edges(segments)))
+        )
 
     @property
     def fold(self) -> Int[np.ndarray, " N"]:

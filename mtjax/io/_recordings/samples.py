@@ -7,7 +7,7 @@ import numpy as np
 
 from mtjax._base.batches import release_pages
 from mtjax._data.recording import LeftOut, Names, described, needs_left_out
-from mtjax._data.segments import Break, Joins
+from mtjax._data.segments import Break, Segments
 from mtjax.io._limits import FormatError, check_size
 
 Column = int | str
@@ -122,10 +122,10 @@ class Opened(NamedTuple):
                 return self._replace(samples=samples, names=given, unscreened=None)
         return self
 
-    def joins(self) -> Joins:
+    def trials(self) -> Segments:
         """Where one trial ends and the next begins."""
         size = self.samples.shape[0]
-        return Joins(np.append(np.arange(0, size, self.trial_length or size), size))
+        return Segments(np.append(np.arange(0, size, self.trial_length or size), size))
 
     def array(self) -> np.ndarray:
         """What `read` gives."""

@@ -7,9 +7,8 @@ from typing import cast
 import numpy as np
 
 from mtjax._base.axis import Axis
-from mtjax._base.warn import warn
-from mtjax._data.segments import Breaks
-from mtjax._rules.decision import Stretch
+from mtjax._data.segments import Segments
+from mtjax._live.decision import Stretch
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,10 +44,10 @@ class LocatedEvent(Event):
     coordinate: float
 
 
-def _runs(stretch: Stretch, n: int, reach: int, breaks: Breaks) -> Iterator[Event]:
+def _runs(stretch: Stretch, n: int, spacing: int, segments: Segments) -> Iterator[Event]:
     alarms, decision = np.flatnonzero(stretch.decision.reject), stretch.decision
     starts = stretch.starts[alarms]
-    is_apart = (np.diff(starts) > reach) | (np.diff(breaks.piece(starts)) > 0)
+    is_apart = (np.diff(starts) > spacing) | (np.diff(segments.containing(starts)) > 0)
     for run in np.split(alarms, 1 + np.flatnonzero(is_apart)):
         if len(run):
             top = run[np.argmax(decision.statistic[run])]
@@ -63,35 +62,29 @@ def _runs(stretch: Stretch, n: int, reach: int, breaks: Breaks) -> Iterator[Even
 
 
 class EventMerger:
-    """Joins alarms whose windows overlap, touch, or follow each other, but not across a break."""
+    """Joins alarms whose windows overlap, touch, or follow each other, but not across a cut."""
 
-    def __init__(
-        self, n: int, hop: int, sample_rate: float | None, axis: Axis | None, breaks: Breaks
-    ) -> None:
+    def __init__(self, n: int, hop: int, sample_rate: float | None, axis: Axis | None) -> None:
         if sample_rate is not None and (np.ndim(sample_rate) or not 0 < sample_rate < np.inf):
             raise ValueError(f"sample_rate must be a positive number, but is {sample_rate}.")
-        self.n, self.reach, self.sample_rate = n, max(n, hop), sample_rate
-        self.axis, self.breaks = axis, breaks
+        self.n, self.spacing, self.sample_rate, self.axis = n, max(n, hop), sample_rate, axis
         self.open: Event | None = None
+        self.segments = Segments.at_breaks(0)
 
-    def feed(self, stretch: Stretch) -> list[Event]:
-        """The events that these windows have shown to be over."""
-        closed = []
-        for event in _runs(stretch, self.n, self.reach, self.breaks):
-            last, piece = self.open, self.breaks.piece
-            is_near = last and event.start - (last.end - self.n) <= self.reach
-            if last and is_near and piece(int(last.start)) == piece(int(event.start)):
+    def feed(self, stretch: Stretch, segments: Segments) -> list[Event]:
+        """The events that these windows have shown to be over, in a recording with these cuts."""
+        closed, self.segments, containing = [], segments, segments.containing
+        for event in _runs(stretch, self.n, self.spacing, segments):
+            last = self.open
+            is_near = last and event.start - (last.end - self.n) <= self.spacing
+            if last and is_near and containing(int(last.start)) == containing(int(event.start)):
                 top = event if event.peak > last.peak else last
                 least = min(event.pvalue, last.pvalue)
                 self.open = dataclasses.replace(top, start=last.start, end=event.end, pvalue=least)
             else:
                 closed += self.finish()
                 self.open = event
-        if (
-            self.open
-            and len(stretch.starts)
-            and stretch.starts[-1] >= self.open.end - self.n + self.reach
-        ):
+        if self.open and (stretch.starts[-1:] >= self.open.end - self.n + self.spacing).any():
             closed += self.finish()
         return closed
 
@@ -99,19 +92,10 @@ class EventMerger:
         """The event that is still open."""
         event, self.open, rate = self.open, None, self.sample_rate
         if event and rate:
-            missing = float(self.breaks.missing_before(int(event.start)))
+            missing = float(self.segments.missing_before(int(event.start)))
             rows = (event.start, event.end, event.peak_start)
             start, end, peak = ((row + missing) / rate for row in rows)
             event = dataclasses.replace(event, start=start, end=end, peak_start=peak)
         if event and self.axis:
             event = LocatedEvent(**vars(event), coordinate=self.axis.coordinates[event.cell or 0])
         return [event] if event else []
-
-
-def warn_of_remainder(size: int, n: int, hop: int) -> None:
-    """Say if a recording of this length ends in snapshots that no window covers."""
-    if count := max((size - n) % hop - max(hop - n, 0), 0):
-        warn(
-            f"The last {count:,} snapshots fill no window of {n}, so an event in them is not "
-            "found. A smaller hop leaves fewer."
-        )

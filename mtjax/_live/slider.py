@@ -12,7 +12,7 @@ from mtjax._base.arrays import aligned_empty, working_dtype
 from mtjax._base.batches import in_place, is_readable_in_place
 from mtjax._base.rows import Windows, sliding_windows
 from mtjax._base.types import PerCell
-from mtjax._rules.decision import Decision, Stretch, joined
+from mtjax._live.decision import Decision, Stretch, joined
 
 # Array elements that one call takes, in place or as a copy, and results that it gives.
 _ELEMENTS, _COPIED_ELEMENTS, _RESULTS = 2**22, 2**20, 2**21
@@ -27,18 +27,28 @@ Decide = Callable[[Any, Windows | None], tuple[Decision, PerCell | None]]
 class Slider:
     """Keeps the rows that the next window needs.
 
-    `decide(x, layout)` takes a recording in that layout, or whole windows with None.
+    Args:
+        decide: `decide(x, layout)` takes a recording in that layout, or whole windows with None.
+        batch: the windows in every call, so that one program serves. By default their number
+            follows the blocks.
     """
 
     def __init__(
-        self, decide: Decide, trial: jax.ShapeDtypeStruct, hop: int, *, is_sum: bool, cells: int
+        self,
+        decide: Decide,
+        trial: jax.ShapeDtypeStruct,
+        hop: int,
+        *,
+        can_slide: bool,
+        cells: int,
+        batch: int = 0,
     ) -> None:
         self.decide, (self.n, self.channels), self.hop = decide, trial.shape, hop
         self.is_complex = trial.dtype.kind == "c"
         layout = Windows.of(self.n, hop)
         length = layout.length
         # Short segments cost more a snapshot than a few windows do.
-        is_shared = is_sum and self.n > hop * (2 + 6 / length)
+        is_shared = can_slide and self.n > hop * (2 + 6 / length)
         self.layout = layout if is_shared else None
         self.unit = length * -(-_TRIAL_ROWS // length) if is_shared else 1
         rows, results = (hop, layout.stride) if is_shared else (max(self.n, hop), 1)
@@ -46,7 +56,7 @@ class Slider:
         self.most = max(
             1, min(elements // (rows * self.channels), _RESULTS // (results * max(cells, 8)))
         )
-        self.buffer = np.empty(0)
+        self.most, self.batch, self.buffer = batch or self.most, batch, np.empty(0)
         self.restart(0)
 
     def restart(self, position: int) -> None:
@@ -72,7 +82,7 @@ class Slider:
         size = min(self.most, 4 ** math.ceil(math.log(max(count, 1), 4) - 1e-9))
         if count < size > _LONGEST_PADDED:
             size = max(_LONGEST_PADDED, 4 ** int(math.log(count, 4)))
-        rows_in_call = -(-((size - 1) * self.hop + self.n) // self.unit) * self.unit
+        rows_in_call = -(-(((self.batch or size) - 1) * self.hop + self.n) // self.unit) * self.unit
         size = (rows_in_call - self.n) // self.hop + 1
         parts = []
         for first in range(0, count, size):

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import to_host, working_dtype
-from mtjax._base.options import check_count
 from mtjax._base.types import RecordingLike, Trials, TrialsLike
 from mtjax._base.warn import warn
 from mtjax._data.recording import (
@@ -22,26 +21,25 @@ from mtjax._data.recording import (
     warn_of_rates,
 )
 from mtjax._data.training import rounding_warning
-from mtjax._rules.fit_record import FitRecord
 
 
 class Expected(NamedTuple):
-    """The data that a rule was fitted on. `record()` gives what else is known of it."""
+    """The data that a rule was fitted on. `labels()` gives its channels' names and its sample
+    rate, which take time to read."""
 
     n: int
     channels: int
     is_complex: bool
-    record: Callable[[], FitRecord | None]
+    labels: Callable[[], tuple[Names | None, float | None]]
 
     def names(self) -> Names | None:
         """The channels' names, if they had any."""
-        record = self.record()
-        return tuple(record.channel_names) if record and record.channel_names else None
+        return self.labels()[0]
 
     def warn_of_rate(self, rate: float | None) -> None:
         """Warn if this sample rate is not that of training."""
-        if rate and (record := self.record()):
-            warn_of_rates(rate, record.sample_rate, "The recording", "the training data")
+        if rate:
+            warn_of_rates(rate, self.labels()[1], "The recording", "the training data")
 
     def check_shape(self, x: Trials | np.ndarray | jax.ShapeDtypeStruct) -> None:
         """Refuse trials of another shape or kind."""
@@ -55,10 +53,6 @@ class Expected(NamedTuple):
                 f"but x has {given} (shape {x.shape}). {remedy}"
             )
         self._refuse_complex(x.dtype)
-
-    def hop(self, given: int | None) -> int:
-        """The checked step between windows, which is n by default."""
-        return self.n if given is None else check_count("hop", given)
 
     def _refuse_complex(self, dtype: np.dtype) -> None:
         if dtype.kind == "c" and not self.is_complex:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from mtjax._base.backend import namespace
 from mtjax._base.pytree import Pytree, replace
 from mtjax._base.types import PerTrial
 from mtjax._base.warn import warn
@@ -41,14 +42,15 @@ class Stretch(NamedTuple):
 
 
 def without_windows(stretch: Stretch, is_out: Bool[np.ndarray, " windows"]) -> Stretch:
-    """With these windows not valid."""
+    """The stretch, in which the windows that are out are not valid."""
     if not is_out.any():
         return stretch
+    xp = namespace(stretch.decision)
     fields = {
-        name: np.where(is_out, False if value.dtype == bool else np.nan, value)
+        name: xp.where(is_out, False if value.dtype == bool else np.nan, value)
         for name, value in vars(stretch.decision).items()
     }
-    cells = None if stretch.cells is None else np.where(is_out[:, None], np.nan, stretch.cells)
+    cells = None if stretch.cells is None else xp.where(is_out[:, None], np.nan, stretch.cells)
     return Stretch(stretch.starts, replace(stretch.decision, **fields), cells)
 
 
@@ -59,11 +61,11 @@ def joined(stretches: Sequence[Stretch]) -> Stretch:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *stretches)
 
 
-def warn_of_invalid(valid: Bool[Array | np.ndarray, "*batch"]) -> None:
-    """Warn, at the user's call, if a trial was not valid."""
-    if invalid := np.count_nonzero(~np.asarray(valid)):
+def warn_of_invalid(invalid: int, total: int) -> None:
+    """Warn, at the user's call, if any of so many trials was not valid."""
+    if invalid:
         warn(
-            f"{invalid} of {valid.size} trials hold a NaN, a gap that was filled with zeros or "
+            f"{invalid} of {total} trials hold a NaN, a gap that was filled with zeros or "
             "one repeated snapshot, a break in time, or nothing but overflowing snapshots. They "
             "have valid=False, a NaN statistic and reject=False; repair them or leave them out. "
             "If zeros and repeats are data, pass guess_gaps=False.",

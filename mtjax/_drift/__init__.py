@@ -1,1 +1,0 @@
-"""Whether the noise is still what a rule was fitted on."""

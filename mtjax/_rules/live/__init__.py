@@ -1,1 +1,0 @@
-"""A rule along a long recording or a stream."""
