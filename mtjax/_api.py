@@ -32,11 +32,10 @@ from mtjax._models.model import Model
 from mtjax._models.paper import Classification, Detection, KnownMoments, Learned
 from mtjax._rules.calibrate import calibrate
 from mtjax._rules.fit import fit
-from mtjax._rules.objective import objective
 from mtjax._rules.report import Report
 from mtjax._rules.rolling import Rolling
 from mtjax._rules.rule import Rule
-from mtjax._rules.tune import tune
+from mtjax._rules.tune import objective, tune
 from mtjax._tuning.check_family import check_family
 from mtjax._tuning.iterative import GradientAscent, GreedySearch
 from mtjax._tuning.line_search import LineSearch

@@ -22,9 +22,9 @@ from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import Gaussian, MTFunction, Radial
 from mtjax._models.model import Model
 from mtjax._models.paper import Learned
-from mtjax._rules.objective import objective
 from mtjax._rules.rolling import Rolling
 from mtjax._rules.rule import Rule
+from mtjax._rules.tune import objective
 from mtjax._tuning.samples import width_range
 from mtjax.sim import _rates
 
@@ -234,7 +234,9 @@ def scan(
         sample_rate: puts time in seconds. By default the recording's own, if it knows it.
         ax: where to draw.
     """
-    count = rule.model.cell_count() if isinstance(rule, Rolling) else rule.test.traits().cells
+    count = (
+        rule.model.known_facts().cells if isinstance(rule, Rolling) else rule.test.traits().cells
+    )
     if not count:
         raise ValueError("This rule has no cells to scan. Fit one with model=Scan(steerings).")
     if cells is not None and np.shape(cells) != (count,):

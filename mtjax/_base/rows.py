@@ -152,3 +152,11 @@ class Windows(NamedTuple):
     def means(self, series: AnyArray) -> AnyArray:
         """Each window's mean: `(N, ...)` → `(windows, ...)`."""
         return series if self == (1, 1, 1) else self.sums(self.split(series).sum(1)) / self.rows
+
+
+def directions(x: HostRecording) -> np.ndarray:
+    """Each snapshot over its norm. One that is zero, or too large to square, gives zero."""
+    with np.errstate(all="ignore"):
+        parts = np.ascontiguousarray(x).view(x.real.dtype)
+        energy = np.einsum("np,np->n", parts, parts)
+        return (parts * np.where(energy > 0, energy**-0.5, 0)[:, None]).view(x.dtype)

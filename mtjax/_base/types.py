@@ -1,6 +1,7 @@
-"""Array types, with their shapes. N counts snapshots, p channels, and K widths or cells."""
+"""Shared types, with their shapes. N counts snapshots, p channels, and K widths or cells."""
 
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -39,3 +40,10 @@ AnyArray: TypeAlias = Any
 
 
 PerCell: TypeAlias = Float[Array, "*batch K"]
+
+
+class Axis(NamedTuple):
+    """A number for each cell, such as its bearing, and what those are in."""
+
+    coordinates: Sequence[float]
+    unit: str

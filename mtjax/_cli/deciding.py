@@ -180,7 +180,7 @@ def detect(options: Namespace) -> None:
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
     blocks, size, channels, rate, known = _source(options)
     rolling = _rolling(options, size, channels, rate)
-    n, axis = rolling.n, rolling.model.cell_axis()
+    n, axis = rolling.n, rolling.model.known_facts().axis
     segments = (
         None if size is None else Segments.at_breaks(size, breaks_for_windows(known, size, n))
     )
@@ -208,7 +208,7 @@ def detect(options: Namespace) -> None:
         first = next(found, [])  # an old table stays until the input has given a rule
         write = growing_write if live else atomic_write
         file = stack.enter_context(write(options.output, "w")) if options.output else sys.stdout
-        fields = event_fields(rolling.model.cell_count(), axis)
+        fields = event_fields(run.source.cells, axis)
         table = TableWriter(file, fields, as_json=wants_json(options), is_live=bool(live))
         try:
             for closed in itertools.chain([first], found):

@@ -10,8 +10,8 @@ from typing import IO, TYPE_CHECKING
 import numpy as np
 
 import mtjax as mt
-from mtjax._base.axis import Axis
 from mtjax._base.imports import require
+from mtjax._base.types import Axis
 from mtjax._live.decision import Stretch
 from mtjax._live.events import Event
 from mtjax._rules.rule import Rule

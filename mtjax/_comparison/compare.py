@@ -29,7 +29,7 @@ from mtjax._models.clutter.cells import (
     whitened_cells,
 )
 from mtjax._models.clutter.narrowband import AdaptiveDetection, ClutterModel
-from mtjax._models.clutter.noise import NoiseModel
+from mtjax._models.clutter.narrowband_learning import noise_model
 from mtjax._models.discriminant.model import Discriminant
 from mtjax._models.model import Model
 from mtjax._models.paper import Detection, Learned
@@ -154,7 +154,7 @@ def signal_for(
     model = AdaptiveDetection(steering, snr_db=snr_db)
     model.check(x0)
     spans = model.spans_for(x0)
-    noise = NoiseModel.of(excerpt(x0, 2**16), spans)
+    noise = noise_model(excerpt(x0, 2**16), spans)
     basis = orthonormal_rows(spans)[0]
     gain = energies(basis @ noise.whitening().matrix.T).sum() / energies(basis).sum()
 
@@ -169,7 +169,7 @@ def signal_for(
         )
 
         def anmf(snr_db: float) -> np.ndarray:
-            shares = white.observed(white.y + 10 ** (snr_db / 20) * added).excess
+            shares = white._replace(y=white.y + 10 ** (snr_db / 20) * added).observed().excess
             return Windows.by_quarters(n).means(shares[:, 0])
 
         quiet = anmf(-np.inf)

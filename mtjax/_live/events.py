@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from mtjax._base.axis import Axis
+from mtjax._base.types import Axis
 from mtjax._data.segments import Segments
 from mtjax._live.decision import Stretch
 

@@ -12,6 +12,7 @@ from mtjax._base.arrays import energies
 from mtjax._base.rows import thin, widened
 from mtjax._base.types import HostRecording
 from mtjax._data.converters import dithered
+from mtjax._method.statistic import Test
 from mtjax._models.clutter.cells import signal_spans
 from mtjax._models.clutter.whitening import refine, rough_whitening
 
@@ -163,16 +164,14 @@ def _stretches(x: HostRecording, rows: int, step: int) -> Inexact[np.ndarray, "S
     return x[starts[:, None] + step * np.arange(rows)]
 
 
-def noise_record(
-    recordings: Sequence[HostRecording], signals: Inexact[np.ndarray, "p q"] | None, sources: int
-) -> dict[str, object] | None:
-    """The summary as a rule keeps it.
+def noise_record(recordings: Sequence[HostRecording], test: Test) -> dict[str, object] | None:
+    """The summary of x0, and of x1 if there is one, as a rule with this test keeps it.
 
-    Args:
-        recordings: x0, and x1 if there is one.
-        signals: the known ones, as columns.
-        sources: how many more may be present at once.
+    The test's known signals are no part of the noise. Without any, neither is the strongest source
+    from any direction, or the two strongest for a scan.
     """
+    signals = test.signals()
+    sources = 2 if test.traits().cells else int(signals is None)
     with np.errstate(all="ignore"):
         summary = _summarise(recordings, signals, sources)
     return summary and summary.to_json()

@@ -21,7 +21,7 @@ from mtjax._method.weighted import Moments
 # This share of the diagonal lets float32 factor the scatter of duplicated channels.
 RIDGE = 1e-5
 # Standardised snapshots are held below this, so that their squares stay finite in float32.
-REACH = 1e15
+CLIP_LIMIT = 1e15
 # The tolerance is a twentieth of the sampling error of 2¹⁶ rows, the most that any model uses.
 _MOST_STEPS, _TOLERANCE = 30, 2e-4
 
@@ -36,10 +36,10 @@ def blend(scatter: AnyArray, target: AnyArray, share: AnyArray) -> AnyArray:
     return (1 - share) * scatter + share * target
 
 
-def within_reach(y: AnyArray) -> AnyArray:
-    """The rows, with any that is too large to square scaled down to `REACH`."""
+def clipped_rows(y: AnyArray) -> AnyArray:
+    """The rows, with any that is too large to square scaled down to `CLIP_LIMIT`."""
     xp = namespace(y)
-    return y * (1 / xp.maximum(constant(abs(y)).max(1, keepdims=True) / REACH, 1))
+    return y * (1 / xp.maximum(constant(abs(y)).max(-1, keepdims=True) / CLIP_LIMIT, 1))
 
 
 def squared_distances(residuals: AnyArray, scatter: AnyArray) -> AnyArray:
@@ -48,8 +48,8 @@ def squared_distances(residuals: AnyArray, scatter: AnyArray) -> AnyArray:
 
 
 def inverse_norms(distances: AnyArray) -> AnyArray:
-    """1/√d, or zero for a row that has no direction or is beyond `REACH`."""
-    xp, has_direction = namespace(distances), (distances > 1e-20) & (distances < REACH**2)
+    """1/√d, or zero for a row that has no direction or is beyond `CLIP_LIMIT`."""
+    xp, has_direction = namespace(distances), (distances > 1e-20) & (distances < CLIP_LIMIT**2)
     return xp.where(has_direction, xp.where(has_direction, distances, 1) ** -0.5, 0)
 
 
@@ -98,7 +98,7 @@ def tyler(
 def robust_scatter(centred: AnyArray, weight: AnyArray, *, steps: int = _MOST_STEPS) -> AnyArray:
     """Tyler's scatter of centred rows in any units, scaled so that the median distance is p."""
     xp, scales, channels = namespace(centred), channel_scales(thin(centred, 512)), centred.shape[1]
-    y = within_reach(centred * (1 / scales[None]))
+    y = clipped_rows(centred * (1 / scales[None]))
     shape = tyler(y, weight, xp.ones(channels, bool), centre=False, steps=steps).cov
     distances = squared_distances(y, shape)
     level = quantile_where(distances, distances > 0, 0.5, empty=channels) / channels

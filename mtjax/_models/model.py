@@ -1,12 +1,11 @@
 """What a model is: the source of a score and of a distance."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Inexact, PRNGKeyArray
 
-from mtjax._base.axis import Axis
 from mtjax._base.backend import namespace
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, as_tree, internal, is_network, is_traced, replace, static
@@ -25,7 +24,7 @@ from mtjax._method.transform import pairs_of, snapshots, weighted_by
 from mtjax._method.weighted import WeightedSnapshots, normal_law
 from mtjax._tuning.line_search import LineSearch, Search, as_search, parameter_count
 from mtjax._tuning.loss import TuningProblem, tunable_score
-from mtjax._tuning.samples import Family, Start, is_member, prepare_sample, start_of
+from mtjax._tuning.samples import Facts, Family, Start, is_member, prepare_sample, start_of
 from mtjax._tuning.tuning import Tuning, tune_family
 
 # So many rows give each entry of the scatter to about 1%, and u needs no more.
@@ -47,6 +46,31 @@ def pooled_distance(x0: AnyArray, x1: AnyArray) -> Mahalanobis:
     return Mahalanobis(((centres[0] + centres[1]) / 2).astype(x0.dtype), scatter.astype(x0.dtype))
 
 
+class Budget(NamedTuple):
+    """What a fit may spend. `Rolling` fits often, and asks for less.
+
+    Attributes:
+        memory: the longest x0 of the fits to come, or 0 for a single fit. The shapes of a rule's
+            arrays then depend on that alone, so that the next fit compiles nothing.
+        scan_folds: the folds on which a scan is cross-fitted.
+        prototypes: the cells of a scan that learn profiles of their own.
+        predicts_power: whether the report is to say what the rule will detect.
+    """
+
+    memory: int = 0
+    scan_folds: int = 8
+    prototypes: int = 16
+    predicts_power: bool = True
+
+    @classmethod
+    def for_refits(cls, memory: int) -> "Budget":
+        """Half the work, and no figure that only a report would show."""
+        return cls(memory, scan_folds=4, prototypes=8, predicts_power=False)
+
+
+_SINGLE_FIT = Budget()
+
+
 class FitRequest(Pytree):
     """The checked arguments of `fit` or `tune`, as a model sees them."""
 
@@ -58,11 +82,10 @@ class FitRequest(Pytree):
     search: Search | None
     key: PRNGKeyArray
     edges: tuple[tuple[int, ...], ...] = static()
-    # The memory of a `Rolling` that asks. It fits often, and needs little of a report.
-    memory: int = static(default=0)
+    budget: Budget = static(default=_SINGLE_FIT)
 
     def with_rows_of_x0(self, rows: np.ndarray) -> "FitRequest":
-        """The same with only these rows of x0, closed up."""
+        """The request with only these rows of x0, closed up."""
         edges = tuple(self.segments[0].among(rows).edges.tolist())
         return replace(self, x0=self.x0[rows], edges=(edges, *self.edges[1:]))
 
@@ -75,9 +98,6 @@ class FitRequest(Pytree):
     def recordings(self) -> list[AnyArray]:
         """x0, and x1 if there is one."""
         return [x for x in (self.x0, self.x1) if x is not None]
-
-
-_SHORTCUTS = {"fixed_score", "learns_score", "tuned", "laws", "score"}
 
 
 class Model(Pytree):
@@ -99,14 +119,6 @@ class Model(Pytree):
     def __init_subclass__(cls) -> None:
         if taken := [name for name in vars(cls).get("__annotations__", ()) if name in vars(Model)]:
             raise TypeError(f"Model has a method {taken[0]}. Rename that field of {cls.__name__}.")
-        own = vars(cls).keys()
-        if (
-            "fit_score" in own
-        ):  # a parent's shortcuts are for its own score, and would skip this one
-            for name in _SHORTCUTS - own:
-                setattr(cls, name, getattr(Model, name))
-        elif "fixed_score" in own:
-            cls.fit_score = lambda self, u, h0, h1: cls.fixed_score(self)  # type: ignore[method-assign, assignment, return-value]
         super().__init_subclass__()
 
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
@@ -122,7 +134,9 @@ class Model(Pytree):
             A pytree that maps snapshots `(..., p)` to real numbers `(...)`, large under H1. Use
             `CustomScore(fn, params)` for a formula of your own.
         """
-        raise TypeError(f"{type(self).__name__} must define fit_score(self, u, h0, h1).")
+        if (score := self.fixed_score()) is None:
+            raise TypeError(f"{type(self).__name__} must define fit_score(self, u, h0, h1).")
+        return score
 
     def fixed_score(self) -> Score | None:
         """The score, if it depends on neither u nor the data. Write this in place of `fit_score`
@@ -131,79 +145,30 @@ class Model(Pytree):
 
     def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike) -> Score:
         """The score for this u, learning what it must from the recordings, `(N, p)` each."""
-        return self.fit_score(u, weighted_by(u, snapshots(x0)), weighted_by(u, snapshots(x1)))
+        h0, h1 = (weighted_by(u, snapshots(x)) for x in (x0, x1))
+        return as_model(self).fit_score(u, h0, h1)
 
     def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
         """The distance on which `fit` builds a family, for the recordings, `(N, p)` each."""
-        signals, recordings = self.signals(), checked_pair(x0, x1)
+        signals, recordings = self.known_facts().signals, checked_pair(x0, x1)
         if signals is None:
             return pooled_distance(*recordings)
         return Residual(signals + 0j if recordings[0].dtype.kind == "c" else signals)
 
     @internal
-    def learns_score(self) -> bool:
-        """Whether the score depends on the training data, and so must be cross-fitted."""
-        return self.fixed_score() is None
-
-    @internal
-    def signals(self) -> AnyArray | None:
-        """The known signals, as the columns of `(p, q)`."""
-        return None
-
-    @internal
-    def unknown_sources(self) -> int:
-        """How many signals from other directions a watch on the noise must let pass at once."""
-        return int(self.signals() is None)
+    def known_facts(self) -> Facts:
+        """What the model knows and assumes."""
+        return Facts()
 
     @internal
     def check(self, x: HostRecording) -> None:
         """Refuse settings that make no sense for snapshots like x."""
 
     @internal
-    def problem_of(self, request: FitRequest) -> tuple[TuningProblem, Start]:
-        """What a search for u is to solve, and where it starts."""
-        if request.x1 is None:
-            Model.check_without_h1(self)
-        recordings = x0, x1 = request.recordings
-        start = start_of(request.family, lambda: self.distance(x0, x1), recordings)
-        first, second = (
-            prepare_sample(self, start.u, x, segments, request.n)
-            for x, segments in zip(recordings, request.segments, strict=True)
-        )
-        return TuningProblem(self, request.criterion, (first, second), request.n), start
-
-    @internal
     def tuned(self, request: FitRequest) -> Tuning:
         """All that the model learns, on known values for `fit` and on traced ones for `tune`."""
-        return tune_family(*self.problem_of(request), request.search, request.key)
-
-    @internal
-    def without_effect(self, request: FitRequest) -> list[str]:
-        """A warning for each argument that changes nothing."""
-        has_score, family, search = tunable_score(self) is not None, request.family, request.search
-        if isinstance(search, LineSearch) and has_score:
-            return [
-                "LineSearch chooses only the width, so the score's parameters stay as they were "
-                "given. Leave out search to tune them too."
-            ]
-        is_fixed = not parameter_count(family) if is_member(family) else family is Constant
-        if search is not None and not has_score and is_fixed:
-            return ["The family has no parameters, so search has no effect. Leave it out."]
-        return []
-
-    @internal
-    def lost_with_its_score(self) -> list[str]:
-        """What has no effect once the user's score replaces the model's."""
-        return ["its own score"] * (self.fixed_score() is None)
-
-    @internal
-    def check_without_h1(self) -> None:
-        """Refuse to work from a recording of H0 alone."""
-        raise ValueError(
-            f"{type(self).__name__} needs a recording of H1 as x1. With noise alone, use "
-            "model=AdaptiveDetection(steering), or model=Scan(steerings) if the direction is "
-            "unknown."
-        )
+        tuning = tune_family(*problem_of(self, request), request.search, request.key)
+        return tuning.with_warnings(idle_search(self, request))
 
     @internal
     def laws(
@@ -219,42 +184,120 @@ class Model(Pytree):
 
         return law(x0), law(cast(Trial, x1))
 
-    @internal
-    def known_sample_rate(self) -> float | None:
-        """The sample rate that the model's settings are for, if it has any in Hz."""
-        return None
 
-    @internal
-    def cell_axis(self) -> Axis | None:
-        """Where the cells of a scan lie, if the user has said."""
-        return None
+class _GivenScore(Model):
+    """The user's `score=`, with an MT-function on a model's distance."""
 
-    @internal
-    def snapshot_size(self, channels: int) -> int:
-        """About how many numbers the model takes as one snapshot."""
-        return channels
+    model: Model
+    given: Score
 
-    @internal
-    def needs_known_n(self) -> bool:
-        """Whether `laws` should be compiled anew for each n."""
-        return False
+    def fixed_score(self) -> Score:
+        return self.given
 
-    @internal
-    def warnings(self, request: FitRequest) -> list[str]:
-        """What looks like a mistake in the model's settings."""
-        return []
+    def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
+        return self.model.distance(x0, x1)
 
-    @internal
-    def notes(self, request: FitRequest) -> list[str]:
-        """Advice where the data does not suit the model."""
-        return []
+    def check(self, x: HostRecording) -> None:
+        self.model.check(x)
+
+    def tuned(self, request: FitRequest) -> Tuning:
+        return super().tuned(request).with_warnings(lost_settings(self))
 
 
-def as_model(model: object) -> Model:
-    """What the user gave as a model, if it is one."""
+class _OwnScore(Model):
+    """A subclass that has written a score of its own, seen through the public methods alone.
+
+    Its parents' `tuned` and `laws` are for their own scores, and cannot be reached through this.
+    """
+
+    model: Model
+    writes: tuple[str, ...] = static()
+
+    def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
+        return (
+            self.model.fit_score(u, h0, h1)
+            if "fit_score" in self.writes
+            else super().fit_score(u, h0, h1)
+        )
+
+    def fixed_score(self) -> Score | None:
+        return self.model.fixed_score() if "fixed_score" in self.writes else None
+
+    def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike) -> Score:
+        return self.model.score(u, x0, x1)
+
+    def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
+        return self.model.distance(x0, x1)
+
+    def known_facts(self) -> Facts:
+        return Facts(self.model.known_facts().signals)
+
+    def check(self, x: HostRecording) -> None:
+        self.model.check(x)
+
+
+def as_model(model: object, score: object = None) -> Model:
+    """The user's model, with this score if there is one. Every entry point goes through here."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be an instance such as Learned() or Detection(a): {model!r}.")
-    return model
+    if score is not None:
+        return _GivenScore(model, _as_score(score))
+    # The first class that writes a score decides, whether that is a subclass or a mixin.
+    writers = [
+        (cls, tuple(name for name in ("fit_score", "fixed_score") if name in vars(cls)))
+        for cls in type(model).__mro__
+        if cls is not Model
+    ]
+    writers = [(cls, names) for cls, names in writers if names]
+    return _OwnScore(model, writers[0][1]) if len(writers) > 1 else model
+
+
+def check_h1(model: Model, x1: object) -> None:
+    """Refuse to work from a recording of H0 alone, unless the model can."""
+    if x1 is not None or not model.known_facts().needs_h1:
+        return
+    if isinstance(model, _GivenScore | _OwnScore):
+        raise ValueError("A score is tuned on both hypotheses. Pass a recording of H1 as x1.")
+    raise ValueError(
+        f"{type(model).__name__} needs a recording of H1 as x1. With noise alone, use "
+        "model=AdaptiveDetection(steering), or model=Scan(steerings) if the direction is unknown."
+    )
+
+
+def lost_settings(model: Model) -> list[str]:
+    """A warning if the user's score has replaced something that the model was asked for."""
+    if not isinstance(model, _GivenScore) or as_model(model.model).fixed_score() is not None:
+        return []
+    lost = model.model.known_facts().settings
+    return bool(lost) * [
+        f"score= replaces the score of {type(model.model).__name__}, which then gives only the "
+        f"distance for u. These have no effect: {', '.join(lost)}. Leave out score to keep them."
+    ]
+
+
+def idle_search(model: Model, request: FitRequest) -> list[str]:
+    """A warning if the search has nothing to tune, or leaves the score's parameters alone."""
+    has_score, family, search = tunable_score(model) is not None, request.family, request.search
+    if isinstance(search, LineSearch) and has_score:
+        return [
+            "LineSearch chooses only the width, so the score's parameters stay as they were "
+            "given. Leave out search to tune them too."
+        ]
+    if search is None or has_score:
+        return []
+    is_fixed = not parameter_count(family) if is_member(family) else family is Constant
+    return is_fixed * ["The family has no parameters, so search has no effect. Leave it out."]
+
+
+def problem_of(model: Model, request: FitRequest) -> tuple[TuningProblem, Start]:
+    """What a search for u is to solve, and where it starts."""
+    recordings = x0, x1 = request.recordings
+    start = start_of(request.family, lambda: model.distance(x0, x1), recordings)
+    first, second = (
+        prepare_sample(model, start.u, x, segments, request.n)
+        for x, segments in zip(recordings, request.segments, strict=True)
+    )
+    return TuningProblem(model, request.criterion, (first, second), request.n), start
 
 
 def make_request(
@@ -264,15 +307,14 @@ def make_request(
     criterion: Criterion,
     *,
     n: int,
-    family: Family,
-    search: Search | None,
-    key: PRNGKeyArray | None,
     guess_gaps: bool,
+    family: Family = Constant,
+    search: Search | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> tuple[FitRequest, TrainingData]:
     """The arguments, checked against the model as far as their values are known."""
     check_criterion(criterion)
-    if x1 is None:
-        model.check_without_h1()
+    check_h1(model, x1)
     n, search = check_count("n", n), as_search(search)
     if is_traced((x0, x1)):
         given = tuple(x for x in as_traced_data(x0, x1) if x is not None)
@@ -300,42 +342,7 @@ def check_signals(model: Model, signals: Inexact[np.ndarray, "p q"], x: HostReco
         raise ValueError(f"{name} was given NaN or infinite values. Pass finite vectors.")
 
 
-class WithScore(Model):
-    """The user's score, with an MT-function on another model's distance."""
-
-    model: Model
-    given: Score
-
-    def fixed_score(self) -> Score:
-        return self.given
-
-    def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
-        return self.model.distance(x0, x1)
-
-    def check(self, x: HostRecording) -> None:
-        self.model.check(x)
-
-    def without_effect(self, request: FitRequest) -> list[str]:
-        return score_warnings(self) + super().without_effect(request)
-
-    def check_without_h1(self) -> None:
-        raise ValueError("A score is tuned on both hypotheses. Pass a recording of H1 as x1.")
-
-
-def score_warnings(model: Model) -> list[str]:
-    """A warning if the user's score has replaced something that the model was asked for."""
-    if not isinstance(model, WithScore) or not (lost := model.model.lost_with_its_score()):
-        return []
-    return [
-        f"score= replaces the score of {type(model.model).__name__}, which then gives only the "
-        f"distance for u. These have no effect: {', '.join(lost)}. Leave out score to keep them."
-    ]
-
-
-def with_score(model: Model, score: object) -> Model:
-    """The model, with this score if there is one."""
-    if score is None:
-        return model
+def _as_score(score: object) -> Score:
     if not callable(score) or isinstance(score, type):
         raise TypeError(f"score must be CustomScore(fn, params) or a function of x, not {score!r}.")
     if isinstance(score, TunableScore) and jax.tree_util.all_leaves([score]):
@@ -345,4 +352,4 @@ def with_score(model: Model, score: object) -> Model:
         )
     if is_network(score):
         raise TypeError("Pass a network as the parameters of a score: CustomScore(fn, network).")
-    return WithScore(model, as_tree(score))
+    return as_tree(score)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
+from typing import Literal, cast
 
 import chex
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from jax.typing import ArrayLike
 from mtjax._base.arrays import cast_like, check_vectors, real_parts
 from mtjax._base.backend import fetch, namespace
 from mtjax._base.pytree import internal, static
-from mtjax._base.rows import column_medians
 from mtjax._base.types import AnyArray, HostRecording, Scalar, Trial
 from mtjax._method.families import MTFunction
 from mtjax._method.scatter import blend, diagonal_target, regularised
@@ -30,13 +30,9 @@ from mtjax._method.weighted import (
     normalise,
     weighted_moments,
 )
-from mtjax._models.diagnostics import (
-    note_if_coloured,
-    note_if_improper,
-    note_if_ordered,
-    warn_if_conjugate,
-)
 from mtjax._models.model import FitRequest, Model, check_signals
+from mtjax._tuning.samples import Facts
+from mtjax._tuning.tuning import Tuning
 
 
 class Detection(Model):
@@ -66,25 +62,16 @@ class Detection(Model):
     def fixed_score(self) -> Score | None:
         return None if self.widely_linear else EnergyScore(self.steering)
 
-    def signals(self) -> AnyArray:
-        steering: AnyArray = fetch(self.steering)
-        return steering[:, None]
-
-    def lost_with_its_score(self) -> list[str]:
-        return ["widely_linear"] * self.widely_linear
-
-    def warnings(self, request: FitRequest) -> list[str]:
-        return warn_if_conjugate(self.signals().T[None], request.recordings)
-
-    def notes(self, request: FitRequest) -> list[str]:
-        proper = [] if self.widely_linear else request.recordings
-        return note_if_coloured(request.x0) + note_if_improper(
-            proper, lambda x: x @ self.signals().conj()
+    def known_facts(self) -> Facts:
+        assumptions: Sequence[Literal["white", "proper"]] = (
+            ("white",) if self.widely_linear else ("white", "proper")
         )
+        signals = fetch(cast(AnyArray, self.steering))[:, None]
+        return Facts(signals, settings=["widely_linear"], assumptions=assumptions)
 
     def check(self, x: HostRecording) -> None:
-        check_signals(self, self.signals(), x)
-        if not self.signals().any():
+        check_signals(self, np.asarray(self.steering)[:, None], x)
+        if not np.any(self.steering):
             raise ValueError("The steering vector is zero. Pass the signal's direction.")
 
 
@@ -103,15 +90,18 @@ class Classification(Model):
         super().__post_init__()
         check_vectors(a0=self.a0, a1=self.a1)
 
+    def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
+        return LinearScore(self.a0, self.a1)
+
     def fixed_score(self) -> Score:
         return LinearScore(self.a0, self.a1)
 
-    def signals(self) -> AnyArray:
+    def known_facts(self) -> Facts:
         both = fetch([self.a0, self.a1])
-        return namespace(both).stack(both, 1)
+        return Facts(namespace(both).stack(both, 1))
 
     def check(self, x: HostRecording) -> None:
-        check_signals(self, self.signals(), x)
+        check_signals(self, np.stack([self.a0, self.a1], 1), x)
         if np.array_equal(self.a0, self.a1):
             raise ValueError("a0 and a1 are identical, so the score is zero. Pass two signals.")
 
@@ -132,8 +122,8 @@ class KnownMoments(Model):
             raise ValueError("fn(u) must give (Moments(mean0, cov0), Moments(mean1, cov1)).")
         return GaussianScore(*both)
 
-    def learns_score(self) -> bool:
-        return False
+    def known_facts(self) -> Facts:
+        return Facts(uses_snapshots=False)
 
 
 class Learned(Model):
@@ -173,19 +163,18 @@ class Learned(Model):
         """That score as one of snapshots like x."""
         return WidelyLinearScore(score) if self.widely_linear and x.dtype.kind == "c" else score
 
-    def without_effect(self, request: FitRequest) -> list[str]:
+    def known_facts(self) -> Facts:
+        settings = ["widely_linear"] * self.widely_linear + ["shrinkage"] * (
+            self.shrinkage is not None
+        )
+        if self.widely_linear:
+            return Facts(settings=settings, assumptions=["unordered"])
+        return Facts(settings=settings, assumptions=["proper", "unordered"])
+
+    def tuned(self, request: FitRequest) -> Tuning:
         is_idle = self.widely_linear and request.x0.dtype.kind != "c"
         text = "The data is real, so widely_linear has no effect. Leave it out."
-        return super().without_effect(request) + [text] * is_idle
-
-    def lost_with_its_score(self) -> list[str]:
-        return ["widely_linear"] * self.widely_linear + ["shrinkage"] * (self.shrinkage is not None)
-
-    def notes(self, request: FitRequest) -> list[str]:
-        proper = [] if self.widely_linear else request.recordings
-        return note_if_improper(proper, lambda x: x - column_medians(x)) + note_if_ordered(
-            request.recordings, request.segments, request.n
-        )
+        return super().tuned(request).with_warnings([text] * is_idle)
 
     def check(self, x: HostRecording) -> None:
         share = np.asarray(0 if self.shrinkage is None else self.shrinkage)
@@ -208,7 +197,7 @@ def shrunk_score(
 def regularised_score(
     both: Sequence[Moments], sizes: Sequence[Scalar], shrinkage: ArrayLike | None
 ) -> GaussianScore:
-    """The same, from the moments and their effective sizes."""
+    """The score (19) on these moments, whose covariances are shrunk by their effective sizes."""
     covs = [m.cov for m in both]
     if shrinkage is None:
         covs = regularised(covs, sizes)

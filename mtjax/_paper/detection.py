@@ -13,7 +13,7 @@ from scipy import stats
 import mtjax as mt
 from mtjax._paper import settings
 from mtjax._paper.settings import WIDTHS, Effort, Point, Row
-from mtjax._rules.rule import null_estimate
+from mtjax._rules.rule import estimated_laws
 
 ALPHA, CHANNELS = 1e-3, 8
 SIZES = np.array([1e-3, 2e-3, 5e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5])
@@ -127,7 +127,7 @@ def powers(noise: str, points: tuple[Point, ...], effort: Effort) -> dict[Point,
             rows.append(Row("SVM", size, *votes))
             if point.n == 20:  # supplement F simulates every threshold
                 continue
-            threshold = float(mt.NeymanPearson(size).threshold(null_estimate(rules[point])))
+            threshold = float(mt.NeymanPearson(size).threshold(estimated_laws(rules[point])[0]))
             alarms, hits = (mt.sim.rate(found[point, exact, k] > threshold) for k in (0, 1))
             row = Row("MT-GQLRT_opt", size, *vars(hits).values())
             rows.append(row._replace(realised_size=float(alarms.value)))

@@ -1,18 +1,100 @@
-"""What `fit` warns of, whatever the model and the criterion."""
+"""What `fit` warns of and advises, from the data and from what the model assumes of it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mtjax._base.options import most_training_rows
-from mtjax._base.rows import thin
+from mtjax._base.rows import channel_scales, column_medians, directions, thin
 from mtjax._base.types import HostRecording
 from mtjax._data.converters import clipped_channels, coarse_channels
 from mtjax._data.gaps import Gaps
+from mtjax._data.segments import Segments
 from mtjax._data.training import TrainingData
+from mtjax._models.clutter.advice import warn_if_conjugate
+from mtjax._models.discriminant.lags import are_epochs, spectra_differ
 from mtjax._models.model import FitRequest
 from mtjax._tuning.held_out import HeldOut
 from mtjax._tuning.loss import least_effective_size
+from mtjax._tuning.samples import Facts
+
+# A budget of time. What fewer rows cannot show is too slight to advise on.
+_MOST_ROWS = 2**15
+# The ratio of powers between two directions from which whitening is worth a note.
+_LEAST_COLOUR = 1.5
+
+
+def _is_improper(x: np.ndarray) -> bool:
+    """Whether centred complex snapshots clearly have a pseudo-covariance.
+
+    Blocks of directions are compared with each other, which neither heavy tails nor dependence
+    within a block can mislead.
+    """
+    blocks = 32
+    if not len(x := x[: len(x) // blocks * blocks]):
+        return False
+    x = directions(x * (1 / channel_scales(thin(x, 256)))).reshape(blocks, -1, x.shape[1])
+    pseudo = np.nan_to_num(x.transpose(0, 2, 1) @ x).reshape(blocks, -1).astype(complex)
+    agreement = (pseudo @ pseudo.conj().T).real[np.triu_indices(blocks, 1)]
+    return bool(agreement.sum() > 7 * np.sqrt((agreement**2).sum()))
+
+
+def _note_if_improper(
+    recordings: Sequence[HostRecording], view: Callable[[HostRecording], np.ndarray]
+) -> list[str]:
+    """A note if the part of the data that a score takes for proper, `view(x)`, is clearly not."""
+    with np.errstate(all="ignore"):
+        if not any(np.iscomplexobj(x) and _is_improper(view(x[:_MOST_ROWS])) for x in recordings):
+            return []
+    return [
+        "The data is clearly improper (non-circular), as a BPSK signal is. If its phase stays "
+        "fixed, a widely linear score (widely_linear=True) is likely to gain power."
+    ]
+
+
+def _note_if_coloured(x: HostRecording) -> list[str]:
+    """A note if the directions that are strongest and weakest in one half stay so in the other."""
+    first, second = np.array_split(directions(thin(x, 2048)), 2)
+    axes = np.linalg.eigh(first.T @ first.conj())[1][:, [0, -1]]
+    weak, strong = (abs(second @ axes.conj()) ** 2).T
+    gap = strong - _LEAST_COLOUR * weak
+    if not gap.mean() * len(gap) ** 0.5 > 5 * gap.std():
+        return []
+    spread = 10 * np.log10(strong.mean() / max(weak.mean(), 1e-12))
+    return [
+        f"The noise is clearly not white: its directions differ by {spread:.0f} dB or more, which "
+        "Detection ignores. AdaptiveDetection(steering) whitens it, and needs no H1 recording."
+    ]
+
+
+def _note_if_ordered(
+    recordings: Sequence[HostRecording], segments: Sequence[Segments], n: int
+) -> list[str]:
+    """A note if the order of the samples, which a score of single ones ignores, seems to matter."""
+    remedy = 'which this test ignores. model=Discriminant(lags="auto") can use that.'
+    if are_epochs(segments, n):
+        return [
+            f"Each trial is one window, so it may hold a response with a fixed timing, {remedy}"
+        ]
+    if n >= 4 and spectra_differ(recordings, segments):
+        return [f"The classes differ in the shape of their spectrum, {remedy}"]
+    return []
+
+
+def on_assumptions(facts: Facts, request: FitRequest) -> tuple[list[str], list[str]]:
+    """The warnings and the notes on what the model assumes, and the data contradicts."""
+    recordings, signals = [np.asarray(x) for x in request.recordings], facts.signals
+    warnings, notes = [], []
+    if "white" in facts.assumptions and signals is not None:
+        warnings += warn_if_conjugate(np.asarray(signals).T[None], recordings)
+        notes += _note_if_coloured(recordings[0])
+    if "proper" in facts.assumptions:
+        notes += _note_if_improper(
+            recordings, lambda x: x - column_medians(x) if signals is None else x @ signals.conj()
+        )
+    if "unordered" in facts.assumptions:
+        notes += _note_if_ordered(recordings, request.segments, request.n)
+    return warnings, notes
 
 
 def warnings_of_converter(recordings: Sequence[HostRecording]) -> list[str]:

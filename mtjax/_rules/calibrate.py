@@ -13,13 +13,18 @@ from mtjax._data.recording import as_fitted_on, by_name, names_of, rate_of, unwr
 from mtjax._data.segments import Segments
 from mtjax._data.training import as_recordings
 from mtjax._live.noise_summary import noise_record
-from mtjax._method.criteria import Criterion, check_goal
+from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.statistic import Test, as_test
 from mtjax._rules.advice import on_kept_zeros
 from mtjax._rules.report import FitRecord
-from mtjax._rules.rule import Rule, set_threshold, unset_rule
+from mtjax._rules.rule import Rule, estimated_laws, set_threshold, unset_rule
 from mtjax._tuning.calibration import CalibratedLaw
 from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
+
+_OLD_H1 = (
+    "The law under H1 is still that of training, and the Bayes threshold rests on it. If H1 has "
+    "changed with the noise, pass a new recording of it as h1."
+)
 
 
 def _recorded(sources: Mapping[str, object]) -> dict[str, RecordingLike]:
@@ -69,7 +74,8 @@ def calibrate(
         h0: a `MonteCarlo`, or data that the test was not tuned on: a recording `(N, p)`, a list
             of them, or `(trials, N, p)`. It is resampled if its snapshots are independent, and
             otherwise cut into windows.
-        h1: the same for H1, for a Bayes threshold or a predicted power.
+        h1: the same for H1, for a Bayes threshold or a predicted power. Without it, a Bayes
+            rule keeps the law under H1 that it has, and warns.
         confidence: as in `fit`.
         guess_gaps: as in `fit`. By default True, unless `test` is a rule that has it off.
         key: for the simulation. Without one the result is the same each time.
@@ -91,7 +97,12 @@ def calibrate(
         )
     if criterion is None or n is None:
         raise TypeError("Only a Rule brings its own criterion and n. Pass both for any other test.")
-    check_goal(criterion, confidence, has_h1=h1 is not None)
+    # A Bayes threshold needs a law under H1, and a rule has one for its own n.
+    keeps_h1 = (
+        h1 is None and isinstance(criterion, Bayes) and isinstance(test, Rule) and test.n == n
+    )
+    old_h1 = estimated_laws(cast(Rule, test))[1] if keeps_h1 else None
+    check_goal(criterion, confidence, has_h1=h1 is not None or old_h1 is not None)
     if isinstance(h0, MonteCarlo):
         h0.check_rate(criterion, confidence)
     h0, h1 = unwrapped(h0), unwrapped(h1)
@@ -128,11 +139,11 @@ def calibrate(
         calibration=law0.method,
         amount=law0.amount,
         unit=law0.unit,
-        warnings=warnings,
+        warnings=warnings + [_OLD_H1] * (old_h1 is not None),
         channel_names=names,
         sample_rate=sample_rate,
         axis=axis,
-        noise=noise_record(alike, None, 1) if alike else None,
+        noise=noise_record(alike, test) if alike else None,
     )
-    rule = unset_rule(test, (law0.law, law1.law if law1 else None), record, trial, gaps)
+    rule = unset_rule(test, (law0.law, law1.law if law1 else old_h1), record, trial, gaps)
     return set_threshold(rule, criterion, confidence)

@@ -1,6 +1,5 @@
 """From two recordings to a rule."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import cast
 
@@ -21,10 +20,11 @@ from mtjax._method.families import Gaussian
 from mtjax._method.scores import Score
 from mtjax._method.statistic import Test
 from mtjax._models.clutter.model import NoiseOnlyModel
-from mtjax._models.model import FitRequest, Model, as_model, make_request, with_score
+from mtjax._models.model import FitRequest, Model, as_model, make_request
 from mtjax._models.paper import Learned
 from mtjax._rules.advice import (
     note_on_excerpt,
+    on_assumptions,
     on_kept_zeros,
     on_targets,
     warnings_of_converter,
@@ -36,7 +36,7 @@ from mtjax._tuning.calibration import Automatic, CalibratedLaw, Calibration, as_
 from mtjax._tuning.line_search import Search
 from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
 from mtjax._tuning.samples import Family
-from mtjax._tuning.tuning import Design, Tuning
+from mtjax._tuning.tuning import Design
 
 _NOTHING_KNOWN = Learned()
 
@@ -93,7 +93,8 @@ def fit(
         [True, True, True]
     """
     check_goal(criterion, confidence)
-    model, method = with_score(as_model(model), score), as_calibration(calibration)
+    noise_model = model if isinstance(model, NoiseOnlyModel) and score is None else None
+    model, method = as_model(model, score), as_calibration(calibration)
     if is_traced((x0, x1, model, criterion, family, search, key)):
         raise TypeError(
             "An argument is traced, but fit looks at values and cannot run under jit, vmap or "
@@ -102,15 +103,26 @@ def fit(
     if isinstance(method, MonteCarlo):
         method.check_rate(criterion, confidence)
     x0, x1 = unwrapped(x0), unwrapped(x1)
-    warn_of_rates(rate_of(x0), model.known_sample_rate(), "x0", "the model")
+    warn_of_rates(rate_of(x0), model.known_facts().sample_rate, "x0", "the model")
     request, data = make_request(
         model, x0, x1, criterion, n=n, family=family, search=search, key=key, guess_gaps=guess_gaps
     )
-    if drop_targets and not isinstance(model, NoiseOnlyModel):
+    if drop_targets and noise_model is None:
         raise ValueError("drop_targets is for AdaptiveDetection, Scan and Wideband. Leave it out.")
-    facts = (names_of(x0) or names_of(x1), rate_of(x0) or rate_of(x1))
-    with blas_threads_for(model.snapshot_size(request.x0.shape[1])):
-        return rule_for(model, request, data, method, confidence, *facts, drop_targets=drop_targets)
+    labels = (names_of(x0) or names_of(x1), rate_of(x0) or rate_of(x1))
+    method.check(request.x0, request.n)
+    with blas_threads_for(model.known_facts().lags * request.x0.shape[1]):
+        is_target = noise_model.targets_in(request) if noise_model else np.zeros(0, bool)
+        return rule_for(
+            model,
+            request,
+            data,
+            method,
+            confidence,
+            *labels,
+            is_target=is_target,
+            drop_targets=drop_targets,
+        )
 
 
 def rule_for(
@@ -122,51 +134,60 @@ def rule_for(
     names: Names | None,
     sample_rate: float | None,
     *,
+    is_target: np.ndarray,
     drop_targets: bool,
 ) -> Rule:
-    """`fit`, once its arguments are checked."""
-    method.check(request.x0, request.n)
-    with np.errstate(all="ignore"):
-        is_target = (
-            model.targets_in(request) if isinstance(model, NoiseOnlyModel) else np.zeros(0, bool)
-        )
+    """`fit`, once its arguments are checked, and the rows of x0 that look like the signal known."""
     of_targets = on_targets(is_target, data.rows[0], are_dropped=drop_targets)
     if drop_targets and is_target.any():
         request = request.with_rows_of_x0(np.flatnonzero(~is_target))
     with np.errstate(all="ignore"):  # the searches expect candidates that overflow
         tuning = model.tuned(request)
         design = cast(Callable[[], Design], tuning.design)()
-
-    if request.memory:
-        tuning, design = _of_one_shape(tuning, design, request.memory)
-    under_h1 = method if method.serves_h1() else Automatic()
-    h0 = method.estimate(tuning.test, design.held_out[0], request.key)
+    test, predicts_power = tuning.test, request.budget.predicts_power
+    h0, h1 = method.estimate(test, design.held_out[0], request.key), None
     if isinstance(method, Automatic) and coarse_channels(request.x0).any():
-        h0 = _safe_from_rounding(h0, tuning.test, request)
-    needs_h1 = not request.memory or isinstance(request.criterion, Bayes)
-    h1 = under_h1.estimate(tuning.test, design.held_out[1], request.key).law if needs_h1 else None
+        h0 = _safe_from_rounding(h0, test, request)
+    if predicts_power or isinstance(request.criterion, Bayes):
+        under_h1 = method if method.serves_h1() else Automatic()
+        h1 = under_h1.estimate(test, design.held_out[1], request.key).law
 
-    record = _record(design, h0, method, model, request)
-    record = dataclasses.replace(
-        record,
-        notes=[*record.notes, *note_on_excerpt(request), *of_targets * drop_targets],
-        warnings=[*of_targets * (not drop_targets), *on_kept_zeros(data), *record.warnings],
+    facts, is_stacked = model.known_facts(), design.held_out[0].n == 1 < request.n
+    doubts, advice = on_assumptions(facts, request)
+    record = FitRecord(
+        calibration=h0.method,
+        amount=h0.amount,
+        unit="windows" if is_stacked and h0.unit == "snapshots" else h0.unit,
+        search=design.search.description,
+        path=[float(f"{loss:.7g}") for loss in design.search.path],
+        widths=design.search.widths,
+        converged=design.search.converged,
+        warnings=[
+            *of_targets * (not drop_targets),
+            *on_kept_zeros(data),
+            *tuning.warnings,
+            *warnings_of_converter(request.recordings),
+            *doubts,
+            *design.warnings,
+            *warnings_on(design.held_out, is_injected=request.x1 is None) * predicts_power,
+            *method.warnings(design.held_out[0]),
+        ],
+        notes=[
+            *design.notes,
+            *advice,
+            *method.notes(),
+            *note_on_excerpt(request),
+            *of_targets * drop_targets,
+        ],
+        sensitivity=design.sensitivity,
         channel_names=names,
-        sample_rate=model.known_sample_rate() or sample_rate,
+        sample_rate=facts.sample_rate or sample_rate,
+        axis=facts.axis,
+        noise=noise_record(request.recordings, test),
     )
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
-    return set_threshold(
-        unset_rule(tuning.test, (h0.law, h1), record, trial, data.gaps()),
-        request.criterion,
-        confidence,
-    )
-
-
-def _of_one_shape(tuning: Tuning, design: Design, memory: int) -> tuple[Tuning, Design]:
-    """The same with arrays whose shapes the data does not set, so that the next fit compiles
-    nothing."""
-    h0, h1 = (dataclasses.replace(part, least_length=memory) for part in design.held_out)
-    return tuning._replace(test=tuning.test.of_one_shape()), design._replace(held_out=(h0, h1))
+    rule = unset_rule(test, (h0.law, h1), record, trial, data.gaps())
+    return set_threshold(rule, request.criterion, confidence)
 
 
 def _safe_from_rounding(h0: CalibratedLaw, test: Test, request: FitRequest) -> CalibratedLaw:
@@ -181,34 +202,3 @@ def _safe_from_rounding(h0: CalibratedLaw, test: Test, request: FitRequest) -> C
     own = own._replace(method=f"{own.method}, and the quantisation is coarse")
     rate = getattr(request.criterion, "alpha", 0.05)
     return max(h0, own, key=lambda found: float(found.law.isf(rate)))
-
-
-def _record(
-    design: Design,
-    h0: CalibratedLaw,
-    method: Calibration,
-    model: Model,
-    request: FitRequest,
-) -> FitRecord:
-    is_stacked = design.held_out[0].n == 1 < request.n  # each window is one snapshot to the test
-    return FitRecord(
-        calibration=h0.method,
-        amount=h0.amount,
-        unit="windows" if is_stacked and h0.unit == "snapshots" else h0.unit,
-        search=design.search.description,
-        path=[float(f"{loss:.7g}") for loss in design.search.path],
-        widths=design.search.widths,
-        converged=design.search.converged,
-        warnings=[
-            *model.without_effect(request),
-            *warnings_of_converter(request.recordings),
-            *model.warnings(request),
-            *design.warnings,
-            *warnings_on(design.held_out, is_injected=request.x1 is None) * (not request.memory),
-            *method.warnings(design.held_out[0]),
-        ],
-        sensitivity=design.sensitivity,
-        noise=noise_record(request.recordings, model.signals(), model.unknown_sources()),
-        notes=[*design.notes, *model.notes(request), *method.notes()],
-        axis=model.cell_axis(),
-    )

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtjax._base.axis import Axis
 from mtjax._base.compiling import quick_jit
+from mtjax._base.types import Axis
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._tuning.estimates import Estimate
 from mtjax._tuning.tuning import DETECTABLE_POWER, Sensitivity

@@ -35,9 +35,8 @@ from mtjax._live.events import Event
 from mtjax._live.run import RecordingOrBlocks, RuleSource, Run, live_blocks
 from mtjax._live.slider import Slider
 from mtjax._method.criteria import Criterion, check_goal
-from mtjax._method.families import Constant
 from mtjax._models.clutter.model import NoiseOnlyModel
-from mtjax._models.model import make_request
+from mtjax._models.model import Budget, as_model, make_request
 from mtjax._rules.fit import rule_for
 from mtjax._rules.rule import Rule, decide_windows
 from mtjax._tuning.calibration import Automatic
@@ -84,7 +83,7 @@ class _Tracker(RuleSource):
     def __init__(self, rolling: "Rolling", start: _Start, told: set[str]) -> None:
         self.rolling, self.start, self.told, self.obstacle = rolling, start, told, ""
         self.n, self.memory, self.step = rolling.n, rolling.memory, -(-rolling.memory // _LOOKS)
-        self.cells = rolling.model.cell_count()
+        self.cells = rolling.model.known_facts().cells
         self.names, self.sample_rate = start.names, start.sample_rate
         self.rule = rolling.rule = start.rule
         self.has_rule = self.rule is not None
@@ -95,7 +94,7 @@ class _Tracker(RuleSource):
         self.earlier: list[Rule] = []  # the rules at the last looks
 
     def checked(self, block: RecordingLike) -> np.ndarray:
-        names, rate = self.names, self.rolling.model.known_sample_rate() or self.sample_rate
+        names, rate = self.names, self.rolling.model.known_facts().sample_rate or self.sample_rate
         self.names, self.sample_rate = names or names_of(block), self.sample_rate or rate_of(block)
         warn_of_rates(rate_of(block), rate, "The recording", "the detector")
         x = to_host(by_name(block, names, "the recording", "the detector"))
@@ -225,22 +224,14 @@ class _Tracker(RuleSource):
         self._tell(rule.record().warnings)
 
     def _fit(self, x: HostRecording) -> Rule:
-        model = self.rolling.model.for_memory(self.n, self.memory, x.shape[1])
-        guess_gaps = self.start.zero_is_data is not None
+        model, guess_gaps = self.rolling.model, self.start.zero_is_data is not None
         request, data = make_request(
-            model,
-            x,
-            None,
-            self.rolling.criterion,
-            n=self.n,
-            guess_gaps=guess_gaps,
-            family=Constant,
-            search=None,
-            key=None,
+            model, x, None, self.rolling.criterion, n=self.n, guess_gaps=guess_gaps
         )
-        request = replace(request, memory=self.memory)
+        request = replace(request, budget=Budget.for_refits(self.memory))
+        labels, is_target = (self.names, self.sample_rate), model.targets_in(request)
         return rule_for(
-            model, request, data, Automatic(), None, self.names, self.sample_rate, drop_targets=True
+            model, request, data, Automatic(), None, *labels, is_target=is_target, drop_targets=True
         )
 
     def _tell(self, texts: Iterable[str]) -> None:
@@ -295,7 +286,7 @@ class Rolling:
         guess_gaps: bool = True,
     ) -> None:
         check_goal(criterion, None)
-        if not isinstance(model, NoiseOnlyModel):
+        if not isinstance(model, NoiseOnlyModel) or as_model(model) is not model:
             raise TypeError(
                 "Rolling learns from noise alone, so model must be AdaptiveDetection, Scan or "
                 f"Wideband, not {type(model).__name__}."
@@ -350,4 +341,4 @@ class Rolling:
         sample_rate: float | None = None,
     ) -> list[Event]:
         """As `Rule.events`: the alarms of `slide`, merged."""
-        return Run(self.source, recording, hop).events(sample_rate, self.model.cell_axis())
+        return Run(self.source, recording, hop).events(sample_rate, self.model.known_facts().axis)

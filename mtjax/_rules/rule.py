@@ -11,14 +11,13 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import as_array
-from mtjax._base.axis import Axis
 from mtjax._base.batches import map_chunks, stream
 from mtjax._base.compiling import quick_jit, with_own_settings
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
 from mtjax._base.rows import Windows
 from mtjax._base.sharding import over_trials
-from mtjax._base.types import PerCell, RecordingLike, Trials, TrialsLike
+from mtjax._base.types import Axis, PerCell, RecordingLike, Trials, TrialsLike
 from mtjax._base.warn import FitWarning, warn
 from mtjax._data.gaps import Gaps
 from mtjax._data.recording import Names, breaks_for_windows, breaks_of, described, unwrapped
@@ -366,9 +365,9 @@ def without_guessed_gaps(rule: Rule) -> Rule:
     return replace(rule, _gaps=None)
 
 
-def null_estimate(rule: Rule) -> Estimate:
-    """The estimated law under H0, without any allowance for its error."""
-    return rule._h0
+def estimated_laws(rule: Rule) -> tuple[Estimate, Estimate | None]:
+    """The estimated laws under H0 and H1, without any allowance for their error."""
+    return rule._h0, rule._h1
 
 
 def unset_rule(

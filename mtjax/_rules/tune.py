@@ -1,4 +1,4 @@
-"""The pure half of `fit`: choosing u and the score."""
+"""The pure half of `fit`: the paper's objective for u, and choosing u and the score by it."""
 
 import functools
 from collections.abc import Callable
@@ -11,16 +11,79 @@ from jaxtyping import Float, PRNGKeyArray
 from mtjax._base.backend import blas_threads_for, is_tracing, select
 from mtjax._base.compiling import one_by_one, with_own_settings
 from mtjax._base.pytree import Pytree, is_traced, replace
-from mtjax._base.types import RecordingLike
+from mtjax._base.sharding import auto_sharded, on_automatic_axes
+from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._base.warn import FitWarning, warn
 from mtjax._data.gaps import has_long_run
+from mtjax._data.training import as_traced_data
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.statistic import Test
-from mtjax._models.model import FitRequest, Model, as_model, make_request, with_score
+from mtjax._models.model import FitRequest, Model, as_model, check_h1, lost_settings, make_request
 from mtjax._tuning.line_search import Search
 from mtjax._tuning.samples import Family, is_member
+
+
+def objective(
+    u: MTFunction,
+    x0: RecordingLike,
+    x1: RecordingLike | None,
+    criterion: Criterion,
+    *,
+    n: int,
+    model: Model,
+    score: Score | None = None,
+) -> Scalar:
+    """The criterion's loss for u, from (27) or (29): a scalar, and lower is better.
+
+    It is pure, so it works under `jit`, `vmap` and `grad`, and gradients pass through all that the
+    model learns. It takes the snapshots to be independent and the statistic to be normal. It has
+    none of the guards of `fit`: a flexible u can drive it down by overfitting, and a gap counts as
+    data.
+
+    Args:
+        u: the MT-function.
+        x0: snapshots under H0, `(N₀, p)`, on one device or sharded.
+        x1: snapshots under H1, `(N₁, p)`. `AdaptiveDetection` and `Scan` take None, and then
+            add a signal to x0 at `snr_db` over the noise floor: the median eigenvalue of its
+            scatter. So a signal that a jammer hides is hard to detect.
+        criterion: `NeymanPearson` or `Bayes`.
+        n: the number of snapshots in a decision.
+        model: gives the score for u.
+        score: a score to use in place of that. Gradients reach its parameters.
+
+    Example:
+        >>> a = mt.sim.ula_steering(8, 1.0)
+        >>> scene = mt.sim.DetectionScene(a, -5.0, mt.sim.ContaminatedNoise(0.25, 10.0))
+        >>> x0, x1 = (scene.sample(jax.random.key(k), k, (5000,)) for k in (0, 1))
+        >>> def loss(width):
+        ...     u = mt.Gaussian(width, mt.Residual(a))
+        ...     return mt.objective(u, x0, x1, mt.NeymanPearson(1e-3), n=300, model=mt.Detection(a))
+        >>> bool(loss(5.0) < loss(20.0) and jax.grad(loss)(2.0) < 0)
+        True
+    """
+    model = as_model(model, score)
+    check_h1(model, x1)
+    for text in lost_settings(model):
+        warn(text, FitWarning)
+    h0, h1 = jax.tree.map(on_automatic_axes, as_traced_data(x0, x1))
+    facts = model.known_facts()
+    if (facts.lags > 1 or not facts.needs_h1) and not is_traced(n):  # n sets their shapes
+        return _for_one_n(u, h0, h1, criterion, int(n), model)
+    return _for_any_n(u, h0, h1, criterion, n, model)
+
+
+def _objective(
+    u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int, model: Model
+) -> Scalar:
+    def loss(u: MTFunction, x0: Trial, x1: Trial | None, goal: Criterion, model: Model) -> Scalar:
+        return goal.loss(*model.laws(u, x0, x1, goal, n))
+
+    return auto_sharded(loss)(u, x0, x1, criterion, model)
+
+
+_for_any_n, _for_one_n = jax.jit(_objective), jax.jit(_objective, static_argnames="n")
 
 
 class Tuned(Pytree):
@@ -93,18 +156,26 @@ def tune(
         >>> jax.vmap(width)(*sets).shape
         (5,)
     """
-    model = with_score(as_model(model), score)
+    model = as_model(model, score)
     request, _ = make_request(
         model, x0, x1, criterion, n=n, family=u, search=search, key=key, guess_gaps=guess_gaps
     )
-    for text in model.without_effect(request):
-        warn(text, FitWarning)
     if not is_tracing() and not is_traced((model, request)):
-        with np.errstate(all="ignore"), blas_threads_for(model.snapshot_size(request.x0.shape[1])):
-            return jax.device_put(Tuned(*model.tuned(request)[:2]))
+        with (
+            np.errstate(all="ignore"),
+            blas_threads_for(model.known_facts().lags * request.x0.shape[1]),
+        ):
+            return jax.device_put(_tuned(model, request))
     if is_member(u):
         return _traced(model, request, None, guess_gaps)
     return _traced(model, replace(request, family=None), u, guess_gaps)
+
+
+def _tuned(model: Model, request: FitRequest) -> Tuned:
+    tuning = model.tuned(request)
+    for text in tuning.warnings:
+        warn(text, FitWarning)
+    return Tuned(tuning.test, tuning.path)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -113,7 +184,7 @@ def _traced(
 ) -> Tuned:
     @with_own_settings
     def run(model: Model, request: FitRequest) -> Tuned:
-        tuned = Tuned(*model.tuned(replace(request, family=build or request.family))[:2])
+        tuned = _tuned(model, replace(request, family=build or request.family))
         is_sound = jnp.stack(
             [jnp.isfinite(x).all() & ~(guess_gaps & has_long_run(x)) for x in request.recordings]
         ).all()

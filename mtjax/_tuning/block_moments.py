@@ -23,7 +23,7 @@ from mtjax._base.rows import column_medians, thin, widened
 from mtjax._base.types import AnyArray, Index, Matrix, Scalar, Trial, Vector
 from mtjax._data.segments import Folds
 from mtjax._method.families import MTFunction
-from mtjax._method.scatter import REACH, robust_scatter
+from mtjax._method.scatter import CLIP_LIMIT, robust_scatter
 from mtjax._method.scores import GaussianScore, Score
 from mtjax._method.weighted import Moments, Pairs, relative_weights
 from mtjax._tuning.alignment import (
@@ -63,9 +63,6 @@ def has_block_moments(model: object, samples: Samples) -> TypeGuard[MomentSource
     """Whether the model is one of those, with few enough features, and the blocks are even."""
     if not isinstance(model, MomentSource) or any(part.trial is not None for part in samples):
         return False
-    owner = next(cls for cls in type(model).__mro__ if "fit_score" in vars(cls))
-    if "gaussian_score" not in vars(owner):
-        return False  # a subclass has written a score of its own
     size = model.view(np.empty((0, samples[0].x.shape[1]), samples[0].x.dtype)).shape[1]
     rows = max(len(sample.x) for sample in samples) // BLOCKS
     return size <= _MOST_DIMENSIONS and rows * size**2 <= _MOST_BLOCK_FEATURES
@@ -110,7 +107,7 @@ class _Frame(NamedTuple):
         return cls(*(part.astype(x.dtype) for part in parts))
 
     def coordinates(self, x: Trial) -> Trial:
-        limit = REACH / jnp.abs(self.inverse).max(0)
+        limit = CLIP_LIMIT / jnp.abs(self.inverse).max(0)
         return matmul(clip_parts(x - self.origin[None], limit[None]), self.inverse.T)
 
     def moments(self, sums: Float[Array, " F"]) -> Moments:

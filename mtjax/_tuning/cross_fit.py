@@ -35,7 +35,15 @@ from mtjax._tuning.block_moments import (
     score_by_blocks,
     widths_by_blocks,
 )
-from mtjax._tuning.samples import Sample, Samples, ScoreSource, learned_score, score_on, with_width
+from mtjax._tuning.samples import (
+    Sample,
+    Samples,
+    ScoreSource,
+    learned_score,
+    learns_score,
+    score_on,
+    with_width,
+)
 
 _NO_FOLD = np.int32(-1)
 
@@ -186,7 +194,7 @@ def score_and_pairs(
     # A Python float would compile apart from the array that a search puts in its place.
     u = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, u)
     # On the host, the programs that cross-fit also serve without folds, which saves compiling.
-    if not model.learns_score() or (folds is None and is_tracing()):
+    if not learns_score(model) or (folds is None and is_tracing()):
         score, pairs = _at_once(model, u, samples)
     elif has_block_moments(model, samples):
         score, pairs = score_by_blocks(model, u, samples, folds)

@@ -40,6 +40,7 @@ from mtjax._tuning.samples import (
     HasWidth,
     Start,
     has_width,
+    learns_score,
     range_of_distances,
     score_on,
     width_range,
@@ -157,7 +158,7 @@ def with_guards(problem: TuningProblem, start: Start) -> TuningProblem:
         recordings = [sample.unpadded(sample.x) for sample in problem.samples]
         pilot = with_width(pilot, as_scalar(width_range(pilot.distance, recordings)[1]))
     pairs = checked_pairs(score_and_pairs(model, pilot, problem.samples)[1])
-    signals = None if model.fixed_score() is None else model.signals()
+    signals = None if model.fixed_score() is None else model.known_facts().signals
     first, (h0, h1) = problem.samples[0], (pair_dependence(part, problem.n) for part in pairs)
     return replace(
         problem,
@@ -174,7 +175,7 @@ def _sweep(
     problem: TuningProblem, u: MTFunction, widths: AnyArray, folds: Folds | None
 ) -> Separation:
     """The summary at each width, with a learned score cross-fitted on these folds."""
-    if not problem.model.learns_score():
+    if not learns_score(problem.model):
         return fetch(_compiled_sweep(problem, u, widths))
     pairs_at, count = pairs_at_widths(problem.model, u, problem.samples, folds)
     groups = np.resize(np.arange(len(widths)), (-(-len(widths) // count), count))
@@ -274,7 +275,7 @@ def best_width(problem: TuningProblem, u: HasWidth) -> tuple[Sweep, TuningProble
     both = jax.tree.map(xp.append, first, (finer, fine, *fetch(losses(adapted, fine))))
     widths, summaries, *judged = take(both, both[0].argsort())
     sweep, allowed = _narrowest_of_the_best(widths, summaries, *judged), admissible(summaries)
-    if problem.model.learns_score():
+    if learns_score(problem.model):
         has_evidence = (allowed & (summaries.gap > EVIDENCE * problem.gap_errors(summaries))).any()
         default = widths[xp.where(allowed, abs(1 / widths - 1 / moderate), np.inf).argmin()]
         sweep = sweep._replace(chosen=xp.where(has_evidence, sweep.chosen, default))

@@ -23,7 +23,7 @@ from mtjax._method.weighted import (
     padded_law,
     relative_weights,
 )
-from mtjax._tuning.samples import Samples, ScoreSource
+from mtjax._tuning.samples import Facts, Samples, ScoreSource
 
 # A u is as good as the best if it needs this much more separation to match it. That is 0.02 dB
 # of signal power, which no user would notice.
@@ -132,11 +132,8 @@ class GivenScore(Pytree):
     def fixed_score(self) -> Score | None:
         return self.score
 
-    def learns_score(self) -> bool:
-        return False
-
-    def signals(self) -> None:
-        return None
+    def known_facts(self) -> Facts:
+        return Facts(uses_snapshots=False)
 
 
 class Scored(Pytree):

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeGuard
+from typing import Any, Literal, NamedTuple, Protocol, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,38 @@ from mtjax._base.backend import as_scalar, fails, fetch, namespace
 from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.pytree import Pytree, as_tree, is_traced, replace
 from mtjax._base.rows import quantile_where, thin
-from mtjax._base.types import AnyArray, PerSnapshot, Snapshots
+from mtjax._base.types import AnyArray, Axis, PerSnapshot, Snapshots
 from mtjax._data.segments import Segments
 from mtjax._method.distances import Mahalanobis, Residual, check_residual
 from mtjax._method.families import Constant, MTFunction, Radial
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs, WeightedSnapshots
+
+
+class Facts(NamedTuple):
+    """What the code around a model needs to know of it before it has learned anything.
+
+    Attributes:
+        signals: the known ones, as the columns of `(p, q)`.
+        uses_snapshots: whether `fit_score` looks at them, and not only at u.
+        needs_h1: whether it needs a recording of H1.
+        lags: the samples in one snapshot.
+        cells: how many its scan has, or 0.
+        axis: where those lie, if the user has said.
+        sample_rate: the one that its settings are for, if it has any in Hz.
+        settings: what has no effect once the user's score replaces its learned one.
+        assumptions: what it takes the data to be, which `fit` checks.
+    """
+
+    signals: AnyArray | None = None
+    uses_snapshots: bool = True
+    needs_h1: bool = True
+    lags: int = 1
+    cells: int = 0
+    axis: Axis | None = None
+    sample_rate: float | None = None
+    settings: Sequence[str] = ("its own score",)
+    assumptions: Sequence[Literal["white", "proper", "unordered"]] = ()
 
 
 class ScoreSource(Protocol):
@@ -34,11 +60,13 @@ class ScoreSource(Protocol):
     def fixed_score(self) -> Score | None:
         """The score, if it depends on neither u nor the data."""
 
-    def learns_score(self) -> bool:
-        """Whether the score depends on the training data."""
+    def known_facts(self) -> Facts:
+        """What else is known of it."""
 
-    def signals(self) -> AnyArray | None:
-        """The known signals, as the columns of `(p, q)`."""
+
+def learns_score(model: ScoreSource) -> bool:
+    """Whether the score depends on the training data, and so must be cross-fitted."""
+    return model.fixed_score() is None and model.known_facts().uses_snapshots
 
 
 class Sample(NamedTuple):

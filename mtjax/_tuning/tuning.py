@@ -23,7 +23,7 @@ from mtjax._tuning.line_search import (
     parameter_count,
 )
 from mtjax._tuning.loss import GivenScore, TuningProblem, candidate
-from mtjax._tuning.samples import Start, has_width
+from mtjax._tuning.samples import Start, has_width, learns_score
 
 DETECTABLE_POWER = 0.9
 
@@ -65,11 +65,17 @@ class Tuning(NamedTuple):
         test: the tuned statistic.
         path: the loss at each width or step of its search.
         design: cross-fits it for a threshold. It needs known values, and is None on traced ones.
+        warnings: one for each argument that has changed nothing.
     """
 
     test: Test
     path: AnyArray
     design: Callable[[], Design] | None = None
+    warnings: Sequence[str] = ()
+
+    def with_warnings(self, texts: Sequence[str]) -> "Tuning":
+        """The same tuning, with these warnings before its own."""
+        return self._replace(warnings=[*texts, *self.warnings])
 
 
 def run_search(
@@ -130,7 +136,7 @@ def tune_family(
     score, pairs = score_and_pairs(model, found.u, samples)
 
     def design() -> Design:
-        seen, learns = checked_pairs(pairs), model.learns_score()
+        seen, learns = checked_pairs(pairs), learns_score(model)
         fresh = score_and_pairs(model, found.u, samples, CALIBRATION_FOLDS)[1] if learns else seen
         segments = [sample.segments() for sample in samples]
         held_out = held_out_pairs(

@@ -132,3 +132,27 @@ def test_the_statistic_is_quiet_on_the_same_noise_and_on_a_target_that_comes_and
     is_on = (np.arange(len(x)) % 3200 < 320)[:, None]
     assert np.mean(rule.slide(x).reject) < 0.04
     assert np.mean(rule.slide(np.where(is_on, ref.with_source(rng, x, 10), x)).reject) > 0.06
+
+
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+@pytest.mark.parametrize("model", [mt.Detection, mt.AdaptiveDetection])
+def test_a_rule_that_was_calibrated_anew_tells_a_jammer_from_its_signal(rng, model):
+    def noise():
+        return ref.normal(rng, 8000, 8)
+
+    a, goal = ref.ula(0.3), mt.NeymanPearson(0.3)  # so high an α leaves only the watch on the noise
+    signal, jammer = (6 * ref.normal(rng, 8000, 1) * vector for vector in (a, ref.ula(-0.5)))
+    first = mt.fit(noise(), noise() + signal, goal, n=32, model=model(a))
+    rule = mt.calibrate(first, h0=2 * noise())
+    assert rule.drift(2 * noise() + 20 * signal) is None
+    assert rule.drift(2 * noise() + 2 * jammer).db > 2
+
+
+def test_a_bayes_rule_takes_the_remedy_for_a_drift(rng):
+    x0, x1, new = rng.normal(size=(3, 8000, 3)) * np.array([1, 3, 1.5])[:, None, None]
+    first = mt.fit(x0, x1, mt.Bayes(), n=10)
+    with pytest.warns(mt.FitWarning, match="H1 is still that of training"):
+        rule = mt.calibrate(first, h0=new)
+    later = 1.5 * rng.normal(size=(2000, 10, 3))
+    assert rule(later).reject.mean() < min(first(later).reject.mean() / 2, 0.1)
+    assert rule(2 * later).reject.mean() > 0.9

@@ -1,4 +1,5 @@
 import functools
+import warnings
 
 import jax
 import numpy as np
@@ -157,3 +158,16 @@ def test_the_published_arrival_from_the_raw_file(measured, tmp_path):
     first = pd.read_csv(events).iloc[0]
     assert first.start < 425 < first.end
     assert abs(first.coordinate - 318) <= 5
+
+
+def test_traced_delays_give_the_same_frame_or_a_warning():
+    def test_of(delays, **options):
+        model = mt.Wideband(delays, sample_rate=100, band=(10, 40), **options)
+        return mt.tune(mt.Constant(), FRESH[:8000], None, GOAL, n=1056, model=model).test
+
+    delays = np.array([0, 0.1, 0.25, 0.44])
+    assert test_of(delays).hop == 66
+    with pytest.warns(mt.FitWarning, match="Pass frame_length"):
+        jax.eval_shape(test_of, delays)
+    with warnings.catch_warnings(action="error", category=mt.FitWarning):
+        assert jax.eval_shape(lambda d: test_of(d, frame_length=132), delays).hop == 66

@@ -1,12 +1,15 @@
 """What a clutter detector warns of in the noise that it was given."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from jaxtyping import Inexact
 
 from mtjax._base.arrays import energies
-from mtjax._base.rows import channel_scales, thin
+from mtjax._base.rows import channel_scales, directions, thin, widened
 from mtjax._base.types import HostRecording
 from mtjax._models.clutter.cells import orthonormal_rows, whitened_cells
-from mtjax._models.clutter.whitening import Whitening
+from mtjax._models.clutter.whitening import Whitening, rough_whitening
 
 # A channel or a direction 40 dB quieter than the others is suspect.
 _QUIET = 100.0
@@ -15,6 +18,8 @@ _LITTLE = 0.25
 # A squared cosine after whitening. On hyperspectral scenes a wrong vector has 0.88, a right one
 # 0.01.
 _ALONG_THE_OFFSET = 0.6
+# A budget of time. A sign convention that is wrong shows in far fewer rows.
+_MOST_ROWS = 2**13
 
 
 def _quiet_channels(whitening: Whitening, spans: np.ndarray) -> list[str]:
@@ -76,4 +81,51 @@ def note_on_offset(whitening: Whitening, spans: np.ndarray) -> list[str]:
         "The steering vector lies nearly along the offset of x0. It must be what a target adds to "
         "the data. If it is the target as recorded, such as its spectrum, subtract x0's mean from "
         "it."
+    ]
+
+
+def warn_if_conjugate(
+    vectors: Inexact[np.ndarray, "K q p"],
+    recordings: Sequence[HostRecording],
+    *,
+    whiten: bool = False,
+) -> list[str]:
+    """A warning if x1 gains far more along the conjugates of the vectors than along them."""
+    if len(recordings) < 2 or not np.iscomplexobj(recordings[0]) or not np.iscomplexobj(vectors):
+        return []
+    both, recordings = (
+        np.concatenate([vectors, vectors.conj()]),
+        [x[:_MOST_ROWS] for x in recordings],
+    )
+    if whiten:
+        whitening = rough_whitening(widened(recordings[0]), float(np.finfo(np.float32).eps))
+        both, recordings = whitened_cells(both, whitening), [whitening(x) for x in recordings]
+    rows = both.reshape(-1, both.shape[-1])
+    columns = (rows / abs(rows).max(initial=1e-300)).conj().T.astype(recordings[0].dtype)
+    shares = [
+        (abs(directions(x) @ columns) ** 2).reshape(len(x), len(both), -1).sum(2).T.copy()
+        for x in recordings
+    ]
+    gaps = shares[1].mean(1) - shares[0].mean(1)
+    error = np.sqrt(sum(share.var(1) / share.shape[1] for share in shares)).max()
+    given, conjugate = gaps.reshape(2, -1).max(1)
+    if not conjugate > max(5 * error, 4 * given):
+        return []
+    return [
+        "The signal in x1 lies along the conjugate of the steering vector, and hardly along the "
+        "vector itself. Its sign convention is probably the other one: pass its conjugate, .conj()."
+    ]
+
+
+# A sensor with so much less gain than the others costs half the power.
+_QUIET_DB = 9.0
+
+
+def warnings_on_gains(x: HostRecording, steps: np.ndarray) -> list[str]:
+    """A warning for each sensor of a wideband array whose typical step is far below the others'."""
+    gains = 20 * np.log10(steps / np.median(steps)) * (np.ptp(thin(x, 512), 0) > 0)
+    return [
+        f"Channel {k} (from 0) is {-gains[k]:.0f} dB quieter than the others, and the rule relies "
+        "on it most. If its sensor is dead, drop it. If its gain is lower, scale it to match."
+        for k in np.flatnonzero(gains < -_QUIET_DB)
     ]

@@ -10,35 +10,68 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import abs2, energies
 from mtjax._base.backend import constant, fails, fetch, iterate, namespace, select
-from mtjax._base.types import AnyArray
-from mtjax._models.clutter.score import Observed, WhitenedSpace
+from mtjax._base.rows import excerpt_rows
+from mtjax._base.types import AnyArray, Index
+from mtjax._models.clutter.score import LEAST_ENERGY, Observed, WhitenedSpace
 from mtjax._models.clutter.whitening import Whitening
 
 # A row adds no dimension if this little of it is new: a hundred times the rounding of float32.
 _RANK_TOLERANCE = 1e-5
 
 
+def _as_rows(values: AnyArray) -> AnyArray:
+    """`(B, N, ...)` → `(N·B, ...)`, frame by frame, so that a window's rows follow each other."""
+    return values.swapaxes(0, 1).reshape(-1, *values.shape[2:])
+
+
 class WhitenedNoise(NamedTuple):
-    """A recording of noise, `(N, p)`, and the cells, both whitened; and each cell's c, `(K,)`."""
+    """A recording and the cells, both whitened in each of B frequency bins. Narrowband has one.
+
+    Attributes:
+        y: the snapshots, `(B, N, p)`.
+        cells: orthonormal rows that span each, `(B, K, q, p)`.
+        null_share: c, the mean of β in each cell under H0, `(K,)`. In spherical noise it is q/p.
+    """
 
     y: AnyArray
     cells: AnyArray
     null_share: AnyArray
 
     @classmethod
-    def of(cls, x: AnyArray, whitening: Whitening, spans: AnyArray) -> "WhitenedNoise":
-        """c is measured on x. In spherical noise it is q/p."""
-        y = whitening(x)
-        cells = whitened_cells(spans, whitening).astype(y.dtype)
-        shares = cls(y, cells, 0 * cells[:, 0, 0].real).observed().excess.mean(0)
-        return cls(y, cells, namespace(y).clip(shares, 1e-4, 0.99))  # 1 − c is a divisor
+    def of(
+        cls, x: AnyArray, whitening: Whitening, spans: AnyArray, null_share: AnyArray | None = None
+    ) -> "WhitenedNoise":
+        """For snapshots `(N, p)` or `(B, N, p)`. Unless c is given, it is measured on them."""
+        y = whitening(x).reshape(-1, *x.shape[-2:])
+        cells = whitened_cells(spans, whitening).astype(y.dtype).reshape(len(y), *spans.shape[-3:])
+        if null_share is None:
+            shares = cls(y, cells, 0 * cells[0, :, 0, 0].real).observed().excess.mean(0)
+            null_share = namespace(y).clip(shares, 1e-4, 0.99)  # 1 − c is a divisor
+        return cls(y, cells, null_share)
 
-    def observed(self, y: AnyArray | None = None) -> Observed:
-        """What these snapshots, or others that were whitened alike, show in every cell."""
-        y = self.y if y is None else y
-        parts = abs2(y @ self.cells.reshape(-1, y.shape[1]).conj().T)
-        along = parts.reshape(len(y), *self.cells.shape[:2]).sum(2)
-        return Observed.of(energies(y), along, self.null_share)
+    @property
+    def size(self) -> int:
+        """The snapshots in all the bins."""
+        return self.y.shape[0] * self.y.shape[1]
+
+    def excerpt(self, most: int) -> "WhitenedNoise":
+        """With at most so many snapshots in all the bins."""
+        return self._replace(y=self.y[:, excerpt_rows(self.y.shape[1], most // len(self.y))])
+
+    def levels(self) -> AnyArray:
+        """log s of each snapshot, frame by frame."""
+        return namespace(self.y).log(
+            namespace(self.y).maximum(_as_rows(energies(self.y)), LEAST_ENERGY)
+        )
+
+    def observed(self) -> Observed:
+        """What each snapshot shows in every cell, frame by frame."""
+        bins, count, rank, channels = self.cells.shape
+        parts = _as_rows(
+            abs2(self.y @ self.cells.reshape(bins, -1, channels).conj().swapaxes(1, 2))
+        )
+        along = parts if rank == 1 else parts.reshape(-1, count, rank).sum(2)
+        return Observed.of(_as_rows(energies(self.y)), along, self.null_share)
 
 
 def signal_spans(vectors: AnyArray, is_complex: bool) -> AnyArray:
@@ -52,28 +85,38 @@ def signal_spans(vectors: AnyArray, is_complex: bool) -> AnyArray:
 
 
 def orthonormal_rows(spans: AnyArray) -> AnyArray:
-    """Each cell's rows by Gram and Schmidt, `(K, q, p)`. One that adds no dimension becomes zero.
+    """Each cell's rows by Gram and Schmidt, `(..., q, p)`. One that adds no dimension becomes zero.
 
     Unlike an SVD's, these rows move smoothly with the spans.
     """
-    xp, peaks = namespace(spans), constant(abs(spans)).max(2, keepdims=True)
-    is_used = peaks > _RANK_TOLERANCE / 10 * peaks.max(1, keepdims=True)
-    spans, basis = spans * xp.where(is_used, 1 / xp.where(is_used, peaks, 1), 0), spans[:, :0]
-    for k in range(spans.shape[1]):
-        row = spans[:, k : k + 1]
+    xp, peaks = namespace(spans), constant(abs(spans)).max(-1, keepdims=True)
+    is_used = peaks > _RANK_TOLERANCE / 10 * peaks.max(-2, keepdims=True)
+    spans, basis = spans * xp.where(is_used, 1 / xp.where(is_used, peaks, 1), 0), spans[..., :0, :]
+    for k in range(spans.shape[-2]):
+        row = spans[..., k : k + 1, :]
         for _ in range(2 if k else 0):  # a second pass removes what rounding left
-            row = row - row @ basis.conj().swapaxes(1, 2) @ basis
+            row = row - row @ basis.conj().swapaxes(-1, -2) @ basis
         size = energies(row)[..., None]
         is_new = size > _RANK_TOLERANCE**2
         row = row * xp.where(is_new, xp.where(is_new, size, 1) ** -0.5, 0)
-        basis = xp.concatenate([basis, row], 1)
+        basis = xp.concatenate([basis, row], -2)
     return basis
 
 
+def _whitened_spans(spans: AnyArray, whitening: Whitening) -> AnyArray:
+    rows = spans.reshape(*spans.shape[:-3], -1, spans.shape[-1])
+    return (rows @ whitening.matrix.swapaxes(-1, -2)).reshape(spans.shape)
+
+
+def whitened_power(spans: AnyArray, whitening: Whitening) -> AnyArray:
+    """The energy of each cell's rows after whitening: `(..., K, q, p)` → `(..., K)`."""
+    return energies(_whitened_spans(spans, whitening)).sum(-1)
+
+
 def whitened_cells(spans: AnyArray, whitening: Whitening) -> AnyArray:
-    """Orthonormal rows for each cell after whitening, and zeros past its rank: `(K, q, p)`."""
+    """Orthonormal rows for each cell after whitening, and zeros past its rank: `(..., K, q, p)`."""
     # The rank is judged before whitening too, which could blow rounding up into a dimension.
-    return orthonormal_rows(orthonormal_rows(spans) @ whitening.matrix.T[None])
+    return orthonormal_rows(_whitened_spans(orthonormal_rows(spans), whitening))
 
 
 def whitened_space(whitening: Whitening, spans: AnyArray, dtype: DTypeLike) -> WhitenedSpace:
@@ -142,11 +185,17 @@ class Injection(NamedTuple):
     null_share: AnyArray
 
     @classmethod
-    def into(cls, noise: WhitenedNoise, cell: AnyArray, draws: AnyArray) -> "Injection":
-        """Prepare to add a signal with these draws in that cell."""
-        along = noise.y @ noise.cells[cell].conj().T
-        across = namespace(along).maximum(energies(noise.y) - energies(along), 0)
-        signal = _amplitudes(draws, noise.cells[cell], len(along))
+    def into(
+        cls, noise: WhitenedNoise, cell: Index, draws: AnyArray, powers: AnyArray | None = None
+    ) -> "Injection":
+        """Prepare to add a signal with these draws in that cell, and with these `powers` in the
+        bins, `(B,)`, or else with the same in each."""
+        xp, basis = namespace(noise, cell), noise.cells[:, cell]
+        along = _as_rows(noise.y @ basis.conj().swapaxes(1, 2))
+        across = xp.maximum(_as_rows(energies(noise.y)) - energies(along), 0)
+        signal = _amplitudes(draws, basis[0], len(along))
+        if powers is not None:
+            signal = signal * xp.tile(powers**0.5, noise.y.shape[1])[:, None].astype(across.dtype)
         return cls(along, across, signal, noise.null_share[cell][None])
 
     def antithetic(self, copies: int = 1) -> "Injection":

@@ -1,13 +1,14 @@
-"""Clutter statistics on snapshots that the whitening and the profiles have not seen."""
+"""Cross-fitting a clutter detector, and its statistic on snapshots that it has not seen."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, HostRecording
+from mtjax._data.segments import Folds, Segments
 from mtjax._models.clutter.score import Observed, terms
 from mtjax._tuning.estimates import TableEstimate, hop_for, law_of_resampled
 from mtjax._tuning.held_out import HeldOut
@@ -16,6 +17,38 @@ from mtjax._tuning.held_out import HeldOut
 _CHUNK_TERMS, _MOMENT_TRIALS = 2**19, 2**12
 # Beyond this length a mean of bounded terms changes its spread, and hardly its shape.
 _LONGEST_TRIAL = 2048
+
+
+# Each fold learns anew, and seven eighths of the data give nearly the final score.
+FOLDS = 8
+
+Learned = TypeVar("Learned")
+
+
+def cross_fitted(
+    learn: Callable[..., Learned],
+    recordings: Sequence[HostRecording],
+    segments: Sequence[Segments],
+    n: int,
+    hops: Sequence[int],
+    folds: int,
+) -> Iterator[tuple[Learned, list[np.ndarray]]]:
+    """For each of at most so many consecutive folds: what `learn(*recordings)` gives without any of
+    its rows, and where its windows of n rows start in each recording."""
+    starts = [own.starts(n, hop) for own, hop in zip(segments, hops, strict=True)]
+    runs = [own.among(every) for own, every in zip(segments, starts, strict=True)]
+    while min(np.diff(Folds.contiguous(folds).edges(own)).min() for own in runs) == 0:
+        folds -= 1  # there are too few windows or trials
+    parts = [
+        np.split(every, Folds.contiguous(folds).edges(own)[1:-1])
+        for every, own in zip(starts, runs, strict=True)
+    ]
+    for fold in zip(*parts, strict=True):
+        rest = [
+            np.delete(x, slice(some[0], some[-1] + n), 0)
+            for x, some in zip(recordings, fold, strict=True)
+        ]
+        yield learn(*rest), list(fold)
 
 
 class ScoredFold(NamedTuple):

@@ -1,24 +1,64 @@
-"""What the models share that need a recording of the noise alone."""
+"""What the models of noise alone share, and the search of x0 for stretches like the signal."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
-from mtjax._base.axis import Axis
+from mtjax._base.backend import fetch
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, is_traced, static
-from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._base.types import AnyArray, Axis, HostRecording, RecordingLike
 from mtjax._data.training import checked_pair
+from mtjax._method.criteria import Criterion
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import Constant, Gaussian
-from mtjax._models.clutter.targets import Shares, target_rows
-from mtjax._models.model import FitRequest, Model, pooled_distance
-from mtjax._tuning.samples import is_member
+from mtjax._models.clutter.noise import Task
+from mtjax._models.model import Budget, FitRequest, Model, pooled_distance
+from mtjax._tuning.samples import Facts, is_member
+
+# A stretch is a target if its mean β is so many times (80% point − median) above the median. That
+# is 5 standard deviations of normal noise, and holds while targets fill under a fifth of the time.
+_SPREADS, _UPPER = 6.0, 0.8
+# Among many cells some clutter burst always passes that. Each doubling of the cells adds this much,
+# up to twice the whole. Tuned on IPIX seas, where without it a scan had 2.4 times its false alarms.
+_SPREADS_A_DOUBLING = 1.5
+# A target distorts the whitening that it is judged by, so the search is repeated without it.
+_PASSES = 3
+# A mean of fewer rows is too skewed to judge so, and a recording needs so many such stretches.
+_SHORTEST, _FEWEST_STRETCHES = 32, 8
+
+# From the rows to learn a whitening on, to β in each cell at evenly spaced rows of them all.
+Shares = Callable[[Bool[np.ndarray, " N"]], Float[np.ndarray, "places K"]]
+
+
+def _target_rows(shares: Shares, size: int, n: int) -> Bool[np.ndarray, " N"]:
+    """The rows of every stretch of 2n in which some cell's mean β stands out."""
+    found, length = np.zeros(size, bool), max(2 * n, _SHORTEST)
+    for _ in range(_PASSES if size >= _FEWEST_STRETCHES * length else 0):
+        values = shares(~found)
+        places = np.minimum(np.arange(size) * len(values) // size, len(values) - 1)
+        width = max(2, length * len(values) // size)
+        sums = np.cumsum(values, 0, float)
+        means = sums[width:] - sums[:-width]
+        is_known = np.bincount(places, found)[width // 2 + 1 :][: len(means)] > 0
+        middle, upper = np.quantile(means[~is_known][:: max(1, width // 8)], [0.5, _UPPER], 0)
+        spreads = min(_SPREADS + _SPREADS_A_DOUBLING * np.log2(values.shape[1]), 2 * _SPREADS)
+        is_high = (means > middle + spreads * (upper - middle)).any(1) & (upper > middle).all()
+        counts = np.cumsum(np.pad(is_high, (width + 1, width)))
+        more = found | (counts[width:] > counts[:-width])[places]
+        if np.array_equal(more, found) or more.mean() > 0.5:
+            break
+        found = more
+    return found
+
 
 # What the design level is planned for where no α is given. It matters little.
-USUAL_ALPHA = 0.1
+_USUAL_ALPHA = 0.1
 
 
 class NoiseOnlyModel(Model, abc.ABC):
@@ -30,93 +70,82 @@ class NoiseOnlyModel(Model, abc.ABC):
 
     @internal
     @abc.abstractmethod
-    def is_scan(self) -> bool:
-        """Whether the rule is to have cells."""
-
-    @internal
-    @abc.abstractmethod
-    def cell_count(self) -> int:
-        """How many, or 0 if it is no scan."""
-
-    @internal
-    @abc.abstractmethod
     def shares_in(self, request: FitRequest) -> Shares:
         """What gives β along x0, in enough of the cells to see any target."""
 
     @internal
     def targets_in(self, request: FitRequest) -> np.ndarray:
         """Which rows of x0 look like the signal."""
-        return target_rows(self.shares_in(request), len(request.x0), request.n)
-
-    @internal
-    def for_memory(self, n: int, memory: int, channels: int) -> "NoiseOnlyModel":
-        """The model with the settings fixed that it would choose by the length of x0."""
-        return self
-
-    @internal
-    def check_cells(self, count: int | None) -> None:
-        """Refuse too many cells, and `coordinates` that are not one number for each."""
-        given = getattr(self, "coordinates", None)
-        if count is not None:
-            check_count("cells", count)
-        if given is not None and (np.shape(given) != (count,) or np.iscomplexobj(given)):
-            raise ValueError(
-                f"coordinates must be one real number for each of the {count or 0} cells of a "
-                f"scan, but has shape {np.shape(given)}."
-            )
-        if given is not None and not is_traced(given) and not np.isfinite(given).all():
-            raise ValueError("coordinates has NaN or infinite values. Pass finite ones.")
-
-    def cell_axis(self) -> Axis | None:
-        if (given := getattr(self, "coordinates", None)) is None:
-            return None
-        return Axis([float(str(value)) for value in np.asarray(given)], getattr(self, "unit", ""))
+        with np.errstate(all="ignore"):
+            return _target_rows(self.shares_in(request), len(request.x0), request.n)
 
     def distance(self, x0: RecordingLike, x1: RecordingLike | None) -> Residual | Mahalanobis:
         """A `Mahalanobis` distance for the recordings, on which to build a u for `objective`."""
         return pooled_distance(*checked_pair(x0, x0 if x1 is None else x1))
 
-    def needs_known_n(self) -> bool:
-        return True
-
-    def check_without_h1(self) -> None:
-        pass
-
     def check(self, x: HostRecording) -> None:
         if self.snr_db is not None and (np.ndim(self.snr_db) or not np.abs(self.snr_db) <= 100):
             raise ValueError(f"snr_db must be None or from -100 to 100, but is {self.snr_db}.")
 
-    @internal
-    def check_request(self, request: FitRequest) -> None:
-        """Refuse a family or a search."""
-        is_plain = request.family in (Gaussian, Constant) or is_member(request.family)
-        if request.search is not None or not is_plain:
-            raise ValueError(
-                f"{type(self).__name__} learns how to weigh a snapshot by itself. Leave out "
-                "family and search, or use Detection on whitened data."
-            )
 
-    def unknown_sources(self) -> int:
-        return 2 if self.is_scan() else super().unknown_sources()
+def checked_axis(coordinates: ArrayLike | None, unit: str, cells: int) -> Axis | None:
+    """Where a scan's cells lie, if that is known. Refuses too many cells, and `coordinates` that
+    are not one number for each."""
+    if cells:
+        check_count("cells", cells)
+    if coordinates is None:
+        return None
+    if np.shape(coordinates) != (cells,) or np.iscomplexobj(coordinates):
+        raise ValueError(
+            f"coordinates must be one real number for each of the {cells} cells of a scan, but has "
+            f"shape {np.shape(coordinates)}."
+        )
+    if is_traced(coordinates):
+        return None
+    if not np.isfinite(given := np.asarray(coordinates)).all():
+        raise ValueError("coordinates has NaN or infinite values. Pass finite ones.")
+    return Axis([float(str(value)) for value in given], unit)
 
-    def without_effect(self, request: FitRequest) -> list[str]:
-        name, found = type(self).__name__, []
-        if is_member(request.family) and not isinstance(request.family, Constant):
-            found.append(
-                f"{name} learns how to weigh a snapshot by itself, so the MT-function has no "
-                "effect. Pass Constant(), or use Detection on whitened data."
-            )
-        if self.snr_db is not None and request.x1 is not None:
-            found.append(
-                f"{name} learns the signal's level from x1, so snr_db has no effect. Leave it out, "
-                "or pass x1=None."
-            )
-        return found
 
-    def lost_with_its_score(self) -> list[str]:
-        settings = ["cfar=True"] * self.cfar + ["snr_db"] * (self.snr_db is not None)
-        return [
-            "its whitening",
-            "its cells" if self.is_scan() else "its signal",
-            *settings,
-        ]
+def noise_only_facts(model: NoiseOnlyModel, cells: int = 0) -> Facts:
+    """What is known of each of these models."""
+    settings = ["cfar=True"] * model.cfar + ["snr_db"] * (model.snr_db is not None)
+    signal = "its cells" if cells else "its signal"
+    return Facts(needs_h1=False, cells=cells, settings=["its whitening", signal, *settings])
+
+
+def task_of(
+    model: NoiseOnlyModel,
+    spans: AnyArray,
+    n: int,
+    criterion: Criterion | None,
+    request: FitRequest | None,
+    mismatch: ArrayLike = 0.0,
+) -> Task:
+    """What the model is to learn. `objective` has no request, and so always the same key."""
+    snr_db, mismatch, alpha = fetch(
+        (model.snr_db, mismatch, getattr(criterion, "alpha", _USUAL_ALPHA))
+    )
+    key, budget = (request.key, request.budget) if request else (jax.random.key(0), Budget())
+    return Task(spans, n, bool(model.cfar), snr_db, mismatch, alpha, key, budget)
+
+
+def idle_arguments(model: NoiseOnlyModel, request: FitRequest) -> list[str]:
+    """A warning for each argument that changes nothing. Refuses a family's class, or a search."""
+    name, family, found = type(model).__name__, request.family, []
+    if request.search is not None or not (family in (Gaussian, Constant) or is_member(family)):
+        raise ValueError(
+            f"{name} learns how to weigh a snapshot by itself. Leave out family and search, or use "
+            "Detection on whitened data."
+        )
+    if is_member(family) and not isinstance(family, Constant):
+        found.append(
+            f"{name} learns how to weigh a snapshot by itself, so the MT-function has no effect. "
+            "Pass Constant(), or use Detection on whitened data."
+        )
+    if model.snr_db is not None and request.x1 is not None:
+        found.append(
+            f"{name} learns the signal's level from x1, so snr_db has no effect. Leave it out, or "
+            "pass x1=None."
+        )
+    return found

@@ -2,11 +2,11 @@
 
 import abc
 from dataclasses import KW_ONLY
+from typing import cast
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import cast_like, check_channels
 from mtjax._base.backend import fetch
@@ -22,14 +22,23 @@ from mtjax._method.scores import Score
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.clutter.cells import WhitenedNoise, signal_spans
-from mtjax._models.clutter.design import tune_detector
-from mtjax._models.clutter.laws import clutter_laws, score_of_one_cell
-from mtjax._models.clutter.model import USUAL_ALPHA, NoiseOnlyModel
-from mtjax._models.clutter.targets import Shares
-from mtjax._models.clutter.task import Task
+from mtjax._models.clutter.model import (
+    NoiseOnlyModel,
+    Shares,
+    checked_axis,
+    idle_arguments,
+    noise_only_facts,
+    task_of,
+)
+from mtjax._models.clutter.narrowband_learning import (
+    narrowband_laws,
+    score_of_one_cell,
+    tune_narrowband,
+)
+from mtjax._models.clutter.noise import Task
 from mtjax._models.clutter.whitening import learn_whitening
-from mtjax._models.diagnostics import warn_if_conjugate
-from mtjax._models.model import FitRequest, check_signals
+from mtjax._models.model import FitRequest, as_model, check_signals
+from mtjax._tuning.samples import Facts
 from mtjax._tuning.tuning import Tuning
 
 # What the design level is planned for where no n is given. It matters little.
@@ -60,15 +69,17 @@ class ClutterModel(NoiseOnlyModel):
         return signal_spans(vectors, x.dtype.kind == "c")
 
     @internal
-    def task(self, x: AnyArray, criterion: Criterion | None, n: int, key: PRNGKeyArray) -> Task:
+    def task(
+        self, x: AnyArray, criterion: Criterion | None, n: int, request: FitRequest | None = None
+    ) -> Task:
         """What to learn from snapshots like x."""
-        numbers = fetch((self.snr_db, self.mismatch, getattr(criterion, "alpha", USUAL_ALPHA)))
-        return Task(self.spans_for(x), n, bool(self.cfar), *numbers, key)
+        return task_of(self, self.spans_for(x), n, criterion, request, self.mismatch)
 
     def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike | None) -> Score:
         """The best score for this u in the signal's cell, as if snapshots were independent."""
         x0, x1 = as_traced_data(x0, x1)
-        return _score(self, weighted_by(u, x0), None if x1 is None else weighted_by(u, x1))
+        h1 = cast(WeightedSnapshots, None if x1 is None else weighted_by(u, x1))
+        return as_model(self).fit_score(u, weighted_by(u, x0), h1)
 
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
         """`score`, for snapshots that come with their weights."""
@@ -77,7 +88,7 @@ class ClutterModel(NoiseOnlyModel):
     def laws(
         self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
     ) -> tuple[Law, Law]:
-        return clutter_laws(self.task(x0, criterion, n, jax.random.key(0)), u, x0, x1)
+        return narrowband_laws(self.task(x0, criterion, n), u, x0, x1)
 
     def check(self, x: HostRecording) -> None:
         vectors, name = np.asarray(self.cell_vectors()), type(self).__name__
@@ -87,7 +98,9 @@ class ClutterModel(NoiseOnlyModel):
             and len(x) > x.shape[1]
         ):
             layout = (
-                "a row for each steering vector, (K, p)" if self.is_scan() else "columns, (p, q)"
+                "a row for each steering vector, (K, p)"
+                if isinstance(self, Scan)
+                else "columns, (p, q)"
             )
             raise ValueError(
                 f"{name} was given vectors of {vectors.shape[-1]} channels, but the data has "
@@ -95,20 +108,22 @@ class ClutterModel(NoiseOnlyModel):
             )
         check_signals(self, vectors.reshape(-1, vectors.shape[-1]).T, x)
         if not (used := vectors.any((1, 2))).all():
-            which = f"Row {used.argmin()} of the bank" if self.is_scan() else "The steering vector"
+            which = (
+                f"Row {used.argmin()} of the bank"
+                if isinstance(self, Scan)
+                else "The steering vector"
+            )
             raise ValueError(f"{which} is zero. Pass the signal's direction, or leave it out.")
         super().check(x)
         if np.ndim(self.mismatch) or not 0 <= np.asarray(self.mismatch) <= 0.95:
             raise ValueError(f"mismatch must be a share from 0 to 0.95, but is {self.mismatch}.")
 
     def tuned(self, request: FitRequest) -> Tuning:
-        self.check_request(request)
-        task = self.task(request.x0, request.criterion, request.n, request.key)
-        task = task._replace(is_brief=bool(request.memory))
-        return tune_detector(task, request.x0, request.x1, request.segments, is_scan=self.is_scan())
-
-    def cell_count(self) -> int:
-        return len(self.cell_vectors()) * self.is_scan()
+        idle, task = (
+            idle_arguments(self, request),
+            self.task(request.x0, request.criterion, request.n, request),
+        )
+        return tune_narrowband(task, request, is_scan=isinstance(self, Scan)).with_warnings(idle)
 
     def shares_in(self, request: FitRequest) -> Shares:
         x, spans = (
@@ -122,14 +137,11 @@ class ClutterModel(NoiseOnlyModel):
 
         return shares
 
-    def warnings(self, request: FitRequest) -> list[str]:
-        return warn_if_conjugate(np.asarray(self.cell_vectors()), request.recordings, whiten=True)
-
 
 @jax.jit
 @with_own_settings
 def _score(model: ClutterModel, h0: WeightedSnapshots, h1: WeightedSnapshots | None) -> Score:
-    return score_of_one_cell(model.task(h0.x, None, _USUAL_N, jax.random.key(0)), h0, h1)
+    return score_of_one_cell(model.task(h0.x, None, _USUAL_N), h0, h1)
 
 
 class AdaptiveDetection(ClutterModel):
@@ -172,11 +184,8 @@ class AdaptiveDetection(ClutterModel):
         steering: AnyArray = self.steering
         return steering.reshape(len(steering), -1).T[None]
 
-    def is_scan(self) -> bool:
-        return False
-
-    def signals(self) -> AnyArray:
-        return fetch(self.cell_vectors())[0].T
+    def known_facts(self) -> Facts:
+        return noise_only_facts(self)._replace(signals=fetch(self.cell_vectors())[0].T)
 
 
 class Scan(ClutterModel):
@@ -215,11 +224,14 @@ class Scan(ClutterModel):
                 f"A bank has a steering vector in each row, (K, p), but has shape "
                 f"{np.shape(self.steerings)}. For one direction use AdaptiveDetection."
             )
-        self.check_cells(np.shape(self.steerings)[0])
+        self.known_facts()  # refuses coordinates that do not fit
 
     def cell_vectors(self) -> AnyArray:
         steerings: AnyArray = self.steerings
         return steerings[:, None]
 
-    def is_scan(self) -> bool:
-        return True
+    def known_facts(self) -> Facts:
+        cells = np.shape(self.steerings)[0]
+        return noise_only_facts(self, cells)._replace(
+            axis=checked_axis(self.coordinates, self.unit, cells)
+        )

@@ -174,8 +174,8 @@ def best_profiles(
     def spread(values: AnyArray) -> AnyArray:
         return xp.maximum(values @ cov0 @ values / basis.averaging.per_decision, 1e-30) ** 0.5
 
-    reach = pure[0] @ anmf / spread(anmf)
-    needed = xp.maximum(_PURE_SHARE * reach, xp.minimum(_CLEAR, 1.15 * reach))
+    deflection = pure[0] @ anmf / spread(anmf)
+    needed = xp.maximum(_PURE_SHARE * deflection, xp.minimum(_CLEAR, 1.15 * deflection))
     moves = xp.linalg.solve(cov, xp.vstack([pure, mean1 - mean0]).T)
     best, gram = moves[:, -1], pure @ moves[:, :-1]
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.arrays import abs2, energies
-from mtjax._base.backend import branch, constant, fails, iterate, namespace
+from mtjax._base.backend import branch, constant, fails, iterate, map_over, namespace
 from mtjax._base.kernels import median
 from mtjax._base.linalg import inverse_root
 from mtjax._base.rows import column_medians, thin, widened
 from mtjax._base.types import AnyArray
 from mtjax._data.converters import dithered, rounding_variances
 from mtjax._data.segments import Folds
-from mtjax._method.scatter import RIDGE, inverse_norms, m_step, shrinkage_share, tyler, within_reach
+from mtjax._method.scatter import RIDGE, clipped_rows, inverse_norms, m_step, shrinkage_share, tyler
 
 # Enough rows to find the rank, and a start that is within a few percent.
 _RANK_ROWS = 4096
@@ -33,6 +33,7 @@ class Whitening(NamedTuple):
     """y = matrix·(x − center), scaled so that ‖y‖² has the median of white noise of unit power.
 
     A direction in which the recording has no noise, such as a dead channel, has a row of zeros.
+    For several frequency bins, the fields and x have a first axis of bins.
     """
 
     center: AnyArray
@@ -41,11 +42,11 @@ class Whitening(NamedTuple):
     @property
     def live(self) -> AnyArray:
         """Which coordinates of y are in use, `(p,)`."""
-        return (self.matrix != 0).any(1)
+        return (self.matrix != 0).any(-1)
 
     def __call__(self, x: AnyArray) -> AnyArray:
         """y for each row of x. Being white, it needs only single precision on the host."""
-        y = within_reach((x - self.center[None]) @ self.matrix.T)
+        y = clipped_rows((x - self.center[..., None, :]) @ self.matrix.swapaxes(-1, -2))
         if namespace(y) is np:
             return y.astype(np.complex64 if np.iscomplexobj(y) else np.float32)
         return y
@@ -102,7 +103,7 @@ def rough_whitening(x: AnyArray, precision: float) -> Whitening:
     typical = median(abs(steps).T)
     scales = xp.where(typical > 0, typical, abs(steps).mean(0))
     inverse = xp.where(scales > 0, 1 / xp.where(scales > 0, scales, 1), 0)
-    steps = within_reach(steps * inverse[None])
+    steps = clipped_rows(steps * inverse[None])
     damping = xp.maximum(energies(steps) / len(center), 1) ** -0.5
     steps = steps * damping[:, None]
 
@@ -150,25 +151,21 @@ def refine(x: AnyArray, start: Whitening, *, centre: AnyArray, **options: int) -
     return Whitening(center, (gain * root @ start.matrix).astype(x.dtype))
 
 
-def reweighted(x: AnyArray, tyler: Whitening, reach: AnyArray) -> Whitening:
-    """The whitening by the covariance of x under the weights (1 + s/(reach·p))⁻², with s the
-    energy under `tyler`. For a reach of zero it is `tyler` itself.
+def reweighted(x: AnyArray, tyler: Whitening, cutoff: AnyArray) -> Whitening:
+    """The whitening by the covariance of x under the weights (1 + s/(cutoff·p))⁻², with s the
+    energy under `tyler`.
 
     Tyler's scatter hardly sees an interferer that is often silent. A covariance does, and nulls it.
     """
-
-    def moved() -> Whitening:
-        xp, live, y = namespace(x), tyler.live, tyler(dithered(x))
-        rank = live.sum().astype(y.real.dtype)
-        # `m_step` applies the weights once more. Their square makes a glitch count for nothing.
-        weight = 1 / (1 + energies(y) / (reach * rank))
-        scatter = m_step(y, energies(y), weight, reach * rank).cov
-        loading = (RIDGE + shrinkage_share(rank, len(y))) * median(energies(y)) / rank
-        root = inverse_root(widened(scatter) + xp.diag(xp.where(live, loading, 1))) * live[:, None]
-        gain = _unit_gain(energies(y @ root.T), live.sum(), xp.iscomplexobj(x))
-        return tyler._replace(matrix=(gain * root @ tyler.matrix).astype(tyler.matrix.dtype))
-
-    return branch(reach > 0, moved, lambda: tyler)
+    xp, live, y = namespace(x), tyler.live, tyler(dithered(x))
+    rank = live.sum().astype(y.real.dtype)
+    # `m_step` applies the weights once more. Their square makes a glitch count for nothing.
+    weight = 1 / (1 + energies(y) / (cutoff * rank))
+    scatter = m_step(y, energies(y), weight, cutoff * rank).cov
+    loading = (RIDGE + shrinkage_share(rank, len(y))) * median(energies(y)) / rank
+    root = inverse_root(widened(scatter) + xp.diag(xp.where(live, loading, 1))) * live[:, None]
+    gain = _unit_gain(energies(y @ root.T), live.sum(), xp.iscomplexobj(x))
+    return tyler._replace(matrix=(gain * root @ tyler.matrix).astype(tyler.matrix.dtype))
 
 
 def _has_offset(x: AnyArray, whitening: Whitening) -> AnyArray:
@@ -217,3 +214,10 @@ def learn_whitening(x: AnyArray) -> Whitening:
 
     # With a centre; and if that is not clearly there, again without.
     return iterate(one_pass, (rough, ~is_fixed), 2)[0]
+
+
+def each_bin(
+    function: Callable[[AnyArray, Whitening], Whitening], x: AnyArray, start: Whitening
+) -> Whitening:
+    """The function's whitening of snapshots `(N, p)`, or of each bin of `(B, N, p)`."""
+    return function(x, start) if x.ndim == 2 else map_over(lambda own: function(*own), (x, start))

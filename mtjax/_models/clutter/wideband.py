@@ -7,26 +7,34 @@ from dataclasses import KW_ONLY
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import cast_like
-from mtjax._base.backend import fetch
 from mtjax._base.options import check_count, checked_band
-from mtjax._base.pytree import internal, is_traced, replace, static
-from mtjax._base.rows import thin
+from mtjax._base.pytree import is_traced, static
 from mtjax._base.types import AnyArray, HostRecording, Trial
+from mtjax._base.warn import FitWarning, warn
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import Law
 from mtjax._method.scores import Score
 from mtjax._method.weighted import WeightedSnapshots
-from mtjax._models.clutter.model import USUAL_ALPHA, NoiseOnlyModel
-from mtjax._models.clutter.targets import Shares
-from mtjax._models.clutter.wideband_design import tune_wideband, wideband_laws
-from mtjax._models.clutter.wideband_frames import Frames
-from mtjax._models.clutter.wideband_learning import Task, shares_by_frame
-from mtjax._models.clutter.wideband_noise import typical_steps
+from mtjax._models.clutter.frames import Frames, typical_steps
+from mtjax._models.clutter.model import (
+    NoiseOnlyModel,
+    Shares,
+    checked_axis,
+    idle_arguments,
+    noise_only_facts,
+    task_of,
+)
+from mtjax._models.clutter.wideband_learning import (
+    FrontEnd,
+    shares_by_frame,
+    tune_wideband,
+    wideband_laws,
+)
 from mtjax._models.model import FitRequest
+from mtjax._tuning.samples import Facts
 from mtjax._tuning.tuning import Tuning
 
 # Three frames of four samples.
@@ -35,8 +43,6 @@ _SHORTEST_WINDOW = 8
 _FRAMES_A_CHANNEL, _FEWEST_A_CHANNEL = 8, 2
 # In a frame under this many times the longest delay, the outer sensors share under half its power.
 _OVER_DELAY = 2.0
-# A sensor with so much less gain than the others costs half the power.
-_QUIET_DB = 9.0
 
 
 class Wideband(NoiseOnlyModel):
@@ -91,8 +97,15 @@ class Wideband(NoiseOnlyModel):
                 "delays must be real, in seconds, for two sensors or more: (p,) or (K, p). They "
                 f"have shape {np.shape(self.delays)}. For steering vectors use AdaptiveDetection."
             )
-        self.check_cells(np.shape(self.delays)[0] if self.is_scan() else None)
+        self.known_facts()  # refuses coordinates that do not fit
         known = self.delays.to_concrete_value() if is_traced(self.delays) else self.delays  # type: ignore[union-attr]
+        if known is None and not self.frame_length:
+            warn(
+                "Wideband cannot see delays that are traced, so it chooses its frame_length as if "
+                "they were short. It may then be another detector than outside jit or vmap. Pass "
+                "frame_length: a fitted rule prints the one that it has, as its FFT's length.",
+                FitWarning,
+            )
         vars(self).update(
             band=checked_band(self.band, self.sample_rate),
             sample_rate=float(self.sample_rate),
@@ -100,26 +113,18 @@ class Wideband(NoiseOnlyModel):
             _crossing=0.0 if known is None else float(f"{np.ptp(np.asarray(known), -1).max():.2g}"),
         )
 
-    def is_scan(self) -> bool:
-        return np.ndim(self.delays) == 2
-
-    def cell_count(self) -> int:
-        return np.shape(self.delays)[0] * self.is_scan()
+    def known_facts(self) -> Facts:
+        cells = np.shape(self.delays)[0] if np.ndim(self.delays) == 2 else 0
+        axis = checked_axis(self.coordinates, self.unit, cells)
+        return noise_only_facts(self, cells)._replace(axis=axis, sample_rate=self.sample_rate)
 
     def shares_in(self, request: FitRequest) -> Shares:
-        task = self.task(request.x0, request.criterion, request.n, request.key)
-        return functools.partial(shares_by_frame, task, request.x0)
+        front = self._front_end(request.x0, request.n, request.budget.memory)
+        return functools.partial(shares_by_frame, front, request.x0)
 
-    def for_memory(self, n: int, memory: int, channels: int) -> "Wideband":
-        shortest = np.empty((max(memory // 8, 8 * n), channels), bool)
-        return replace(self, frame_length=2 * self.frames(shortest, n).hop)
-
-    def known_sample_rate(self) -> float:
-        return self.sample_rate
-
-    @internal
-    def frames(self, x: AnyArray, n: int) -> Frames:
-        """For decisions on n samples, learned from x."""
+    def _frames(self, x: AnyArray, n: int, memory: int) -> Frames:
+        """The frames for decisions on n samples, short enough to be learned from x, or from the
+        first recording of a `Rolling` with this memory."""
         band = (self.band[0] / self.sample_rate, self.band[1] / self.sample_rate)
         if is_traced(n):
             raise TypeError("For Wideband, n must be a Python number. Make it a static argument.")
@@ -127,7 +132,9 @@ class Wideband(NoiseOnlyModel):
             raise ValueError(
                 f"Wideband needs a window of {shortest} samples or more, but n is {n}."
             )
-        longest = 2 * len(x) // (_FRAMES_A_CHANNEL * x.shape[1])
+        longest = (
+            2 * (max(memory // 8, 8 * n) if memory else len(x)) // (_FRAMES_A_CHANNEL * x.shape[1])
+        )
         frames = Frames.choose(n, band, self._crossing * self.sample_rate, max(longest, 4))
         frames = Frames.of(max(2, self.frame_length // 2), band) if self.frame_length else frames
         needed = max(4 * n, (2 * _FEWEST_A_CHANNEL * x.shape[1] + 2) * frames.hop)
@@ -138,20 +145,16 @@ class Wideband(NoiseOnlyModel):
             )
         return frames
 
-    @internal
-    def task(self, x: AnyArray, criterion: Criterion, n: int, key: PRNGKeyArray) -> Task:
-        """What to learn from samples like x."""
-        self.check_layout(x)
-        numbers = fetch((self.snr_db, getattr(criterion, "alpha", USUAL_ALPHA)))
-        delays: AnyArray = (
-            cast_like(self.delays, x) if isinstance(x, jax.Array) else np.asarray(self.delays)
-        )
+    def _front_end(self, x: AnyArray, n: int, memory: int = 0) -> FrontEnd:
+        self._check_layout(x)
+        delays = cast_like(self.delays, x) if isinstance(x, jax.Array) else np.asarray(self.delays)
         delays = delays.reshape(-1, x.shape[1])
         delays = (delays - delays.mean(1, keepdims=True)) * self.sample_rate
-        return Task(self.frames(x, n), delays, n, bool(self.cfar), self.is_scan(), *numbers, key)
+        return FrontEnd(
+            self._frames(x, n, memory), typical_steps(x), delays, n, np.ndim(self.delays) == 2
+        )
 
-    @internal
-    def check_layout(self, x: AnyArray) -> None:
+    def _check_layout(self, x: AnyArray) -> None:
         """Refuse samples that are complex, or of another number of sensors."""
         if x.dtype.kind == "c":
             raise ValueError("Wideband takes real samples. For complex ones use AdaptiveDetection.")
@@ -163,7 +166,7 @@ class Wideband(NoiseOnlyModel):
 
     def check(self, x: HostRecording) -> None:
         super().check(x)
-        self.check_layout(x)
+        self._check_layout(x)
         if not np.isfinite(self.delays).all():
             raise ValueError("Wideband was given NaN or infinite delays. Check the positions.")
 
@@ -174,36 +177,32 @@ class Wideband(NoiseOnlyModel):
     def laws(
         self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
     ) -> tuple[Law, Law]:
-        return wideband_laws(self.task(x0, criterion, n, jax.random.key(0)), x0, x1)
+        front = self._front_end(x0, n)
+        task = task_of(self, front.spans(), front.snapshots_a_decision(), criterion, None)
+        return wideband_laws(front, task, x0, x1)
 
     def tuned(self, request: FitRequest) -> Tuning:
-        self.check_request(request)
+        idle = idle_arguments(self, request)
         if request.x1 is not None and len(request.x1) < 4 * request.n:
             raise ValueError(
                 f"x1 has under 4 windows of n = {request.n}. Record more, or pass None."
             )
-        task = self.task(request.x0, request.criterion, request.n, request.key)
-        return tune_wideband(task, request.x0, request.x1, request.segments)
+        front = self._front_end(request.x0, request.n, request.budget.memory)
+        task = task_of(
+            self, front.spans(), front.snapshots_a_decision(), request.criterion, request
+        )
+        tuning = tune_wideband(front, task, request)
+        return tuning.with_warnings(idle + self._short_frames(2 * front.frames.hop, request.n))
 
-    def warnings(self, request: FitRequest) -> list[str]:
-        steps = typical_steps(request.x0)
-        gains = 20 * np.log10(steps / np.median(steps)) * (np.ptp(thin(request.x0, 512), 0) > 0)
-        return self._short_frames(request) + [
-            f"Channel {k} (from 0) is {-gains[k]:.0f} dB quieter than the others, and the rule "
-            "relies on it most. If its sensor is dead, drop it. If its gain is lower, scale it to "
-            "match."
-            for k in np.flatnonzero(gains < -_QUIET_DB)
-        ]
-
-    def _short_frames(self, request: FitRequest) -> list[str]:
-        frame, delay = 2 * self.frames(request.x0, request.n).hop, self._crossing * self.sample_rate
+    def _short_frames(self, frame: int, n: int) -> list[str]:
+        delay = self._crossing * self.sample_rate
         if frame >= _OVER_DELAY * delay:
             return []
         needed = math.ceil(2 * _OVER_DELAY * delay)
-        cause, remedy = f"n = {request.n} is too short", f"Choose an n of {needed:,} or more"
-        if self.frame_length and not request.memory:
+        cause, remedy = f"n = {n} is too short", f"Choose an n of {needed:,} or more"
+        if self.frame_length:
             cause, remedy = "The frame is too short", "Leave out frame_length"
-        elif request.n >= needed:
+        elif n >= needed:
             cause, remedy = "x0 is too short to learn frames that are long enough", "Record more"
         return [
             f"{cause} for the delays: a wave takes up to {delay:.0f} samples to cross the array, "

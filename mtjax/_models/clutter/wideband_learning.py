@@ -1,215 +1,225 @@
-"""From noise, and a signal that is injected or recorded, to a `WidebandTest`.
+"""Learning a `WidebandTest` from the bins of real samples: the test, its folds and its laws."""
 
-`fit`, its folds, `tune` and `objective` all learn by these functions.
-"""
-
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
-from mtjax._base.backend import constant, map_over, namespace
-from mtjax._base.rows import excerpt, thin
-from mtjax._base.types import AnyArray
-from mtjax._data.segments import Folds
-from mtjax._models.clutter.cells import gaussian_draws
-from mtjax._models.clutter.learning import design_snr_db, in_its_cell
-from mtjax._models.clutter.profiles import (
-    Averaging,
-    Basis,
-    FeatureMoments,
-    best_profiles,
-    place_knots,
-)
-from mtjax._models.clutter.score import Observed, terms
-from mtjax._models.clutter.tryout import REACHES, Tryout, best_reach, level_gains
-from mtjax._models.clutter.wideband_frames import Frames
-from mtjax._models.clutter.wideband_noise import (
-    WhitenedBins,
-    first_whitening,
-    reweighted_bins,
-    tyler_bins,
-    typical_steps,
-    whitened_bins,
-)
-from mtjax._models.clutter.wideband_statistic import WidebandTest
+from mtjax._base.arrays import cast_like
+from mtjax._base.backend import fails, is_tracing, namespace
+from mtjax._base.rows import Windows, at_windows, excerpt, thin, widened
+from mtjax._base.types import AnyArray, HostRecording, Trial
+from mtjax._data.segments import Segments
+from mtjax._method.laws import Law
+from mtjax._models.clutter.advice import warnings_on_gains
+from mtjax._models.clutter.cells import Injection, WhitenedNoise, whitened_power
+from mtjax._models.clutter.frames import Frames, WidebandTest
+from mtjax._models.clutter.held_out import FOLDS, cross_fitted
+from mtjax._models.clutter.laws import laws_of_cells, noise_floor, signal_power
+from mtjax._models.clutter.learning import Hyperparameters, ObservedClass, learn_profiles
+from mtjax._models.clutter.noise import NoiseModel, Task
+from mtjax._models.clutter.profiles import MOST_KNOTS, Basis
+from mtjax._models.clutter.score import Observed, terms, with_knots
+from mtjax._models.clutter.whitening import Whitening, each_bin, refine, rough_whitening
+from mtjax._models.model import FitRequest
+from mtjax._tuning.held_out import IN_ORDER, HeldOutWindows
+from mtjax._tuning.line_search import SearchSummary
+from mtjax._tuning.tuning import Design, Tuning
 
 # Budgets of time and memory: the rows to learn on, those times the cells, and the cells in which a
 # signal is injected.
 _MOST_ROWS, _MOST_TERMS, _PROTOTYPES = 2**16, 2**23, 4
+# Windows an eighth of their length apart lose next to nothing, and so many are a budget of time.
+_OVERLAP, _MOST_WINDOWS = 8, 2**15
 
 
-class Task(NamedTuple):
-    """What a wideband detector is to be learned for. `delays` is `(K, p)`, in samples."""
-
-    frames: Frames
-    delays: AnyArray
-    n: int
-    cfar: bool
-    is_scan: bool
-    snr_db: AnyArray | None
-    alpha: AnyArray
-    key: PRNGKeyArray
-
-    @property
-    def averaging(self) -> Averaging:
-        """Frames overlap and a window's bins share their level, so its rows count as dependent."""
-        return Averaging(self.frames.count(self.n) * len(self.frames.frequencies), True, self.cfar)
-
-    @property
-    def prototypes(self) -> np.ndarray:
-        """The cells in which a signal is injected."""
-        count = min(len(self.delays), _PROTOTYPES)
-        return (2 * np.arange(count) + 1) * len(self.delays) // (2 * count)
-
-    def spectra(self, x: AnyArray, unit: AnyArray) -> AnyArray:
-        """Of as much of a recording as is learned on."""
-        rows = min(_MOST_ROWS, _MOST_TERMS // len(self.delays))
-        most = max(rows // len(self.frames.frequencies) * self.frames.hop, 32 * self.n)
-        return self.frames.spectra(excerpt(x, most), unit)
-
-    def whitened(self, spectra: AnyArray, matrices: AnyArray, unit: AnyArray) -> WhitenedBins:
-        """Those spectra and the cells, under these whitenings."""
-        return WhitenedBins.of(
-            spectra, matrices, whitened_bins(self.frames, matrices, self.delays, unit)
-        )
-
-    def draws(self, spectra: AnyArray) -> AnyArray:
-        """Of a signal for each of their rows."""
-        return gaussian_draws(self.key, spectra[..., 0].size, 1, spectra.dtype)
-
-
-class Recipe(NamedTuple):
-    """What stays the same for every fold.
+class FrontEnd(NamedTuple):
+    """What turns real samples into the snapshots and cells of a `Task`.
 
     Attributes:
-        unit: each channel's typical step.
-        tyler: Tyler's whitening of each bin, from which a fold starts.
-        reach: how far that is moved towards the sample covariance.
-        snr_db: the whitened level in each bin to design for, in each of the task's prototypes.
+        unit: each channel's typical step, by which it is divided, `(p,)`.
+        delays: each cell's, in samples, `(K, p)`.
+        n: samples in a decision.
     """
 
+    frames: Frames
     unit: AnyArray
-    tyler: AnyArray
-    reach: AnyArray
-    basis: Basis
-    snr_db: AnyArray
+    delays: AnyArray
+    n: int
+    is_scan: bool
 
+    def spans(self) -> AnyArray:
+        """Each cell's vector in each bin, `(B, K, 1, p)`."""
+        return self.frames.steering(self.delays, self.unit)[:, :, None]
 
-def _best_reach(task: Task, spectra: AnyArray, tyler: AnyArray, unit: AnyArray) -> AnyArray:
-    """The reach under which the plain mean of β needs the least signal, on unseen blocks."""
-    task, count = task._replace(delays=task.delays[task.prototypes]), spectra.shape[1]
-    halves = [spectra[:, Folds(2, 16).rows(count, k)[: count // 2 - 8]] for k in (0, 1)]
-    usual, draws = whitened_bins(task.frames, tyler, task.delays, unit)[1], task.draws(spectra)
-    tryout = Tryout.of(task.averaging.n, task.alpha, halves[0][..., 0].size)
+    def snapshots_a_decision(self) -> int:
+        """A window's frames times their bins."""
+        return self.frames.count(self.n) * len(self.frames.frequencies)
 
-    def gain(reach: AnyArray) -> AnyArray:
-        found = []
-        for seen, unseen in (halves, halves[::-1]):
-            noise = task.whitened(unseen, reweighted_bins(seen, tyler, reach), unit)
-            powers = noise.gains / usual
-            found.append(
-                map_over(
-                    lambda k: level_gains(noise.injection(k, draws, powers[:, k]), tryout, 0),  # noqa: B023
-                    np.arange(len(task.delays)),
-                )
+    def spectra(self, x: AnyArray) -> AnyArray:
+        """The snapshots, `(B, frames, p)`, of as much of a recording as is learned on."""
+        rows = min(_MOST_ROWS, _MOST_TERMS // len(self.delays))
+        most = max(rows // len(self.frames.frequencies) * self.frames.hop, 32 * self.n)
+        return self.frames.spectra(excerpt(x, most), self.unit)
+
+    def tyler(self, x: AnyArray, spectra: AnyArray) -> Whitening:
+        """Tyler's whitening of each bin, without the directions in which x holds only rounding."""
+        rough = rough_whitening(widened(x), float(np.finfo(x.dtype).eps))
+        if fails(rough.live.sum() >= 2):
+            raise ValueError(
+                "x0 has noise in fewer than two independent channels, so no direction can be told "
+                "from another. Use more sensors."
             )
-        return namespace(found).stack(found).mean()
-
-    return best_reach(map_over(gain, REACHES))
-
-
-def make_recipe(task: Task, x: AnyArray) -> Recipe:
-    """The whitening, the knots and the signal levels for this noise."""
-    unit, averaging, reach = typical_steps(x), task.averaging, REACHES[0]
-    spectra = task.spectra(x, unit)
-    tyler = tyler_bins(spectra, first_whitening(x, unit, len(spectra)))
-    if spectra.shape[1] >= max(16 * x.shape[1], 64):
-        known = task._replace(delays=constant(task.delays), alpha=constant(task.alpha))
-        reach = _best_reach(known, *constant((spectra, tyler, unit)))
-    noise, draws = (
-        task.whitened(spectra, reweighted_bins(spectra, tyler, reach), unit),
-        task.draws(spectra),
-    )
-    level, rate = averaging.levels(noise.observed().level), task.alpha / min(task.delays.shape)
-
-    def snr_db(cell: AnyArray) -> AnyArray:
-        if task.snr_db is not None:
-            return task.snr_db
-        return design_snr_db(noise.injection(cell, draws), averaging, rate)
-
-    basis = Basis(place_knots(level, averaging.observations(len(level))), range(1, 2), averaging)
-    return Recipe(unit, tyler, reach, basis, map_over(snr_db, task.prototypes))
+        matrices = namespace(x).stack([rough.matrix * self.unit[None] + 0j] * len(spectra))
+        start = Whitening(0 * matrices[:, 0], matrices)
+        return each_bin(lambda x, start: refine(widened(x), start, centre=False), spectra, start)
 
 
-def cell_terms(basis: Basis, profile: AnyArray, seen: Observed) -> AnyArray:
+def _cell_terms(basis: Basis, profile: AnyArray, seen: Observed) -> AnyArray:
     """g(log s)·(β − c) for each row and cell, `(N, K)`."""
     level = basis.averaging.levels(seen.level)
     return terms(Observed(level, seen.excess), basis.knots, profile[None, :, None]) * seen.excess
 
 
-def learn_test(
-    task: Task, recipe: Recipe, x0: AnyArray, x1: AnyArray | None
-) -> tuple[WidebandTest, WhitenedBins]:
-    """The test, and the noise as it sees it. Without x1, a signal is added to x0."""
-    spectra, basis, unit = task.spectra(x0, recipe.unit), recipe.basis, recipe.unit
-    matrices = reweighted_bins(spectra, tyler_bins(spectra, recipe.tyler), recipe.reach)
-    noise, draws = task.whitened(spectra, matrices, unit), task.draws(spectra)
-    xp, quiet = namespace(noise), noise.observed()
-
-    def moments(seen: Observed) -> tuple[AnyArray, AnyArray]:
-        return basis.moments(seen, xp.ones_like(seen.level))
-
-    if x1 is not None:
-        signal = task.whitened(task.spectra(x1, unit), matrices, unit)
-        recorded = moments(
-            in_its_cell(signal._replace(null_share=noise.null_share).observed(), quiet)
-        )
-
-    def moments_in(prototype: tuple[AnyArray, AnyArray]) -> FeatureMoments:
-        cell, snr_db = prototype
-        if x1 is not None:
-            return FeatureMoments(*moments(quiet.in_cell(cell)), *recorded)
-        injected = noise.injection(cell, draws).antithetic().at(snr_db)
-        return FeatureMoments(*moments(quiet.in_cell(cell)), *moments(injected))
-
+def _learn_test(
+    front: FrontEnd, task: Task, chosen: Hyperparameters, whitening: Whitening, *spectra: AnyArray
+) -> WidebandTest:
+    """The test, from the spectra of x0 and of any x1. Without x1, a signal is added to x0."""
+    noise, basis = WhitenedNoise.of(spectra[0], whitening, task.spans), chosen.basis
+    seen = [noise.observed(), *(noise._replace(y=whitening(x)).observed() for x in spectra[1:])]
+    h0, *h1 = (ObservedClass(own, namespace(noise).ones_like(own.level)) for own in seen)
     # One profile serves all the bins and cells. Each of its own would rest on too few windows.
-    pooled = FeatureMoments(
-        *(part.mean(0) for part in map_over(moments_in, (task.prototypes, recipe.snr_db)))
+    profiles = learn_profiles(task, chosen, noise, h0, h1[0] if h1 else None, is_pooled=True)
+    knots, profile = basis.knots, profiles.mean(0)[1].astype(h0.weight.dtype)
+    mean, std = basis.averaging.law(_cell_terms(basis, profile, h0.seen), h0.weight)
+    if task.budget.memory:
+        knots, gains = with_knots(knots, profile[None, :, None], MOST_KNOTS)
+        profile = gains[0, :, 0]
+    matrices, delays = (
+        whitening.matrix.astype(spectra[0].dtype),
+        front.delays.astype(front.unit.dtype),
     )
-    observations, everywhere = basis.averaging.observations(len(quiet.level)), basis.knots < np.inf
-    profile = best_profiles(basis, pooled, observations, 1 - noise.null_share.mean(), everywhere)[1]
-    profile = profile.astype(quiet.level.dtype)
-    mean, std = basis.averaging.law(cell_terms(basis, profile, quiet), xp.ones_like(quiet.level))
-    numbers = (
-        unit,
-        matrices.astype(spectra.dtype),
-        task.delays.astype(unit.dtype),
-        basis.knots,
-        profile,
-    )
-    return WidebandTest(
-        *numbers, noise.null_share, mean, std, *task.frames, task.cfar, task.is_scan
-    ), noise
+    numbers = (front.unit, matrices, delays, knots, profile, noise.null_share, mean, std)
+    return WidebandTest(*numbers, *front.frames, task.cfar, front.is_scan)
 
 
-def shares_by_frame(task: Task, x: AnyArray, kept: np.ndarray) -> AnyArray:
-    """Each frame's mean β in some of the cells, under a whitening from the rows that are kept."""
-    unit, task = typical_steps(x), task._replace(delays=thin(task.delays, 64))
-    seen = task.spectra(excerpt(x[kept], 1024 * task.frames.hop), unit)
-    matrices = tyler_bins(seen, first_whitening(x, unit, len(seen)))
-    size = task.frames.hop * max(1, _MOST_ROWS // len(seen))
-    parts = (
-        x[first : first + size + task.frames.hop]
-        for first in range(0, len(x) - 2 * task.frames.hop + 1, size)
+def _learn(
+    front: FrontEnd, task: Task, recordings: Sequence[AnyArray]
+) -> tuple[WidebandTest, NoiseModel, Hyperparameters]:
+    """The test, and what a fold needs to learn one like it."""
+    spectra = [front.spectra(x) for x in recordings]
+    noise = NoiseModel.of(spectra[0], front.tyler(recordings[0], spectra[0]), task)
+    white = WhitenedNoise.of(spectra[0], noise.chosen, task.spans)
+    # Frames overlap and a window's bins share their level, so its snapshots count as dependent.
+    chosen = Hyperparameters.of(
+        task, white, dependent=True, degrees=range(1, 2), prototypes=_PROTOTYPES
     )
+    return _learn_test(front, task, chosen, noise.chosen, *spectra), noise, chosen
 
-    def of(part: AnyArray) -> AnyArray:
-        noise = task.whitened(task.frames.spectra(part, unit), matrices, unit)
-        return (
-            (noise.observed().excess + noise.null_share)
-            .reshape(-1, len(seen), len(task.delays))
-            .mean(1)
+
+def _whitened(task: Task, test: WidebandTest, spectra: AnyArray) -> WhitenedNoise:
+    whitening = Whitening(0 * test.matrices[:, 0], test.matrices)
+    return WhitenedNoise.of(spectra, whitening, task.spans, test.null_share)
+
+
+def tune_wideband(front: FrontEnd, task: Task, request: FitRequest) -> Tuning:
+    """The test for the task's delays."""
+    test, noise, chosen = _learn(front, task, request.recordings)
+    design = functools.partial(
+        _design, front, task, noise, chosen, request.recordings, request.segments
+    )
+    return Tuning(test, np.empty(0, np.float32), None if is_tracing() else design)
+
+
+def _with_signal(
+    front: FrontEnd, task: Task, chosen: Hyperparameters, test: WidebandTest, x: HostRecording
+) -> np.ndarray:
+    """The statistic in one cell, on windows of x to which the signal of the design is added."""
+    noise, cell = _whitened(task, test, front.frames.spectra(x, front.unit)), chosen.prototypes[0]
+    seen = Injection.into(noise, cell, chosen.draws).at(chosen.snr_db[0])
+    basis, windows = (
+        chosen.basis._replace(knots=test.knots),
+        Windows(len(noise.y), front.frames.count(front.n), 1),
+    )
+    values = windows.means(_cell_terms(basis, test.profile, seen)[:, 0])
+    return (values - test.mean[cell]) / test.std[cell]
+
+
+def _design(
+    front: FrontEnd,
+    task: Task,
+    noise: NoiseModel,
+    chosen: Hyperparameters,
+    recordings: Sequence[HostRecording],
+    segments: Sequence[Segments],
+) -> Design:
+    """Each fold's windows, under the test that was learned without any of their samples."""
+
+    def learn(*rest: HostRecording) -> WidebandTest:
+        spectra = [front.spectra(x) for x in rest]
+        return _learn_test(front, task, chosen, noise.refitted(spectra[0]).chosen, *spectra)
+
+    n, x0 = front.n, recordings[0]
+    hops = [max(n // _OVERLAP, own.size // _MOST_WINDOWS, 1) for own in segments]
+    found: list[list[np.ndarray]] = [[], []]
+    for test, starts in cross_fitted(learn, recordings, segments, n, hops, FOLDS):
+        for values, x, some in zip(found, recordings, starts, strict=False):
+            values.append(at_windows(test, x, some, n))
+        if len(recordings) == 1:
+            in_cell = _with_signal(
+                front, task, chosen, test, x0[starts[0][0] : starts[0][-1] + n][: 256 * n]
+            )
+            others = np.resize(found[0][-1], len(in_cell)) if task.cells > 1 else in_cell
+            found[1].append(np.maximum(in_cell, others))
+    h0, h1 = (
+        HeldOutWindows(
+            name=f"x{k}",
+            recorded=own.size,
+            n=n,
+            segments=own,
+            dependence=IN_ORDER,
+            values=np.concatenate(found[k]),
         )
+        for k, own in enumerate((segments[0], segments[-1]))
+    )
+    source = f"a simulated wave at {chosen.snr_db[0]:.1f} dB (power is predicted for that level)"
+    text = f"{noise.describe()} of x0; score learned from {'x1' if recordings[1:] else source}"
+    return Design((h0, h1), SearchSummary(text), warnings=warnings_on_gains(x0, front.unit))
 
-    return np.concatenate(list(map(of, parts)))
+
+def wideband_laws(front: FrontEnd, task: Task, x0: Trial, x1: Trial | None) -> tuple[Law, Law]:
+    """The statistic's law under H0, over all the cells, and under H1 in the signal's cell."""
+    test, model, chosen = _learn(front, task, [x for x in (x0, x1) if x is not None])
+    noise, cell = _whitened(task, test, front.spectra(x0)), jnp.asarray(task.cells // 2)
+    if x1 is None:
+        powers = noise_floor(model.chosen) * whitened_power(task.spans, model.chosen)[:, cell]
+        powers *= cast_like(signal_power(task.snr_db, task.n), x0) / x0.shape[1]
+        seen = Injection.into(noise, cell, chosen.draws, powers).antithetic().at(0.0)
+    else:
+        seen = _whitened(task, test, front.spectra(x1)).observed()
+        cell = (seen.excess.mean(0) / test.std).argmax()
+        seen = seen.in_cell(cell)
+    h0, h1 = (_cell_terms(chosen.basis, test.profile, own) for own in (noise.observed(), seen))
+    return laws_of_cells(
+        chosen.basis.averaging, (h0, jnp.ones(len(h0))), (h1, jnp.ones(len(h1))), cell
+    )
+
+
+def shares_by_frame(front: FrontEnd, x: HostRecording, kept: np.ndarray) -> AnyArray:
+    """Each frame's mean β in some of the cells, under a whitening from the rows that are kept."""
+    front, hop = front._replace(delays=thin(front.delays, 64)), front.frames.hop
+    seen = front.spectra(excerpt(x[kept], 1024 * hop))
+    whitening, spans, size = (
+        front.tyler(x, seen),
+        front.spans(),
+        hop * max(1, _MOST_ROWS // len(seen)),
+    )
+
+    def of(first: int) -> AnyArray:
+        spectra = front.frames.spectra(x[first : first + size + hop], front.unit)
+        noise = WhitenedNoise.of(spectra, whitening, spans, np.zeros(len(front.delays), np.float32))
+        return noise.observed().excess.reshape(-1, len(seen), len(front.delays)).mean(1)
+
+    return np.concatenate(list(map(of, range(0, len(x) - 2 * hop + 1, size))))

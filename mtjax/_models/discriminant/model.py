@@ -19,13 +19,13 @@ from mtjax._method.laws import Law
 from mtjax._method.scores import Score
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import Pairs, WeightedSnapshots, long_run_law
-from mtjax._models.diagnostics import note_if_ordered
 from mtjax._models.discriminant.lags import past_of
 from mtjax._models.discriminant.learning import best_lags, tune_discriminant
 from mtjax._models.discriminant.statistic import stacked
 from mtjax._models.discriminant.student_fit import Weighted, fit_students
 from mtjax._models.discriminant.validation import FOLDS
-from mtjax._models.model import FitRequest, Model
+from mtjax._models.model import FitRequest, Model, idle_search, problem_of
+from mtjax._tuning.samples import Facts
 from mtjax._tuning.tuning import Tuning
 
 # Each block of the folds needs a row.
@@ -107,11 +107,12 @@ class Discriminant(Model):
         )
         return h0, h1
 
-    def snapshot_size(self, channels: int) -> int:
-        return channels * (1 if self.lags == "auto" else self.lags)
-
-    def needs_known_n(self) -> bool:
-        return self.lags != 1
+    def known_facts(self) -> Facts:
+        return Facts(
+            lags=1 if self.lags == "auto" else self.lags,
+            settings=["its t fits", "their tuning"] + ["lags"] * (self.lags != 1),
+            assumptions=["unordered"] if self.lags == 1 else [],
+        )
 
     def tuned(self, request: FitRequest) -> Tuning:
         plain, is_auto = Discriminant(), self.lags == "auto" and not is_tracing()
@@ -119,7 +120,11 @@ class Discriminant(Model):
         size = min(len(segments.starts(lags, 1)) for segments in request.segments)
         if size < _FEWEST_SNAPSHOTS:
             if lags == 1 and (request.search is not None or request.family is not Gaussian):
-                return Model.tuned(plain, request)
+                text = (
+                    f"Discriminant needs {_FEWEST_SNAPSHOTS} snapshots of each class to tune its "
+                    "score, so it keeps the plain t densities. Record more."
+                )
+                return Model.tuned(plain, request).with_warnings([text])
             if lags > 1:
                 raise ValueError(
                     f"A class has only {size} runs of {lags} samples, where {_FEWEST_SNAPSHOTS} "
@@ -135,11 +140,17 @@ class Discriminant(Model):
                 f"{_LONGEST_STACK} numbers in a snapshot. Use fewer lags, or downsample."
             )
         # A search for u's other parameters judges them on single samples.
-        problem, start = self.problem_of(request)
+        problem, start = problem_of(self, request)
         problem = replace(problem, model=plain)
-        tune = functools.partial(
-            tune_discriminant, problem, start, request.search, request.key, adam=self.adam
-        )
+
+        def tune(lags: int) -> Tuning:
+            tuning = tune_discriminant(
+                problem, start, request.search, request.key, lags=lags, adam=self.adam
+            )
+            return tuning.with_warnings(
+                idle_search(self, request) + _unscored_samples(lags, request.n)
+            )
+
         lags, gain = best_lags(problem, start.u) if is_auto else (lags, 0.0)
         if gain and self.adam:
             # The lags were chosen for plain t fits, and Adam may gain more without them.
@@ -149,26 +160,12 @@ class Discriminant(Model):
                 return without
         return tune(lags=lags)
 
-    def warnings(self, request: FitRequest) -> list[str]:
-        if self.lags == "auto" or not request.n + 1 < 2 * self.lags < 2 * request.n:
-            return []
-        return [
-            f"With {self.lags} lags, only the last {request.n - self.lags + 1} samples of a window "
-            'are scored. Use at most n/2 lags, lags=n for an evoked response, or lags="auto".'
-        ]
 
-    def notes(self, request: FitRequest) -> list[str]:
-        return note_if_ordered(request.recordings, request.segments, request.n) * (self.lags == 1)
-
-    def lost_with_its_score(self) -> list[str]:
-        return ["its t fits", "their tuning"] + ["lags"] * (self.lags != 1)
-
-    def without_effect(self, request: FitRequest) -> list[str]:
-        is_short = min(map(len, request.recordings)) < _FEWEST_SNAPSHOTS
-        return super().without_effect(request) + is_short * [
-            f"Discriminant needs {_FEWEST_SNAPSHOTS} snapshots of each class to tune its score, so "
-            "it keeps the plain t densities. Record more."
-        ]
+def _unscored_samples(lags: int, n: int) -> list[str]:
+    return (n + 1 < 2 * lags < 2 * n) * [
+        f"With {lags} lags, only the last {n - lags + 1} samples of a window are scored. Use at "
+        'most n/2 lags, lags=n for an evoked response, or lags="auto".'
+    ]
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

@@ -13,7 +13,7 @@ from mtjax._base.linalg import inverse_root
 from mtjax._base.rows import column_medians, thin
 from mtjax._base.types import AnyArray
 from mtjax._method.distances import Mahalanobis
-from mtjax._method.scatter import m_step, regularised, squared_distances, within_reach
+from mtjax._method.scatter import clipped_rows, m_step, regularised, squared_distances
 from mtjax._method.scores import StudentScore
 from mtjax._method.weighted import effective_size
 
@@ -163,7 +163,7 @@ def fit_students(classes: Sequence[Weighted]) -> StudentFit:
         centres.append(column_medians(x))
         scales = median(abs(x - centres[-1][None]).T)
         inverse = xp.where(scales > 0, 1 / xp.where(scales > 0, scales, 1), 0)
-        standard = within_reach((data.x - centres[-1][None]) * inverse[None])
+        standard = clipped_rows((data.x - centres[-1][None]) * inverse[None])
         distances.append(energies(standard) / len(scales))
 
     def step(state: tuple[StudentFit, AnyArray]) -> tuple[tuple[StudentFit, AnyArray], AnyArray]:

@@ -23,9 +23,8 @@ from mtjax._method.scores import (
 from mtjax._method.statistic import FunctionTest, MTTest
 from mtjax._method.training_free import CFARDetector, TrainingFreeClassifier, TrainingFreeDetector
 from mtjax._method.weighted import Moments
-from mtjax._models.clutter.score import ClutterScore, WhitenedSpace
-from mtjax._models.clutter.statistic import ClutterTest
-from mtjax._models.clutter.wideband_statistic import WidebandTest
+from mtjax._models.clutter.frames import WidebandTest
+from mtjax._models.clutter.score import ClutterScore, ClutterTest, WhitenedSpace
 from mtjax._models.discriminant.statistic import LaggedTest
 from mtjax._models.paper import Classification, Detection
 from mtjax._rules.rule import Rule
@@ -83,12 +82,13 @@ SCHEMA = {
     "LinearScore": _saved(LinearScore, "a0 a1"),
     "WidelyLinearScore": _saved(WidelyLinearScore, "real"),
     "WidelyLinearEnergyScore": _saved(WidelyLinearEnergyScore, "steering real"),
-    "ClutterScore": _saved(ClutterScore, "space chance knots gains"),
+    "ClutterScore": _saved(ClutterScore, "space knots gains", chance="null_share"),
     "CustomScore": _saved(CustomScore, "fn params"),
     "StudentScore": _saved(StudentScore, "distances mixing shift log_dof log_gain offset past"),
     "WidebandTest": _saved(
         WidebandTest,
-        "unit matrices delays knots profile chance mean std hop frequencies cfar is_scan",
+        "unit matrices delays knots profile mean std hop frequencies cfar is_scan",
+        chance="null_share",
     ),
     "LaggedTest": _saved(LaggedTest, "u score lags"),
     "WhitenedSpace": _saved(WhitenedSpace, "center matrix cells"),
