@@ -145,12 +145,12 @@ def rule_for(
         tuning = model.tuned(request)
         design = cast(Callable[[], Design], tuning.design)()
     test, predicts_power = tuning.test, request.budget.predicts_power
-    h0, h1 = method.estimate(test, design.held_out[0], request.key), None
+    h0, h1 = method.estimate(test, design.held_out[0]), None
     if isinstance(method, Automatic) and coarse_channels(request.x0).any():
         h0 = _safe_from_rounding(h0, test, request)
     if predicts_power or isinstance(request.criterion, Bayes):
         under_h1 = method if method.serves_h1() else Automatic()
-        h1 = under_h1.estimate(test, design.held_out[1], request.key).law
+        h1 = under_h1.estimate(test, design.held_out[1]).law
 
     facts, is_stacked = model.known_facts(), design.held_out[0].n == 1 < request.n
     doubts, advice = on_assumptions(facts, request)

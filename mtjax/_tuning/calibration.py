@@ -4,7 +4,6 @@ import abc
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from mtjax._base.options import FEWEST_WINDOWS
 from mtjax._base.pytree import Pytree, internal
@@ -35,7 +34,7 @@ class Calibration(Pytree, abc.ABC):
 
     @internal
     @abc.abstractmethod
-    def estimate(self, test: Test, data: HeldOut, key: PRNGKeyArray) -> CalibratedLaw:
+    def estimate(self, test: Test, data: HeldOut) -> CalibratedLaw:
         """The law of the test's statistic under the hypothesis of `data`."""
 
     @internal
@@ -83,7 +82,7 @@ class NormalApproximation(_AssumesIndependence):
 
     name = "normal"
 
-    def estimate(self, test: Test, data: HeldOut, key: PRNGKeyArray) -> CalibratedLaw:
+    def estimate(self, test: Test, data: HeldOut) -> CalibratedLaw:
         mean, std = data.normal_law(long_run=False)
         law = NormalEstimate(mean, std, np.asarray(data.mean_error, std.dtype))
         return CalibratedLaw(law, "normal, as asked", data.recorded)
@@ -100,7 +99,7 @@ class Saddlepoint(_AssumesIndependence):
 
     name = "saddlepoint"
 
-    def estimate(self, test: Test, data: HeldOut, key: PRNGKeyArray) -> CalibratedLaw:
+    def estimate(self, test: Test, data: HeldOut) -> CalibratedLaw:
         if law := data.saddlepoint_law():
             return CalibratedLaw(law, "saddlepoint, as asked", data.recorded)
         method = "resampling, because the saddlepoint approximation does not apply to this test"
@@ -110,14 +109,14 @@ class Saddlepoint(_AssumesIndependence):
 class Blocks(Calibration):
     """The statistic on sliding windows of the recording."""
 
-    def estimate(self, test: Test, data: HeldOut, key: PRNGKeyArray) -> CalibratedLaw:
+    def estimate(self, test: Test, data: HeldOut) -> CalibratedLaw:
         return CalibratedLaw(_blocks(data), "blocks, as asked", data.recorded)
 
 
 class Automatic(Calibration):
     """Blocks for dependent snapshots, and otherwise the saddlepoint or resampling."""
 
-    def estimate(self, test: Test, data: HeldOut, key: PRNGKeyArray) -> CalibratedLaw:
+    def estimate(self, test: Test, data: HeldOut) -> CalibratedLaw:
         return CalibratedLaw(*self._choose(data), data.recorded)
 
     def _choose(self, data: HeldOut) -> tuple[Estimate, str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
 from mtjax._base.arrays import energies
 from mtjax._base.backend import fetch, namespace
@@ -114,6 +114,7 @@ class HeldOut(abc.ABC):
         n: snapshots in a decision.
         segments: where the snapshots were joined from several recordings.
         dependence: whether the snapshots depend on each other in time.
+        key: for resampling and simulation.
         cross_fitted: whether folds shared their training data, which raises the variance of a
             mean by up to a half.
         least_length: a length to pad to, so that many fits share their compiled programs.
@@ -124,6 +125,7 @@ class HeldOut(abc.ABC):
     n: int
     segments: Segments
     dependence: Dependence
+    key: PRNGKeyArray
     cross_fitted: bool = False
     least_length: int = 0
 
@@ -131,6 +133,10 @@ class HeldOut(abc.ABC):
     def size(self) -> int:
         """The number of snapshots."""
         return self.segments.size
+
+    def generator(self) -> np.random.Generator:
+        """NumPy's, seeded by the key."""
+        return np.random.default_rng(np.asarray(jax.random.key_data(self.key)))
 
     @abc.abstractmethod
     def normal_law(self, *, long_run: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -222,7 +228,7 @@ class HeldOutPairs(HeldOut):
 
     def resampled_law(self) -> TableEstimate:
         count = int(np.clip(_RESAMPLED_SNAPSHOTS // self.n, 2**12, _MOST_RESAMPLED_TRIALS))
-        rows = np.random.default_rng(0).integers(self.size, size=(count, self.n))
+        rows = self.generator().integers(self.size, size=(count, self.n))
         trials = np.take(np.stack(self.pairs, 1), rows, 0)
         law = law_of_windows(np.asarray(stream(_trial_means, None, trials)), exponential=True)
         sampling = self.saddlepoint_law()

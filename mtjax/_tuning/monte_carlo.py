@@ -116,8 +116,8 @@ class MonteCarlo(Calibration):
                 f" Pass MonteCarlo(sampler, trials={round(100 / alpha)}), or choose a larger alpha."
             )
 
-    def estimate(self, test: Test, data: HeldOut, key: PRNGKeyArray) -> CalibratedLaw:
-        return self.simulate(test, data.n, key)
+    def estimate(self, test: Test, data: HeldOut) -> CalibratedLaw:
+        return self.simulate(test, data.n, data.key)
 
     @internal
     def simulate(self, test: Test, n: int, key: PRNGKeyArray) -> CalibratedLaw:

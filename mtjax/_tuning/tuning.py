@@ -97,6 +97,7 @@ def held_out_pairs(
     segments: Sequence[Segments],
     unseen: Sequence[np.ndarray] | None,
     n: int,
+    key: PRNGKeyArray,
     *,
     cross_fitted: bool,
 ) -> tuple[HeldOut, HeldOut]:
@@ -108,6 +109,7 @@ def held_out_pairs(
         segments: where the recordings were joined.
         unseen: the rows that the search kept back, if it kept any.
         n: snapshots in a decision.
+        key: for resampling.
         cross_fitted: whether `pairs` are.
     """
     h0, h1 = (
@@ -117,6 +119,7 @@ def held_out_pairs(
             n=n,
             segments=segments[k] if unseen is None else segments[k].among(unseen[k]),
             dependence=pair_dependence(in_order[k], n),
+            key=key,
             cross_fitted=cross_fitted,
             pairs=pairs[k] if unseen is None else Pairs(*(part[unseen[k]] for part in pairs[k])),
         )
@@ -140,7 +143,7 @@ def tune_family(
         fresh = score_and_pairs(model, found.u, samples, CALIBRATION_FOLDS)[1] if learns else seen
         segments = [sample.segments() for sample in samples]
         held_out = held_out_pairs(
-            fresh, seen, segments, found.unseen, problem.n, cross_fitted=learns
+            fresh, seen, segments, found.unseen, problem.n, key, cross_fitted=learns
         )
         return Design(held_out, found.summary())
 

@@ -1,5 +1,6 @@
 """The signal subspaces, or cells, after whitening; and a simulated signal in one of them."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -145,16 +146,29 @@ def check_cells(spans: AnyArray, whitening: Whitening) -> None:
 _LOWEST_DB, _HIGHEST_DB, _HALVINGS = -60, 40, 6
 
 
-def gaussian_draws(key: PRNGKeyArray, size: int, rank: int, dtype: np.dtype) -> AnyArray:
-    """Independent Gaussian numbers of unit power, `(size, rank)`.
+def _mixed(bits: AnyArray) -> AnyArray:
+    """The finaliser of MurmurHash3, on 32-bit words. The constant keeps zero from staying zero."""
+    bits = bits + np.uint32(0x9E3779B9)
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
 
-    The key picks where to start in a fixed sequence. So they are the same in NumPy and under `jit`,
-    and on the host nothing compiles.
+
+def gaussian_draws(key: PRNGKeyArray, size: int, rank: int, dtype: np.dtype) -> AnyArray:
+    """Independent Gaussian numbers of unit power, `(size, rank)`, by Box and Muller's method.
+
+    They come from a hash of the key and their place. So they are the same in NumPy and under `jit`,
+    and on the host nothing compiles, as `jax.random` would for each size.
     """
-    parts = np.random.default_rng(0).standard_normal((2, size, rank), np.float32)
-    draws = (parts[0] + 1j * parts[1]) * 0.5**0.5 if dtype.kind == "c" else parts[0]
-    start = fetch(jax.random.key_data(key)).sum(dtype=np.uint32) % size
-    return namespace(start).roll(draws.astype(dtype), start.astype(np.int32), 0)
+    words = fetch(jax.random.key_data(key))
+    xp = namespace(words)
+    bits = _mixed(xp.arange(2 * size * rank, dtype=np.uint32).reshape(2, size, rank))
+    for word in words:
+        bits = _mixed(bits ^ word)
+    first, second = ((bits >> 9).astype(np.float32) + 0.5) * 2.0**-23
+    radius, angle = (-xp.log(first)) ** 0.5, 2 * math.pi * second
+    real, imag = radius * xp.cos(angle), radius * xp.sin(angle)
+    return (real + 1j * imag if dtype.kind == "c" else 2**0.5 * real).astype(dtype)
 
 
 def _amplitudes(draws: AnyArray, basis: AnyArray, size: int) -> AnyArray:

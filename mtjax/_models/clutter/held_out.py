@@ -121,7 +121,7 @@ class HeldOutFolds(HeldOut):
 
     def resampled_statistics(self, count: int) -> np.ndarray:
         """The statistic on trials of independently drawn snapshots."""
-        rng, n = np.random.default_rng(0), min(self.n, _LONGEST_TRIAL)
+        rng, n = self.generator(), min(self.n, _LONGEST_TRIAL)
         parts = self._cells(lambda a, b: rng.integers(0, self.size, (b - a, n), np.int32), count, n)
         if n < self.n:
             mean = next(self._cells(lambda *_: np.arange(self.size)[None], 1, self.size))

@@ -269,6 +269,7 @@ def _design(
         n=task.n,
         segments=segments[0],
         dependence=dependence,
+        key=task.key,
         least_length=task.budget.memory,
         folds=scored(parts[0]),
         cfar=task.cfar,

@@ -180,6 +180,7 @@ def _design(
             n=n,
             segments=own,
             dependence=IN_ORDER,
+            key=task.key,
             values=np.concatenate(found[k]),
         )
         for k, own in enumerate((segments[0], segments[-1]))

@@ -103,6 +103,7 @@ def _held_out(
     problem: TuningProblem,
     stacks: Sequence[Stacks],
     unseen: Sequence[np.ndarray] | None,
+    key: PRNGKeyArray,
 ) -> tuple[HeldOut, HeldOut]:
     """Each block's stacks, under the score that `learn` gives without that block."""
     n, samples = problem.n - stacks[0].lags + 1, []
@@ -118,7 +119,7 @@ def _held_out(
     if unseen is not None:
         unseen = [np.flatnonzero(np.isin(stacks[k].first, unseen[k])) for k in (0, 1)]
     segments = [own.segments for own in stacks]
-    h0, h1 = held_out_pairs(pairs, checked_pairs(seen), segments, unseen, n, cross_fitted=True)
+    h0, h1 = held_out_pairs(pairs, checked_pairs(seen), segments, unseen, n, key, cross_fitted=True)
     if stacks[0].lags > 1 and n > 1:  # stacks that share samples must not be resampled
         return dataclasses.replace(h0, dependence=IN_ORDER), dataclasses.replace(
             h1, dependence=IN_ORDER
@@ -182,7 +183,7 @@ def tune_discriminant(
         summary = found.summary() if found else SearchSummary("")
         text = f"{summary.description}; then {text}" if found else text
         return Design(
-            _held_out(test, learn, problem, stacks, found.unseen if found else None),
+            _held_out(test, learn, problem, stacks, found.unseen if found else None, key),
             SearchSummary(text, steps.path.tolist(), None, summary.converged),
         )
 
