@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeGuard
+from typing import TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from mtjax._base.backend import namespace
 from mtjax._base.containers import contents_of
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, ArrayT
 
 # The CPU backend reads a host array in place if it starts on such a boundary.
 ALIGNMENT = 64
@@ -91,7 +91,7 @@ def check_snapshots(x: Array | np.ndarray) -> None:
         )
 
 
-def check_channels(x: Array, expected: int, owner: str) -> None:
+def check_channels(x: AnyArray, expected: int, owner: str) -> None:
     """Refuse snapshots whose length differs from what `owner` was built for."""
     if x.shape[-1:] != (expected,):
         raise ValueError(
@@ -116,27 +116,27 @@ def real_dtype(x: Array | np.ndarray) -> np.dtype:
     return jnp.finfo(x.dtype).dtype
 
 
-def cast_like(value: ArrayLike, x: Array) -> Array:
+def cast_like(value: ArrayLike, x: AnyArray) -> Array:
     """`value` in the precision of `x`; it stays real or complex."""
     dtype = real_dtype(x)
     return jnp.asarray(value, np.result_type(dtype, 1j) if jnp.iscomplexobj(value) else dtype)
 
 
-def over_rows(vector: AnyArray, x: AnyArray) -> AnyArray:
+def over_rows(vector: ArrayT, x: AnyArray) -> ArrayT:
     """`vector` with the rank of `x`, to be broadcast over its rows."""
     return vector.reshape((1,) * (x.ndim - vector.ndim) + vector.shape)
 
 
-def abs2(z: AnyArray) -> AnyArray:
+def abs2(z: ArrayT) -> ArrayT:
     """|z|², with a gradient at zero."""
     return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
 
 
-def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
+def matmul(a: ArrayT, b: AnyArray) -> ArrayT:
     """`a @ b` for a matrix or vector `b`, in full precision on every platform."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a @ b
-    return jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST)
+    return cast(ArrayT, jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST))
 
 
 def clip_parts(z: Array, limit: Array | float) -> Array:
@@ -172,11 +172,11 @@ def check_vectors(**vectors: ArrayLike) -> None:
         raise ValueError(f"Expected one entry for each channel, shape (p,), but {given}.")
 
 
-def real_parts(x: AnyArray) -> AnyArray:
+def real_parts(x: ArrayT) -> ArrayT:
     """(Re x, Im x) along the last axis."""
     return namespace(x).concatenate([x.real, x.imag], -1)
 
 
-def energies(y: AnyArray) -> AnyArray:
+def energies(y: ArrayT) -> ArrayT:
     """‖y‖² over the last axis."""
     return namespace(y).einsum("...p,...p->...", y, y.conj()).real

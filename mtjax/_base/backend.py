@@ -10,7 +10,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
 from mtjax._base.pytree import is_traced
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyBool, AnyNumber, Index
 
 Tree = TypeVar("Tree")
 
@@ -57,31 +57,33 @@ class Known:
         return self.value
 
 
-def as_condition(value: AnyArray) -> "Known | jax.Array":
+def as_condition(value: AnyBool) -> "Known | jax.Array":
     """A boolean to pass through `jit`, for `branch`."""
-    return value if is_traced(value) else Known(bool(value))
+    return cast(jax.Array, value) if is_traced(value) else Known(bool(value))
 
 
-def branch(condition: AnyArray, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+def branch(
+    condition: AnyBool | Known, if_true: Callable[[], Tree], if_false: Callable[[], Tree]
+) -> Tree:
     """`lax.cond`, or a plain `if` when the condition is known."""
     if is_traced(condition):
         return lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
 
 
-def select(condition: AnyArray, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: AnyBool, if_true: Tree, if_false: Tree) -> Tree:
     """One of two trees of the same structure."""
     if is_traced(condition):
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
     return if_true if condition else if_false
 
 
-def take(stacked: Tree, index: AnyArray) -> Tree:
+def take(stacked: Tree, index: Index) -> Tree:
     """These entries along the first axis of every array."""
     return jax.tree.map(lambda leaf: namespace(leaf, index).asarray(leaf)[index], stacked)
 
 
-def map_over(function: Callable[[AnyArray], Tree], items: PyTree) -> Tree:
+def map_over(function: Callable[[PyTree], Tree], items: PyTree) -> Tree:
     """`lax.map`: the function's results on each entry along the first axis, stacked."""
     if is_tracing():
         return lax.map(function, items)
@@ -91,7 +93,7 @@ def map_over(function: Callable[[AnyArray], Tree], items: PyTree) -> Tree:
 
 
 def while_loop(
-    goes_on: Callable[[Tree], AnyArray], step: Callable[[Tree], Tree], state: Tree
+    goes_on: Callable[[Tree], AnyBool], step: Callable[[Tree], Tree], state: Tree
 ) -> Tree:
     """`lax.while_loop`. Gradients cannot pass through it."""
     if is_tracing():
@@ -101,14 +103,14 @@ def while_loop(
     return state
 
 
-def iterate(step: Callable[[Tree], tuple[Tree, AnyArray]], state: Tree, most: int) -> Tree:
+def iterate(step: Callable[[Tree], tuple[Tree, AnyBool]], state: Tree, most: int) -> Tree:
     """Apply `step` up to `most` times, differentiably. It gives the next state, and whether that
     has settled."""
 
-    def once(last: tuple[Tree, AnyArray], _: None = None) -> tuple[tuple[Tree, AnyArray], None]:
+    def once(last: tuple[Tree, AnyBool], _: None = None) -> tuple[tuple[Tree, AnyBool], None]:
         return branch(last[1], lambda: last, lambda: step(last[0])), None
 
-    last = (state, np.False_)
+    last: tuple[Tree, AnyBool] = (state, np.False_)
     if is_tracing():
         return lax.scan(jax.checkpoint(once), last, length=most)[0][0]
     for _ in range(most):
@@ -116,14 +118,14 @@ def iterate(step: Callable[[Tree], tuple[Tree, AnyArray]], state: Tree, most: in
     return last[0]
 
 
-def fails(condition: AnyArray) -> bool:
+def fails(condition: AnyBool) -> bool:
     """Whether a check is known to fail. A traced value cannot raise an error."""
     return not is_traced(condition) and not condition
 
 
-def as_scalar(value: AnyArray) -> "float | jax.Array":
+def as_scalar(value: AnyNumber) -> "float | jax.Array":
     """A known number as a Python float, so that it compiles the same whatever computed it."""
-    return value if is_traced(value) else float(value)
+    return cast(jax.Array, value) if is_traced(value) else float(value)
 
 
 # Smaller matrices gain nothing from threads, which spin while they wait on a busy machine.

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from mtjax._base.backend import is_tracing
 from mtjax._base.pytree import is_traced
+from mtjax._base.types import ArrayT
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -79,7 +80,7 @@ def padded_length(size: int, n: int = 1) -> int:
     return next(length for length in lengths if length >= size)
 
 
-def padded(x: np.ndarray, length: int, fill: float | None = None) -> np.ndarray:
+def padded(x: ArrayT, length: int, fill: float | None = None) -> ArrayT | np.ndarray:
     """x continued to this length with `fill`, or with its own rows again."""
     if len(x) == length:
         return x

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Float, Inexact, PyTree
 
 from mtjax._base.arrays import abs2, matmul, over_rows
-from mtjax._base.types import AnyArray, Matrix, PerSnapshot, Snapshots, Vector
+from mtjax._base.types import ArrayT, Matrix, PerSnapshot, Snapshots, Vector
 
 # How much larger than the distance its subtracted part may be: ten bits lost at the most.
 _CANCELLATION = 2.0**10
@@ -209,7 +209,7 @@ def _ordered_bits(bits: Array) -> Array:
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
 
-def median(x: AnyArray) -> AnyArray:
+def median(x: ArrayT) -> ArrayT:
     """The median over the last axis of a real array, in NumPy or JAX. A NaN in a row gives NaN."""
     return _counted_median(x) if isinstance(x, jax.Array) else np.median(x, -1)
 

@@ -8,7 +8,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from mtjax._base.arrays import abs2, cast_like, clip_parts, matmul, over_rows, unit_columns
-from mtjax._base.types import AnyArray, Basis, Matrix, Scalar, Snapshots, Vector
+from mtjax._base.types import ArrayT, Basis, Matrix, Scalar, Snapshots, Vector
 
 
 def orthonormal_basis(basis: Vector | Basis) -> Basis:
@@ -52,7 +52,7 @@ def unclipped(distance: Array) -> Array:
     return jnp.where(distance > _reach(distance) ** 2 / 2, jnp.inf, distance)
 
 
-def inverse_root(cov: AnyArray) -> AnyArray:
+def inverse_root(cov: ArrayT) -> ArrayT:
     """L⁻¹, where cov = LLᴴ, in NumPy or JAX."""
     if isinstance(cov, np.ndarray):
         return np.tril(np.linalg.inv(np.linalg.cholesky(cov)))

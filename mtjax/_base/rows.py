@@ -14,23 +14,23 @@ from numpy.lib.stride_tricks import sliding_window_view
 from mtjax._base.backend import namespace
 from mtjax._base.kernels import materialise, median
 from mtjax._base.pytree import is_traced
-from mtjax._base.types import AnyArray, HostRecording, Trials
+from mtjax._base.types import AnyArray, ArrayT, HostRecording, Trials
 
 # Array elements that are copied out of a recording at a time.
 _WINDOW_ELEMENTS = 2**20
 
 
-def thin(x: AnyArray, most: int) -> AnyArray:
+def thin(x: ArrayT, most: int) -> ArrayT:
     """At most `most` rows, evenly spread."""
     return x if len(x) <= most else x[np.linspace(0, len(x) - 1, most).astype(int)]
 
 
-def column_medians(x: AnyArray) -> AnyArray:
+def column_medians(x: ArrayT) -> ArrayT:
     """The median of each column's real and imaginary parts."""
     return median(x.real.T) + 1j * median(x.imag.T) if x.dtype.kind == "c" else median(x.T)
 
 
-def quantile_where(values: AnyArray, is_used: AnyArray, level: float, *, empty: float) -> AnyArray:
+def quantile_where(values: ArrayT, is_used: AnyArray, level: float, *, empty: float) -> ArrayT:
     """Down each column, the lower quantile of the values that are used, or `empty` if none is."""
     xp, count = namespace(values), is_used.sum(0)
     ordered, index = xp.sort(xp.where(is_used, values, xp.inf), axis=0), level * (count - 1)
@@ -38,9 +38,10 @@ def quantile_where(values: AnyArray, is_used: AnyArray, level: float, *, empty: 
     return xp.where(count > 0, found, empty)
 
 
-def channel_scales(centred: AnyArray) -> AnyArray:
+def channel_scales(centred: ArrayT) -> ArrayT:
     """Each channel's median magnitude, ignoring zeros. A constant channel gets the largest."""
-    xp, scales = namespace(centred), quantile_where(abs(centred), centred != 0, 0.5, empty=0)
+    xp = namespace(centred)
+    scales = quantile_where(xp.abs(centred), centred != 0, 0.5, empty=0)
     return xp.where(scales > 0, scales, scales.max() + (scales.max() == 0))
 
 
@@ -49,7 +50,7 @@ def sliding_windows(x: HostRecording, n: int, hop: int) -> Inexact[np.ndarray, "
     return sliding_window_view(x, n, 0)[::hop].swapaxes(1, 2)
 
 
-def widened(x: AnyArray) -> AnyArray:
+def widened(x: ArrayT) -> ArrayT:
     """A host array in double precision. A JAX array keeps its own, which may be all there is."""
     return x if isinstance(x, jax.Array) else x.astype(np.result_type(x, np.float64), copy=False)
 
@@ -63,7 +64,7 @@ def excerpt_rows(size: int, most: int, pieces: int = 16) -> Int[np.ndarray, " ro
     return (starts[:, None] + np.arange(length)).ravel()
 
 
-def excerpt(x: AnyArray, most: int, pieces: int = 16) -> AnyArray:
+def excerpt(x: ArrayT, most: int, pieces: int = 16) -> ArrayT:
     """Those rows of x."""
     return x if len(x) <= most else x[excerpt_rows(len(x), most, pieces)]
 
@@ -119,7 +120,7 @@ class Windows(NamedTuple):
         """Snapshots that fill a whole number of segments, as `(S, length, p)`."""
         return x.reshape(x.size // (self.length * x.shape[-1]), self.length, x.shape[-1])
 
-    def split(self, series: AnyArray) -> AnyArray:
+    def split(self, series: ArrayT) -> ArrayT:
         """The whole segments of a series: `(N, ...)` → `(S, length, ...)`."""
         count = len(series) // self.length
         return series[: count * self.length].reshape(count, self.length, *series.shape[1:])
@@ -145,11 +146,11 @@ class Windows(NamedTuple):
                 covered += run
         return functools.reduce(combine, pieces)
 
-    def sums(self, parts: AnyArray) -> AnyArray:
+    def sums(self, parts: ArrayT) -> ArrayT:
         """Each window's sum, from those of its segments: `(S, ...)` → `(windows, ...)`."""
         return self.reduce(parts, operator.add)
 
-    def means(self, series: AnyArray) -> AnyArray:
+    def means(self, series: ArrayT) -> ArrayT:
         """Each window's mean: `(N, ...)` → `(windows, ...)`."""
         return series if self == (1, 1, 1) else self.sums(self.split(series).sum(1)) / self.rows
 

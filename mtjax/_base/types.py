@@ -1,7 +1,7 @@
 """Shared types, with their shapes. N counts snapshots, p channels, and K widths or cells."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import numpy.typing as npt
@@ -32,12 +32,14 @@ RecordingLike: TypeAlias = Shaped[Array, "N p"] | npt.ArrayLike
 
 # An MT-function's or a score's parameters, and what an optimiser keeps beside them.
 Params: TypeAlias = PyTree[Inexact[Array, "..."]]
-Index: TypeAlias = int | np.int32 | Int[Array, ""]
+Index: TypeAlias = int | np.integer | Int[Array | np.ndarray, ""]
 
-
-# What a function takes that runs in NumPy for `fit`, and in JAX under a transformation.
-AnyArray: TypeAlias = Any
-
+# Learning runs in NumPy for `fit`, and in JAX under a transformation. These are its types: an array
+# of either library; one whose library the result keeps; a number; and a truth value.
+AnyArray: TypeAlias = Array | np.ndarray
+ArrayT = TypeVar("ArrayT", Array, np.ndarray, AnyArray)
+AnyNumber: TypeAlias = AnyArray | np.floating | np.integer | float
+AnyBool: TypeAlias = AnyArray | np.bool_ | bool
 
 PerCell: TypeAlias = Float[Array, "*batch K"]
 

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.arrays import energies
 from mtjax._base.options import check_count
 from mtjax._base.rows import Windows, at_windows, excerpt, excerpt_rows
-from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._base.types import AnyArray, AnyNumber, HostRecording, RecordingLike
 from mtjax._base.warn import FitWarning, progress, warn, without_warnings
 from mtjax._comparison.result import OTHER_SIGNALS, Comparison, Outcome, summarise
 from mtjax._data.recording import by_name, names_of, rate_of, unwrapped, warn_of_rates
@@ -158,7 +158,7 @@ def signal_for(
     basis = orthonormal_rows(spans)[0]
     gain = energies(basis @ noise.whitening().matrix.T).sum() / energies(basis).sum()
 
-    def signal(size: int) -> np.ndarray:
+    def signal(size: int) -> AnyArray:
         return gaussian_signal(gaussian_draws(key, size, len(basis), x0.dtype), basis) / gain**0.5
 
     if snr_db is None:
@@ -168,7 +168,7 @@ def signal_for(
             signal(len(rows)) @ noise.tyler.matrix.T,
         )
 
-        def anmf(snr_db: float) -> np.ndarray:
+        def anmf(snr_db: AnyNumber) -> AnyArray:
             shares = white._replace(y=white.y + 10 ** (snr_db / 20) * added).observed().excess
             return Windows.by_quarters(n).means(shares[:, 0])
 

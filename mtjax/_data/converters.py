@@ -6,7 +6,7 @@ from jaxtyping import Int
 from mtjax._base.arrays import real_parts
 from mtjax._base.backend import branch, constant, namespace
 from mtjax._base.rows import channel_scales, column_medians, thin
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, ArrayT
 
 # Decimal text is rounded more coarsely where it is large, so the step is found in so many ranges.
 _RANGES = 8
@@ -56,13 +56,15 @@ def coarse_channels(x: AnyArray) -> AnyArray:
     return (at_rest > 0.5) & (at_rest < 1)
 
 
-def dithered(x: AnyArray) -> AnyArray:
+def dithered(x: ArrayT) -> ArrayT:
     """x, with uniform noise of one step added to its coarse channels.
 
     Most of their snapshots would lie in one subspace, onto which a robust scatter collapses.
     """
 
-    def with_noise() -> AnyArray:
+    is_coarse = coarse_channels(x)
+
+    def with_noise() -> ArrayT:
         rows, noise = (
             constant(thin(x, 512)),
             np.random.default_rng(0).random((2, 509, x.shape[1])) - 0.5,
@@ -71,5 +73,4 @@ def dithered(x: AnyArray) -> AnyArray:
         step = channel_scales(rows - column_medians(rows)[None]) * is_coarse
         return x + namespace(x).asarray(noise, x.dtype)[np.arange(len(x)) % len(noise)] * step[None]
 
-    is_coarse = coarse_channels(x)
     return branch(is_coarse.any(), with_noise, lambda: x)

@@ -13,7 +13,7 @@ from jaxtyping import Bool
 from mtjax._base.arrays import over_rows
 from mtjax._base.backend import branch, namespace
 from mtjax._base.rows import excerpt, quantile_where, thin
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, Index, Trial
 
 # A loud signal can hold a converter at its limit for a few snapshots, but seldom for so many.
 _SHORTEST = 16
@@ -113,18 +113,18 @@ class Gaps(NamedTuple):
 
     def has_offset(self) -> AnyArray:
         """Whether zero lies far outside the noise, in each channel."""
-        return abs(self.center) * self.gain > _FAR_FROM_ZERO
+        return namespace(self).abs(self.center) * self.gain > _FAR_FROM_ZERO
 
     def _is_saturation(self, x: AnyArray, beside: AnyArray) -> AnyArray:
         """Whether each snapshot is loud, and was approached by the one in the row `beside`."""
         xp, gain = namespace(x), over_rows(self.gain, x).astype(x.real.dtype)
         center = self.center if x.dtype.kind == "c" else self.center.real
-        size = (abs(x - over_rows(center, x).astype(x.dtype)) * gain).mean(-1)
+        size = (xp.abs(x - over_rows(center, x).astype(x.dtype)) * gain).mean(-1)
         index = xp.clip(beside, 0, x.shape[-2] - 1)
         step = (abs(x - xp.take_along_axis(x, index[..., None], -2)) * gain).mean(-1)
         return (index == beside) & (size > _LOUD) & (2 * step < size)
 
-    def mask(self, x: AnyArray, shortest: AnyArray) -> AnyArray:
+    def mask(self, x: AnyArray, shortest: Index) -> AnyArray:
         """Which snapshots are in a filled gap: `(..., N, p)` → `(..., N)`."""
         xp, size = namespace(x), x.shape[-2]
         edge = xp.zeros((*x.shape[:-2], 1), bool)
@@ -183,7 +183,7 @@ class Gaps(NamedTuple):
         suspect = self._may_be_in(load, at_ends=True)
         return branch(suspect.any(), closer, lambda: suspect)
 
-    def as_nan(self, x: AnyArray) -> AnyArray:
+    def as_nan(self, x: Trial) -> Trial:
         """A recording `(N, p)` with NaN in its filled gaps, in JAX."""
         return jnp.where(self.mask(lax.stop_gradient(x), self.shortest)[:, None], jnp.nan, x)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mtjax._base.backend import namespace
-from mtjax._base.types import AnyArray
+from mtjax._base.types import ArrayT
 
 # A row, and how many snapshots are missing just before it. `Recording.breaks` lists these.
 Break = tuple[int, float]
@@ -159,7 +159,7 @@ class Folds(NamedTuple):
         """The rows that are in any of these folds, in order."""
         return np.flatnonzero(np.isin(self.of_rows(size), folds))
 
-    def means(self, values: AnyArray) -> AnyArray:
+    def means(self, values: ArrayT) -> ArrayT:
         """The mean of each fold's rows: `(N, K)` → `(number, K)`."""
         members = self.of_rows(len(values))[None] == np.arange(self.number)[:, None]
         shares = members / members.sum(1, keepdims=True)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from mtjax._base.arrays import as_array, to_host, working_dtype
 from mtjax._base.options import FEWEST_WINDOWS, most_training_rows
@@ -316,7 +317,7 @@ def _check_units(x: HostRecording) -> None:
             )
 
 
-def as_traced_data(x0: RecordingLike, x1: RecordingLike | None) -> tuple[AnyArray, AnyArray]:
+def as_traced_data(x0: RecordingLike, x1: RecordingLike | None) -> tuple[Array, Array | None]:
     """The recordings as JAX arrays of one dtype, with the checks that need only their shapes."""
     if any(isinstance(x, list | tuple) and _are_recordings(x) for x in (x0, x1)):
         raise ValueError("This takes one recording of each hypothesis, (N, p). Concatenate them.")
@@ -334,7 +335,7 @@ def as_traced_data(x0: RecordingLike, x1: RecordingLike | None) -> tuple[AnyArra
 def checked_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[AnyArray, ...]:
     """Both recordings, checked as far as their values are known. Only a NaN is a gap."""
     if is_traced((x0, x1)):
-        return as_traced_data(x0, x1)
+        return tuple(x for x in as_traced_data(x0, x1) if x is not None)
     return as_training_pair(x0, x1, guess_gaps=False)
 
 

@@ -92,8 +92,8 @@ def learn_meter(
     precision, x = float(np.finfo(x.dtype).eps), widened(thin(x, _WHITENING_ROWS))
     if len(x) < 2 * x.shape[1] + 2 or not (rough := rough_whitening(x, precision)).live.any():
         return None
-    center, matrix = whitening = refine(x, rough, centre=False, steps=_WHITENING_STEPS)
-    matrix = matrix[whitening.live]
+    whitening = refine(x, rough, centre=False, steps=_WHITENING_STEPS)
+    center, matrix = np.asarray(whitening.center), np.asarray(whitening.matrix[whitening.live])
     if signals is not None:
         spans = signal_spans(signals.T[None], np.iscomplexobj(x))[0]
         left, values, _ = np.linalg.svd(matrix @ _unit_rows(widened(spans)).T)

@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from mtjax._base.arrays import aligned_empty, working_dtype
 from mtjax._base.batches import in_place, is_readable_in_place
 from mtjax._base.rows import Windows, sliding_windows
-from mtjax._base.types import PerCell
+from mtjax._base.types import AnyArray, Trials
 from mtjax._live.decision import Decision, Stretch, joined
 
 # Array elements that one call takes, in place or as a copy, and results that it gives.
@@ -21,7 +20,7 @@ _TRIAL_ROWS = 256
 # For more windows than this, a copy costs more than several calls do.
 _LONGEST_PADDED = 1024
 
-Decide = Callable[[Any, Windows | None], tuple[Decision, PerCell | None]]
+Decide = Callable[[Trials, Windows | None], tuple[Decision, AnyArray | None]]
 
 
 class Slider:
@@ -98,7 +97,7 @@ class Slider:
         self.pending = np.array(rows[count * self.hop :])
         self.to_skip += max(0, count * self.hop - len(rows))
 
-    def _decide(self, rows: np.ndarray, size: int) -> tuple[Decision, PerCell | None]:
+    def _decide(self, rows: np.ndarray, size: int) -> tuple[Decision, np.ndarray | None]:
         rows, dtype = rows[:size], working_dtype(rows.dtype)
         dtype = np.result_type(dtype, 1j) if self.is_complex else dtype
         x: np.ndarray = rows

@@ -26,7 +26,7 @@ from mtjax._base.kernels import (
 from mtjax._base.linalg import clipped_offset, rank_if_spanning, unclipped, whitening
 from mtjax._base.pytree import Pytree
 from mtjax._base.rows import Windows
-from mtjax._base.types import PerSnapshot, Scalar, Series, Snapshots, Trials
+from mtjax._base.types import AnyArray, PerSnapshot, Scalar, Series, Snapshots, Trials
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import MTFunction, Radial
 from mtjax._method.fused_widths import can_sweep, laws_at_widths, means_at_widths
@@ -41,7 +41,7 @@ _SUBSPACE_CHUNK, _QUADRATIC_CHUNK = 2**20, 2**19
 _SHORT_TRIAL = 2**15
 
 # Arrays with an entry for each trial, of which the first is NaN if a distance is.
-Out = TypeVar("Out", bound=tuple[Array, ...])
+Out = TypeVar("Out", bound=tuple[AnyArray, ...])
 Finish = Callable[[Series, Series], Out]
 
 

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from mtjax._base.backend import namespace
 from mtjax._base.kernels import count_below
 from mtjax._base.pytree import Pytree
-from mtjax._base.types import AnyArray
+from mtjax._base.types import ArrayT
 
 # The normal deviates at which a law is tabulated, out to a tail probability of 10⁻¹⁹.
 DEVIATES = np.linspace(-8.875, 8.875, 72)
@@ -119,7 +119,7 @@ class Tabulated(Pytree):
         return interpolate(inverse_tail(probability).astype(self.deviates.dtype), *table)
 
 
-def placements(t0: AnyArray, t1: AnyArray) -> AnyArray:
+def placements(t0: ArrayT, t1: ArrayT) -> ArrayT:
     """The share of t0 that lies below each of t1, with ties as halves. Its mean is the AUC."""
     xp, t0 = namespace(t0, t1), namespace(t0).sort(t0)
     return (xp.searchsorted(t0, t1, "left") + xp.searchsorted(t0, t1, "right")) / (2 * len(t0))

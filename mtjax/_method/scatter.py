@@ -10,12 +10,13 @@ scatter (1987).
 """
 
 from collections.abc import Sequence
+from typing import cast
 
 from mtjax._base.arrays import energies
 from mtjax._base.backend import constant, iterate, namespace
 from mtjax._base.linalg import inverse_root
 from mtjax._base.rows import channel_scales, quantile_where, thin
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, AnyBool, AnyNumber, ArrayT
 from mtjax._method.weighted import Moments
 
 # This share of the diagonal lets float32 factor the scatter of duplicated channels.
@@ -26,20 +27,20 @@ CLIP_LIMIT = 1e15
 _MOST_STEPS, _TOLERANCE = 30, 2e-4
 
 
-def shrinkage_share(channels: AnyArray, size: AnyArray) -> AnyArray:
+def shrinkage_share(channels: AnyNumber, size: AnyNumber) -> AnyNumber:
     """(p/(p + N))²: a quarter where a scatter is barely invertible, and soon nothing beyond."""
     return (channels / (channels + size)) ** 2
 
 
-def blend(scatter: AnyArray, target: AnyArray, share: AnyArray) -> AnyArray:
+def blend(scatter: ArrayT, target: ArrayT, share: AnyNumber) -> ArrayT:
     """The scatter, moved this share of the way to the target."""
-    return (1 - share) * scatter + share * target
+    return cast(ArrayT, (1 - share) * scatter + share * target)
 
 
-def clipped_rows(y: AnyArray) -> AnyArray:
+def clipped_rows(y: ArrayT) -> ArrayT:
     """The rows, with any that is too large to square scaled down to `CLIP_LIMIT`."""
     xp = namespace(y)
-    return y * (1 / xp.maximum(constant(abs(y)).max(-1, keepdims=True) / CLIP_LIMIT, 1))
+    return y * (1 / xp.maximum(constant(xp.abs(y)).max(-1, keepdims=True) / CLIP_LIMIT, 1))
 
 
 def squared_distances(residuals: AnyArray, scatter: AnyArray) -> AnyArray:
@@ -53,7 +54,9 @@ def inverse_norms(distances: AnyArray) -> AnyArray:
     return xp.where(has_direction, xp.where(has_direction, distances, 1) ** -0.5, 0)
 
 
-def m_step(residuals: AnyArray, distances: AnyArray, weight: AnyArray, dof: AnyArray) -> Moments:
+def m_step(
+    residuals: AnyArray, distances: AnyArray, weight: AnyArray, dof: AnyArray | None
+) -> Moments:
     """One step of the estimator: the centre's move, and the new scatter.
 
     Args:
@@ -74,7 +77,7 @@ def m_step(residuals: AnyArray, distances: AnyArray, weight: AnyArray, dof: AnyA
 
 
 def tyler(
-    y: AnyArray, weight: AnyArray, live: AnyArray, *, centre: AnyArray, steps: int = _MOST_STEPS
+    y: AnyArray, weight: AnyArray, live: AnyArray, *, centre: AnyBool, steps: int = _MOST_STEPS
 ) -> Moments:
     """Tyler's scatter of roughly standardised rows, with their centre if `centre` and else zero.
 
@@ -84,7 +87,7 @@ def tyler(
     xp, rank = namespace(y, live), live.sum().astype(y.real.dtype)
     identity, share = xp.eye(len(live), dtype=y.dtype), RIDGE + shrinkage_share(rank, len(y))
 
-    def step(last: Moments) -> tuple[Moments, AnyArray]:
+    def step(last: Moments) -> tuple[Moments, AnyBool]:
         residuals, root = y - last.mean[None], inverse_root(last.cov)
         shift, shape = m_step(residuals, energies(residuals @ root.T), weight, None)
         shape = blend(shape * (rank / (xp.trace(shape).real + 1e-30)), identity, share)
@@ -106,12 +109,12 @@ def robust_scatter(centred: AnyArray, weight: AnyArray, *, steps: int = _MOST_ST
 
 
 def regularised(
-    scatters: Sequence[AnyArray],
+    scatters: Sequence[ArrayT],
     sizes: Sequence[AnyArray],
     *,
-    levels: Sequence[AnyArray] = (1, 1),
-    pooling: AnyArray = 0,
-) -> list[AnyArray]:
+    levels: Sequence[AnyNumber] | AnyArray = (1, 1),
+    pooling: AnyNumber = 0,
+) -> list[ArrayT]:
     """Two classes' scatters, each drawn towards the shape that they share, and that towards its
     diagonal, by the `shrinkage_share` of their effective sizes.
 
@@ -126,14 +129,18 @@ def regularised(
     diagonal, stand_in = diagonal_target(pooled)
     target = blend(pooled, diagonal, shrinkage_share(channels, total))
     return [
-        blend(scatter, level * target, xp.maximum(shrinkage_share(channels, size), pooling))
-        + RIDGE * level * diagonal
+        blend(
+            scatter,
+            xp.multiply(level, target),
+            xp.maximum(shrinkage_share(channels, size), pooling),
+        )
+        + xp.multiply(RIDGE * level, diagonal)
         + stand_in
         for scatter, size, level in zip(scatters, sizes, levels, strict=True)
     ]
 
 
-def diagonal_target(scatter: AnyArray) -> tuple[AnyArray, AnyArray]:
+def diagonal_target(scatter: ArrayT) -> tuple[ArrayT, ArrayT]:
     """The scatter's diagonal, and variances to stand in for its constant channels, as matrices."""
     xp = namespace(scatter)
     variances = xp.diagonal(scatter).real

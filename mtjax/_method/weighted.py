@@ -12,7 +12,7 @@ from mtjax._base.arrays import cast_like, saturate
 from mtjax._base.backend import constant, namespace
 from mtjax._base.kernels import row_sums
 from mtjax._base.rows import Windows
-from mtjax._base.types import AnyArray, Index, PerTrial, Series, Trial, Trials
+from mtjax._base.types import AnyArray, ArrayT, Index, PerTrial, Series, Trial, Trials
 from mtjax._method.laws import Normal
 
 # A statistic and its effective sample size.
@@ -33,18 +33,18 @@ class Pairs(NamedTuple):
     score: Series
 
 
-def is_negligible(shifted: Array) -> Array:
+def is_negligible(shifted: ArrayT) -> ArrayT:
     """Far below rounding a log weight counts as −∞, which bounds its products in the gradient."""
     return shifted < 4 * math.log(jnp.finfo(shifted.dtype).eps)
 
 
-def weight_of(shifted: AnyArray) -> AnyArray:
+def weight_of(shifted: ArrayT) -> ArrayT:
     """The exponential of a relative log weight, or zero where that is negligible."""
     xp = namespace(shifted)
     return xp.where(is_negligible(shifted), 0, xp.exp(shifted))
 
 
-def relative_weights(log_weight: Series) -> Series:
+def relative_weights(log_weight: ArrayT) -> ArrayT:
     """u over its largest value along the last axis."""
     shifted = log_weight - constant(log_weight.max(-1, keepdims=True))
     return weight_of(shifted)
@@ -153,14 +153,14 @@ class WeightedSums(NamedTuple):
         return WeightedSums(a.total + b.total, a.mass + b.mass, a.square + b.square, top)
 
 
-def window_statistics(pairs: Pairs, windows: Windows, *, empty: float) -> AnyArray:
+def window_statistics(pairs: Pairs, windows: Windows, *, empty: float) -> Series:
     """The statistic on each window of a series of pairs, or `empty` where it has no weight."""
     sums = windows.reduce(WeightedSums.of(*map(windows.split, pairs)), WeightedSums.merge)
     xp, is_empty = namespace(sums), sums.mass == 0
     return xp.where(is_empty, empty, sums.total / xp.where(is_empty, 1, sums.mass))
 
 
-def long_run_law(pairs: Pairs, n: int, size: Index, trial: AnyArray = None) -> Normal:
+def long_run_law(pairs: Pairs, n: int, size: Index, trial: AnyArray | None = None) -> Normal:
     """The mean and long-run deviation of the statistic, from overlapping windows of a series.
 
     Linearising, as (26) does, would credit u with suppressing whole loud stretches, which no

@@ -99,6 +99,11 @@ class FitRequest(Pytree):
         """x0, and x1 if there is one."""
         return [x for x in (self.x0, self.x1) if x is not None]
 
+    @property
+    def on_host(self) -> list[HostRecording]:
+        """The `recordings`, where their values are known."""
+        return [np.asarray(x) for x in self.recordings]
+
 
 class Model(Pytree):
     """Base class of what is known of the hypotheses. A subclass writes `fit_score`.
@@ -319,7 +324,7 @@ def make_request(
     if is_traced((x0, x1)):
         given = tuple(x for x in as_traced_data(x0, x1) if x is not None)
         segments, rows = zip(*((Segments.of([len(x)]), range(len(x))) for x in given), strict=True)
-        data = TrainingData(given, segments, rows, None)
+        data = TrainingData(cast(tuple[np.ndarray, ...], given), segments, rows, None)
     else:
         data = as_training_data(x0, x1, n, guess_gaps=guess_gaps)
     x0, x1 = data.recordings[0], None if x1 is None else data.recordings[1]

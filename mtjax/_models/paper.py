@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from mtjax._base.arrays import cast_like, check_vectors, real_parts
 from mtjax._base.backend import fetch, namespace
 from mtjax._base.pytree import internal, static
-from mtjax._base.types import AnyArray, HostRecording, Scalar, Trial
+from mtjax._base.types import AnyArray, ArrayT, HostRecording, Scalar, Trial
 from mtjax._method.families import MTFunction
 from mtjax._method.scatter import blend, diagonal_target, regularised
 from mtjax._method.scores import (
@@ -148,7 +148,7 @@ class Learned(Model):
         return self.viewed(shrunk_score(first, second, self.shrinkage, centre=True), h0.x)
 
     @internal
-    def view(self, x: AnyArray) -> AnyArray:
+    def view(self, x: ArrayT) -> ArrayT:
         """What the Gaussian densities are of."""
         is_split = self.widely_linear and x.dtype.kind == "c"
         return real_parts(x) if is_split else x

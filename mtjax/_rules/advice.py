@@ -83,7 +83,7 @@ def _note_if_ordered(
 
 def on_assumptions(facts: Facts, request: FitRequest) -> tuple[list[str], list[str]]:
     """The warnings and the notes on what the model assumes, and the data contradicts."""
-    recordings, signals = [np.asarray(x) for x in request.recordings], facts.signals
+    recordings, signals = request.on_host, facts.signals
     warnings, notes = [], []
     if "white" in facts.assumptions and signals is not None:
         warnings += warn_if_conjugate(np.asarray(signals).T[None], recordings)
@@ -129,7 +129,7 @@ def warnings_on(held_out: Sequence[HeldOut], *, is_injected: bool) -> list[str]:
     """Warnings of weights that collapse, and of hypotheses that the test cannot tell apart."""
     found, means, errors = [], [], []
     for part in held_out:
-        mean, std = part.normal_law(long_run=part.dependence.found)
+        mean, std = part.normal_law(long_run=bool(part.dependence.found))
         means.append(float(mean))
         errors.append(float(std) * part.mean_error)
         effective = part.size * part.effective_share

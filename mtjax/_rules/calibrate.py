@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.options import check_count
@@ -117,7 +118,7 @@ def calibrate(
     if guess_gaps is None:
         guess_gaps = not isinstance(test, Rule) or test.guesses_gaps()
     # A rule has seen H1, whose zeros a new recording of H0 cannot show.
-    zeros = test.gaps().zero_is_data if isinstance(test, Rule) else None
+    zeros = np.asarray(test.gaps().zero_is_data) if isinstance(test, Rule) else None
     test, n = as_test(test), check_count("n", n)
     sources: dict[str, Any] = {"h0": h0, "h1": h1}
     recordings: Sequence[HostRecording] = ()

@@ -110,7 +110,7 @@ def fit(
     if drop_targets and noise_model is None:
         raise ValueError("drop_targets is for AdaptiveDetection, Scan and Wideband. Leave it out.")
     labels = (names_of(x0) or names_of(x1), rate_of(x0) or rate_of(x1))
-    method.check(request.x0, request.n)
+    method.check(request.on_host[0], request.n)
     with blas_threads_for(model.known_facts().lags * request.x0.shape[1]):
         is_target = noise_model.targets_in(request) if noise_model else np.zeros(0, bool)
         return rule_for(
@@ -166,7 +166,7 @@ def rule_for(
             *of_targets * (not drop_targets),
             *on_kept_zeros(data),
             *tuning.warnings,
-            *warnings_of_converter(request.recordings),
+            *warnings_of_converter(request.on_host),
             *doubts,
             *design.warnings,
             *warnings_on(design.held_out, is_injected=request.x1 is None) * predicts_power,
@@ -183,7 +183,7 @@ def rule_for(
         channel_names=names,
         sample_rate=facts.sample_rate or sample_rate,
         axis=facts.axis,
-        noise=noise_record(request.recordings, test),
+        noise=noise_record(request.on_host, test),
     )
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
     rule = unset_rule(test, (h0.law, h1), record, trial, data.gaps())
@@ -198,7 +198,9 @@ def _safe_from_rounding(h0: CalibratedLaw, test: Test, request: FitRequest) -> C
     """
     if request.segments[0].window_count(request.n) < FEWEST_WINDOWS:
         return h0
-    own = law_on_recording(test, "x0", request.x0, request.segments[0], request.n, request.key)
+    own = law_on_recording(
+        test, "x0", request.on_host[0], request.segments[0], request.n, request.key
+    )
     own = own._replace(method=f"{own.method}, and the quantisation is coarse")
     rate = getattr(request.criterion, "alpha", 0.05)
     return max(h0, own, key=lambda found: float(found.law.isf(rate)))

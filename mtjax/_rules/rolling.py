@@ -11,7 +11,7 @@ from mtjax._base.backend import blas_threads_for
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace
 from mtjax._base.rows import Windows
-from mtjax._base.types import HostRecording, PerCell, RecordingLike, Trials
+from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trials
 from mtjax._base.warn import FitWarning, collected_warnings, warn
 from mtjax._data.gaps import Gaps, finite_rows
 from mtjax._data.recording import (
@@ -122,7 +122,7 @@ class _Tracker(RuleSource):
         self.due = max(self.look, (self.look - 1) // self.hop * self.hop + self.n)
 
     def slider(self) -> Slider:
-        def decide(x: Trials, _: Windows | None) -> tuple[Decision, PerCell | None]:
+        def decide(x: Trials, _: Windows | None) -> tuple[Decision, AnyArray | None]:
             if self.rule is None:
                 return undecided(np.arange(batch), self.cells, self.rows.real.dtype)[1:]
             return decide_windows(self.rule, x, None, finds_gaps=True)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -175,7 +176,7 @@ def _tuned(model: Model, request: FitRequest) -> Tuned:
     tuning = model.tuned(request)
     for text in tuning.warnings:
         warn(text, FitWarning)
-    return Tuned(tuning.test, tuning.path)
+    return Tuned(tuning.test, cast(jax.Array, tuning.path))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

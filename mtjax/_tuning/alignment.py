@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from mtjax._base.backend import namespace
 from mtjax._base.kernels import median
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, AnyBool
 from mtjax._data.segments import Folds
 from mtjax._method.weighted import Pairs, relative_weights, weighted_mean
 
@@ -52,7 +52,7 @@ def shifts_to_agree(
     return weighted_mean(Pairs(log_weight, xp.clip(gaps, centre - reach, centre + reach)))[0]
 
 
-def for_both(shifts: Sequence[AnyArray], in_common: AnyArray) -> list[AnyArray]:
+def for_both(shifts: Sequence[AnyArray], in_common: AnyBool) -> list[AnyArray]:
     """Each class's own shifts, or with `in_common` the mean of both.
 
     A class's own carry a fold's law over to the final score, as a threshold needs. But they also

@@ -20,7 +20,7 @@ from mtjax._base.compiling import quick_jit
 from mtjax._base.kernels import as_coefficients, as_matrix
 from mtjax._base.linalg import inverse_root, whitening
 from mtjax._base.rows import column_medians, thin, widened
-from mtjax._base.types import AnyArray, Index, Matrix, Scalar, Trial, Vector
+from mtjax._base.types import AnyArray, ArrayT, Index, Matrix, Scalar, Trial, Vector
 from mtjax._data.segments import Folds
 from mtjax._method.families import MTFunction
 from mtjax._method.scatter import CLIP_LIMIT, robust_scatter
@@ -49,7 +49,7 @@ _FRAME_ROWS = 256
 class MomentSource(Protocol):
     """A model whose score is Gaussian in a view of the snapshots."""
 
-    def view(self, x: AnyArray) -> AnyArray:
+    def view(self, x: ArrayT) -> ArrayT:
         """What the Gaussian densities are of, `(N, d)`."""
 
     def gaussian_score(self, moments: Sequence[Moments], sizes: Sequence[Scalar]) -> GaussianScore:
@@ -104,7 +104,7 @@ class _Frame(NamedTuple):
         xp, origin = namespace(x), column_medians(x)
         scatter = robust_scatter(widened(x) - origin[None], xp.ones_like(x[:, 0].real), steps=2)
         parts = (origin, xp.linalg.cholesky(scatter), inverse_root(scatter))
-        return cls(*(part.astype(x.dtype) for part in parts))
+        return cls(*(xp.asarray(part, x.dtype) for part in parts))
 
     def coordinates(self, x: Trial) -> Trial:
         limit = CLIP_LIMIT / jnp.abs(self.inverse).max(0)
@@ -148,13 +148,15 @@ class _Plan(NamedTuple):
     """For each member: its width; the blocks that each of its scores learns on, of which the last
     takes all; and which of those scores each block gets."""
 
-    widths: Float[np.ndarray, " K"] | None
+    widths: Float[AnyArray, " K"] | None
     used: Float[np.ndarray, "K G BLOCKS"]
     picked: Float[np.ndarray, "K G BLOCKS"]
     is_search: bool
 
 
-def _plan(widths: AnyArray, folds: Folds | None, first: np.ndarray, samples: Samples) -> _Plan:
+def _plan(
+    widths: AnyArray | None, folds: Folds | None, first: np.ndarray, samples: Samples
+) -> _Plan:
     """Each member leaves out the four folds from its `first` on."""
     fold_of = folds.of_blocks() - first[:, None] if folds else np.full((MEMBERS, BLOCKS), -1)
     fold_of = np.where((fold_of >= 0) & (fold_of < _FOLDS), fold_of, _FOLDS)

@@ -4,7 +4,7 @@ Which fold is left out is data and not structure, so one compiled program serves
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtyping import Int
 
 from mtjax._base.backend import branch, fetch, is_tracing, map_over
 from mtjax._base.compiling import padded, quick_jit
-from mtjax._base.types import AnyArray, Index, Trial
+from mtjax._base.types import AnyArray, Index, Series, Trial
 from mtjax._data.segments import Folds
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
@@ -120,7 +120,9 @@ def cross_fit(
         on_seen = [shifts_to_agree(*at_anchors[k], was_seen[k]) for k in (0, 1)]
         shifts = without_overfitting(shifts, on_seen)
     for k, plan in enumerate(plans):
-        own = Pairs(log_weights[k], (found[k] + shifts[k][:, None])[plan.fold, plan.place])
+        own = Pairs(
+            cast(Series, log_weights[k]), (found[k] + shifts[k][:, None])[plan.fold, plan.place]
+        )
         if rescale:
             # Only the spread is scaled. The mean holds the overfitting that the folds are to show.
             mean, factors = weighted_mean(own)[0], factors_to_agree(*at_anchors[k], was_seen[k])

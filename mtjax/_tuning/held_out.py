@@ -17,7 +17,7 @@ from mtjax._base.batches import Load, map_chunks, stream
 from mtjax._base.compiling import padded, padded_length, quick_jit, with_own_settings
 from mtjax._base.pytree import replace
 from mtjax._base.rows import Windows, thin, widened
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, AnyBool, AnyNumber
 from mtjax._data.segments import Segments
 from mtjax._method.saddlepoint import saddlepoint_law
 from mtjax._method.weighted import (
@@ -38,8 +38,8 @@ _SMALLEST_EFFECT = 0.05
 class Dependence(NamedTuple):
     """The variance of sums of neighbours over what independence would give, where most telling."""
 
-    found: AnyArray
-    ratio: AnyArray
+    found: AnyBool
+    ratio: AnyNumber
 
     def __str__(self) -> str:
         if not self.found:
@@ -220,7 +220,7 @@ class HeldOutPairs(HeldOut):
         with np.errstate(all="ignore"):
             pairs, windows = jax.device_get(self.pairs), Windows.of(self.n, step)
             values = window_statistics(pairs, windows, empty=-np.inf)
-        return values[self.segments.starts(self.n, hop) // step]
+        return np.asarray(values)[self.segments.starts(self.n, hop) // step]
 
     def saddlepoint_law(self) -> TableEstimate:
         law = jax.device_get(_saddlepoint_law(self._padded(), self.n, self.size))

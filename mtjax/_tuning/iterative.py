@@ -3,7 +3,7 @@
 import abc
 import functools
 from dataclasses import KW_ONLY
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import chex
 import jax
@@ -18,7 +18,7 @@ from mtjax._base.compiling import quick_jit
 from mtjax._base.imports import optax
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, replace, static
-from mtjax._base.types import AnyArray, Index, Params
+from mtjax._base.types import AnyArray, AnyBool, Index, Params
 from mtjax._base.warn import progress
 from mtjax._data.segments import Folds
 from mtjax._method.families import MTFunction
@@ -102,7 +102,7 @@ def _held_out_loss(problem: TuningProblem, held_out: Samples, u: MTFunction, mos
 def _first_walkers(stepper: Stepper, starts: Params, key: PRNGKeyArray, jitter: AnyArray) -> Walker:
     """Walkers from stacked parameters, each moved at random by its share of `jitter`."""
 
-    def one(params: Params, key: PRNGKeyArray, amount: Array) -> Walker:
+    def one(params: Params, key: PRNGKeyArray, amount: AnyArray) -> Walker:
         leaves, tree = jax.tree.flatten(params)
         moved = [
             leaf + amount / leaf.size**0.5 * jax.random.normal(part, leaf.shape, leaf.dtype)
@@ -130,7 +130,7 @@ def _round_of_steps(
     def pick(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
-    def step(walker: Walker, index: Array) -> tuple[Walker, Array]:
+    def step(walker: Walker, index: AnyArray) -> tuple[Walker, Array]:
         loss = _held_out_loss(problem, held_out, u.with_params(walker.params), batch_size)
         best, best_loss = pick(loss < walker.best_loss, (walker.params, loss), walker[2:4])
         batch = _batches(problem.samples, index, batch_size)
@@ -221,8 +221,8 @@ class _Progress(NamedTuple):
 
     walkers: Walker
     paths: AnyArray
-    steps: AnyArray
-    converged: AnyArray
+    steps: Index
+    converged: AnyBool
 
 
 class IterativeSearch(Search):
@@ -313,14 +313,18 @@ class IterativeSearch(Search):
             paths = xp.where(is_latest, xp.tile(fetch(latest), rounds), state.paths)
             earlier = xp.where(index < steps - stepper.patience, paths, np.inf).min()
             converged = (steps > stepper.patience) & (xp.nanmin(paths) >= earlier - resolution)
-            show(steps)
+            show(cast(int, steps))
             return _Progress(walkers, paths, steps, converged)
 
         walkers, paths = _first_walkers(stepper, stacked, key, jitter), np.full(index.shape, np.nan)
         first = _Progress(walkers, paths.repeat(count, 0).astype(dtype), np.int32(0), np.False_)
         with progress("Tuning", self.steps, "steps") as show:
             return fetch(
-                while_loop(lambda s: (s.steps < self.steps) & ~s.converged, advance, first)
+                while_loop(
+                    lambda s: xp.logical_and(s.steps < self.steps, xp.logical_not(s.converged)),
+                    advance,
+                    first,
+                )
             )
 
 

@@ -93,7 +93,7 @@ def as_search(search: object) -> Search | None:
 def is_blind(u: MTFunction, signals: AnyArray, x: AnyArray) -> AnyArray:
     """Whether adding any of the signals leaves the weights alone, throughout u's family."""
     xp, x = namespace(signals, x), thin(x, 64)
-    peaks = abs(signals).max(0, keepdims=True)
+    peaks = xp.abs(signals).max(0, keepdims=True)
     steps = (signals / xp.where(peaks > 0, peaks, 1)).T * xp.median(abs(x - x[::-1]))
     generator = np.random.default_rng(0)
     nudges = [generator.normal(0, 0.1, np.shape(leaf)) for leaf in jax.tree.leaves(_params(u))]

@@ -10,7 +10,7 @@ from jax import Array
 from mtjax._base.backend import Known, as_scalar, branch, namespace
 from mtjax._base.compiling import quick_jit
 from mtjax._base.pytree import Pytree, replace, static
-from mtjax._base.types import AnyArray, Params, PerSnapshot, SnapshotsLike
+from mtjax._base.types import AnyArray, AnyBool, AnyNumber, Params, PerSnapshot, SnapshotsLike
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import Normal
@@ -48,7 +48,7 @@ class Separation(NamedTuple):
     collapse: Any  # the log of the least allowed effective size over the actual one
 
 
-def least_effective_size(size: AnyArray, n: int) -> AnyArray:
+def least_effective_size(size: AnyNumber, n: int) -> AnyArray:
     """Weights must leave a decision about four snapshots, and the estimates fifty."""
     xp = namespace(size)
     return xp.maximum(size * float(np.clip(4 / n, 0.02, 0.5)), xp.minimum(50, size / 2))
@@ -69,7 +69,7 @@ class TuningProblem(Pytree):
     samples: Samples
     n: int = static()
     dependent: Known | Array = _INDEPENDENT
-    blind: AnyArray = np.False_
+    blind: AnyBool = np.False_
     gap: float | Array = float("nan")
     gain: float | Array = 1.0
 

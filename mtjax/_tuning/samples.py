@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, Protocol, TypeGuard
+from typing import Any, Literal, NamedTuple, Protocol, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from mtjax._base.backend import as_scalar, fails, fetch, namespace
 from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.pytree import Pytree, as_tree, is_traced, replace
 from mtjax._base.rows import quantile_where, thin
-from mtjax._base.types import AnyArray, Axis, PerSnapshot, Snapshots
+from mtjax._base.types import AnyArray, Axis, PerSnapshot, Snapshots, Trial
 from mtjax._data.segments import Segments
 from mtjax._method.distances import Mahalanobis, Residual, check_residual
 from mtjax._method.families import Constant, MTFunction, Radial
@@ -80,7 +80,7 @@ class Sample(NamedTuple):
     distances: Array | None
     scores: Array | None
     size: Array | np.int32
-    trial: AnyArray | None = None
+    trial: np.ndarray | None = None
 
     def segments(self) -> Segments:
         """Where it was joined, on the host."""
@@ -112,28 +112,30 @@ Samples = tuple[Sample, Sample]
 
 
 @functools.partial(quick_jit, static_argnames=["name"])
-def _at_each_row(name: str, function: Callable[[Snapshots], PerSnapshot], x: AnyArray) -> Array:
+def _at_each_row(name: str, function: Callable[[Snapshots], PerSnapshot], x: Trial) -> Array:
     return one_per_snapshot(name, function(x), x)
 
 
 def at_each_row(name: str, function: Callable[[Snapshots], PerSnapshot], x: AnyArray) -> AnyArray:
     """A distance or a score on a recording, `(N,)`."""
-    return fetch(_at_each_row(name, function, padded(x, padded_length(len(x)))))[: len(x)]
+    return fetch(_at_each_row(name, function, cast(Trial, padded(x, padded_length(len(x))))))[
+        : len(x)
+    ]
 
 
 def as_sample(
     x: AnyArray,
     segments: Segments,
     length: int,
-    distances: AnyArray = None,
-    scores: AnyArray = None,
+    distances: AnyArray | None = None,
+    scores: AnyArray | None = None,
 ) -> Sample:
     """A recording on the device, padded to this length."""
     distances = None if distances is None else padded(distances, length, np.inf)
     scores = None if scores is None else padded(scores, length, 0)
-    rows, distances, scores = jax.device_put((padded(x, length), distances, scores))
+    rows, *fixed = jax.device_put((padded(x, length), distances, scores))
     trial = padded(segments.of_rows(), length, -1) if segments.are_several else None
-    return Sample(rows, distances, scores, np.int32(len(x)), trial)
+    return Sample(rows, fixed[0], fixed[1], np.int32(len(x)), trial)
 
 
 def prepare_sample(

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.arrays import abs2, energies
 from mtjax._base.backend import constant, fails, fetch, iterate, namespace, select
 from mtjax._base.rows import excerpt_rows
-from mtjax._base.types import AnyArray, Index
+from mtjax._base.types import AnyArray, AnyBool, AnyNumber, ArrayT, Index
 from mtjax._models.clutter.score import LEAST_ENERGY, Observed, WhitenedSpace
 from mtjax._models.clutter.whitening import Whitening
 
@@ -75,7 +75,7 @@ class WhitenedNoise(NamedTuple):
         return Observed.of(_as_rows(energies(self.y)), along, self.null_share)
 
 
-def signal_spans(vectors: AnyArray, is_complex: bool) -> AnyArray:
+def signal_spans(vectors: ArrayT, is_complex: bool) -> ArrayT:
     """Rows that span each cell, `(K, q, p)`, for the data's kind.
 
     In real data a complex vector stands for its real and imaginary parts.
@@ -85,12 +85,13 @@ def signal_spans(vectors: AnyArray, is_complex: bool) -> AnyArray:
     return namespace(vectors).concatenate([vectors.real, vectors.imag], 1)
 
 
-def orthonormal_rows(spans: AnyArray) -> AnyArray:
+def orthonormal_rows(spans: ArrayT) -> ArrayT:
     """Each cell's rows by Gram and Schmidt, `(..., q, p)`. One that adds no dimension becomes zero.
 
     Unlike an SVD's, these rows move smoothly with the spans.
     """
-    xp, peaks = namespace(spans), constant(abs(spans)).max(-1, keepdims=True)
+    xp = namespace(spans)
+    peaks = constant(xp.abs(spans)).max(-1, keepdims=True)
     is_used = peaks > _RANK_TOLERANCE / 10 * peaks.max(-2, keepdims=True)
     spans, basis = spans * xp.where(is_used, 1 / xp.where(is_used, peaks, 1), 0), spans[..., :0, :]
     for k in range(spans.shape[-2]):
@@ -104,7 +105,7 @@ def orthonormal_rows(spans: AnyArray) -> AnyArray:
     return basis
 
 
-def _whitened_spans(spans: AnyArray, whitening: Whitening) -> AnyArray:
+def _whitened_spans(spans: ArrayT, whitening: Whitening) -> ArrayT:
     rows = spans.reshape(*spans.shape[:-3], -1, spans.shape[-1])
     return (rows @ whitening.matrix.swapaxes(-1, -2)).reshape(spans.shape)
 
@@ -114,7 +115,7 @@ def whitened_power(spans: AnyArray, whitening: Whitening) -> AnyArray:
     return energies(_whitened_spans(spans, whitening)).sum(-1)
 
 
-def whitened_cells(spans: AnyArray, whitening: Whitening) -> AnyArray:
+def whitened_cells(spans: ArrayT, whitening: Whitening) -> ArrayT:
     """Orthonormal rows for each cell after whitening, and zeros past its rank: `(..., K, q, p)`."""
     # The rank is judged before whitening too, which could blow rounding up into a dimension.
     return orthonormal_rows(_whitened_spans(orthonormal_rows(spans), whitening))
@@ -123,7 +124,7 @@ def whitened_cells(spans: AnyArray, whitening: Whitening) -> AnyArray:
 def whitened_space(whitening: Whitening, spans: AnyArray, dtype: DTypeLike) -> WhitenedSpace:
     """What a rule keeps of the whitening and the cells, in the data's precision."""
     parts = (*whitening, whitened_cells(spans, whitening))
-    return WhitenedSpace(*(part.astype(dtype) for part in parts))
+    return WhitenedSpace(*(namespace(part).asarray(part, dtype) for part in parts))
 
 
 def check_cells(spans: AnyArray, whitening: Whitening) -> None:
@@ -220,7 +221,7 @@ class Injection(NamedTuple):
         along, across = (xp.concatenate([part] * len(signals)) for part in self[:2])
         return Injection(along, across, xp.concatenate(signals), self.null_share)
 
-    def at(self, snr_db: AnyArray, mismatch: AnyArray = 0) -> Observed:
+    def at(self, snr_db: AnyNumber, mismatch: AnyNumber = 0) -> Observed:
         """The noise plus the signal at this level, with that share of its energy outside the cell.
 
         Both may have an entry for each row.
@@ -233,13 +234,14 @@ class Injection(NamedTuple):
         return Observed.of(across + along, along[:, None], self.null_share)
 
 
-def level_reaching(wanted: AnyArray, effect: Callable[[AnyArray], AnyArray]) -> AnyArray:
+def level_reaching(wanted: AnyNumber, effect: Callable[[AnyNumber], AnyNumber]) -> AnyArray:
     """The SNR in dB at which a signal's `effect`, which grows with it, is as large as `wanted`."""
 
-    def halve(ends: tuple[AnyArray, AnyArray]) -> tuple[tuple[AnyArray, AnyArray], AnyArray]:
+    def halve(ends: tuple[AnyNumber, AnyNumber]) -> tuple[tuple[AnyNumber, AnyNumber], AnyBool]:
         middle = (ends[0] + ends[1]) / 2
         return select(effect(middle) < wanted, (middle, ends[1]), (ends[0], middle)), np.False_
 
-    low, high = iterate(halve, (np.float32(_LOWEST_DB), np.float32(_HIGHEST_DB)), _HALVINGS)
+    ends: tuple[AnyNumber, AnyNumber] = (np.float32(_LOWEST_DB), np.float32(_HIGHEST_DB))
+    low, high = iterate(halve, ends, _HALVINGS)
     xp, least, most = namespace(low, wanted), effect(low), effect(high)
     return low + (high - low) * xp.clip((wanted - least) / xp.maximum(most - least, 1e-12), 0, 1)

@@ -135,14 +135,14 @@ class WidebandTest(Test):
         frequencies: of the bins, in cycles a sample.
     """
 
-    unit: Float[Array, " p"]
-    matrices: Complex[Array, "B p p"]
-    delays: Float[Array, "K p"]
-    knots: Float[Array, " J"]
-    profile: Float[Array, " J"]
-    null_share: Float[Array, " K"]
-    mean: Float[Array, " K"]
-    std: Float[Array, " K"]
+    unit: Float[AnyArray, " p"]
+    matrices: Complex[AnyArray, "B p p"]
+    delays: Float[AnyArray, "K p"]
+    knots: Float[AnyArray, " J"]
+    profile: Float[AnyArray, " J"]
+    null_share: Float[AnyArray, " K"]
+    mean: Float[AnyArray, " K"]
+    std: Float[AnyArray, " K"]
     hop: int = static()
     frequencies: tuple[float, ...] = static()
     cfar: bool = static()
@@ -175,7 +175,7 @@ class WidebandTest(Test):
         if self.cfar:
             level -= median(level.swapaxes(0, 1).reshape(trials, bins * frames))[None, :, None]
         knots, profile = cast_like(self.knots, x), cast_like(self.profile, x)[None, :, None]
-        gain = terms(Observed(level, level), knots, profile)[..., 0]
+        gain = jnp.asarray(terms(Observed(level, level), knots, profile))[..., 0]
         weight = gain / energy
         sums = jnp.einsum("btfp,btfq->tbpq", y * weight[..., None], y)
         return sums.reshape(trials, 4 * matrices.size) / (bins * frames), gain.mean((0, 2))

@@ -11,7 +11,7 @@ import numpy as np
 from mtjax._base.arrays import abs2
 from mtjax._base.backend import branch, constant, namespace
 from mtjax._base.rows import channel_scales, quantile_where, thin, widened
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, Index
 from mtjax._models.clutter.whitening import Whitening
 
 # So many rows give a correlation to 0.01.
@@ -38,7 +38,7 @@ def _principal_axes(whitening: Whitening, scales: AnyArray) -> tuple[AnyArray, A
 class Jammers(NamedTuple):
     """How many of the scatter's strongest axes are jammers, with channels at these scales."""
 
-    number: AnyArray
+    number: Index
     scales: AnyArray
 
     def attenuate(self, whitening: Whitening) -> Whitening:

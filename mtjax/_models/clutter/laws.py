@@ -7,7 +7,7 @@ from jax.scipy.special import erf
 
 from mtjax._base.arrays import cast_like
 from mtjax._base.rows import quantile_where
-from mtjax._base.types import AnyArray, Index, Matrix
+from mtjax._base.types import AnyArray, AnyNumber, Index, Matrix
 from mtjax._method.laws import Law, Normal, Tabulated, inverse_tail, log_tail
 from mtjax._models.clutter.profiles import Averaging
 from mtjax._models.clutter.whitening import Whitening
@@ -23,7 +23,7 @@ def noise_floor(whitening: Whitening) -> Array:
     return 1 / quantile_where(gains, is_live, 0.5, empty=1)
 
 
-def signal_power(snr_db: AnyArray | None, n: int) -> AnyArray:
+def signal_power(snr_db: AnyNumber | None, n: int) -> AnyNumber:
     """Of the signal that is added to n snapshots, over the noise floor."""
     return _DEFLECTION / n**0.5 if snr_db is None else 10 ** (snr_db / 10)
 
@@ -43,7 +43,7 @@ def law_of_largest(each: Normal, correlations: Matrix) -> Tabulated:
 
 
 def laws_of_cells(
-    averaging: Averaging, h0: tuple[Array, Array], h1: tuple[Array, Array], cell: Index
+    averaging: Averaging, h0: tuple[AnyArray, AnyArray], h1: tuple[AnyArray, AnyArray], cell: Index
 ) -> tuple[Law, Law]:
     """From the terms and weights of every cell under H0, and of the signal's cell under H1."""
     null = Normal(*(part[cell] for part in averaging.law(*h0)))

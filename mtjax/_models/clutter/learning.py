@@ -4,7 +4,7 @@ Narrowband and wideband models both learn by these functions, in `fit` and its f
 in `objective`.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mtjax._base.arrays import abs2, energies
 from mtjax._base.backend import constant, map_over, namespace
 from mtjax._base.imports import special
 from mtjax._base.kernels import median
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, AnyNumber
 from mtjax._data.segments import Folds
 from mtjax._method.laws import inverse_tail
 from mtjax._models.clutter.cells import Injection, WhitenedNoise, gaussian_draws, level_reaching
@@ -50,7 +50,7 @@ def _prototypes(cells: AnyArray, most: int) -> AnyArray:
     return chosen
 
 
-def _design_snr_db(noise: Injection, averaging: Averaging, rate: AnyArray) -> AnyArray:
+def _design_snr_db(noise: Injection, averaging: Averaging, rate: AnyNumber) -> AnyNumber:
     """A level just below that at which the ANMF passes its threshold for this rate 7 times in
     10, or at which β has gone most of its way if it never would."""
     xp, both = namespace(noise), noise.antithetic()
@@ -96,14 +96,16 @@ class Hyperparameters(NamedTuple):
         rate = task.alpha / min(count, channels)  # no more cells than channels are independent
         part = noise.excerpt(max(_ENOUGH_ROWS, 32 * task.n if dependent else 0))
 
-        def snr_db(cell: AnyArray) -> AnyArray:
+        def snr_db(cell: AnyArray) -> AnyNumber:
             if task.snr_db is not None:
                 return task.snr_db
             return _design_snr_db(Injection.into(part, cell, draws), averaging, rate)
 
         knots = place_knots(averaging.levels(noise.levels()), averaging.observations(noise.size))
         cells = _prototypes(constant(noise.cells), prototypes)
-        return cls(Basis(knots, degrees, averaging), draws, cells, map_over(snr_db, cells))
+        return cls(
+            Basis(knots, degrees, averaging), draws, cells, cast(AnyArray, map_over(snr_db, cells))
+        )
 
 
 class ObservedClass(NamedTuple):

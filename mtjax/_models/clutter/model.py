@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Callable
 from dataclasses import KW_ONLY
+from typing import cast
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from jaxtyping import Bool, Float
 from mtjax._base.backend import fetch
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal, is_traced, static
-from mtjax._base.types import AnyArray, Axis, HostRecording, RecordingLike
+from mtjax._base.types import AnyArray, AnyNumber, Axis, HostRecording, RecordingLike
 from mtjax._data.training import checked_pair
 from mtjax._method.criteria import Criterion
 from mtjax._method.distances import Mahalanobis, Residual
@@ -33,7 +34,7 @@ _PASSES = 3
 _SHORTEST, _FEWEST_STRETCHES = 32, 8
 
 # From the rows to learn a whitening on, to β in each cell at evenly spaced rows of them all.
-Shares = Callable[[Bool[np.ndarray, " N"]], Float[np.ndarray, "places K"]]
+Shares = Callable[[Bool[np.ndarray, " N"]], Float[AnyArray, "places K"]]
 
 
 def _target_rows(shares: Shares, size: int, n: int) -> Bool[np.ndarray, " N"]:
@@ -123,11 +124,16 @@ def task_of(
     mismatch: ArrayLike = 0.0,
 ) -> Task:
     """What the model is to learn. `objective` has no request, and so always the same key."""
-    snr_db, mismatch, alpha = fetch(
-        (model.snr_db, mismatch, getattr(criterion, "alpha", _USUAL_ALPHA))
-    )
+    numbers = fetch((model.snr_db, mismatch, getattr(criterion, "alpha", _USUAL_ALPHA)))
     key, budget = (request.key, request.budget) if request else (jax.random.key(0), Budget())
-    return Task(spans, n, bool(model.cfar), snr_db, mismatch, alpha, key, budget)
+    return Task(
+        spans,
+        n,
+        bool(model.cfar),
+        *cast(tuple[AnyNumber | None, AnyNumber, AnyNumber], numbers),
+        key,
+        budget,
+    )
 
 
 def idle_arguments(model: NoiseOnlyModel, request: FitRequest) -> list[str]:

@@ -131,7 +131,7 @@ class ClutterModel(NoiseOnlyModel):
             thin(self.spans_for(request.x0), max(1, _MOST_SHARES // len(request.x0))),
         )
 
-        def shares(kept: np.ndarray) -> np.ndarray:
+        def shares(kept: np.ndarray) -> AnyArray:
             whitening = learn_whitening(x[thin(np.flatnonzero(kept), max(4096, 16 * x.shape[1]))])
             return WhitenedNoise.of(x, whitening, spans).observed().excess
 
@@ -181,7 +181,7 @@ class AdaptiveDetection(ClutterModel):
             )
 
     def cell_vectors(self) -> AnyArray:
-        steering: AnyArray = self.steering
+        steering = cast(AnyArray, self.steering)
         return steering.reshape(len(steering), -1).T[None]
 
     def known_facts(self) -> Facts:
@@ -227,8 +227,7 @@ class Scan(ClutterModel):
         self.known_facts()  # refuses coordinates that do not fit
 
     def cell_vectors(self) -> AnyArray:
-        steerings: AnyArray = self.steerings
-        return steerings[:, None]
+        return cast(AnyArray, self.steerings)[:, None]
 
     def known_facts(self) -> Facts:
         cells = np.shape(self.steerings)[0]

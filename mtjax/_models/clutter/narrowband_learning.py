@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +85,7 @@ def _hyperparameters(
 
 def _blend(profiles: AnyArray, cells: AnyArray, prototypes: AnyArray) -> AnyArray:
     """Each cell's profiles, `(D, J, K)`, as a smooth mixture of the prototypes', `(A, D, J)`."""
-    weights = (1e-3 + abs(1 - likeness(cells, cells[:, prototypes]))) ** -2.0
+    weights = (1e-3 + namespace(cells).abs(1 - likeness(cells, cells[:, prototypes]))) ** -2.0
     shares = weights / weights.sum(1, keepdims=True)
     return namespace(profiles).einsum("adj,ka->djk", profiles.astype(shares.dtype), shares)
 
@@ -155,7 +156,7 @@ def _most_rows(task: Task) -> int:
 def _for_learning(task: Task, x: AnyArray) -> WeightedSnapshots:
     """An excerpt, with equal weights."""
     x = excerpt(x, max(min(_MOST_LEARNED_ROWS, _most_rows(task) // 8), 2**13, 64 * task.n))
-    return WeightedSnapshots(x, namespace(x).zeros_like(x[:, 0].real))
+    return WeightedSnapshots(cast(Trial, x), namespace(x).zeros_like(x[:, 0].real))
 
 
 def _dependence(task: Task, whitening: Whitening, x: AnyArray) -> Dependence:
@@ -186,9 +187,7 @@ def tune_narrowband(task: Task, request: FitRequest, *, is_scan: bool) -> Tuning
         )
         return Tuning(test, no_path)
     test, chosen = learned(dependent=bool(dependence.found))
-    design = functools.partial(
-        _design, task, noise, chosen, dependence, recordings, request.segments, is_scan=is_scan
-    )
+    design = functools.partial(_design, task, noise, chosen, dependence, request, is_scan=is_scan)
     return Tuning(test, no_path, design)
 
 
@@ -238,12 +237,12 @@ def _design(
     noise: NoiseModel,
     chosen: Hyperparameters,
     dependence: Dependence,
-    recordings: Sequence[HostRecording],
-    recorded: Sequence[Segments],
+    request: FitRequest,
     *,
     is_scan: bool,
 ) -> Design:
     """Each fold's snapshots, under the whitening and the profiles that were learned without it."""
+    recordings, recorded = [excerpt(x, _most_rows(task)) for x in request.on_host], request.segments
     segments = [own.among(excerpt_rows(own.size, _most_rows(task))) for own in recorded]
     folds = task.budget.scan_folds if task.cells > 1 else FOLDS
 
@@ -280,7 +279,7 @@ def _design(
     )
     if len(recordings) == 1:
         h1 = dataclasses.replace(
-            h1, folds=_injector(task, scores, parts[0], cell)(chosen.snr_db[0])
+            h1, folds=_injector(task, scores, parts[0], cell)(float(chosen.snr_db[0]))
         )
         source = (
             f"a simulated signal at {chosen.snr_db[0]:.1f} dB (power is predicted for that level)"
@@ -302,13 +301,14 @@ def _design(
     is_mean, score = not task.cfar and task.cells == 1, "score learned"
     if chosen.basis.averaging.takes_power_law(task.mismatch):
         score = "a fixed score, between the ANMF and the AMF; detections predicted"
+    spans = np.asarray(task.spans)
     return Design(
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),
         SearchSummary(f"{noise.describe()} of x0; {score} from {source}"),
         sensitivity,
-        warn_if_conjugate(task.spans, recordings, whiten=True)
-        + warnings_on_noise(x0, noise.tyler, task.spans, is_scan=is_scan),
-        note_on_offset(noise.tyler, task.spans),
+        warn_if_conjugate(spans, recordings, whiten=True)
+        + warnings_on_noise(x0, noise.tyler, spans, is_scan=is_scan),
+        note_on_offset(noise.tyler, spans),
     )
 
 

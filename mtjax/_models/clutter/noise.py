@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.backend import branch, constant, map_over, namespace, take
 from mtjax._base.pytree import is_traced
 from mtjax._base.rows import Windows, excerpt_rows, thin, widened
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, AnyNumber
 from mtjax._data.segments import Folds
 from mtjax._models.clutter.cells import (
     Injection,
@@ -50,9 +50,9 @@ class Task(NamedTuple):
     spans: AnyArray
     n: int
     cfar: bool
-    snr_db: AnyArray | None
-    mismatch: AnyArray
-    alpha: AnyArray
+    snr_db: AnyNumber | None
+    mismatch: AnyNumber
+    alpha: AnyNumber
     key: PRNGKeyArray
     budget: Budget
 
@@ -95,7 +95,7 @@ def _best_cutoff(task: Task, x: AnyArray, tyler: Whitening) -> AnyArray:
     dtype = tyler(x[..., :1, :]).dtype
     draws = gaussian_draws(task.key, halves[0][..., 0].size, spans.shape[-2], dtype)
 
-    def on_unseen(seen: AnyArray, unseen: AnyArray, cutoff: AnyArray) -> AnyArray:
+    def on_unseen(seen: AnyArray, unseen: AnyArray, cutoff: AnyArray) -> AnyNumber:
         whitening = _reweighted(seen, tyler, cutoff)
         noise = WhitenedNoise.of(unseen, whitening, spans)
         powers = whitened_power(spans, whitening) / whitened_power(spans, tyler)
@@ -105,13 +105,13 @@ def _best_cutoff(task: Task, x: AnyArray, tyler: Whitening) -> AnyArray:
             np.arange(powers.shape[1]),
         ).mean()
 
-    def gain(cutoff: AnyArray) -> AnyArray:
+    def gain(cutoff: AnyArray) -> AnyNumber:
         return (
             on_unseen(halves[0], halves[1], cutoff) + on_unseen(halves[1], halves[0], cutoff)
         ) / 2
 
     def best() -> AnyArray:
-        gains = map_over(gain, _CUTOFFS)
+        gains = xp.asarray(map_over(gain, _CUTOFFS))
         return take(_CUTOFFS, (gains >= gains.max() - _LEAST_GAIN_DB).argmax())
 
     change = _reweighted(x, tyler, _CUTOFFS[-1]).matrix @ xp.linalg.pinv(tyler.matrix)

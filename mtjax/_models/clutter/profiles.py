@@ -12,7 +12,7 @@ from mtjax._base.backend import constant, iterate, namespace, select, while_loop
 from mtjax._base.kernels import median
 from mtjax._base.pytree import is_traced
 from mtjax._base.rows import Windows, widened
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, AnyBool, AnyNumber
 from mtjax._models.clutter.score import Observed, hat_functions, terms
 
 # A short recording is cut into at least so many windows, even if they are then shorter than n.
@@ -31,7 +31,7 @@ class Averaging(NamedTuple):
     dependent: bool
     cfar: bool
 
-    def takes_power_law(self, mismatch: AnyArray) -> AnyArray:
+    def takes_power_law(self, mismatch: AnyNumber) -> AnyBool:
         """Whether the score is to be `power_law`: for one snapshot, or for a few of a target that
         may be mostly off its vector, whose β alone would not stand out."""
         if self.cfar or is_traced(self.n) or self.n > _FEW_SNAPSHOTS:
@@ -152,7 +152,7 @@ def _multipliers(gram: AnyArray, shortfall: AnyArray, applies: AnyArray) -> AnyA
         found = solve(active, *known)
         return active, applies & xp.where(active, found < 0, known[0] @ found < known[1]), count + 1
 
-    start: tuple[AnyArray, ...] = (index < 0, applies & (known[1] > 0), np.int32(0))
+    start: tuple[AnyArray, ...] = (index < 0, applies & (known[1] > 0), np.zeros((), np.int32))
     active = while_loop(lambda state: state[1].any() & (state[2] < 20 * len(gram)), pivot, start)[0]
     return xp.maximum(solve(active, gram, shortfall), 0)
 
@@ -179,7 +179,7 @@ def best_profiles(
     moves = xp.linalg.solve(cov, xp.vstack([pure, mean1 - mean0]).T)
     best, gram = moves[:, -1], pure @ moves[:, :-1]
 
-    def lifted(last: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def lifted(last: AnyArray) -> tuple[AnyArray, AnyBool]:
         shortfall = needed * spread(last) - pure @ best
         return best + moves[:, :-1] @ _multipliers(gram, shortfall, loud), np.False_
 
@@ -189,7 +189,7 @@ def best_profiles(
     return xp.pad(used, [(basis.degrees[0], 0), (0, 0)])
 
 
-def power_law(basis: Basis, null_share: AnyArray, mismatch: AnyArray) -> AnyArray:
+def power_law(basis: Basis, null_share: AnyArray, mismatch: AnyNumber) -> AnyArray:
     """The profiles of sᵞ·β, `(D, J, K)`, in cells where β has the mean `null_share`, `(K,)`.
 
     With few snapshots the threshold lies in one snapshot's tail, where learned profiles level off,
@@ -216,7 +216,7 @@ def extended_past_the_noise(
     h0: Observed,
     weight: AnyArray,
     null_share: AnyArray,
-    mismatch: AnyArray,
+    mismatch: AnyNumber,
 ) -> tuple[AnyArray, AnyArray]:
     """The knots and standardised profiles, with one more knot at a level that noise never reached.
 
@@ -224,7 +224,7 @@ def extended_past_the_noise(
     noise shows, and √(q/p), which a source in a sidelobe does not. `mismatch` lowers that.
     """
     xp, room = namespace(gains), 1 - null_share
-    pure = sum(gains[d, -1] * room**d for d in range(len(gains)))
+    pure = xp.stack([gains[d, -1] * room**d for d in range(len(gains))]).sum(0)
     mean, std = basis.averaging.law(h0.excess, weight)
     target = (1 - mismatch) * room
     pivot = xp.minimum(

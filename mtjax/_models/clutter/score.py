@@ -27,10 +27,11 @@ from mtjax._base.pytree import Pytree, static
 from mtjax._base.rows import Windows, widened
 from mtjax._base.types import (
     AnyArray,
+    ArrayT,
+    Index,
     Matrix,
     PerCell,
     PerSnapshot,
-    Series,
     Snapshots,
     SnapshotsLike,
     Trials,
@@ -62,7 +63,7 @@ class Observed(NamedTuple):
         held, usual = xp.maximum(energy, LEAST_ENERGY), over_rows(null_share, along)
         return cls(xp.log(held), (along - energy[..., None] * usual) * (1 / held[..., None]))
 
-    def in_cell(self, cell: AnyArray) -> "Observed":
+    def in_cell(self, cell: Index) -> "Observed":
         """The same snapshots, `(N,)`, in that one cell."""
         return Observed(self.level, self.excess[:, cell][:, None])
 
@@ -174,17 +175,16 @@ class ClutterScore(Pytree):
         """log s, and β − c in each cell."""
         return Observed.of(*self.space.energies(x), cast_like(self.null_share, x))
 
-    def terms(self, level: PerSnapshot, excess: PerCell) -> PerCell:
+    def terms(self, level: AnyArray, excess: AnyArray) -> PerCell:
         """ψ in each cell."""
-        return terms(
-            Observed(level, excess), *(cast_like(v, level) for v in (self.knots, self.gains))
-        )
+        knots, gains = (cast_like(v, level) for v in (self.knots, self.gains))
+        return jnp.asarray(terms(Observed(level, excess), knots, gains))
 
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         return self.terms(*self.observe(as_array(x)))[..., 0]
 
 
-def over_median(level: Series) -> Series:
+def over_median(level: ArrayT) -> ArrayT:
     """Log energies less their trial's median, which removes the noise level."""
     return level - median(level)[..., None]
 

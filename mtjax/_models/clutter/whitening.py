@@ -10,7 +10,7 @@ from mtjax._base.backend import branch, constant, fails, iterate, map_over, name
 from mtjax._base.kernels import median
 from mtjax._base.linalg import inverse_root
 from mtjax._base.rows import column_medians, thin, widened
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, AnyBool, ArrayT
 from mtjax._data.converters import dithered, rounding_variances
 from mtjax._data.segments import Folds
 from mtjax._method.scatter import RIDGE, clipped_rows, inverse_norms, m_step, shrinkage_share, tyler
@@ -44,7 +44,7 @@ class Whitening(NamedTuple):
         """Which coordinates of y are in use, `(p,)`."""
         return (self.matrix != 0).any(-1)
 
-    def __call__(self, x: AnyArray) -> AnyArray:
+    def __call__(self, x: ArrayT) -> ArrayT:
         """y for each row of x. Being white, it needs only single precision on the host."""
         y = clipped_rows((x - self.center[..., None, :]) @ self.matrix.swapaxes(-1, -2))
         if namespace(y) is np:
@@ -86,7 +86,8 @@ def _holds_only_rounding(
 
 def _projection_off(rows: AnyArray) -> AnyArray:
     """The orthogonal projection onto the snapshots x for which rows·x = 0. Rows may be zero."""
-    xp, sizes = namespace(rows), constant(abs(rows)).max(1)
+    xp = namespace(rows)
+    sizes = constant(xp.abs(rows)).max(1)
     rows = rows / xp.where(sizes > 0, sizes, 1)[:, None]
     gram = rows @ rows.conj().T + xp.diag(xp.where(sizes > 0, 1e-7, 1)).astype(rows.dtype)
     basis = inverse_root(gram) @ rows
@@ -100,8 +101,8 @@ def rough_whitening(x: AnyArray, precision: float) -> Whitening:
     # Differences have no offset, whose estimate would leave the span of dependent channels.
     order = np.random.default_rng(0).permutation(size)
     steps = x - x[order]
-    typical = median(abs(steps).T)
-    scales = xp.where(typical > 0, typical, abs(steps).mean(0))
+    typical = median(xp.abs(steps).T)
+    scales = xp.where(typical > 0, typical, xp.abs(steps).mean(0))
     inverse = xp.where(scales > 0, 1 / xp.where(scales > 0, scales, 1), 0)
     steps = clipped_rows(steps * inverse[None])
     damping = xp.maximum(energies(steps) / len(center), 1) ** -0.5
@@ -136,7 +137,7 @@ def rough_whitening(x: AnyArray, precision: float) -> Whitening:
     return Whitening(center, matrix * kept[:, None] * inverse[None] @ _projection_off(lost))
 
 
-def refine(x: AnyArray, start: Whitening, *, centre: AnyArray, **options: int) -> Whitening:
+def refine(x: AnyArray, start: Whitening, *, centre: AnyBool, **options: int) -> Whitening:
     """Tyler's whitening of x, with `tyler`'s options. With `centre`, that moves too.
 
     It works on snapshots that `start` has whitened, so a jammer costs no digits.
@@ -207,13 +208,14 @@ def learn_whitening(x: AnyArray) -> Whitening:
             "with two recordings."
         )
 
-    def one_pass(state: tuple[Whitening, AnyArray]) -> tuple[tuple[Whitening, AnyArray], AnyArray]:
+    def one_pass(state: tuple[Whitening, AnyBool]) -> tuple[tuple[Whitening, AnyBool], AnyBool]:
         found = refine(x, state[0], centre=state[1])
         keeps = is_fixed | state[1] & _has_offset(*constant((x, found)))
         return (found._replace(center=keeps * found.center), np.False_), keeps
 
     # With a centre; and if that is not clearly there, again without.
-    return iterate(one_pass, (rough, ~is_fixed), 2)[0]
+    start: tuple[Whitening, AnyBool] = (rough, ~is_fixed)
+    return iterate(one_pass, start, 2)[0]
 
 
 def each_bin(

@@ -120,7 +120,7 @@ class Wideband(NoiseOnlyModel):
 
     def shares_in(self, request: FitRequest) -> Shares:
         front = self._front_end(request.x0, request.n, request.budget.memory)
-        return functools.partial(shares_by_frame, front, request.x0)
+        return functools.partial(shares_by_frame, front, request.on_host[0])
 
     def _frames(self, x: AnyArray, n: int, memory: int) -> Frames:
         """The frames for decisions on n samples, short enough to be learned from x, or from the

@@ -10,8 +10,7 @@ import numpy as np
 from mtjax._base.arrays import cast_like
 from mtjax._base.backend import fails, is_tracing, namespace
 from mtjax._base.rows import Windows, at_windows, excerpt, thin, widened
-from mtjax._base.types import AnyArray, HostRecording, Trial
-from mtjax._data.segments import Segments
+from mtjax._base.types import AnyArray, HostRecording, Index, Trial
 from mtjax._method.laws import Law
 from mtjax._models.clutter.advice import warnings_on_gains
 from mtjax._models.clutter.cells import Injection, WhitenedNoise, whitened_power
@@ -127,9 +126,7 @@ def _whitened(task: Task, test: WidebandTest, spectra: AnyArray) -> WhitenedNois
 def tune_wideband(front: FrontEnd, task: Task, request: FitRequest) -> Tuning:
     """The test for the task's delays."""
     test, noise, chosen = _learn(front, task, request.recordings)
-    design = functools.partial(
-        _design, front, task, noise, chosen, request.recordings, request.segments
-    )
+    design = functools.partial(_design, front, task, noise, chosen, request)
     return Tuning(test, np.empty(0, np.float32), None if is_tracing() else design)
 
 
@@ -144,7 +141,7 @@ def _with_signal(
         Windows(len(noise.y), front.frames.count(front.n), 1),
     )
     values = windows.means(_cell_terms(basis, test.profile, seen)[:, 0])
-    return (values - test.mean[cell]) / test.std[cell]
+    return np.asarray((values - test.mean[cell]) / test.std[cell])
 
 
 def _design(
@@ -152,8 +149,7 @@ def _design(
     task: Task,
     noise: NoiseModel,
     chosen: Hyperparameters,
-    recordings: Sequence[HostRecording],
-    segments: Sequence[Segments],
+    request: FitRequest,
 ) -> Design:
     """Each fold's windows, under the test that was learned without any of their samples."""
 
@@ -161,7 +157,8 @@ def _design(
         spectra = [front.spectra(x) for x in rest]
         return _learn_test(front, task, chosen, noise.refitted(spectra[0]).chosen, *spectra)
 
-    n, x0 = front.n, recordings[0]
+    n, recordings, segments = front.n, request.on_host, request.segments
+    x0 = recordings[0]
     hops = [max(n // _OVERLAP, own.size // _MOST_WINDOWS, 1) for own in segments]
     found: list[list[np.ndarray]] = [[], []]
     for test, starts in cross_fitted(learn, recordings, segments, n, hops, FOLDS):
@@ -187,13 +184,16 @@ def _design(
     )
     source = f"a simulated wave at {chosen.snr_db[0]:.1f} dB (power is predicted for that level)"
     text = f"{noise.describe()} of x0; score learned from {'x1' if recordings[1:] else source}"
-    return Design((h0, h1), SearchSummary(text), warnings=warnings_on_gains(x0, front.unit))
+    return Design(
+        (h0, h1), SearchSummary(text), warnings=warnings_on_gains(x0, np.asarray(front.unit))
+    )
 
 
 def wideband_laws(front: FrontEnd, task: Task, x0: Trial, x1: Trial | None) -> tuple[Law, Law]:
     """The statistic's law under H0, over all the cells, and under H1 in the signal's cell."""
     test, model, chosen = _learn(front, task, [x for x in (x0, x1) if x is not None])
-    noise, cell = _whitened(task, test, front.spectra(x0)), jnp.asarray(task.cells // 2)
+    noise = _whitened(task, test, front.spectra(x0))
+    cell: Index = task.cells // 2
     if x1 is None:
         powers = noise_floor(model.chosen) * whitened_power(task.spans, model.chosen)[:, cell]
         powers *= cast_like(signal_power(task.snr_db, task.n), x0) / x0.shape[1]

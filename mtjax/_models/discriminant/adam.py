@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
 from mtjax._base.arrays import abs2
 from mtjax._base.backend import branch, fetch, map_over, namespace, take
 from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.imports import optax
 from mtjax._base.rows import Windows
-from mtjax._base.types import AnyArray, Params
+from mtjax._base.types import AnyArray, Index, Params, Series, Trial
 from mtjax._method.scores import StudentScore
 from mtjax._models.discriminant.student_fit import Expectation, Weighted
 from mtjax._models.discriminant.validation import (
@@ -49,10 +49,10 @@ class _Part(NamedTuple):
         held_out: the rows to judge on, in order.
     """
 
-    x: AnyArray
-    weight: AnyArray
-    shares: AnyArray
-    held_out: AnyArray
+    x: Trial
+    weight: Series
+    shares: Series
+    held_out: Int[Array, " rows"]
 
 
 def _shorter(windows: Windows) -> Windows:
@@ -137,7 +137,7 @@ class Steps(NamedTuple):
     score: StudentScore
     by_fold: Params
     path: AnyArray
-    number: AnyArray
+    number: Index
 
 
 def no_steps(score: StudentScore) -> Steps:
@@ -159,7 +159,7 @@ def take_steps(last: Expectation, pooling: AnyArray, validation: Validation) -> 
         last.maximised(pooling).score(validation.past),
     )
 
-    def run(index: AnyArray, quarter: AnyArray = 0) -> tuple[Params, list[AnyArray]]:
+    def run(index: Index, quarter: Index = 0) -> tuple[Params, list[Array]]:
         score = last.maximised(pooling, take(used, index)).score(validation.past)
         rows = take([own.rows for own in later], quarter)
         parts = map(_Part, *zip(*classes, strict=True), take(shares, index), rows)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -10,7 +11,7 @@ from mtjax._base.backend import fetch, map_over, namespace, take
 from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.pytree import as_tree
 from mtjax._base.rows import channel_scales, column_medians, quantile_where, thin
-from mtjax._base.types import AnyArray, Index
+from mtjax._base.types import AnyArray, AnyBool, Index, Series
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.statistic import MTTest
@@ -56,10 +57,10 @@ def _log_weight(u: MTFunction, sample: Sample) -> AnyArray:
     return sample.weighted(u).log_weight
 
 
-def _is_dependent(x: AnyArray, n: int) -> AnyArray:
+def _is_dependent(x: AnyArray, n: int) -> AnyBool:
     """Judged on each snapshot's size and on a few channels, so that every family agrees."""
     centre = column_medians(thin(x, 256))[None]
-    sizes = (abs(x - centre) / channel_scales(thin(x, 256) - centre)[None]).sum(1)
+    sizes = (namespace(x).abs(x - centre) / channel_scales(thin(x, 256) - centre)[None]).sum(1)
     return serial_dependence([sizes, *thin(x.real.T, 4)], n).found
 
 
@@ -94,7 +95,8 @@ def best_lags(problem: TuningProblem, u: MTFunction) -> tuple[int, float]:
         return 1, 0.0
     if has_width(u):
         u = with_width(u, _widths(u, recordings)[1])
-    return choose_lags(recordings, _log_weights(u, samples), segments, n, is_white=is_white)
+    log_weights = [np.asarray(own) for own in _log_weights(u, samples)]
+    return choose_lags(recordings, log_weights, segments, n, is_white=is_white)
 
 
 def _held_out(
@@ -114,7 +116,7 @@ def _held_out(
         log_weights.append(padded(own.samples(log_weight).min(1), length, -np.inf))
     both = (samples[0], samples[1])
     pairs = cross_fit(learn, test.score, both, log_weights, BLOCKS, anchors=_ANCHORS, rescale=True)
-    seen = [Pairs(log_weights[k], samples[k].scores_of(test.score)) for k in (0, 1)]
+    seen = [Pairs(cast(Series, log_weights[k]), samples[k].scores_of(test.score)) for k in (0, 1)]
     pairs, seen = ([samples[k].unpadded(part[k]) for k in (0, 1)] for part in (pairs, seen))
     if unseen is not None:
         unseen = [np.flatnonzero(np.isin(stacks[k].first, unseen[k])) for k in (0, 1)]

@@ -11,7 +11,7 @@ from mtjax._base.imports import special
 from mtjax._base.kernels import median
 from mtjax._base.linalg import inverse_root
 from mtjax._base.rows import column_medians, thin
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, AnyBool, AnyNumber
 from mtjax._method.distances import Mahalanobis
 from mtjax._method.scatter import clipped_rows, m_step, regularised, squared_distances
 from mtjax._method.scores import StudentScore
@@ -55,7 +55,8 @@ class StudentFit(NamedTuple):
 
     def log_ratios(self, x: AnyArray, past: int) -> AnyArray:
         """`score(past)` at the rows, up to a gain and an offset, in NumPy or JAX."""
-        xp, total = namespace(self, x), 0
+        xp = namespace(self, x)
+        total = xp.zeros_like(x[:, 0].real)
         for k, sign in enumerate((1, -1)):
             y = (x - self.centres[k][None]) @ inverse_root(self.scatters[k]).T
             for size, factor in ((x.shape[1], sign), (past, -sign))[: 1 + bool(past)]:
@@ -104,7 +105,7 @@ def _likeliest_scale(d: AnyArray, weight: AnyArray, dof: AnyArray, channels: int
     """The factor on a scatter, by Newton's method. EM alone is slow to find it in heavy tails."""
     xp, weight = namespace(d), weight / weight.sum()
 
-    def step(scale: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def step(scale: AnyArray) -> tuple[AnyArray, AnyBool]:
         share = d / (d + dof * scale)
         excess, slope = weight @ share - channels / (dof + channels), weight @ (share * (1 - share))
         return scale * xp.exp(xp.clip(excess / (slope + 1e-12), -2, 2)), np.False_
@@ -125,7 +126,7 @@ class Expectation(NamedTuple):
 
     @classmethod
     def of(
-        cls, fit: StudentFit, classes: Sequence[Weighted], *, tune_dof: AnyArray
+        cls, fit: StudentFit, classes: Sequence[Weighted], *, tune_dof: AnyBool
     ) -> "Expectation":
         """Under this fit at its likeliest scale, and with `tune_dof` its likeliest ν."""
         found = [fit.distances(k, data.x) for k, data in enumerate(classes)]
@@ -136,7 +137,7 @@ class Expectation(NamedTuple):
         ]
         return cls(classes, fit.centres, distances, dof)
 
-    def maximised(self, pooling: AnyArray, kept: Sequence[AnyArray] = (1, 1)) -> StudentFit:
+    def maximised(self, pooling: AnyNumber, kept: Sequence[AnyNumber] = (1, 1)) -> StudentFit:
         """The next fit, from the rows that are `kept`. Each scatter is drawn by at least `pooling`
         towards a shape that both share, at its own level."""
         xp, weights, steps = namespace(self), [], []
@@ -147,7 +148,7 @@ class Expectation(NamedTuple):
         overall = variances.sum(0)
         scatters = regularised(
             [step.cov for step in steps],
-            [effective_size(weight + 1e-15) for weight in weights],
+            [effective_size(xp.add(weight, 1e-15)) for weight in weights],
             levels=(variances / xp.where(overall > 0, overall, 1)[None]).mean(1) + 1e-12,
             pooling=pooling,
         )
@@ -161,14 +162,18 @@ def fit_students(classes: Sequence[Weighted]) -> StudentFit:
     for data in classes:
         x = thin(data.x, _DOF_ROWS)
         centres.append(column_medians(x))
-        scales = median(abs(x - centres[-1][None]).T)
+        scales = median(xp.abs(x - centres[-1][None]).T)
         inverse = xp.where(scales > 0, 1 / xp.where(scales > 0, scales, 1), 0)
         standard = clipped_rows((data.x - centres[-1][None]) * inverse[None])
         distances.append(energies(standard) / len(scales))
 
-    def step(state: tuple[StudentFit, AnyArray]) -> tuple[tuple[StudentFit, AnyArray], AnyArray]:
+    def step(state: tuple[StudentFit, AnyBool]) -> tuple[tuple[StudentFit, AnyBool], AnyBool]:
         fit, tune_dof = state
-        return (Expectation.of(fit, classes, tune_dof=tune_dof).maximised(0), ~tune_dof), np.False_
+        return (
+            Expectation.of(fit, classes, tune_dof=tune_dof).maximised(0),
+            xp.logical_not(tune_dof),
+        ), np.False_
 
     first = Expectation(classes, xp.stack(centres), distances, xp.ones((), distances[0].dtype))
-    return iterate(step, (first.maximised(0), np.True_), _STEPS)[0]
+    start: tuple[StudentFit, AnyBool] = (first.maximised(0), np.True_)
+    return iterate(step, start, _STEPS)[0]

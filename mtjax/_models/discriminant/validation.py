@@ -1,14 +1,14 @@
 """Judging a score by how well it parts held-out windows, on folds that follow the recordings."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from mtjax._base.backend import iterate, map_over, namespace, take
 from mtjax._base.rows import Windows
-from mtjax._base.types import AnyArray
+from mtjax._base.types import AnyArray, AnyBool, ArrayT
 from mtjax._data.segments import Folds, Segments
 from mtjax._models.discriminant.student_fit import Expectation, StudentFit, Weighted, fit_students
 from mtjax._tuning.loss import EVIDENCE
@@ -84,7 +84,7 @@ class Timeline(NamedTuple):
 _POOLINGS = np.array([0.0, 0.7, 0.97], np.float32)
 
 
-def weighted_means(windows: Windows, weight: AnyArray, scores: AnyArray) -> AnyArray:
+def weighted_means(windows: Windows, weight: ArrayT, scores: ArrayT) -> ArrayT:
     """The statistic on each window, or zero where it has no weight."""
     terms = weight * namespace(weight, scores).where(weight > 0, scores, 0)
     return windows.means(terms) / (windows.means(weight) + 1e-18)
@@ -136,7 +136,7 @@ class Validation(NamedTuple):
                 statistics.append(weighted_means(self.windows, data.weight[rows], scores)[whole])
             return deflection(statistics)
 
-        return map_over(of_quarter, (numbers, tables)).mean()
+        return cast(AnyArray, map_over(of_quarter, (numbers, tables)).mean())
 
     def best_pooling(
         self, classes: Sequence[Weighted], *, may_pool: bool = True
@@ -165,7 +165,7 @@ class Validation(NamedTuple):
 def pooled(fit: StudentFit, classes: Sequence[Weighted], pooling: AnyArray) -> Expectation:
     """EM under this pooling, one half-step from its end."""
 
-    def step(fit: StudentFit) -> tuple[StudentFit, AnyArray]:
+    def step(fit: StudentFit) -> tuple[StudentFit, AnyBool]:
         return Expectation.of(fit, classes, tune_dof=False).maximised(pooling), np.False_
 
     return Expectation.of(iterate(step, fit, 2), classes, tune_dof=False)
