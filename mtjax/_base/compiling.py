@@ -40,7 +40,7 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
 def quick_jit(function: FunctionT, static_argnames: Sequence[str] = ()) -> FunctionT:
-    """For `fit`'s own programs, which no other `jit` encloses. It changes no global setting."""
+    """`jax.jit` for programs that run for less time than they take to compile, as `fit`'s do."""
     function = cast(FunctionT, with_own_settings(function))
     plain = jax.jit(function, static_argnames=static_argnames)
     quick = jax.jit(function, static_argnames=static_argnames, compiler_options=_OPTIONS)

@@ -191,7 +191,7 @@ def coordinates_and_distance(x: Array, basis: Array, floor: Array) -> tuple[list
 
 
 def coordinates_and_residual(x: Array, basis: Array) -> tuple[list[Array], Array]:
-    """The same in two readings, with the residual formed, so that a loud signal costs no digits."""
+    """Qᴴx and ‖x − QQᴴx‖² in two readings of x, so that a loud signal costs no digits."""
     total, coordinates = _energy_and_coordinates(x, basis)
     rest = [x.real, x.imag]
     for along, column in zip(coordinates, basis.T, strict=True):

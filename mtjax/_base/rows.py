@@ -65,7 +65,7 @@ def excerpt_rows(size: int, most: int, pieces: int = 16) -> Int[np.ndarray, " ro
 
 
 def excerpt(x: ArrayT, most: int, pieces: int = 16) -> ArrayT:
-    """Those rows of x."""
+    """At most `most` rows of x, in evenly spread stretches that keep their order in time."""
     return x if len(x) <= most else x[excerpt_rows(len(x), most, pieces)]
 
 

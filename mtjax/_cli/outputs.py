@@ -99,7 +99,7 @@ def event_fields(cells: int, axis: Axis | None) -> list[str]:
 
 
 def event_rows(events: Sequence[Event]) -> Iterator[list[float]]:
-    """Their values in those columns."""
+    """Each event's values, in the order of `event_fields`."""
     for event in events:
         peak, pvalue = (float(f"{value:.7g}") for value in (event.peak, event.pvalue))
         cell = [value for value in (event.cell, event.coordinate) if value is not None]

@@ -47,11 +47,11 @@ class Recordings(NamedTuple):
     segments: Segments
 
     def take(self, rows: np.ndarray) -> "Recordings":
-        """These rows."""
+        """The recordings with only these rows."""
         return Recordings(self.x[rows], self.segments.among(rows))
 
     def apart(self) -> list[HostRecording]:
-        """As `fit` takes them."""
+        """A list of the separate recordings, as `fit` takes them."""
         return np.split(self.x, self.segments.edges[1:-1])
 
 

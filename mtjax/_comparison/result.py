@@ -86,15 +86,15 @@ def _row(folds: Sequence[Outcome] | str, independent: int, alpha: float) -> Row:
     if isinstance(folds, str):
         return Row(error=folds)
     outcome = jax.tree.map(lambda *parts: np.concatenate(parts), *folds)
-    auc, reach = float(outcome.placements[1].mean()), 1 / independent
-    held = float(np.clip(auc, reach / 2, 1 - reach / 2))
+    auc, step = float(outcome.placements[1].mean()), 1 / independent
+    held = float(np.clip(auc, step / 2, 1 - step / 2))
     logit_margin = _margin(_by_block(folds)) / (held * (1 - held))
     low, high = special.expit(special.logit(held) + np.array([-1, 1]) * logit_margin)
-    sizes = np.geomspace(reach, 1, 200)
+    sizes = np.geomspace(step, 1, 200)
     powers = np.searchsorted(np.sort(1 - outcome.placements[1]), sizes, "right")
     return Row(
         auc=auc,
-        auc_interval=(max(min(float(low), auc - reach), 0), min(max(float(high), auc + reach), 1)),
+        auc_interval=(max(min(float(low), auc - step), 0), min(max(float(high), auc + step), 1)),
         size=float(outcome.rejects[0].mean()),
         power=float(outcome.rejects[1].mean()),
         roc=np.stack([sizes, powers / outcome.placements[1].size]),

@@ -83,12 +83,12 @@ class Gaps(NamedTuple):
 
     @classmethod
     def unknown(cls) -> "Gaps":
-        """For a rule that has seen no recording."""
+        """The gaps of a rule that has seen no recording, for which only a NaN is one."""
         return cls(*(np.zeros((), dtype) for dtype in (np.int32, np.float32, np.float32, bool)))
 
     @classmethod
     def of(cls, recordings: Sequence[np.ndarray], zero_is_data: np.ndarray) -> "Gaps":
-        """For these recordings. Each run counts once, so that their own gaps matter little."""
+        """Learn from these recordings. Each run counts once, so their own gaps matter little."""
         shortest, distinct = _SHORTEST, []
         for x in recordings:
             rows = excerpt(x, _CHUNK)

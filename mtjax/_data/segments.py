@@ -28,7 +28,7 @@ class Segments(NamedTuple):
 
     @classmethod
     def at_breaks(cls, size: int, breaks: Iterable[Break] = ()) -> "Segments":
-        """For one recording of this length."""
+        """The segments of one recording of this length, which has these breaks."""
         return cls(np.zeros(2, int), np.zeros(1)).followed_by(size, breaks)
 
     def followed_by(self, size: int, breaks: Iterable[Break]) -> "Segments":
@@ -43,12 +43,12 @@ class Segments(NamedTuple):
 
     @classmethod
     def of(cls, lengths: Sequence[int] | np.ndarray) -> "Segments":
-        """For recordings of these lengths."""
+        """The segments of recordings of these lengths, joined end to end."""
         return cls(np.append(0, np.unique(np.cumsum(lengths)[np.asarray(lengths) > 0])))
 
     @classmethod
     def between(cls, labels: np.ndarray) -> "Segments":
-        """Wherever the label of a row differs from the one before."""
+        """The segments in which the label of a row stays the same."""
         return cls(np.r_[0, 1 + np.flatnonzero(np.diff(labels)), len(labels)])
 
     @property

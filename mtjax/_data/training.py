@@ -81,7 +81,7 @@ def _as_trials(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, 
 
 
 def _joined(name: str, x: RecordingLike, n: int | None) -> tuple[np.ndarray, Segments]:
-    """One of those or a list of them, as one array `(N, p)`."""
+    """A recording, an array of trials or a list of those, as `(N, p)` and its segments."""
     if isinstance(x := unwrapped(x), list | tuple) and len(x) == 1 and _are_recordings(x):
         x = x[0]
     if not (isinstance(x, list | tuple) and _are_recordings(x)):
@@ -300,7 +300,7 @@ def as_training_data(
 def as_training_pair(
     x0: RecordingLike, x1: RecordingLike, *, guess_gaps: bool
 ) -> tuple[HostRecording, ...]:
-    """Their snapshots, where the order does not matter."""
+    """The checked snapshots of both hypotheses, for a use in which their order does not matter."""
     if x1 is None:
         raise ValueError("This needs a recording of H1 as x1.")
     return as_training_data(x0, x1, guess_gaps=guess_gaps).recordings

@@ -300,7 +300,7 @@ class StatisticWatch:
         return next(filter(None, map(self._judge, ends)), None)
 
     def finish(self) -> Drift | None:
-        """The same for the last few windows."""
+        """A drift, if the windows that have not been judged yet show the rate to be broken."""
         return self._judge(len(self.scores)) if self.unjudged else None
 
     def _judge(self, end: int) -> Drift | None:

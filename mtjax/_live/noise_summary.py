@@ -73,8 +73,8 @@ def _strongest_source(y: np.ndarray, sensors: np.ndarray, rank: np.ndarray) -> n
     signs, (rows, size) = _unit_rows(y), y.shape[1:]
     values, vectors = np.linalg.eigh(signs.swapaxes(1, 2) @ signs.conj())
     source = vectors[:, None, :, -1]
-    chance = 1.1 * (1 + (size / rows) ** 0.5 + (size / _WHITENING_ROWS) ** 0.5) ** 2
-    is_strong = values[:, -1] * rank[:, 0] > np.minimum(chance, 0.75 * rank[:, 0]) * rows
+    in_noise = 1.1 * (1 + (size / rows) ** 0.5 + (size / _WHITENING_ROWS) ** 0.5) ** 2
+    is_strong = values[:, -1] * rank[:, 0] > np.minimum(in_noise, 0.75 * rank[:, 0]) * rows
     is_sensor = (abs((sensors * source.conj()).sum(2)) ** 2).max(1) > _ONE_SENSOR
     # A loud source leaks unless the snapshots that show it best count most.
     along = y @ source.conj().swapaxes(1, 2)

@@ -60,7 +60,7 @@ class _Terms(NamedTuple):
         return cls(y, table, lax.stop_gradient(y).max())
 
     def tilt(self, s: Array, size: Array) -> _Tilt:
-        """Its sums are products with the table, which XLA vectorises."""
+        """The sample under the tilt s. Sums are products with the table, which XLA vectorises."""
         shift = lax.stop_gradient(jnp.maximum(s * self.top - 20, 0))
         # expm1 keeps K accurate near zero, where n·K is all that counts.
         excess = _expm1(s * self.y - shift)

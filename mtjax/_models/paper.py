@@ -160,7 +160,7 @@ class Learned(Model):
 
     @internal
     def viewed(self, score: GaussianScore, x: Trial) -> Score:
-        """That score as one of snapshots like x."""
+        """A score of the view, as a score of snapshots like x."""
         return WidelyLinearScore(score) if self.widely_linear and x.dtype.kind == "c" else score
 
     def known_facts(self) -> Facts:

@@ -29,7 +29,7 @@ _OLD_H1 = (
 
 
 def _recorded(sources: Mapping[str, object]) -> dict[str, RecordingLike]:
-    """Those that are data, and no `MonteCarlo`."""
+    """The sources that are data, and no `MonteCarlo`."""
     found = {k: x for k, x in sources.items() if not isinstance(x, MonteCarlo | None)}
     for name, x in found.items():
         if callable(x) or (hasattr(x, "sample") and not hasattr(x, "shape")):

@@ -46,10 +46,10 @@ def shifts_to_agree(
     """
     xp, gaps = namespace(log_weight, scores), scores[..., -1:, :] - scores
     centre = median(gaps)[..., None]
-    reach = _CLIP * median(abs(gaps - centre))[..., None]
+    limit = _CLIP * median(abs(gaps - centre))[..., None]
     log_weight = xp.maximum(log_weight, xp.finfo(scores.dtype).min)[..., None, :]
     log_weight = xp.where(counts, log_weight, -xp.inf)
-    return weighted_mean(Pairs(log_weight, xp.clip(gaps, centre - reach, centre + reach)))[0]
+    return weighted_mean(Pairs(log_weight, xp.clip(gaps, centre - limit, centre + limit)))[0]
 
 
 def for_both(shifts: Sequence[AnyArray], in_common: AnyBool) -> list[AnyArray]:

@@ -56,7 +56,7 @@ class MomentSource(Protocol):
         """The score of the view, from each class's moments and effective size."""
 
     def viewed(self, score: GaussianScore, x: Trial) -> Score:
-        """That score as one of snapshots like x."""
+        """A score of the view, as a score of snapshots like x."""
 
 
 def has_block_moments(model: object, samples: Samples) -> TypeGuard[MomentSource]:
@@ -119,7 +119,7 @@ class _Frame(NamedTuple):
         return Moments(self.origin + matmul(self.axes, mean), (cov + cov.conj().T) / 2)
 
     def coefficients(self, mean: Vector, white: Matrix) -> Float[Array, " F"]:
-        """Of the features, for ‖white·(x − mean)‖²."""
+        """The coefficients of the features that give ‖white·(x − mean)‖²."""
         matrix, shift = matmul(white, self.axes), matmul(white, self.origin - mean)
         linear = _planes(2 * matmul(matrix.conj().T, shift))
         quadratic = as_coefficients(matmul(matrix.conj().T, matrix))

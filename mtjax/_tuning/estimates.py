@@ -173,7 +173,7 @@ def _upper_half(values: np.ndarray, *, exponential: bool) -> tuple[np.ndarray, n
     last_rate = min(remaining / count, tail_rate)
 
     def scale(shape: float) -> float:
-        """Of the excesses over the last quantile that is counted."""
+        """The Pareto scale of the excesses over the last quantile that is counted."""
         return excess.mean() / tail_rate * (1 - shape) * (tail_rate / last_rate) ** shape
 
     deviates = DEVIATES[DEVIATES > 0]

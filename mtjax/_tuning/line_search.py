@@ -233,7 +233,7 @@ class Sweep(NamedTuple):
     chosen: AnyArray
 
     def result(self, u: HasWidth) -> SearchResult:
-        """That member of u's family."""
+        """The member of u's family that has the chosen width."""
         text = f"line search over {len(self.widths)} widths"
         return SearchResult(
             with_width(u, self.chosen),

@@ -150,7 +150,7 @@ def prepare_sample(
 
 
 def select_rows(sample: Sample, rows: np.ndarray, share: float, n: int) -> Sample:
-    """These rows, which are about that share of all, padded as the whole is."""
+    """A sample of these rows, which are about that share of all, padded as the whole is."""
     x, distances, scores = jax.tree.map(lambda array: array[rows], fetch(sample[:3]))
     is_padded = padded_length(len(rows), n) > len(rows) and len(sample.x) > int(sample.size)
     length = min(int(share * len(sample.x)) + 8, len(sample.x)) if is_padded else 0

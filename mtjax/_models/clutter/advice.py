@@ -64,7 +64,7 @@ def _lost_signal(whitening: Whitening, spans: np.ndarray, *, is_scan: bool) -> l
 def warnings_on_noise(
     x: HostRecording, whitening: Whitening, spans: np.ndarray, *, is_scan: bool
 ) -> list[str]:
-    """For the noise x and its whitening."""
+    """Warnings of a quiet channel or direction in x, and of a signal that whitening loses."""
     return [
         *(_quiet_channels(whitening, spans) or _quiet_direction(x, whitening)),
         *_lost_signal(whitening, spans, is_scan=is_scan),

@@ -42,7 +42,7 @@ class WhitenedNoise(NamedTuple):
     def of(
         cls, x: AnyArray, whitening: Whitening, spans: AnyArray, null_share: AnyArray | None = None
     ) -> "WhitenedNoise":
-        """For snapshots `(N, p)` or `(B, N, p)`. Unless c is given, it is measured on them."""
+        """Whiten snapshots `(N, p)` or `(B, N, p)`. Unless c is given, it is measured on them."""
         y = whitening(x).reshape(-1, *x.shape[-2:])
         cells = whitened_cells(spans, whitening).astype(y.dtype).reshape(len(y), *spans.shape[-3:])
         if null_share is None:

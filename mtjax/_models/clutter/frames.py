@@ -41,14 +41,14 @@ class Frames(NamedTuple):
 
     @classmethod
     def choose(cls, n: int, band: tuple[float, float], delay: float, longest: int) -> "Frames":
-        """For a window of n samples, a band in cycles a sample, and an array that a wave takes up
-        to `delay` samples to cross. Three frames or more fill the window, none over `longest`."""
+        """The frames for a window of n samples and a band in cycles a sample, where a wave takes
+        up to `delay` samples to cross the array. Three or more fit, none over `longest`."""
         wanted = min(max(_SHORTEST, _OVER_DELAY * delay, _BINS / (band[1] - band[0])), longest)
         return cls.of(max(2, n // max(4, math.floor(2 * n / wanted))), band)
 
     @classmethod
     def of(cls, hop: int, band: tuple[float, float]) -> "Frames":
-        """With as many bins as frames of this length can tell apart."""
+        """Frames of 2·hop samples, with as many bins in the band as they can tell apart."""
         edges = np.linspace(*band, max(1, round(2 * hop * (band[1] - band[0]))) + 1)
         return cls(hop, tuple(((edges[1:] + edges[:-1]) / 2).tolist()))
 

@@ -24,7 +24,7 @@ def noise_floor(whitening: Whitening) -> Array:
 
 
 def signal_power(snr_db: AnyNumber | None, n: int) -> AnyNumber:
-    """Of the signal that is added to n snapshots, over the noise floor."""
+    """The power, over the noise floor, of the signal that is added to n snapshots."""
     return _DEFLECTION / n**0.5 if snr_db is None else 10 ** (snr_db / 10)
 
 

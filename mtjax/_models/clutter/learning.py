@@ -87,7 +87,7 @@ class Hyperparameters(NamedTuple):
     def of(
         cls, task: Task, noise: WhitenedNoise, *, dependent: bool, degrees: range, prototypes: int
     ) -> "Hyperparameters":
-        """For these powers of β in ψ, and at most so many prototypes."""
+        """Choose the knots, prototypes and signal levels, for these powers of β in ψ."""
         averaging, (_, count, rank, channels) = (
             Averaging(task.n, dependent, task.cfar),
             noise.cells.shape,

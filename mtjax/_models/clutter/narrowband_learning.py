@@ -71,8 +71,11 @@ def noise_model(x: AnyArray, spans: AnyArray, task: Task | None = None) -> Noise
 def _hyperparameters(
     task: Task, whitening: Whitening, x: AnyArray, *, dependent: bool
 ) -> Hyperparameters:
-    """With ψ linear in β, a few covariances of a trial serve every cell. The square is worth its
-    cost in one cell, and in a small bank where the clutter moves."""
+    """The hyperparameters for narrowband noise x.
+
+    With ψ linear in β, a few covariances of a trial serve every cell. The square is worth its cost
+    in one cell, and in a small bank where the clutter moves.
+    """
     most = _MOST_SQUARED_CELLS if dependent else int(not task.cfar)
     return Hyperparameters.of(
         task,

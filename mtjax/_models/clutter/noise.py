@@ -58,7 +58,7 @@ class Task(NamedTuple):
 
     @property
     def cells(self) -> int:
-        """K."""
+        """The number of cells, K."""
         return self.spans.shape[-3]
 
     def some_spans(self, most: int) -> AnyArray:
@@ -136,8 +136,8 @@ class NoiseModel(NamedTuple):
 
     @classmethod
     def of(cls, x: AnyArray, tyler: Whitening, task: Task | None = None) -> "NoiseModel":
-        """For noise `(N, p)` or `(B, N, p)`, and its whitening by Tyler's scatter. Without a task,
-        or with too few rows to judge on, that scatter stays."""
+        """Choose the scatter of noise `(N, p)` or `(B, N, p)`, and find its jammers. Without a
+        task, or with too few rows to judge on, the scatter stays Tyler's."""
         cutoff, (size, channels) = _CUTOFFS[0], x.shape[-2:]
         has_enough = size >= max(16 * channels, 64) and x.size >= 256 * channels
         if task and not is_traced(task.n) and has_enough:

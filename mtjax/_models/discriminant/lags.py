@@ -16,7 +16,7 @@ from mtjax._models.discriminant.validation import FOLDS, Timeline, Validation
 
 
 class Stacks(NamedTuple):
-    """The first row of each stack that crosses no join, and the joins between those stacks."""
+    """The first row of each stack that crosses no cut, and the segments of those stacks."""
 
     first: Int[np.ndarray, " stacks"]
     lags: int
@@ -24,7 +24,7 @@ class Stacks(NamedTuple):
 
     @classmethod
     def of(cls, segments: Segments, lags: int, n: int, channels: int) -> "Stacks":
-        """For a decision on n samples. They are as many as `fit` would use of such long rows."""
+        """The stacks for decisions on n samples: as many as `fit` would use of such long rows."""
         first, between = (
             segments.starts(lags, 1),
             Segments.of(np.maximum(segments.lengths - lags + 1, 0)),
@@ -33,7 +33,7 @@ class Stacks(NamedTuple):
         return cls(first[kept], lags, between.among(kept))
 
     def excerpt(self, most: int) -> tuple["Stacks", Timeline]:
-        """At most so many, and their timeline."""
+        """An excerpt of at most so many stacks, and their timeline."""
         kept, timeline = Timeline.of(self.segments).excerpt(most)
         return Stacks(self.first[kept], self.lags, self.segments.among(kept)), timeline
 
@@ -55,7 +55,7 @@ class Stacks(NamedTuple):
         return self.samples(x).reshape(len(self.first), -1)
 
     def weighted(self, x: AnyArray, log_weight: AnyArray) -> Weighted:
-        """Those, each with the least weight of its samples."""
+        """The stacks of a recording, each with the least weight of its samples."""
         return Weighted.of(self.rows(x), self.samples(log_weight).min(1))
 
 

@@ -58,7 +58,7 @@ def _log_weight(u: MTFunction, sample: Sample) -> AnyArray:
 
 
 def _is_dependent(x: AnyArray, n: int) -> AnyBool:
-    """Judged on each snapshot's size and on a few channels, so that every family agrees."""
+    """Whether the snapshots' sizes or a few channels depend on their past, whatever u is."""
     centre = column_medians(thin(x, 256))[None]
     sizes = (namespace(x).abs(x - centre) / channel_scales(thin(x, 256) - centre)[None]).sum(1)
     return serial_dependence([sizes, *thin(x.real.T, 4)], n).found

@@ -128,7 +128,7 @@ class Expectation(NamedTuple):
     def of(
         cls, fit: StudentFit, classes: Sequence[Weighted], *, tune_dof: AnyBool
     ) -> "Expectation":
-        """Under this fit at its likeliest scale, and with `tune_dof` its likeliest ν."""
+        """The distances under this fit at its likeliest scale, and with `tune_dof` likeliest ν."""
         found = [fit.distances(k, data.x) for k, data in enumerate(classes)]
         dof = branch(tune_dof, lambda: _likeliest_dof(*constant((found, classes))), lambda: fit.dof)
         distances = [

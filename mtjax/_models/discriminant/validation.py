@@ -19,7 +19,7 @@ BLOCKS = Folds.contiguous(FOLDS.blocks)
 
 
 class HeldOutRows(NamedTuple):
-    """Rows to judge on, in order, and which of the windows along them cross no join.
+    """Rows to judge on, in order, and which of the windows along them cross no cut.
 
     For several groups they are stacked, and the shorter ones repeat their entries.
     """
@@ -36,7 +36,7 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(cls, segments: Segments) -> "Timeline":
-        """For all the rows of these recordings."""
+        """The timeline of all the rows of these segments."""
         return cls(
             BLOCKS.of_rows(segments), Segments(np.union1d(segments.edges, BLOCKS.edges(segments)))
         )
@@ -68,7 +68,7 @@ class Timeline(NamedTuple):
     def held_out(
         self, groups: Sequence[np.ndarray], windows: Windows, length: int = 0
     ) -> HeldOutRows:
-        """For each group, which is a mask of the rows. There are at least `length` rows in each."""
+        """The rows and whole windows of each group, which is a mask; at least `length` rows."""
         rows = [np.flatnonzero(group) for group in groups]
         rows = [np.resize(own, max(len(own), windows.rows)) for own in rows]
         whole = [np.flatnonzero(self.whole_windows(windows, own)) for own in rows]
@@ -114,7 +114,7 @@ class Validation(NamedTuple):
 
     @classmethod
     def of(cls, n: int, timelines: Sequence[Timeline], past: int) -> "Validation":
-        """On windows as long as a decision, if a block holds four and a typical trial one."""
+        """Judge on windows as long as a decision, if a block holds four and a trial one."""
         for block, runs in timelines:
             # Windows start a quarter of their length apart, so a trial needs that much to spare.
             n = min(n, len(block) // (4 * FOLDS.blocks), 4 * runs.typical_length // 5)

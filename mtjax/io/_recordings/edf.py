@@ -77,7 +77,7 @@ class _Records:
 
 
 def _warn_of_units(signals: Sequence[Any]) -> None:
-    """Of channels in the same unit under different prefixes."""
+    """Warn of channels in the same unit under different prefixes."""
     kinds: dict[str, dict[str, list[str]]] = collections.defaultdict(dict)
     for signal in signals:
         unit = re.sub("^[uμ](?=.)", "µ", signal.physical_dimension.strip())
