@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from mtjax import __version__
-from mtjax._base.options import LIMITS
+from mtjax._base.limits import LIMITS
 
 FAMILIES = ("gaussian", "student", "spline", "anisotropic", "constant")
 

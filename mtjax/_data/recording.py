@@ -7,7 +7,7 @@ import numpy as np
 
 from mtjax._base.arrays import to_host
 from mtjax._base.containers import contents_of, rate_of_clock
-from mtjax._base.options import FEWEST_WINDOWS
+from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.warn import warn
 from mtjax._data.segments import Break, Segments
 

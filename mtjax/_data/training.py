@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import as_array, to_host, working_dtype
-from mtjax._base.options import FEWEST_WINDOWS, most_training_rows
+from mtjax._base.limits import FEWEST_WINDOWS, most_training_rows
 from mtjax._base.pytree import is_traced
 from mtjax._base.rows import excerpt_rows, thin, widened
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mtjax._base.options import most_training_rows
+from mtjax._base.limits import most_training_rows
 from mtjax._base.rows import channel_scales, column_medians, directions, thin
 from mtjax._base.types import HostRecording
 from mtjax._data.converters import clipped_channels, coarse_channels

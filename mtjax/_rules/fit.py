@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.backend import blas_threads_for
-from mtjax._base.options import FEWEST_WINDOWS
+from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import RecordingLike
 from mtjax._data.converters import coarse_channels

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtjax._base.options import FEWEST_WINDOWS
+from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.pytree import Pytree, internal
 from mtjax._base.types import HostRecording
 from mtjax._method.laws import DEVIATES

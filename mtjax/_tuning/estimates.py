@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mtjax._base.imports import special
-from mtjax._base.options import FEWEST_WINDOWS
+from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.pytree import Pytree, replace
 from mtjax._data.segments import Segments
 from mtjax._method.laws import DEVIATES, Normal, Tabulated, interpolate, inverse_tail

@@ -158,6 +158,11 @@ class WidebandTest(Test):
         """No single sample has a score, so all that was learned stands in for one."""
         return self
 
+    @property
+    def chance(self) -> AnyArray:
+        """`null_share`, under the name that saved files and earlier programs use."""
+        return self.null_share
+
     def _sums(self, x: Trials, matrices: Array) -> tuple[Array, Array]:
         """Each trial's mean of g·yyᴴ/s in each bin, for y as (Re y, Im y), and its mean of g."""
         planes = Frames(self.hop, self.frequencies).planes(x, cast_like(self.unit, x))

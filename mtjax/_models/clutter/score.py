@@ -171,6 +171,11 @@ class ClutterScore(Pytree):
     knots: Float[Array | np.ndarray, " J"]
     gains: Float[Array | np.ndarray, "D J K"]
 
+    @property
+    def chance(self) -> AnyArray:
+        """`null_share`, under the name that saved files and earlier programs use."""
+        return self.null_share
+
     def observe(self, x: Snapshots) -> Observed:
         """log s, and β − c in each cell."""
         return Observed.of(*self.space.energies(x), cast_like(self.null_share, x))

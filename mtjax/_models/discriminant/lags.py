@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from mtjax._base.arrays import abs2
-from mtjax._base.options import most_training_rows
+from mtjax._base.limits import most_training_rows
 from mtjax._base.rows import excerpt_rows, thin
 from mtjax._base.types import AnyArray, HostRecording
 from mtjax._data.segments import Folds, Segments

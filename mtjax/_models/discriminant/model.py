@@ -95,7 +95,7 @@ class Discriminant(Model):
     ) -> tuple[Law, Law]:
         if self.lags == 1:
             return super().laws(u, x0, x1, criterion, n)
-        if is_traced(n):
+        if is_traced(n) and self.lags != "auto":
             raise TypeError("With lags, n must be a Python number. Make it a static argument.")
         lags, both = self._fixed_lags(n), (x0, cast(Trial, x1))
         classes = [weighted_by(u, x) for x in both]

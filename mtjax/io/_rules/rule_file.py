@@ -28,7 +28,7 @@ def _probe(rule: Rule) -> np.ndarray:
     x = np.random.default_rng(0).standard_normal((2, 33, min(rule.n, 16), rule.channels)) * scales
     return (
         (x[0] + 1j * x[1]).astype(np.complex64)
-        if rule.expected().is_complex
+        if rule.trial_type().dtype.kind == "c"
         else x[0].astype(np.float32)
     )
 
