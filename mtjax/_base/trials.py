@@ -12,9 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
 from mtjax._base.batches import ACCELERATOR_CHUNK, by_platform, map_ranges
+from mtjax._base.progress import progress
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import Index
-from mtjax._base.warn import progress
 
 _CPU_CHUNK = 2**17
 # Array elements drawn in one call to the device: about a second of work on a CPU.

@@ -1,4 +1,4 @@
-"""Warnings, which are values inside the library and are raised at the user's line; and progress.
+"""Warnings: values inside the library, which are raised at the user's line.
 
 `warnings.catch_warnings` swaps the filters of the whole process, so two threads in it can leave
 each other's behind. Code that must mute or reword a warning uses `collected_warnings`.
@@ -8,12 +8,9 @@ import contextlib
 import contextvars
 import inspect
 import re
-import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-
-from mtjax._base.backend import is_tracing
+from collections.abc import Iterator
 
 # What a terminal would obey: control characters, and those that reorder text.
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -72,20 +69,3 @@ def muting_library(*, module: str = "", message: str = "") -> Iterator[None]:
     with _filters_lock, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message, module=module)
         yield
-
-
-_QUIET_SECONDS = 1.0
-
-
-@contextlib.contextmanager
-def progress(label: str, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
-    """Give a function that shows how many of `total` are done. The bar is erased at the end."""
-    if not (sys.stderr and sys.stderr.isatty()) or is_tracing():
-        yield lambda done: None
-        return
-    from tqdm import tqdm  # slow to import, and needed only on a terminal
-
-    with tqdm(
-        desc=label, total=total, unit=f" {unit}", unit_scale=True, delay=_QUIET_SECONDS, leave=False
-    ) as bar:
-        yield lambda done: bar.update(min(done, total or done) - bar.n)

@@ -10,9 +10,10 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import energies
 from mtjax._base.options import check_count
+from mtjax._base.progress import progress
 from mtjax._base.rows import Windows, at_windows, excerpt, excerpt_rows
 from mtjax._base.types import AnyArray, AnyNumber, HostRecording, RecordingLike
-from mtjax._base.warn import FitWarning, progress, warn, without_warnings
+from mtjax._base.warn import FitWarning, warn, without_warnings
 from mtjax._comparison.result import OTHER_SIGNALS, Comparison, Outcome, summarise
 from mtjax._data.recording import by_name, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._data.segments import Folds, Segments

@@ -13,8 +13,9 @@ import numpy as np
 from mtjax._base.arrays import to_host
 from mtjax._base.batches import release_pages
 from mtjax._base.options import check_count
+from mtjax._base.progress import progress
 from mtjax._base.types import Axis, RecordingLike
-from mtjax._base.warn import collected_warnings, progress, warn
+from mtjax._base.warn import collected_warnings, warn
 from mtjax._data.recording import (
     Names,
     Recording,

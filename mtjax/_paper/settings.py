@@ -11,7 +11,8 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 import mtjax as mt
-from mtjax._base.warn import progress, without_warnings
+from mtjax._base.progress import progress
+from mtjax._base.warn import without_warnings
 from mtjax._method.criteria import Criterion
 from mtjax.sim._noise import Noise
 

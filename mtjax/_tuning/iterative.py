@@ -17,9 +17,9 @@ from mtjax._base.backend import fetch, namespace, select, take, while_loop
 from mtjax._base.compiling import quick_jit
 from mtjax._base.imports import optax
 from mtjax._base.options import check_count
+from mtjax._base.progress import progress
 from mtjax._base.pytree import internal, replace, static
 from mtjax._base.types import AnyArray, AnyBool, Index, Params
-from mtjax._base.warn import progress
 from mtjax._data.segments import Folds
 from mtjax._method.families import MTFunction
 from mtjax._method.weighted import Pairs

@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.metrics import roc_auc_score
 
 import mtjax as mt
-from mtjax._base import trials, warn
+from mtjax._base import progress, trials
 from mtjax._method.statistic import MTTest
 from mtjax.sim import _variates
 
@@ -173,7 +173,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setattr(warn, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(trials, "_CALL", 15_000)
     mt.sim.statistics(KEY, DETECTOR, SCENE, 1, n=20, trials=1001)
     assert bool(re.search(r"Simulating.*/1.00k \[.*<.*trials/s", stream.getvalue())) == terminal
