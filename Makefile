@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
-QUICK := tests/method/test_criteria.py tests/method/test_saddlepoint.py tests/statistics \
+QUICK := $(addprefix tests/method/test_,criteria.py saddlepoint.py training_free.py) \
 	tests/rules/test_rule.py tests/baselines tests/io/recordings tests/test_api.py tests/test_plot.py
 
 # The test tools are installed without bytecode, which each process would otherwise compile anew.

@@ -1,4 +1,4 @@
-"""What the method, the searches and the calibrations refuse, and the paths that little else takes."""
+"""What the method, the searches and the calibrations refuse, and their rarer paths."""
 
 import functools
 
