@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.backend import branch, constant, map_over, namespace, take
 from mtjax._base.pytree import is_traced
-from mtjax._base.rows import Windows, excerpt_rows, thin, widened
+from mtjax._base.rows import Windows, excerpt_rows, widened
 from mtjax._base.types import AnyArray, AnyNumber
 from mtjax._data.segments import Folds
 from mtjax._models.clutter.cells import (
@@ -26,7 +26,7 @@ from mtjax._models.model import Budget
 # an interferer that is often silent.
 _CUTOFFS = np.array([0, 3000], np.float32)
 # Budgets of time: the snapshots of a bin, and the cells, on which the scatters are compared.
-_COMPARED_ROWS, _COMPARED_CELLS = 2**14, 3
+_COMPARED_ROWS, _COMPARED_CELLS = 2**14, 4
 # A scatter whose power is within this factor of Tyler's in every direction is not worth a try.
 _ALIKE = 2.0
 # A threshold needs so many windows above it, and a recording is cut into at least so many.
@@ -63,7 +63,8 @@ class Task(NamedTuple):
 
     def some_spans(self, most: int) -> AnyArray:
         """The spans of at most so many cells, evenly spread."""
-        return self.spans[..., thin(np.arange(self.cells), most), :, :]
+        count = min(most, self.cells)  # the ends are left out: round a circle they are neighbours
+        return self.spans[..., (2 * np.arange(count) + 1) * self.cells // (2 * count), :, :]
 
 
 def _area_under_power(task: Task, noise: Injection) -> AnyArray:
