@@ -10,7 +10,7 @@ from jaxtyping import Float, Inexact
 
 from mtjax._base.arrays import energies
 from mtjax._base.rows import thin, widened
-from mtjax._base.types import HostRecording
+from mtjax._base.types import AnyArray, HostRecording
 from mtjax._data.converters import dithered
 from mtjax._method.statistic import Test
 from mtjax._models.clutter.cells import signal_spans
@@ -164,13 +164,15 @@ def _stretches(x: HostRecording, rows: int, step: int) -> Inexact[np.ndarray, "S
     return x[starts[:, None] + step * np.arange(rows)]
 
 
-def noise_record(recordings: Sequence[HostRecording], test: Test) -> dict[str, object] | None:
+def noise_record(
+    recordings: Sequence[HostRecording], test: Test, signals: AnyArray | None = None
+) -> dict[str, object] | None:
     """The summary of x0, and of x1 if there is one, as a rule with this test keeps it.
 
-    The test's known signals are no part of the noise. Without any, neither is the strongest source
-    from any direction, or the two strongest for a scan.
+    Known signals are no part of the noise: these, or else the test's. Without any, neither is the
+    strongest source from any direction, or the two strongest for a scan.
     """
-    signals = test.signals()
+    signals = test.signals() if signals is None else np.asarray(signals)
     sources = 2 if test.traits().cells else int(signals is None)
     with np.errstate(all="ignore"):
         summary = _summarise(recordings, signals, sources)

@@ -15,9 +15,17 @@ from mtjax._base.pytree import Pytree, as_tree, internal
 from mtjax._base.rows import Windows
 from mtjax._base.sharding import over_trials
 from mtjax._base.types import PerCell, PerTrial, Scalar, Trial, Trials, TrialsLike
+from mtjax._method.distances import Residual
 from mtjax._method.families import MTFunction
 from mtjax._method.fused import can_fuse, fused_statistic, plain_statistic, sliding_mean
-from mtjax._method.scores import EnergyScore, LinearScore, Score
+from mtjax._method.scores import (
+    EnergyScore,
+    GaussianScore,
+    LinearScore,
+    Score,
+    StudentScore,
+    WidelyLinearScore,
+)
 from mtjax._method.weighted import Evaluation
 
 
@@ -121,11 +129,14 @@ class MTTest(Test):
     def signals(self) -> Inexact[np.ndarray, "p q"] | None:
         if isinstance(self.score, LinearScore):
             return np.stack([self.score.a0, self.score.a1], 1)
-        return (
-            np.asarray(self.score.steering)[:, None]
-            if isinstance(self.score, EnergyScore)
-            else None
-        )
+        if isinstance(self.score, EnergyScore):
+            return np.asarray(self.score.steering)[:, None]
+        if isinstance(self.score, GaussianScore | WidelyLinearScore | StudentScore):
+            return None  # these are for any difference between the classes
+        distance = getattr(self.u, "distance", None)
+        if isinstance(distance, Residual):
+            return np.reshape(distance.basis, (np.shape(distance.basis)[0], -1))
+        return None
 
     def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, None]:
         return sliding_mean(self.u, self.score, x, layout), None

@@ -183,7 +183,7 @@ def rule_for(
         channel_names=names,
         sample_rate=facts.sample_rate or sample_rate,
         axis=facts.axis,
-        noise=noise_record(request.on_host, test),
+        noise=noise_record(request.on_host, test, facts.signals),
     )
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
     rule = unset_rule(test, (h0.law, h1), record, trial, data.gaps())

@@ -134,8 +134,17 @@ def test_the_statistic_is_quiet_on_the_same_noise_and_on_a_target_that_comes_and
     assert np.mean(rule.slide(np.where(is_on, ref.with_source(rng, x, 10), x)).reject) > 0.06
 
 
+def energy_along(a, x):
+    return abs(x @ a.conj()) ** 2
+
+
+class OwnEnergy(mt.Detection):
+    def fit_score(self, u, h0, h1):
+        return mt.CustomScore(energy_along, self.steering)
+
+
 @pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
-@pytest.mark.parametrize("model", [mt.Detection, mt.AdaptiveDetection])
+@pytest.mark.parametrize("model", [mt.Detection, mt.AdaptiveDetection, OwnEnergy])
 def test_a_rule_that_was_calibrated_anew_tells_a_jammer_from_its_signal(rng, model):
     def noise():
         return ref.normal(rng, 8000, 8)
