@@ -20,11 +20,12 @@ from mtjax._rules.advice import on_kept_zeros
 from mtjax._rules.report import FitRecord
 from mtjax._rules.rule import Rule, estimated_laws, set_threshold, unset_rule
 from mtjax._tuning.calibration import CalibratedLaw
+from mtjax._tuning.estimates import moved_with
 from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
 
-_OLD_H1 = (
-    "The law under H1 is still that of training, and the Bayes threshold rests on it. If H1 has "
-    "changed with the noise, pass a new recording of it as h1."
+_MOVED_H1 = (
+    "There is no new recording of H1, so its law from training was moved along with that of H0. The "
+    "Bayes threshold and the predicted power rest on that guess. Pass h1 if you can record it."
 )
 
 
@@ -76,7 +77,7 @@ def calibrate(
             of them, or `(trials, N, p)`. It is resampled if its snapshots are independent, and
             otherwise cut into windows.
         h1: the same for H1, for a Bayes threshold or a predicted power. Without it, a Bayes
-            rule keeps the law under H1 that it has, and warns.
+            rule moves its law under H1 along with that under H0, and warns.
         confidence: as in `fit`.
         guess_gaps: as in `fit`. By default True, unless `test` is a rule that has it off.
         key: for the simulation. Without one the result is the same each time.
@@ -102,7 +103,7 @@ def calibrate(
     keeps_h1 = (
         h1 is None and isinstance(criterion, Bayes) and isinstance(test, Rule) and test.n == n
     )
-    old_h1 = estimated_laws(cast(Rule, test))[1] if keeps_h1 else None
+    old_h0, old_h1 = estimated_laws(cast(Rule, test)) if keeps_h1 else (None, None)
     check_goal(criterion, confidence, has_h1=h1 is not None or old_h1 is not None)
     if isinstance(h0, MonteCarlo):
         h0.check_rate(criterion, confidence)
@@ -135,16 +136,17 @@ def calibrate(
         raise ValueError(
             f"h0 has {trial.shape[1]} channels and h1 has {other.shape[1]}; they must match."
         )
+    guessed = moved_with(old_h1, old_h0, law0.law) if old_h0 and old_h1 else None
     alike = [x for x in recordings if x.dtype == trial.dtype]
     record = FitRecord(
         calibration=law0.method,
         amount=law0.amount,
         unit=law0.unit,
-        warnings=warnings + [_OLD_H1] * (old_h1 is not None),
+        warnings=warnings + [_MOVED_H1] * (old_h1 is not None),
         channel_names=names,
         sample_rate=sample_rate,
         axis=axis,
         noise=noise_record(alike, test) if alike else None,
     )
-    rule = unset_rule(test, (law0.law, law1.law if law1 else old_h1), record, trial, gaps)
+    rule = unset_rule(test, (law0.law, law1.law if law1 else guessed), record, trial, gaps)
     return set_threshold(rule, criterion, confidence)

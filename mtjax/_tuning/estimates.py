@@ -217,3 +217,27 @@ def law_of_resampled(values: np.ndarray, n: int, size: int) -> TableEstimate:
     # The recording's own error in the statistic's mean and spread, were its terms exponential.
     variance = (n + 2 * law.deviates**2) / size
     return replace(law, errors=np.sqrt(law.errors**2 + variance))
+
+
+def moved_with(h1: Estimate, old: Estimate, new: Estimate) -> Estimate:
+    """The law under H1, once that under H0 has gone from `old` to `new`.
+
+    A signal is taken to add what it did. So the law shifts as H0's median does, and gains any
+    variance that H0 has gained.
+    """
+    levels = special.ndtr([1.0, 0.0, -1.0]).astype(np.float32)
+    low, middle, high = np.transpose([np.asarray(law.isf(levels), float) for law in (h1, old, new)])
+    own, before, after = (high - low) ** 2
+    factor = (1 + max(after - before, 0) / own) ** 0.5 if own > 0 else 1.0
+
+    def moved(values: ArrayLike) -> np.ndarray:
+        values = np.asarray(values)
+        return np.asarray(
+            middle[0] + middle[2] - middle[1] + factor * (values - middle[0]), values.dtype
+        )
+
+    if isinstance(h1, NormalEstimate):
+        return replace(h1, mean=moved(h1.mean), std=np.asarray(h1.std) * float(factor))
+    if isinstance(h1, TableEstimate):
+        return replace(h1, thresholds=moved(h1.thresholds))
+    return replace(h1, values=moved(h1.values))

@@ -157,11 +157,20 @@ def test_a_rule_that_was_calibrated_anew_tells_a_jammer_from_its_signal(rng, mod
     assert rule.drift(2 * noise() + 2 * jammer).db > 2
 
 
-def test_a_bayes_rule_takes_the_remedy_for_a_drift(rng):
-    x0, x1, new = rng.normal(size=(3, 8000, 3)) * np.array([1, 3, 1.5])[:, None, None]
-    first = mt.fit(x0, x1, mt.Bayes(), n=10)
-    with pytest.warns(mt.FitWarning, match="H1 is still that of training"):
-        rule = mt.calibrate(first, h0=new)
-    later = 1.5 * rng.normal(size=(2000, 10, 3))
-    assert rule(later).reject.mean() < min(first(later).reject.mean() / 2, 0.1)
-    assert rule(2 * later).reject.mean() > 0.9
+@pytest.mark.parametrize("calibration", ["auto", "normal"])
+def test_a_bayes_rule_takes_the_remedy_for_a_drift(rng, calibration):
+    def draw(level, signal, *shape):
+        x = level * rng.normal(size=(*shape, 3))
+        return x + signal * rng.normal(size=(*shape, 1)) * np.eye(3)[0]
+
+    def fit(level):
+        classes, model = (draw(level, 1.5 * k, 8000) for k in (0, 1)), mt.Detection(np.eye(3)[0])
+        return mt.fit(*classes, mt.Bayes(), n=40, model=model, calibration=calibration)
+
+    def errors(rule):
+        return np.mean([rule(draw(1.5, 1.5 * k, 4000, 40)).reject != k for k in (0, 1)])
+
+    first = fit(1.0)
+    with pytest.warns(mt.FitWarning, match="Pass h1 if you can"):
+        rule = mt.calibrate(first, h0=draw(1.5, 0, 8000))
+    assert errors(rule) < errors(fit(1.5)) + 0.03 < errors(first) - 0.1
