@@ -36,7 +36,7 @@ from mtjax._live.run import RecordingOrBlocks, RuleSource, Run, live_blocks
 from mtjax._live.slider import Slider
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._models.clutter.model import NoiseOnlyModel
-from mtjax._models.model import Budget, as_model, make_request
+from mtjax._models.model import Budget, as_model, check_h1, make_request
 from mtjax._rules.fit import rule_for
 from mtjax._rules.rule import Rule, decide_windows
 from mtjax._tuning.calibration import Automatic
@@ -286,11 +286,12 @@ class Rolling:
         guess_gaps: bool = True,
     ) -> None:
         check_goal(criterion, None)
-        if not isinstance(model, NoiseOnlyModel) or as_model(model) is not model:
+        if not isinstance(model, NoiseOnlyModel):
             raise TypeError(
                 "Rolling learns from noise alone, so model must be AdaptiveDetection, Scan or "
                 f"Wideband, not {type(model).__name__}."
             )
+        check_h1(as_model(model), None)
         self.criterion, self.model = criterion, model
         self.n, self.memory = check_count("n", n), check_count("memory", memory)
         if self.memory < (least := 2 * _WARM_UP_WINDOWS * self.n):

@@ -170,7 +170,7 @@ class Rule(Pytree):
         trials = Segments.of([checked.shape[-2]] * math.prod(checked.shape[:-2]))
         rows = np.asarray(checked).reshape(trials.size, self.channels)
         segments = trials if checked.shape[-2] > self.n else None
-        return first_drift(Run(self.source, rows, None, segments, restarts=True))
+        return first_drift(Run(self.source, rows, None, segments))
 
     @internal
     def source(self, total: int | None) -> Monitor:
