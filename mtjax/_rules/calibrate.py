@@ -24,8 +24,8 @@ from mtjax._tuning.estimates import moved_with
 from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
 
 _MOVED_H1 = (
-    "There is no new recording of H1, so its law from training was moved along with that of H0. The "
-    "Bayes threshold and the predicted power rest on that guess. Pass h1 if you can record it."
+    "There is no new recording of H1, so its law from training was moved along with that of H0. "
+    "The Bayes threshold and the predicted power rest on that guess. Pass h1 if you can record it."
 )
 
 
