@@ -8,7 +8,6 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from mtjax._base.arrays import abs2, energies
 from mtjax._base.backend import constant, map_over, namespace
 from mtjax._base.imports import special
 from mtjax._base.kernels import median
@@ -33,21 +32,6 @@ _ENOUGH_ROWS = 2**13
 _BELOW_ANMF_DB = 2.0
 # A recorded signal may move. It is located in up to 16 stretches, of 256 rows or more.
 _STRETCHES, _STRETCH_ROWS = 16, 256
-
-
-def likeness(cells: AnyArray, others: AnyArray) -> AnyArray:
-    """The mean squared cosine between subspaces, over their bins: `(K, L)`."""
-    products = namespace(cells).einsum("bkqp,blrp->bklqr", cells, others.conj())
-    return abs2(products).sum((0, 3, 4)) / energies(cells).sum((0, 2))[:, None]
-
-
-def _prototypes(cells: AnyArray, most: int) -> AnyArray:
-    """The middle cell, and then each the least like those before it."""
-    xp, count = namespace(cells), cells.shape[1]
-    chosen = xp.asarray([count // 2])
-    while len(chosen) < min(count, most):
-        chosen = xp.append(chosen, likeness(cells, cells[:, chosen]).max(1).argmin())
-    return chosen
 
 
 def _design_snr_db(noise: Injection, averaging: Averaging, rate: AnyNumber) -> AnyNumber:
@@ -85,9 +69,15 @@ class Hyperparameters(NamedTuple):
 
     @classmethod
     def of(
-        cls, task: Task, noise: WhitenedNoise, *, dependent: bool, degrees: range, prototypes: int
+        cls,
+        task: Task,
+        noise: WhitenedNoise,
+        *,
+        dependent: bool,
+        degrees: range,
+        prototypes: AnyArray,
     ) -> "Hyperparameters":
-        """Choose the knots, prototypes and signal levels, for these powers of β in ψ."""
+        """Choose the knots and the signal levels, for these powers of β in ψ and these cells."""
         averaging, (_, count, rank, channels) = (
             Averaging(task.n, dependent, task.cfar),
             noise.cells.shape,
@@ -102,9 +92,11 @@ class Hyperparameters(NamedTuple):
             return _design_snr_db(Injection.into(part, cell, draws), averaging, rate)
 
         knots = place_knots(averaging.levels(noise.levels()), averaging.observations(noise.size))
-        cells = _prototypes(constant(noise.cells), prototypes)
         return cls(
-            Basis(knots, degrees, averaging), draws, cells, cast(AnyArray, map_over(snr_db, cells))
+            Basis(knots, degrees, averaging),
+            draws,
+            prototypes,
+            cast(AnyArray, map_over(snr_db, prototypes)),
         )
 
 

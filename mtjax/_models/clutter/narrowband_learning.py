@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mtjax._base.arrays import cast_like
-from mtjax._base.backend import branch, is_tracing, namespace
+from mtjax._base.arrays import abs2, cast_like, energies
+from mtjax._base.backend import branch, constant, is_tracing, namespace
 from mtjax._base.kernels import median
 from mtjax._base.pytree import replace
 from mtjax._base.rows import excerpt, excerpt_rows
@@ -38,7 +38,7 @@ from mtjax._models.clutter.held_out import (
     resampled_trials,
 )
 from mtjax._models.clutter.laws import laws_of_cells, noise_floor, signal_power
-from mtjax._models.clutter.learning import Hyperparameters, ObservedClass, learn_profiles, likeness
+from mtjax._models.clutter.learning import Hyperparameters, ObservedClass, learn_profiles
 from mtjax._models.clutter.noise import NoiseModel, Task
 from mtjax._models.clutter.profiles import (
     MOST_KNOTS,
@@ -68,6 +68,21 @@ def noise_model(x: AnyArray, spans: AnyArray, task: Task | None = None) -> Noise
     return NoiseModel.of(x, tyler, task)
 
 
+def _likeness(cells: AnyArray, others: AnyArray) -> AnyArray:
+    """The mean squared cosine between subspaces, over their bins: `(K, L)`."""
+    products = namespace(cells).einsum("bkqp,blrp->bklqr", cells, others.conj())
+    return abs2(products).sum((0, 3, 4)) / energies(cells).sum((0, 2))[:, None]
+
+
+def _prototypes(cells: AnyArray, most: int) -> AnyArray:
+    """The middle cell, and then each the least like those before it."""
+    xp, count = namespace(cells), cells.shape[1]
+    chosen = xp.asarray([count // 2])
+    while len(chosen) < min(count, most):
+        chosen = xp.append(chosen, _likeness(cells, cells[:, chosen]).max(1).argmin())
+    return chosen
+
+
 def _hyperparameters(
     task: Task, whitening: Whitening, x: AnyArray, *, dependent: bool
 ) -> Hyperparameters:
@@ -77,18 +92,19 @@ def _hyperparameters(
     in one cell, and in a small bank where the clutter moves.
     """
     most = _MOST_SQUARED_CELLS if dependent else int(not task.cfar)
+    noise = WhitenedNoise.of(x, whitening, task.spans)
     return Hyperparameters.of(
         task,
-        WhitenedNoise.of(x, whitening, task.spans),
+        noise,
         dependent=dependent,
         degrees=range(int(task.cfar), 3 if task.cells <= most else 2),
-        prototypes=task.budget.prototypes if dependent else 2,
+        prototypes=_prototypes(constant(noise.cells), task.budget.prototypes if dependent else 2),
     )
 
 
 def _blend(profiles: AnyArray, cells: AnyArray, prototypes: AnyArray) -> AnyArray:
     """Each cell's profiles, `(D, J, K)`, as a smooth mixture of the prototypes', `(A, D, J)`."""
-    weights = (1e-3 + namespace(cells).abs(1 - likeness(cells, cells[:, prototypes]))) ** -2.0
+    weights = (1e-3 + namespace(cells).abs(1 - _likeness(cells, cells[:, prototypes]))) ** -2.0
     shares = weights / weights.sum(1, keepdims=True)
     return namespace(profiles).einsum("adj,ka->djk", profiles.astype(shares.dtype), shares)
 

@@ -61,10 +61,14 @@ class Task(NamedTuple):
         """The number of cells, K."""
         return self.spans.shape[-3]
 
+    def some_cells(self, most: int) -> np.ndarray:
+        """At most so many cells, evenly spread. The ends, which meet on a circle, are left out."""
+        count = min(most, self.cells)
+        return (2 * np.arange(count) + 1) * self.cells // (2 * count)
+
     def some_spans(self, most: int) -> AnyArray:
-        """The spans of at most so many cells, evenly spread."""
-        count = min(most, self.cells)  # the ends are left out: round a circle they are neighbours
-        return self.spans[..., (2 * np.arange(count) + 1) * self.cells // (2 * count), :, :]
+        """The spans of `some_cells`."""
+        return self.spans[..., self.some_cells(most), :, :]
 
 
 def _area_under_power(task: Task, noise: Injection) -> AnyArray:

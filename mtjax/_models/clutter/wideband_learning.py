@@ -113,7 +113,7 @@ def _learn(
     white = WhitenedNoise.of(spectra[0], noise.chosen, task.spans)
     # Frames overlap and a window's bins share their level, so its snapshots count as dependent.
     chosen = Hyperparameters.of(
-        task, white, dependent=True, degrees=range(1, 2), prototypes=_PROTOTYPES
+        task, white, dependent=True, degrees=range(1, 2), prototypes=task.some_cells(_PROTOTYPES)
     )
     return _learn_test(front, task, chosen, noise.chosen, *spectra), noise, chosen
 
