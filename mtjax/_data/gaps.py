@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -178,7 +178,7 @@ class Gaps(NamedTuple):
             found, brief = self.mask(x, self.shortest).any(-1), self.mask(x, np.int32(2))
             for flag, row in zip(self._runs_at_ends(x), (0, -1), strict=False):
                 found |= flag & brief[..., row]
-            return found
+            return cast(AnyArray, found)
 
         suspect = self._may_be_in(load, at_ends=True)
         return branch(suspect.any(), closer, lambda: suspect)

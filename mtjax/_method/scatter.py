@@ -12,6 +12,8 @@ scatter (1987).
 from collections.abc import Sequence
 from typing import cast
 
+from jax import Array
+
 from mtjax._base.arrays import energies
 from mtjax._base.backend import constant, iterate, namespace
 from mtjax._base.linalg import inverse_root
@@ -73,7 +75,8 @@ def m_step(
         pull = weight = weight / (1 + distances / dof)
     shift = pull @ residuals / (pull.sum() + 1e-30)
     centred = residuals if dof is None else residuals - shift[None]
-    return Moments(shift, (centred * (weight / (weight.sum() + 1e-30))[:, None]).T @ centred.conj())
+    scatter = (centred * (weight / (weight.sum() + 1e-30))[:, None]).T @ centred.conj()
+    return Moments(cast(Array, shift), cast(Array, scatter))
 
 
 def tyler(
