@@ -12,7 +12,7 @@ from mtjax._base.rows import excerpt_rows, thin
 from mtjax._base.types import AnyArray, HostRecording
 from mtjax._data.segments import Folds, Segments
 from mtjax._models.discriminant.student_fit import Weighted
-from mtjax._models.discriminant.validation import FOLDS, Timeline, Validation
+from mtjax._models.discriminant.validation import FOLDS, ROWS_A_DIMENSION, Timeline, Validation
 
 
 class Stacks(NamedTuple):
@@ -70,8 +70,6 @@ def past_of(lags: int, n: int, channels: int) -> int:
 # The gain is not monotonic in the lags, so all of a ladder is tried. Its end, the longest stack and
 # the rows are budgets of time.
 _LADDER, _LONGEST_STACK, _LONGEST_EPOCH, _MOST_ROWS = (2, 4, 8, 16, 32, 64), 192, 512, 2**15
-# A scatter needs a few rows for each of its dimensions.
-_ROWS_A_DIMENSION = 10
 # Spectra of 32 bins, from up to 1024 frames, are compared between 16 stretches of each class.
 _FRAME, _MOST_FRAMES, _STRETCHES = 32, 1024, 16
 # Standard errors that one bin of a thousand passes by chance once in a thousand fits.
@@ -119,7 +117,7 @@ def choose_lags(
     """The lags under which plain t fits have the most held-out deflection, and how much more
     than with one."""
     channels, size = recordings[0].shape[1], min(own.size for own in segments)
-    longest = min(_LONGEST_STACK, size // _ROWS_A_DIMENSION) // channels
+    longest = min(_LONGEST_STACK, size // ROWS_A_DIMENSION) // channels
     ladder = [1, *(lags for lags in _LADDER if lags <= min(longest, n // 2) and not is_white)]
     ladder += [n] * (are_epochs(segments, n) and n * channels <= _LONGEST_EPOCH)
     found, validations = [], []

@@ -82,6 +82,8 @@ class Timeline(NamedTuple):
 # The share by which each class's scatter may move to the shape that both share. Near 1 the score is
 # nearly linear, which few rows can afford.
 _POOLINGS = np.array([0.0, 0.7, 0.97], np.float32)
+# A scatter needs a few rows for each of its dimensions.
+ROWS_A_DIMENSION = 10
 
 
 def weighted_means(windows: Windows, weight: ArrayT, scores: ArrayT) -> ArrayT:
@@ -143,12 +145,13 @@ class Validation(NamedTuple):
     ) -> tuple[StudentFit, AnyArray, AnyArray]:
         """The t fits, the pooling under which they have most deflection, and that deflection.
 
-        Overlapping stacks are not pooled: they are plentiful, and their shapes are their spectra.
+        Overlapping stacks are not pooled, since their shapes are their spectra. But few of them
+        overfit by more than the folds show, which breaks the threshold, so those start pooled.
         """
-        fit, poolings = (
-            fit_students(classes),
-            _POOLINGS[: None if may_pool and not self.past else 1],
-        )
+        fit, poolings = fit_students(classes), _POOLINGS[: None if may_pool else 1]
+        if self.past:
+            are_few = any(len(x) < ROWS_A_DIMENSION * x.shape[1] for x, _ in classes)
+            poolings = poolings[::-1] if are_few else poolings[:1]
         last = Expectation.of(fit, classes, tune_dof=False)
         found = map_over(lambda pooling: self.held_out_deflection(last, pooling), poolings)
         best = self.best_or_first(found - found[0], errors=1)
