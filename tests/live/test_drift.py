@@ -93,7 +93,8 @@ def test_a_bearing_at_another_load_is_a_drift(measured):
     )
     later = data["test0"]
     assert rule(later.reshape(-1, 64, 3)).reject.mean() > 0.25
-    assert [str(rule.drift(later))] == said_by_slide(rule, list(later))
+    assert [str(rule.drift(list(later)))] == said_by_slide(rule, list(later))
+    assert [str(rule.drift(later))] == said_by_slide(rule, np.concatenate(later))
 
 
 def test_what_cannot_be_checked_is_refused(rng):

@@ -267,7 +267,7 @@ def test_trials_of_different_levels_keep_the_rate(name, rng):
             0, 0.5, (count, 1, 1)
         ).astype("f4")
 
-    rules = [CASES[name].fit(*(trials(SIZE // N, k) for k in (0, 1)), N) for _ in range(5)]
+    rules = [CASES[name].fit(*(trials(SIZE // N, k) for k in (0, 1)), N) for _ in range(10)]
     fresh = trials(2000, 0)
-    # With 100 trials, the mean rate of five rules scatters by 0.01.
+    # With 100 trials, the mean rate of ten rules scatters by 0.01.
     assert np.mean([rule(fresh).reject for rule in rules]) < 0.085
