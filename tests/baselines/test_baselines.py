@@ -130,6 +130,7 @@ def test_tukey_minimises_the_bisquare_loss(rng, cutoff):
     np.testing.assert_allclose(found, best.x @ (A1 - A0).view(float), atol=3e-4)
 
 
+@pytest.mark.slow
 def test_the_fitted_tukey_cutoff_beats_the_default_in_t_noise():
     scene = mt.sim.ClassificationScene(A0, A1, -22, mt.sim.StudentNoise(0.2))
     x0, x1 = (scene.sample(jax.random.key(k), k, 10_000) for k in (0, 1))
@@ -145,6 +146,7 @@ def test_the_fitted_tukey_cutoff_beats_the_default_in_t_noise():
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "linear"])
+@pytest.mark.slow
 def test_the_svm_votes_as_well_as_an_exact_one(rng, kernel):
     def draw(k, size):
         return (

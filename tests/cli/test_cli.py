@@ -177,6 +177,7 @@ def test_a_process_that_waits_on_its_pipe_is_stopped_by_sigterm(files):
 
 
 @pytest.mark.filterwarnings("ignore::mtjax.DriftWarning")
+@pytest.mark.slow
 def test_the_guessing_of_gaps_can_be_turned_off(files, capsys):
     x = files[1].copy()
     x[500:600] = x[499]

@@ -217,6 +217,7 @@ def test_a_loud_source_off_the_beam_raises_no_alarm(rule, rng):
 
 
 @pytest.mark.parametrize("case", ["offset", "dead channel", "jammer at 60 dB", "tiny units"])
+@pytest.mark.slow
 def test_hard_recordings_in_float32(rule, rng, case):
     def spoil(x):
         if case == "jammer at 60 dB":
@@ -360,6 +361,7 @@ def test_later_sea_clutter_gives_the_documented_lead(measured, documented, rng):
 
 
 @pytest.mark.parametrize("model", [mt.AdaptiveDetection(A), mt.Scan(BANK)], ids=["one", "scan"])
+@pytest.mark.slow
 def test_targets_in_the_training_noise_are_found_and_can_be_left_out(model, rule, rng):
     x0, faint = X0.copy(), ref.with_source(rng, FRESH, -5)
     x0[5000:5240] = ref.with_source(rng, x0[5000:5240], 15)

@@ -32,6 +32,7 @@ def touching(first, end, size, hop):
 @pytest.mark.filterwarnings("ignore:.*trials hold a NaN")
 @settings(max_examples=25)
 @given(st.integers(0, 900), st.integers(16, 100), st.sampled_from([0.0, 307.0, np.nan]))
+@pytest.mark.slow
 def test_the_windows_that_touch_a_gap_are_not_valid(first, length, fill):
     x = noise(1, 1024)
     x[first : first + length] = fill

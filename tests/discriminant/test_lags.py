@@ -78,6 +78,7 @@ def test_a_stream_of_raw_samples_gives_the_rule_on_each_window(hop):
     np.testing.assert_allclose(found, rule()(windows).statistic, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_complex_samples_give_the_plain_form(rng):
     x0, x1 = ref.normal(rng, 2, 2000, 3) + 5j
     found, trials = fit(x0, x1 + np.roll(x1 - 5j, 1, 0) * 1j, 2), x0.reshape(-1, N, 3)
@@ -139,6 +140,7 @@ def test_no_stack_crosses_a_join(rng):
         assert np.array([1, -1]) @ own.scatter @ np.array([1, -1]) < 3
 
 
+@pytest.mark.slow
 def test_an_epoch_is_one_snapshot(rng):
     wave = 0.4 * np.sin(np.arange(N) / N * 4 * np.pi)[:, None]
     x0, x1, fresh0, fresh1 = rng.normal(size=(4, 400, N, 1))

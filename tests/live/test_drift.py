@@ -146,6 +146,7 @@ class OwnEnergy(mt.Detection):
 
 @pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
 @pytest.mark.parametrize("model", [mt.Detection, mt.AdaptiveDetection, OwnEnergy])
+@pytest.mark.slow
 def test_a_rule_that_was_calibrated_anew_tells_a_jammer_from_its_signal(rng, model):
     def noise():
         return ref.normal(rng, 8000, 8)
@@ -159,6 +160,7 @@ def test_a_rule_that_was_calibrated_anew_tells_a_jammer_from_its_signal(rng, mod
 
 
 @pytest.mark.parametrize("calibration", ["auto", "normal"])
+@pytest.mark.slow
 def test_a_bayes_rule_takes_the_remedy_for_a_drift(rng, calibration):
     def draw(level, signal, *shape):
         x = level * rng.normal(size=(*shape, 3))

@@ -110,6 +110,7 @@ def test_it_waits_for_a_stream_that_starts_with_zeros(live):
         rolling().slide(x[:2500], hop=HOP)
 
 
+@pytest.mark.slow
 def test_it_neither_compiles_nor_grows_as_it_goes(caplog):
     steady()
     stream, sizes = rolling().stream(np.split(X[::-1], 16), hop=HOP), []
@@ -124,13 +125,8 @@ def test_it_neither_compiles_nor_grows_as_it_goes(caplog):
 
 @pytest.mark.filterwarnings("ignore::mtjax.DriftWarning", "ignore::mtjax.FitWarning")
 @pytest.mark.filterwarnings("ignore:.*trials hold a NaN")
-@pytest.mark.parametrize(
-    "kind",
-    [
-        "fine",
-        *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("coarse", "scan", "wideband")),
-    ],
-)
+@pytest.mark.parametrize("kind", ["fine", "coarse", "scan", "wideband"])
+@pytest.mark.slow
 def test_compiling_stops_on_a_stream_with_targets_and_gaps(kind, rng, compilations):
     """What is left of each memory to learn from has another length."""
     x = ref.k_noise(rng, 1, 6 * MEMORY, 8).astype(np.complex64)

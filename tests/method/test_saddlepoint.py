@@ -39,6 +39,7 @@ def test_it_reaches_one_in_a_million_under_jit_and_vmap(rng):
     assert (np.abs(np.log(realised / 1e-6)) < 0.8).all()
 
 
+@pytest.mark.slow
 def test_it_sets_a_bayes_threshold(rng):
     x, score = ref.normal(rng, 40_000, 1), mt.EnergyScore([1])
     laws = [mt.saddlepoint(mt.Constant(), score, gain * x, 10) for gain in (1, 2**0.5)]

@@ -15,7 +15,10 @@ import mtjax as mt
 from mtjax._base.arrays import aligned_empty
 
 pytestmark = [pytest.mark.filterwarnings("ignore::mtjax.FitWarning")]
-every_model = pytest.mark.parametrize("name", CASES)
+QUICK = ("Learned", "Detection", "AdaptiveDetection", "a user's family")
+every_model = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
+)
 N, SIZE = 20, 2000
 
 

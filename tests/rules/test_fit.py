@@ -152,6 +152,7 @@ def test_identical_hypotheses_warn(rng, model, same):
     assert rule(ref.normal(rng, 500, 20, 8)).reject.mean() < 0.15
 
 
+@pytest.mark.slow
 def test_lists_integers_frames_and_series(rng):
     x0, x1 = (rng.normal(0, s, (400, 2)).astype(np.int16) for s in (3000, 6000))
     expected = mt.fit(x0.astype(float), x1.astype(float), LOOSE, n=10)
@@ -230,6 +231,7 @@ def test_one_outlier_among_the_folds_anchors_does_not_decide_the_search(rng, hyp
 
 @quiet
 @pytest.mark.parametrize("noise", [ref.contaminated, ref.autoregressive])
+@pytest.mark.slow
 def test_another_length_compiles_nothing_and_padding_changes_nothing(
     rng, compilations, monkeypatch, noise
 ):

@@ -158,6 +158,7 @@ def test_a_bayes_rule_from_two_samplers():
 
 @pytest.mark.parametrize(("pole", "method"), [(0.0, "resampled"), (0.9, "blocks")])
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_a_steering_vector_and_an_h0_recording_make_a_rule(rng, pole, method):
     x0, criterion = ref.autoregressive(rng, 30_000, 8, pole), mt.NeymanPearson(0.05)
     rule = mt.calibrate(mt.CFARDetector(A), criterion, n=20, h0=x0)

@@ -195,6 +195,7 @@ def test_widely_linear_detection_at_any_fixed_phase(rng):
 
 
 @pytest.mark.parametrize("model", [DETECTION, mt.Learned()], ids=["Detection", "Learned"])
+@pytest.mark.slow
 def test_the_report_notes_improper_data_only(rng, model):
     x0, x1 = ref.detection_data(rng, -5.0)
     assert "widely_linear=True" in str(mt.fit(x0, x1, NP, n=300, model=model))
@@ -216,6 +217,7 @@ def test_widely_linear_learned_sees_what_the_proper_model_cannot(rng):
         assert low <= rule(fresh).reject.mean() <= high
 
 
+@pytest.mark.slow
 def test_float32_data_stays_float32_when_x64_is_on(x64, rng):
     x = [part.astype(np.complex64) for part in ref.detection_data(rng, 0.0, 500)]
     rule = mt.fit(*x, NP, n=20, model=DETECTION, family=mt.Student)

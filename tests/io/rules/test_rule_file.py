@@ -57,6 +57,7 @@ def assert_same(loaded, rule):
 
 
 @pytest.mark.parametrize("make", RULES.values(), ids=RULES)
+@pytest.mark.slow
 def test_a_loaded_rule_is_identical(tmp_path, make):
     rule = make()
     mt.save(tmp_path / "rule", rule)
@@ -151,7 +152,14 @@ CODE = {
 KEPT = [path.relative_to(HERE).as_posix() for path in sorted(HERE.glob("version?/*.npz"))]
 
 
-@pytest.mark.parametrize("name", [name for name in KEPT if "decisions" not in name])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow if name < "version3" else ())
+        for name in KEPT
+        if "decisions" not in name
+    ],
+)
 def test_every_kind_of_saved_rule_decides_as_it_did(name):
     path = HERE / name
     rule = mt.load(path, fn=CODE.get(path.stem), like=network() if "network" in name else None)
