@@ -83,7 +83,8 @@ class _Tracker(RuleSource):
     def __init__(self, rolling: "Rolling", start: _Start, told: set[str]) -> None:
         self.rolling, self.start, self.told, self.obstacle = rolling, start, told, ""
         self.n, self.memory, self.step = rolling.n, rolling.memory, -(-rolling.memory // _LOOKS)
-        self.cells = rolling.model.known_facts().cells
+        facts = rolling.model.known_facts()
+        self.cells, self.model_rate = facts.cells, facts.sample_rate
         self.names, self.sample_rate = start.names, start.sample_rate
         self.rule = rolling.rule = start.rule
         self.has_rule = self.rule is not None
@@ -94,7 +95,7 @@ class _Tracker(RuleSource):
         self.earlier: list[Rule] = []  # the rules at the last looks
 
     def checked(self, block: RecordingLike) -> np.ndarray:
-        names, rate = self.names, self.rolling.model.known_facts().sample_rate or self.sample_rate
+        names, rate = self.names, self.model_rate or self.sample_rate
         self.names, self.sample_rate = names or names_of(block), self.sample_rate or rate_of(block)
         warn_of_rates(rate_of(block), rate, "The recording", "the detector")
         x = to_host(by_name(block, names, "the recording", "the detector"))
