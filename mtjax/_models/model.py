@@ -249,12 +249,12 @@ def as_model(model: object, score: object = None) -> Model:
         return _GivenScore(model, _as_score(score))
     # The first class that writes a score decides, whether that is a subclass or a mixin.
     writers = [
-        (cls, tuple(name for name in ("fit_score", "fixed_score") if name in vars(cls)))
+        names
         for cls in type(model).__mro__
         if cls is not Model
+        and (names := tuple(name for name in ("fit_score", "fixed_score") if name in vars(cls)))
     ]
-    writers = [(cls, names) for cls, names in writers if names]
-    return _OwnScore(model, writers[0][1]) if len(writers) > 1 else model
+    return _OwnScore(model, writers[0]) if len(writers) > 1 else model
 
 
 def check_h1(model: Model, x1: object) -> None:
