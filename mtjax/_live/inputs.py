@@ -36,6 +36,11 @@ class Expected(NamedTuple):
         """The channels' names, if they had any."""
         return self.labels()[0]
 
+    def trial_type(self) -> jax.ShapeDtypeStruct:
+        """The shape of a trial, and its dtype in single precision."""
+        dtype = np.complex64 if self.is_complex else np.float32
+        return jax.ShapeDtypeStruct((self.n, self.channels), dtype)
+
     def warn_of_rate(self, rate: float | None) -> None:
         """Warn if this sample rate is not that of training."""
         if rate:

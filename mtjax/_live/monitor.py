@@ -3,7 +3,6 @@
 import itertools
 from typing import cast
 
-import jax
 import numpy as np
 from jaxtyping import Bool
 
@@ -94,8 +93,7 @@ class Monitor(RuleSource):
         return x
 
     def slider(self) -> Slider:
-        dtype = np.complex64 if self.expected.is_complex else np.float32
-        trial = jax.ShapeDtypeStruct((self.n, self.expected.channels), dtype)
+        trial = self.expected.trial_type()
         return Slider(
             self.decide, trial, self.hop, can_slide=self.traits.can_slide, cells=self.cells
         )

@@ -231,13 +231,6 @@ class Rule(Pytree):
         return self._gaps is not None
 
     @internal
-    def trial_type(self) -> jax.ShapeDtypeStruct:
-        """The shape of a trial, and its dtype in single precision."""
-        return jax.ShapeDtypeStruct(
-            (self.n, self.channels), np.complex64 if self._complex else np.float32
-        )
-
-    @internal
     def decision_of(self, evaluation: Evaluation) -> Decision:
         """The decision on statistics and their effective sample sizes."""
         statistic, ess = evaluation

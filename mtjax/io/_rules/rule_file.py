@@ -28,7 +28,7 @@ def _probe(rule: Rule) -> np.ndarray:
     x = np.random.default_rng(0).standard_normal((2, 33, min(rule.n, 16), rule.channels)) * scales
     return (
         (x[0] + 1j * x[1]).astype(np.complex64)
-        if rule.trial_type().dtype.kind == "c"
+        if rule.expected().is_complex
         else x[0].astype(np.float32)
     )
 
@@ -96,7 +96,7 @@ def load(
             if member in arrays:
                 _check_user_code(respond, arrays["probe"], arrays[member])
         _ = rule.report  # the parts must fit together
-        jax.eval_shape(rule, rule.trial_type())
+        jax.eval_shape(rule, rule.expected().trial_type())
     if any(array.dtype == np.float64 for array in arrays.values()) and not jax.config.read(
         "jax_enable_x64"
     ):
