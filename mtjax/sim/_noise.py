@@ -15,6 +15,7 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.arrays import cast_like, check_channels, matmul, real_dtype, unit_columns
 from mtjax._base.pytree import Pytree, internal, is_traced, static
 from mtjax._base.types import Snapshots
+from mtjax._base.warn import warn
 from mtjax.sim._variates import complex_normal, log_gamma, normal, uniform
 
 
@@ -128,8 +129,26 @@ class GaussianNoise(CompoundNoise):
         return jnp.zeros(1), jnp.zeros(1)
 
 
+@jax.custom_jvp
+def _share_of_outliers(eps: ArrayLike) -> ArrayLike:
+    return eps
+
+
+@_share_of_outliers.defjvp
+def _warn_of_no_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warn(
+        "A snapshot is an outlier or it is not, so draws of ContaminatedNoise have no derivative "
+        "in eps, and its gradient through them is zero. Use vmap over values of eps, or "
+        "differentiate mtjax.theory, which is exact in it."
+    )
+    return primals[0], tangents[0]
+
+
 class ContaminatedNoise(CompoundNoise):
-    """Gaussian noise whose amplitude is `delta` times larger in a share `eps` of the snapshots."""
+    """Gaussian noise whose amplitude is `delta` times larger in a share `eps` of the snapshots.
+
+    Its draws are differentiable in `delta`, and not in `eps`.
+    """
 
     eps: ArrayLike
     delta: ArrayLike
@@ -141,7 +160,8 @@ class ContaminatedNoise(CompoundNoise):
 
     def log_texture(self, key: PRNGKeyArray, size: int) -> Array:
         """0 or log δ²."""
-        return jnp.where(uniform(key, size) < self.eps, 2 * jnp.log(self.delta), 0)
+        is_outlier = uniform(key, size) < _share_of_outliers(self.eps)
+        return jnp.where(is_outlier, 2 * jnp.log(self.delta), 0)
 
     def quadrature(self) -> tuple[Array, Array]:
         """Two nodes, which are exact."""

@@ -53,10 +53,16 @@ def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) 
 def log_gamma(key: PRNGKeyArray, shape: Array, size: int) -> Array:
     """The logarithm of Gamma(shape) variates, `(size,)`, which cannot underflow.
 
-    Marsaglia and Tsang's rejection for shape + 1, on the whole vector until all are accepted,
-    then times U^(1/shape).
+    They are Gamma(shape + 1) variates times U^(1/shape), and differentiable in the shape.
     """
     d = shape + 2 / 3
+    boost = jnp.log1p(-uniform(jax.random.fold_in(key, 0), size, d.dtype)) / shape
+    return jnp.log(d) + _log_gamma_over_d(key, d, size) + boost
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _log_gamma_over_d(key: PRNGKeyArray, d: Array, size: int) -> Array:
+    """log(G/d) for G ~ Gamma(d + ⅓), by Marsaglia and Tsang's rejection on the whole vector."""
 
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         attempt, values, accepted = state
@@ -69,9 +75,22 @@ def log_gamma(key: PRNGKeyArray, shape: Array, size: int) -> Array:
 
     # Each round accepts 95% or more; the cap only ends the loop for a shape that is NaN.
     start = (jnp.ones((), int), jnp.zeros(size, d.dtype), jnp.zeros(size, bool))
-    _, log_v, _ = lax.while_loop(lambda state: ~state[2].all() & (state[0] < 32), propose, start)
-    boost = jnp.log1p(-uniform(jax.random.fold_in(key, 0), size, d.dtype)) / shape
-    return jnp.log(d) + log_v + boost
+    return lax.while_loop(lambda state: ~state[2].all() & (state[0] < 32), propose, start)[1]
+
+
+@_log_gamma_over_d.defjvp
+def _implicit_derivative(
+    size: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """How a variate moves if its place in the distribution stays fixed (Figurnov et al., 2018)."""
+    key, d = primals
+    log_v = _log_gamma_over_d(key, d, size)
+    # At a large shape JAX's series is slow and loses its digits, and the proposal is all but exact.
+    moderate = jnp.minimum(d, 200)
+    variate = moderate * jnp.exp(log_v)
+    series = lax.random_gamma_grad(jnp.full_like(variate, moderate + 1 / 3), variate)
+    slope = jnp.where(d < 200, series / variate - 1 / d, 1.5 * jnp.expm1(-log_v / 3) / d)
+    return log_v, slope * tangents[1]
 
 
 @functools.cache
