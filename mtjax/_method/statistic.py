@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
 from mtjax._base.arrays import real_dtype
@@ -26,7 +27,8 @@ from mtjax._method.scores import (
     StudentScore,
     WidelyLinearScore,
 )
-from mtjax._method.weighted import Evaluation
+from mtjax._method.transform import pairs_of, snapshots
+from mtjax._method.weighted import Evaluation, weighted_mean
 
 
 class Traits(NamedTuple):
@@ -164,10 +166,54 @@ def as_test(test: object) -> Test:
     return test if isinstance(test, Test) else FunctionTest(as_tree(test))
 
 
-def statistic(u: MTFunction, score: Score, x: TrialsLike) -> PerTrial:
+class _MaskedTest(Test):
+    """The statistic (18) of trials whose last channel says whether a snapshot is present."""
+
+    u: MTFunction
+    score: Score
+
+    def statistic_of(self, x: Trial) -> Scalar:
+        x, is_present = x[:, :-1], x[:, -1] != 0
+        # u and the score never see an absent snapshot, which could put NaN into a gradient.
+        stand_in = jax.lax.stop_gradient(jnp.where(is_present.any(), x[is_present.argmax()], 1))
+        pairs = pairs_of(self.u, self.score, jnp.where(is_present[:, None], x, stand_in[None]))
+        counts = is_present | ~is_present.any()
+        pairs = pairs._replace(log_weight=jnp.where(counts, pairs.log_weight, -jnp.inf))
+        return jnp.where(is_present.any(), weighted_mean(pairs)[0], jnp.nan)
+
+
+def _with_mask(x: Trials, where: Array) -> Trials:
+    """x with `where` as one more channel, so that the two are chunked and sharded together."""
+    fits = where.shape[-1:] == x.shape[-2:-1] and where.ndim < x.ndim
+    if not fits or any(
+        a not in (1, b) for a, b in zip(where.shape[::-1], x.shape[-2::-1], strict=False)
+    ):
+        raise ValueError(
+            f"where needs an entry for each snapshot, {x.shape[:-1]}, but has shape {where.shape}."
+        )
+    if where.dtype != bool:
+        raise ValueError(
+            f"where must be boolean, but is {where.dtype}. For trials of different lengths, pass "
+            "arange(n) < lengths[:, None]."
+        )
+    mask = jnp.broadcast_to(where, x.shape[:-1]).astype(x.dtype)
+    return jnp.concatenate([x, mask[..., None]], -1)
+
+
+def statistic(
+    u: MTFunction, score: Score, x: TrialsLike, *, where: ArrayLike | None = None
+) -> PerTrial:
     """The test statistic (18), T = Σ φ̂(xₙ)·ψ(xₙ): `(..., N, p)` → `(...)`.
 
     A batch runs compiled and in chunks, and a NumPy array or memory map is streamed.
+
+    Args:
+        u: the MT-function.
+        score: ψ.
+        x: the trials.
+        where: which snapshots are present, booleans `(..., N)`, for trials of different lengths.
+            The others count for nothing, in gradients too, whatever they hold. A trial with none
+            gives NaN. The batch is then copied once, and not streamed.
 
     Example:
         >>> x = jnp.array([[1.0, 0.0], [3.0, 0.0], [1e30, 1e30]])
@@ -175,4 +221,6 @@ def statistic(u: MTFunction, score: Score, x: TrialsLike) -> PerTrial:
         >>> float(mt.statistic(u, mt.EnergyScore([1.0, 0.0]), x))
         5.0
     """
-    return MTTest(u, as_tree(score))(x)
+    if where is None:
+        return MTTest(u, as_tree(score))(x)
+    return _MaskedTest(u, as_tree(score))(_with_mask(snapshots(x), jnp.asarray(where)))
