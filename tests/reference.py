@@ -1,7 +1,7 @@
 """The formulas and the paper's scenes in float64 NumPy. Nothing here uses mtjax."""
 
 import numpy as np
-from scipy import signal, special
+from scipy import signal, special, stats
 
 STEERING = np.exp(-1j * np.pi * np.sin(np.pi / 3) * np.arange(8)) / np.sqrt(8)
 A0, A1 = (s * np.exp(-1j * np.pi * np.arange(10) / 10) for s in (5, 5.25))
@@ -110,3 +110,41 @@ def exact_power(t0, t1, size=0.05):
 
 def windows(x, n, hop):
     return np.lib.stride_tricks.sliding_window_view(x, n, 0)[::hop].swapaxes(1, 2)
+
+
+# Textures τ, by their upper quantile function.
+TEXTURES = {
+    "Gaussian": np.ones_like,
+    "contaminated": lambda s: np.where(s < 0.25, 100.0, 1.0),
+    "K": stats.gamma(1).isf,
+    "t": stats.invgamma(1.5, scale=1.5).isf,
+    "lognormal": stats.lognorm(1.4).isf,
+}
+
+
+def spherical(rng, texture, *shape):
+    return np.sqrt(texture(rng.random((*shape[:-1], 1)))) * normal(rng, *shape)
+
+
+def exact_rate(texture, width, threshold, n, *, channels=8, gain=None):
+    """P(T > threshold) of the detector (36) in spherical noise, by quadrature and convolution.
+
+    With `gain`, of a weighted mean of gain·Re aᴴw, as the classifier's statistic is.
+    """
+    z = np.arange(-7, 8, 0.05) + stats.norm.ppf(0.75) % 0.05 + 0.025
+    mass, tails = stats.norm.pdf(z) / stats.norm.pdf(z).sum(), stats.norm.sf(z)
+    tau, across = texture(tails), stats.gamma.isf(tails[::2], channels - 1)
+    along = -np.log(tails[::2]) if gain is None else z[::2]
+    scale = tau if gain is None else gain * np.sqrt(tau / 2)
+    weight = np.exp(-np.outer(tau, across) / width**2)
+    terms = weight[:, :, None] * (np.outer(scale, along) - threshold)[:, None]
+    mass = np.einsum("i,j,k->ijk", mass, *[mass[::2] / mass[::2].sum()] * 2).ravel()
+    # T > t where the terms have a positive sum. One that passes n·t decides alone.
+    reach, cells = 2 * n * threshold, 2**20
+    place = np.clip(terms.ravel() / reach, -1, 1) * (cells // 8)
+    low = np.floor(place).astype(int)
+    one = sum(
+        np.bincount((low + k) % cells, mass * (1 - abs(low + k - place)), cells) for k in (0, 1)
+    )
+    total = np.fft.irfft(np.fft.rfft(one) ** n)
+    return total[0] / 2 + total[1 : cells // 2].sum()

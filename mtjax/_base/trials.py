@@ -39,6 +39,9 @@ def _run_range(
             first += jax.lax.axis_index(mesh.axis_names) * count
 
         def some(start: Index, size: int) -> PyTree[Array]:
+            if size == 1:  # under vmap, a trial would take both sides of each branch
+                alone = trial(jax.random.fold_in(key, first + start))
+                return jax.tree.map(lambda part: part[None], alone)
             indices = first + start + jnp.arange(size)
             return jax.vmap(lambda index: trial(jax.random.fold_in(key, index)))(indices)
 
@@ -61,6 +64,7 @@ def run_trials(
     trials: int,
     *,
     elements: int,
+    passes: int = 1,
     chunk: int | None = None,
     mesh: Mesh | None = None,
 ) -> PyTree[Array]:
@@ -71,6 +75,7 @@ def run_trials(
         trial: a callable pytree from a key to a pytree of results.
         trials: how many.
         elements: the size of what one trial draws, which sets the chunk.
+        passes: about how often a trial draws that much, which sets the steps of progress.
         chunk: trials held in memory at once, in place of that.
         mesh: devices to share the trials.
     """
@@ -79,7 +84,8 @@ def run_trials(
         mesh = Mesh(mesh.devices, mesh.axis_names)  # with automatic axes, whatever it had
     per_call = _CALL if jax.default_backend() == "cpu" else 64 * ACCELERATOR_CHUNK
     traced = is_traced((key, trial))
-    calls = 1 if traced else min(trials, math.ceil(trials * elements / (devices * per_call)))
+    work = trials * elements * passes
+    calls = 1 if traced else min(trials, math.ceil(work / (devices * per_call)))
     count = math.ceil(trials / (calls * devices))
     run = functools.partial(_run_range, count=count, elements=elements, chunk=chunk, mesh=mesh)
     if calls == 1:

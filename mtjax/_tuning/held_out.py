@@ -30,7 +30,7 @@ from mtjax._method.weighted import (
 from mtjax._tuning.estimates import TableEstimate, hop_for, law_of_windows
 
 # Standard errors that count as evidence. Independent data crosses it in about 3 of 10⁴ fits.
-_EVIDENCE = 4.2
+EVIDENCE = 4.2
 # A variance that is off by less moves a false-alarm rate of 10⁻³ by under a third.
 _SMALLEST_EFFECT = 0.05
 
@@ -71,7 +71,7 @@ def _running_sum(values: AnyArray) -> AnyArray:
     return xp.cumsum((values - values.mean()) / values.std())
 
 
-def serial_dependence(series: Sequence[AnyArray], n: int) -> Dependence:
+def serial_dependence(series: Sequence[AnyArray], n: int, evidence: float = EVIDENCE) -> Dependence:
     """Test each series for correlation within windows of several lengths. They have one size."""
     xp, size = namespace(series), len(series[0])
     lengths = [2 * 3**k for k in range(20) if 2 * 3**k <= min(max(n, 64), size // 8)]
@@ -82,7 +82,7 @@ def serial_dependence(series: Sequence[AnyArray], n: int) -> Dependence:
         ratios = xp.asarray([[variance_ratio(running, k) for k in lengths] for running in sums])
     # The ratio is close to a scaled χ², whose cube root is close to normal.
     spread = np.sqrt([[2 * (2 * k - 1) * (k - 1) / (3 * k * size) for k in lengths]]) / 3
-    is_clear = abs(xp.cbrt(ratios) - 1 + spread**2) > _EVIDENCE * spread
+    is_clear = abs(xp.cbrt(ratios) - 1 + spread**2) > evidence * spread
     ratios = xp.where(is_clear & (abs(ratios - 1) > _SMALLEST_EFFECT), ratios, 1).ravel()
     return Dependence((ratios != 1).any(), ratios[abs(xp.log(ratios + 1e-12)).argmax()])
 

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from mtjax._base.arrays import as_array
 from mtjax._base.compiling import padded, padded_length
 from mtjax._base.options import check_count
-from mtjax._base.pytree import Pytree, as_tree, internal, static
+from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, static
 from mtjax._base.rows import at_windows, column_medians, excerpt, thin
 from mtjax._base.trials import run_trials
 from mtjax._base.types import HostRecording, Index, Trial, Trials
@@ -28,9 +28,15 @@ from mtjax._tuning.estimates import (
     law_of_resampled,
     law_of_windows,
 )
-from mtjax._tuning.held_out import IN_ORDER, Dependence, HeldOut, serial_dependence
+from mtjax._tuning.held_out import EVIDENCE, IN_ORDER, Dependence, HeldOut, serial_dependence
+from mtjax._tuning.splitting import Latent, Source
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
+
+NEEDS_INDEPENDENCE = (
+    "A rate that is too small to count can only be measured on independent snapshots. Simulate "
+    "about 100 trials for each event that you expect, with sim.statistics or MonteCarlo."
+)
 
 
 class SimulatedTrial(Pytree):
@@ -68,6 +74,38 @@ class SimulatedTrial(Pytree):
 
 
 _draw = jax.jit(SimulatedTrial.draw)
+
+
+class _Drawn(Pytree):
+    """A sampler as a `Source`: its snapshots can only be drawn anew."""
+
+    sampler: Sampler
+
+    def latent(self, key: PRNGKeyArray, trials: int, n: int) -> Latent:
+        draw = SimulatedTrial(self.sampler, None, n).draw
+        return Latent(jax.vmap(draw)(jax.random.split(key, trials)))
+
+    def snapshots(self, latent: Latent) -> Trials:
+        return latent.drawn
+
+
+_drawn_trials = jax.jit(_Drawn.latent, static_argnums=(2, 3))
+
+
+def source_of(sampler: Sampler, n: int) -> Source:
+    """The sampler in the form that splitting needs.
+
+    Raises:
+        ValueError: if its snapshots depend on each other, since a move would then change their law.
+    """
+    own, name = sampler.source() if hasattr(sampler, "source") else (None, "the sampler")
+    if n > 1 and not is_traced(sampler):
+        with jax.ensure_compile_time_eval():
+            x = _drawn_trials(_Drawn(sampler), jax.random.key(0), -(-(2**17) // n), n).drawn
+        # Independent snapshots pass so many standard errors once in some 10⁸ checks.
+        if (dependence := _dependence(np.concatenate(np.asarray(x)), n, evidence=6.5)).found:
+            raise ValueError(f"In {name} {dependence}. {NEEDS_INDEPENDENCE}")
+    return own or _Drawn(sampler)
 
 
 class MonteCarlo(Calibration):
@@ -155,10 +193,11 @@ class _Resampler(Pytree):
         return self.x[jax.random.randint(key, shape, 0, self.size)]
 
 
-def _dependence(x: HostRecording, n: int) -> Dependence:
+def _dependence(x: HostRecording, n: int, evidence: float = EVIDENCE) -> Dependence:
     x = excerpt(x, max(min(_DEPENDENCE_ROWS, 8 * _DEPENDENCE_ROWS // x.shape[1]), 16 * n))
     centred = x - column_medians(thin(x, 2**16))
-    return serial_dependence([np.abs(centred).max(1), *centred.real.T, *np.abs(centred).T], n)
+    series = [np.abs(centred).max(1), *centred.real.T, *np.abs(centred).T]
+    return serial_dependence(series, n, evidence)
 
 
 def law_on_recording(

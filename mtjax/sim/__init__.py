@@ -15,6 +15,7 @@ from mtjax.sim._rates import Rate, Roc, rate, roc
 from mtjax.sim._scenes import ClassificationScene, DetectionScene, WidebandScene
 from mtjax.sim._statistics import statistics
 from mtjax.sim._steering import array_steering, doppler_steering, plane_wave_delays, ula_steering
+from mtjax.sim._tail_rate import tail_rate
 
 __all__ = [
     "ClassificationScene",
@@ -37,5 +38,6 @@ __all__ = [
     "rate",
     "roc",
     "statistics",
+    "tail_rate",
     "ula_steering",
 ]

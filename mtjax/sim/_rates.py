@@ -9,15 +9,21 @@ from mtjax._base.pytree import Pytree
 from mtjax._method.laws import placements
 
 
+def _shown(rates: np.ndarray) -> str:
+    if ((rates > 0) & (rates < 1e-3)).any():
+        return np.array2string(rates, formatter={"float_kind": "{:.3g}".format})
+    return np.array2string(rates, precision=5)
+
+
 class Rate(Pytree):
-    """An observed rate and its Clopper–Pearson interval, each `(...)`."""
+    """A measured rate and its interval, each `(...)`. For a count it is Clopper and Pearson's."""
 
     value: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
     def __repr__(self) -> str:
-        shown = (np.array2string(np.asarray(part), precision=5) for part in vars(self).values())
+        shown = (_shown(np.asarray(part)) for part in vars(self).values())
         return "Rate(value={}, low={}, high={})".format(*shown)
 
 

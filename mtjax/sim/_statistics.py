@@ -18,6 +18,28 @@ from mtjax.sim._scenes import Scene
 from mtjax.sim._sufficient import sufficient_trial
 
 
+def tests_for(
+    key: PRNGKeyArray, tests: PyTree[Callable[..., object]], scene: Scene, n: int
+) -> PyTree[Test]:
+    """Each as a `Test`. A rule is first checked against the scene and n."""
+
+    def unwrap(test: object) -> Test:
+        if isinstance(test, Rule) and test.n != n:
+            warn(
+                f"The rule's threshold is for n = {test.n}, and does not hold for n = {n}. "
+                "To simulate its statistic alone, pass rule.test.",
+            )
+        if isinstance(test, Rule):
+            test.expected().check_shape(
+                jax.eval_shape(lambda key: scene.sample(key, 0, test.n), key)
+            )
+        return as_test(test)
+
+    return jax.tree.map(
+        unwrap, tests, is_leaf=lambda node: not isinstance(node, list | tuple | dict)
+    )
+
+
 def statistics(
     key: PRNGKeyArray,
     test: PyTree[Callable[..., object]],
@@ -58,22 +80,7 @@ def statistics(
     """
     n, trials = check_count("n", n), check_count("trials", trials)
     options: dict[str, Any] = {"mesh": mesh, "chunk": chunk and check_count("chunk", chunk)}
-
-    def unwrap(test: object) -> Test:
-        if isinstance(test, Rule) and test.n != n:
-            warn(
-                f"The rule's threshold is for n = {test.n}, and does not hold for n = {n}. "
-                "To simulate its statistic alone, pass rule.test.",
-            )
-        if isinstance(test, Rule):
-            test.expected().check_shape(
-                jax.eval_shape(lambda key: scene.sample(key, 0, test.n), key)
-            )
-        return as_test(test)
-
-    tests = jax.tree.map(
-        unwrap, test, is_leaf=lambda node: not isinstance(node, list | tuple | dict)
-    )
+    tests = tests_for(key, test, scene, n)
     sampler = scene.sampler(hypothesis)
     shortcut = None if whole_snapshots else sufficient_trial(sampler, tests, n)
     if shortcut is None:

@@ -1,0 +1,225 @@
+"""Rates too small to count, by adaptive multilevel splitting (Cérou and Guyader, 2007).
+
+A population of trials climbs a ladder of levels. At each, the highest fifth is kept and copied,
+and the copies are moved about without falling below the level. The product of the shares that
+were kept is the chance of getting so high. Independent populations give its error.
+"""
+
+import functools
+from typing import NamedTuple, Protocol, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from mtjax._base.arrays import cast_like
+from mtjax._base.backend import namespace
+from mtjax._base.compiling import with_own_settings
+from mtjax._base.imports import special
+from mtjax._base.pytree import Pytree, static
+from mtjax._base.trials import run_trials
+from mtjax._base.types import AnyArray, Trials
+from mtjax._method.statistic import Test
+
+POPULATIONS = 16
+# So many levels, each passed by a fifth, reach a rate of 10⁻²⁵.
+_LEVELS, _KEPT = 37, 0.2
+# Moves on a level, and the share of them that their size is steered to let pass.
+_MOVES, _ACCEPTED = 10, 1 / 3
+
+
+class Latent(NamedTuple):
+    """The random numbers behind independent snapshots. Each array is `(trials, n, ...)`.
+
+    Attributes:
+        drawn: those that can only be drawn anew.
+        normal: standard normal ones, which can also move a little; or None.
+    """
+
+    drawn: PyTree[Array]
+    normal: Array | None = None
+
+
+class Source(Protocol):
+    """A pytree that draws independent snapshots in two steps."""
+
+    def latent(self, key: PRNGKeyArray, trials: int, n: int) -> Latent:
+        """The random numbers for so many trials of n snapshots."""
+
+    def snapshots(self, latent: Latent) -> Trials:
+        """The snapshots that they give."""
+
+
+class Ladder(NamedTuple):
+    """What the populations met on their way up. Levels that one never reached are infinite.
+
+    Attributes:
+        levels: increasing, from −∞.
+        masses: P(T > level).
+        values: the statistics of trials above each level, in increasing order.
+    """
+
+    levels: Float[AnyArray, "populations levels"]
+    masses: Float[AnyArray, "populations levels"]
+    values: Float[AnyArray, "populations levels trials"]
+
+    def rates(self, thresholds: AnyArray) -> AnyArray:
+        """Each population's estimate of P(T > t) at thresholds `(K,)`: `(populations, K)`."""
+        xp = namespace(self, thresholds)
+        rung = ((self.levels[:, :, None] < thresholds[None, None]).sum(1) - 1).clip(0)
+        own = xp.arange(len(rung))[:, None]
+        above = (self.values[own, rung] > thresholds[None, :, None]).mean(-1)
+        return self.masses[own, rung] * above
+
+    def estimate(self, thresholds: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """P(T > t), and its standard error over itself, which is 1 at the most."""
+        rates, xp = self.rates(thresholds), namespace(self, thresholds)
+        mean = rates.mean(0)
+        spread = (rates / xp.where(mean > 0, mean, 1)[None]).std(0, ddof=1)
+        return mean, xp.where(mean > 0, spread / len(rates) ** 0.5, 1)
+
+    def deviate_of(self, confidence: float) -> float:
+        """How many standard errors an interval reaches on each side."""
+        return float(special.stdtrit(len(self.levels) - 1, (1 + confidence) / 2))
+
+    def check_finite(self) -> None:
+        """Refuse a statistic that was NaN in one of the first trials."""
+        if np.isnan(self.values[:, 0]).any():
+            raise ValueError(
+                "The statistic is NaN in some simulated trials. Check that the sampler gives "
+                "finite snapshots, and that the test can take its outliers."
+            )
+
+
+# Moves that mix leave a relative error of a tenth or so. Past this, the error itself is unsure.
+MOST_ERROR = 0.25
+STUCK = (
+    "That happens where one rare snapshot decides, as it does for a test that is not robust in "
+    "heavy tails, or where the statistic takes few values or never gets so high."
+)
+
+
+def _where(condition: Array, new: PyTree[Array], old: PyTree[Array]) -> PyTree[Array]:
+    """`jnp.where` on each array, by a condition on its leading axes."""
+
+    def pick(new: Array, old: Array) -> Array:
+        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, new.ndim)), new, old)
+
+    return jax.tree.map(pick, new, old)
+
+
+def _replaced(own: Latent, fresh: Latent, lots: Array, size: Array) -> Latent:
+    """A share `size` of each trial's snapshots, and at least one, drawn anew."""
+    return _where(lots < size, fresh, own)
+
+
+def _turned(own: Latent, fresh: Latent, lots: Array, size: Array) -> Latent:
+    """The Crank–Nicolson step: a share `size` of each normal's variance is drawn anew."""
+    old, new = cast(Array, own.normal), cast(Array, fresh.normal)
+    keep, take = (cast_like(jnp.sqrt(share), old) for share in (1 - size, size))
+    return own._replace(normal=keep * old + take * new)
+
+
+class _Population(Pytree):
+    """One climb, until its next level would pass `threshold`, or its rate is under `least`."""
+
+    source: Source
+    test: Test
+    threshold: ArrayLike
+    least: ArrayLike
+    n: int = static()
+    size: int = static()
+
+    def statistics(self, trials: Latent) -> Array:
+        return self.test.evaluate(self.source.snapshots(trials))[0]
+
+    def moved(
+        self, key: PRNGKeyArray, trials: Latent, values: Array, level: Array, sizes: Array
+    ) -> tuple[Latent, Array, Array]:
+        """Markov moves that leave the law of trials above the level as it is."""
+        # Drawing costs more than a move. Each move of a trial takes another of the fresh ones.
+        keys, shape = jax.random.split(key), (self.size, self.n)
+        fresh, lots = self.source.latent(keys[0], *shape), jax.random.uniform(keys[1], shape)
+        lots -= lots.min(1, keepdims=True)
+        kinds = [_replaced] if trials.normal is None else [_replaced, _turned]
+
+        def move(index: Array, state: tuple[Latent, Array, Array]) -> tuple[Latent, Array, Array]:
+            trials, values, sizes = state
+            for k, kind in enumerate(kinds):
+                turn = index * len(kinds) + k
+                others = jax.tree.map(lambda part, turn=turn: jnp.roll(part, turn, 0), fresh)
+                proposal = kind(trials, others, jnp.roll(lots, -turn, 0), sizes[k])
+                proposed = self.statistics(proposal)
+                passes = proposed > level
+                trials, values = _where(passes, (proposal, proposed), (trials, values))
+                steered = sizes[k] * jnp.exp(2 * (passes.mean(dtype=sizes.dtype) - _ACCEPTED))
+                sizes = sizes.at[k].set(jnp.minimum(steered, 1))
+            return trials, values, sizes
+
+        return lax.fori_loop(0, _MOVES // len(kinds), move, (trials, values, sizes))
+
+    def next_level(self, ordered: Array) -> Array:
+        """The value under the highest fifth, or under the highest if that is all one value."""
+        lower = jnp.where(ordered < ordered[-1], ordered, -jnp.inf).max()
+        return jnp.minimum(ordered[int((1 - _KEPT) * self.size) - 1], lower)
+
+    @with_own_settings
+    def __call__(self, key: PRNGKeyArray) -> Ladder:
+        def goes_on(state: tuple) -> Array:
+            rung, ladder, *_ = state
+            level = self.next_level(ladder.values[rung])
+            is_short = (level < self.threshold) & (ladder.masses[rung] > self.least)
+            return is_short & (level > ladder.levels[rung]) & (rung < _LEVELS - 1)
+
+        def climb(state: tuple) -> tuple:
+            rung, ladder, trials, values, sizes = state
+            level = self.next_level(ladder.values[rung])
+            count = (values > level).sum()
+            keys = jax.random.split(jax.random.fold_in(key, rung + 1))
+            # Each trial that is kept has as many copies as any other, give or take one.
+            kept = jnp.nonzero(values > level, size=self.size)[0]
+            first = jax.random.randint(keys[0], (), 0, count)
+            parents = kept[(first + jnp.arange(self.size)) % count]
+            copies = jax.tree.map(lambda part: part[parents], (trials, values))
+            trials, values, sizes = self.moved(keys[1], *copies, level, sizes)
+            reached = Ladder(level, ladder.masses[rung] * count / self.size, jnp.sort(values))
+            ladder = jax.tree.map(lambda all, new: all.at[rung + 1].set(new), ladder, reached)
+            return rung + 1, ladder, trials, values, sizes
+
+        trials = self.source.latent(jax.random.fold_in(key, 0), self.size, self.n)
+        values = self.statistics(trials)
+        ladder = Ladder(
+            jnp.full(_LEVELS, jnp.inf, values.dtype).at[0].set(-jnp.inf),
+            jnp.ones(_LEVELS, values.dtype),
+            jnp.broadcast_to(jnp.sort(values), (_LEVELS, self.size)),
+        )
+        sizes = jnp.full(2, 0.5, values.dtype)
+        return lax.while_loop(goes_on, climb, (0, ladder, trials, values, sizes))[1]
+
+
+def climb(
+    key: PRNGKeyArray,
+    source: Source,
+    test: Test,
+    n: int,
+    *,
+    threshold: ArrayLike = np.inf,
+    least: float = 0.0,
+    trials: int | None = None,
+    mesh: Mesh | None = None,
+) -> Ladder:
+    """Split trials of n snapshots, up to this threshold or down to the rate `least`."""
+    each = _one_trial.eval_shape(source, key, n).size
+    # Long trials mix better, so fewer of them do.
+    size = int(np.clip(2**20 // each, 256, 1024)) if trials is None else trials // POPULATIONS
+    population = _Population(source, test, threshold, least, n, size)
+    return run_trials(key, population, POPULATIONS, elements=size * each, passes=32, mesh=mesh)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _one_trial(source: Source, key: PRNGKeyArray, n: int) -> Trials:
+    return source.snapshots(source.latent(key, 1, n))

@@ -1,0 +1,101 @@
+"""Measuring a rate that is too small to count."""
+
+from collections.abc import Callable
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray, PyTree
+
+from mtjax._base.backend import fetch, namespace
+from mtjax._base.options import check_count, check_probability
+from mtjax._base.pytree import is_traced
+from mtjax._base.types import AnyArray
+from mtjax._base.warn import warn
+from mtjax._method.statistic import Test
+from mtjax._tuning.monte_carlo import source_of
+from mtjax._tuning.splitting import MOST_ERROR, POPULATIONS, STUCK, Ladder, climb
+from mtjax.sim._rates import Rate
+from mtjax.sim._scenes import Scene
+from mtjax.sim._statistics import tests_for
+
+_FEWEST_TRIALS = 32 * POPULATIONS
+
+
+def tail_rate(
+    key: PRNGKeyArray,
+    test: PyTree[Callable[..., object]],
+    scene: Scene,
+    threshold: ArrayLike,
+    *,
+    n: int,
+    hypothesis: int = 0,
+    trials: int | None = None,
+    confidence: float = 0.95,
+    mesh: Mesh | None = None,
+) -> PyTree[Rate]:
+    """P(statistic > threshold), down to 10⁻²⁵, by multilevel splitting.
+
+    The time grows with the logarithm of the rate. It warns if its moves stop mixing, which it
+    cannot do under `jit` or `vmap`: there, distrust an interval that is wider than a factor of 3.
+
+    Args:
+        key: the random key.
+        test: a `Rule`, a baseline, a training-free test, or a JAX function of one trial `(n, p)`.
+            A list, tuple or dict of them gives a result of that form.
+        scene: a source of independent snapshots.
+        threshold: one, or an array of them, which one run serves.
+        n: snapshots in a trial.
+        hypothesis: 0 or 1.
+        trials: how many climb the levels. Four times as many halve the error. By default 16384,
+            and down to a quarter of that if they are long.
+        confidence: of the interval.
+        mesh: up to 16 devices to share the work. They do not change the result.
+
+    Raises:
+        ValueError: if the scene's snapshots depend on each other.
+
+    Example:
+        >>> a = mt.sim.ula_steering(8, 1.0)
+        >>> scene = mt.sim.DetectionScene(a, 0.0, mt.sim.GaussianNoise())
+        >>> test = mt.baselines.GQLRT(mt.Detection(a))
+        >>> rate = mt.sim.tail_rate(jax.random.key(0), test, scene, 2.6, n=32)
+        >>> bool(rate.low < 4.7e-11 < rate.high)  # the exact rate
+        True
+    """
+    n, threshold = check_count("n", n), fetch(jnp.asarray(threshold, float))
+    check_probability("confidence", confidence)
+    if trials is not None and (trials := check_count("trials", trials)) < _FEWEST_TRIALS:
+        raise ValueError(f"trials must be at least {_FEWEST_TRIALS}, but is {trials}.")
+    if not threshold.size or (not is_traced(threshold) and np.isnan(threshold).any()):
+        raise ValueError("threshold is empty or NaN. Pass numbers, such as rule.threshold.")
+    source = source_of(scene.sampler(hypothesis), n)
+    highest = namespace(threshold).where(threshold < np.inf, threshold, -np.inf).max()
+
+    tests, form = jax.tree.flatten(
+        tests_for(key, test, scene, n), is_leaf=lambda node: isinstance(node, Test)
+    )
+    ladders = (climb(key, source, t, n, threshold=highest, trials=trials, mesh=mesh) for t in tests)
+    return form.unflatten([_rate(fetch(ladder), threshold, confidence) for ladder in ladders])
+
+
+def _rate(ladder: Ladder, threshold: AnyArray, confidence: float) -> Rate:
+    xp, flat = namespace(ladder, threshold), threshold.ravel()
+    value, error = ladder.estimate(flat)
+    if not is_traced(error):
+        ladder.check_finite()
+        if (is_stuck := (error > MOST_ERROR) & (flat < np.inf)).any():
+            warn(
+                f"The moves of tail_rate stopped mixing: from the threshold "
+                f"{flat[is_stuck].min():.4g} on, the true rate may lie far above the interval. "
+                f"{STUCK} More trials may help."
+            )
+    factor = xp.exp(ladder.deviate_of(confidence) * error)
+    # Where no trial got so high, none of those on the last level did.
+    unseen = ladder.masses.min(1).mean() * -np.log((1 - confidence) / 2) / ladder.values.shape[2]
+    high = xp.where(value > 0, xp.minimum(value * factor, 1), unseen * (flat < np.inf))
+    parts = (part.reshape(threshold.shape)[()] for part in (value, value / factor, high))
+    return Rate(*(cast(np.ndarray, part) for part in parts))

@@ -1,0 +1,120 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from scipy import stats
+
+import mtjax as mt
+from mtjax._method.statistic import MTTest
+
+pytestmark = pytest.mark.heavy
+A, KEY, RATES = ref.STEERING, jax.random.key(0), np.array([0.3, 1e-3, 1e-6, 1e-9])
+
+
+class Laplace:
+    def sample(self, key, shape):
+        return jax.random.laplace(key, shape)
+
+
+class SharedLevel:
+    def sample(self, key, shape):
+        return jax.random.normal(key, shape) * jax.random.uniform(jax.random.fold_in(key, 1))
+
+
+def scene_of(noise, steering=A):
+    return mt.sim.DetectionScene(steering, 0.0, noise)
+
+
+OWN = scene_of(Laplace(), [1.0])
+
+
+def total(x):
+    return abs(x).sum()
+
+
+def assert_covers(rate, exact):
+    """Within four standard errors, which are at most 15%."""
+    error = np.log(rate.high / rate.value) / 2.13
+    assert (abs(np.log(rate.value / exact)) < 4 * error).all()
+    assert (error < 0.15).all()
+
+
+def test_a_function_and_a_noise_of_ones_own():
+    assert_covers(mt.sim.tail_rate(KEY, total, OWN, stats.gamma.isf(RATES, 32), n=32), RATES)
+
+
+@pytest.mark.slow
+def test_exact_laws_in_spherical_noise():
+    scene = scene_of(mt.sim.KNoise(1.0))
+    thresholds = stats.chi2.isf(RATES, 64) / 14
+    assert_covers(mt.sim.tail_rate(KEY, mt.baselines.NSDD(A), scene, thresholds, n=32), RATES)
+    detector = MTTest(mt.Gaussian(3.0, mt.Residual(A)), mt.EnergyScore(A))
+    exact = ref.exact_rate(ref.TEXTURES["K"], 3.0, 1.7, 32)
+    assert 1e-7 < exact < 1e-5
+    assert_covers(mt.sim.tail_rate(KEY, detector, scene, 1.7, n=32), exact)
+
+
+@pytest.mark.slow
+def test_one_snapshot_may_decide_in_gaussian_noise_and_misses_are_rates_too():
+    scene = mt.sim.DetectionScene([1.0], 20.0, mt.sim.GaussianNoise())
+    tests = {"peak": lambda x: abs(x[0, 0]) ** 2, "miss": lambda x: 30 - abs(x[0, 0]) ** 2}
+    with pytest.warns(UserWarning, match="stopped mixing"):  # a miss never passes 30
+        found = mt.sim.tail_rate(KEY, tests, scene, [0.0, 200.0], n=1, hypothesis=1)
+    assert_covers(jax.tree.map(lambda v: v[1], found["peak"]), stats.ncx2.sf(400, 2, 200))
+    assert_covers(jax.tree.map(lambda v: v[0], found["miss"]), stats.ncx2.cdf(60, 2, 200))
+
+
+@pytest.mark.slow
+def test_the_interval_covers_as_often_as_it_says():
+    def covers(key):
+        threshold = stats.gamma.isf(1e-6, 32)
+        rate = mt.sim.tail_rate(key, total, OWN, threshold, n=32, trials=4096, confidence=0.8)
+        return (rate.low < 1e-6) & (rate.high > 1e-6)
+
+    ref.assert_rate(np.asarray(jax.lax.map(covers, jax.random.split(KEY, 150))), 0.8, sigmas=3)
+
+
+@pytest.mark.slow
+def test_neither_a_mesh_nor_jit_changes_the_result():
+    def rate(key, mesh=None):
+        return mt.sim.tail_rate(key, total, OWN, 55.0, n=32, trials=2048, mesh=mesh)
+
+    mesh, alone = jax.make_mesh((4,), ("trials",)), dataclasses.astuple(rate(KEY))
+    np.testing.assert_allclose(dataclasses.astuple(rate(KEY, mesh)), alone, 1e-5)
+    np.testing.assert_allclose(dataclasses.astuple(jax.jit(rate)(KEY)), alone, 1e-5)
+
+
+def test_it_says_when_its_moves_stop_mixing():
+    # The one snapshot that would decide is far rarer than any that is drawn.
+    with pytest.warns(UserWarning, match="stopped mixing: from the threshold 25 on") as caught:
+        rate = mt.sim.tail_rate(KEY, total, OWN, [-np.inf, 25.0, np.inf], n=1)
+    assert caught[0].filename == __file__
+    assert rate.value.tolist() == [1, 0, 0]
+    assert rate.high[1] > np.exp(-25)
+
+
+@pytest.mark.parametrize(
+    ("scene", "name"),
+    [
+        (scene_of(mt.sim.SlowTextureNoise(0.01)), "SlowTextureNoise"),
+        (scene_of(mt.sim.JammedNoise(mt.sim.SlowTextureNoise(0.9), A, 0.0)), "SlowTextureNoise"),
+        (scene_of(SharedLevel(), [1.0]), "SharedLevel"),
+        (
+            mt.sim.WidebandScene([0.0], 0.0, Laplace(), sample_rate=1, band=(0.1, 0.2)),
+            "WidebandScene",
+        ),
+    ],
+)
+def test_dependent_snapshots_are_refused_by_name(scene, name):
+    with pytest.raises(ValueError, match=f"{name}.* depend on each other"):
+        mt.sim.tail_rate(KEY, total, scene, 1.0, n=32)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("threshold", np.nan), ("trials", 99), ("confidence", 2)]
+)
+def test_bad_arguments_are_named(name, value):
+    with pytest.raises(ValueError, match=f"^{name} "):
+        mt.sim.tail_rate(KEY, total, OWN, **{"threshold": 1.0, "n": 32, name: value})
