@@ -106,7 +106,7 @@ def calibrate(
     old_h0, old_h1 = estimated_laws(cast(Rule, test)) if keeps_h1 else (None, None)
     check_goal(criterion, confidence, has_h1=h1 is not None or old_h1 is not None)
     if isinstance(h0, MonteCarlo):
-        h0.check_rate(criterion, confidence)
+        h0 = h0.for_goal(criterion, confidence)
     h0, h1 = unwrapped(h0), unwrapped(h1)
     if isinstance(test, Rule):
         h0, h1 = (as_fitted_on(x, test.channel_names, test.channels) for x in (h0, h1))
@@ -142,7 +142,7 @@ def calibrate(
         calibration=law0.method,
         amount=law0.amount,
         unit=law0.unit,
-        warnings=warnings + [_MOVED_H1] * (old_h1 is not None),
+        warnings=[*warnings, *law0.warnings, *[_MOVED_H1] * (old_h1 is not None)],
         channel_names=names,
         sample_rate=sample_rate,
         axis=axis,

@@ -101,7 +101,7 @@ def fit(
             "grad. Use tune under jit and vmap, and objective or saddlepoint under grad."
         )
     if isinstance(method, MonteCarlo):
-        method.check_rate(criterion, confidence)
+        method = method.for_goal(criterion, confidence)
     x0, x1 = unwrapped(x0), unwrapped(x1)
     warn_of_rates(rate_of(x0), model.known_facts().sample_rate, "x0", "the model")
     request, data = make_request(
@@ -171,6 +171,7 @@ def rule_for(
             *design.warnings,
             *warnings_on(design.held_out, is_injected=request.x1 is None) * predicts_power,
             *method.warnings(design.held_out[0]),
+            *h0.warnings,
         ],
         notes=[
             *design.notes,

@@ -1,6 +1,7 @@
 """The ways to estimate a statistic's law from held-out data, and the choice between them."""
 
 import abc
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class CalibratedLaw(NamedTuple):
     method: str  # what was done, and why
     amount: int
     unit: str = "snapshots"
+    warnings: Sequence[str] = ()
 
 
 class Calibration(Pytree, abc.ABC):

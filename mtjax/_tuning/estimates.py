@@ -219,6 +219,32 @@ def law_of_resampled(values: np.ndarray, n: int, size: int) -> TableEstimate:
     return replace(law, errors=np.sqrt(law.errors**2 + variance))
 
 
+def as_deviates(rates: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rates and their relative errors, as normal deviates and their errors."""
+    with np.errstate(all="ignore"):
+        deviates = -special.ndtri(np.asarray(rates, float))
+        return deviates, errors * rates * np.sqrt(2 * np.pi) * np.exp(deviates**2 / 2)
+
+
+def law_of_table(
+    thresholds: np.ndarray, deviates: np.ndarray, errors: np.ndarray, dtype: np.dtype
+) -> TableEstimate:
+    """The law through these rising points. Past them it goes on straight, and ever less certain."""
+    is_known = np.isfinite(thresholds) & np.isfinite(deviates)
+    if not is_known.any():
+        raise ValueError("The statistic is constant under H0, so it has no threshold.")
+    t, z = thresholds[is_known].astype(float), np.maximum.accumulate(deviates[is_known])
+    inside = np.clip(DEVIATES, z[0], z[-1])
+    beyond, held = DEVIATES - inside, np.interp(inside, z, t)
+    slope = abs(held - np.interp(inside - np.sign(beyond), z, t))
+    table = (
+        held + slope * beyond,
+        DEVIATES,
+        np.interp(inside, z, errors[is_known]) + abs(beyond) / 2,
+    )
+    return TableEstimate(*(column.astype(dtype) for column in table))
+
+
 def moved_with(h1: Estimate, old: Estimate, new: Estimate) -> Estimate:
     """The law under H1, once that under H0 has gone from `old` to `new`.
 

@@ -23,19 +23,21 @@ from mtjax._method.statistic import Test
 from mtjax._tuning.calibration import CalibratedLaw, Calibration
 from mtjax._tuning.estimates import (
     SimulatedEstimate,
+    as_deviates,
     check_windows,
     hop_for,
     law_of_resampled,
+    law_of_table,
     law_of_windows,
 )
 from mtjax._tuning.held_out import EVIDENCE, IN_ORDER, Dependence, HeldOut, serial_dependence
-from mtjax._tuning.splitting import Latent, Source
+from mtjax._tuning.splitting import MOST_ERROR, STUCK, Latent, Source, climb
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
 
 NEEDS_INDEPENDENCE = (
     "A rate that is too small to count can only be measured on independent snapshots. Simulate "
-    "about 100 trials for each event that you expect, with sim.statistics or MonteCarlo."
+    "about 100 trials for each event that you expect, and count them."
 )
 
 
@@ -115,7 +117,8 @@ class MonteCarlo(Calibration):
         sampler: `sampler(key, shape)` gives snapshots, `(*shape, p)`, using `jax.random`. Each
             trial is one call, so its snapshots may depend on each other. A scene's is
             `scene.sampler(hypothesis)`.
-        trials: m. The realised rate has a relative error of about 1/√(m·α).
+        trials: m. The realised rate has a relative error of about 1/√(m·α). If m·α is under 1,
+            the law is measured as by `sim.tail_rate`, which needs independent snapshots.
     """
 
     sampler: Sampler
@@ -141,18 +144,13 @@ class MonteCarlo(Calibration):
             )
 
     @internal
-    def check_rate(self, criterion: Criterion, confidence: float | None) -> None:
-        """Refuse to simulate H0 so few times that no p-value could be as small as α."""
+    def for_goal(self, criterion: Criterion, confidence: float | None) -> "MonteCarlo":
+        """Itself, or splitting if its trials are so few that no p-value could be as small as α."""
         if not isinstance(criterion, NeymanPearson):
-            return
+            return self
         alpha, trials = float(np.asarray(criterion.alpha)), check_count("trials", self.trials)
-        if (
-            1 - (1 - confidence) ** (1 / trials) if confidence else 1 / (trials + 1)
-        ) > alpha * 1.000001:
-            raise ValueError(
-                f"{trials:,} trials cannot show a false-alarm rate as small as alpha = {alpha:.3g}."
-                f" Pass MonteCarlo(sampler, trials={round(100 / alpha)}), or choose a larger alpha."
-            )
+        least = 1 - (1 - confidence) ** (1 / trials) if confidence else 1 / (trials + 1)
+        return _Splitting(self.sampler, alpha, trials=trials) if least > alpha * 1.000001 else self
 
     def estimate(self, test: Test, data: HeldOut) -> CalibratedLaw:
         return self.simulate(test, data.n, data.key)
@@ -169,6 +167,45 @@ class MonteCarlo(Calibration):
         levels = (np.arange(len(values) + 1) + 1) / (len(values) + 1)
         estimate = SimulatedEstimate(values, levels.astype(values.dtype))  # type: ignore[arg-type]
         return CalibratedLaw(estimate, f"Monte Carlo, {self.trials} trials", self.trials, "trials")
+
+
+class _Splitting(MonteCarlo):
+    """The law out to a thousandth of α, by multilevel splitting."""
+
+    alpha: float = static()
+
+    def source(self, n: int) -> Source:
+        try:
+            return source_of(self.sampler, n)
+        except ValueError as error:
+            raise ValueError(
+                f"{self.trials:,} trials cannot show a rate as small as alpha = {self.alpha:.3g}. "
+                f"{error} Here that is MonteCarlo(sampler, trials={round(100 / self.alpha)})."
+            ) from error
+
+    def check(self, x0: HostRecording, n: int) -> None:
+        super().check(x0, n)
+        self.source(n)
+
+    def simulate(self, test: Test, n: int, key: PRNGKeyArray) -> CalibratedLaw:
+        ladder = jax.device_get(climb(key, self.source(n), test, n, least=self.alpha / 1000))
+        ladder.check_finite()
+        seen = np.unique(ladder.values[0, :, ::8])
+        # P(T ≥ t), so that a threshold between two values of a discrete statistic is safe.
+        rates, errors = ladder.estimate(np.nextafter(seen, -np.inf, dtype=seen.dtype))
+        at_alpha = np.append(errors, 1)[np.count_nonzero(rates > self.alpha)]
+        stuck = (
+            "The moves of the splitting stopped mixing, so the false-alarm rate may be far above "
+            f"alpha = {self.alpha:.3g}. {STUCK} Choose a larger alpha."
+        )
+        trials = ladder.values[:, 0].size
+        return CalibratedLaw(
+            law_of_table(seen, *as_deviates(rates, errors), seen.dtype),
+            f"multilevel splitting, because {self.trials} trials cannot show alpha",
+            trials,
+            "trials",
+            [stuck] * bool(at_alpha > MOST_ERROR),
+        )
 
 
 # Budgets of time: the trials to draw, or for a long decision their snapshots.

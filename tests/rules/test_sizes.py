@@ -53,8 +53,10 @@ def test_beyond_a_limit_is_refused(rng):
 
 
 @pytest.mark.parametrize(("trials", "confidence"), [(998, None), (2000, 0.9)])
-def test_too_few_trials_for_alpha_are_refused(trials, confidence, rng):
-    h0 = mt.MonteCarlo(lambda key, shape: jax.random.normal(key, (*shape, 2)), trials=trials)
+def test_too_few_trials_of_dependent_snapshots_are_refused(trials, confidence, rng):
+    h0 = mt.MonteCarlo(
+        lambda key, shape: jax.random.normal(key, (*shape, 2)).cumsum(0), trials=trials
+    )
     goal, x = mt.NeymanPearson(1e-3), rng.normal(size=(100, 2))
     with pytest.raises(ValueError, match="trials=100000"):
         mt.calibrate(jax.numpy.max, goal, n=4, h0=h0, confidence=confidence)

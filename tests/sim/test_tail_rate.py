@@ -118,3 +118,25 @@ def test_dependent_snapshots_are_refused_by_name(scene, name):
 def test_bad_arguments_are_named(name, value):
     with pytest.raises(ValueError, match=f"^{name} "):
         mt.sim.tail_rate(KEY, total, OWN, **{"threshold": 1.0, "n": 32, name: value})
+
+
+def test_monte_carlo_splits_where_its_trials_are_too_few():
+    h0 = mt.MonteCarlo(OWN.sampler(0))
+    rule = mt.calibrate(total, mt.NeymanPearson(1e-7), n=32, h0=h0)
+    assert "splitting" in rule.report.calibration
+    assert not rule.report.warnings
+    low, high = rule.report.size_interval
+    assert 0.7e-7 < low < high < 1.4e-7
+    assert stats.gamma.sf(rule.threshold, 32) == pytest.approx(1e-7, 0.3)
+    x = np.ones((4, 32, 1)) * stats.gamma.isf(RATES, 32)[:, None, None] / 32
+    np.testing.assert_allclose(rule(x).pvalue, RATES, 0.3)
+
+
+@pytest.mark.slow
+def test_monte_carlo_is_safe_for_a_count_and_warns_where_it_is_stuck():
+    goal, h0 = mt.NeymanPearson(1e-6), mt.MonteCarlo(OWN.sampler(0))
+    rule = mt.calibrate(lambda x: (x > 1.0).sum(), goal, n=32, h0=h0)
+    assert 1e-8 < stats.binom.sf(rule.threshold, 32, np.exp(-1) / 2) < 1.3e-6
+    with pytest.warns(mt.FitWarning) as caught:
+        mt.calibrate(total, mt.NeymanPearson(1e-10), n=1, h0=h0)
+    assert "stopped mixing" in str(caught[0].message)
