@@ -140,11 +140,21 @@ def exact_rate(texture, width, threshold, n, *, channels=8, gain=None):
     terms = weight[:, :, None] * (np.outer(scale, along) - threshold)[:, None]
     mass = np.einsum("i,j,k->ijk", mass, *[mass[::2] / mass[::2].sum()] * 2).ravel()
     # T > t where the terms have a positive sum. One that passes n·t decides alone.
-    reach, cells = 2 * n * threshold, 2**20
-    place = np.clip(terms.ravel() / reach, -1, 1) * (cells // 8)
-    low = np.floor(place).astype(int)
-    one = sum(
-        np.bincount((low + k) % cells, mass * (1 - abs(low + k - place)), cells) for k in (0, 1)
-    )
-    total = np.fft.irfft(np.fft.rfft(one) ** n)
-    return total[0] / 2 + total[1 : cells // 2].sum()
+    terms, cells = np.clip(terms.ravel() / (2 * n * threshold), -1, 1), 2**18
+
+    def positive(scale, largest):
+        kept = abs(terms) <= largest
+        place, own = terms[kept] / scale * (cells // 8), mass[kept]
+        low = np.floor(place).astype(int)
+        one = sum(
+            np.bincount((low + k) % cells, own * (1 - abs(low + k - place)), cells) for k in (0, 1)
+        )
+        total = np.fft.irfft(np.fft.rfft(one) ** n)
+        return total[0] / 2 + total[1 : cells // 2].sum()
+
+    # Windows whose terms are all small get a finer grid.
+    rate, scale = positive(1, 1), 1
+    while mass[abs(terms) <= scale / 1024].sum() ** n > 1e-13 and scale > 1e-30:
+        finer = scale / 1024
+        rate, scale = rate - positive(scale, finer) + positive(finer * n / 4, finer), finer * n / 4
+    return rate

@@ -32,7 +32,13 @@ from mtjax._rules.advice import (
 )
 from mtjax._rules.report import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
-from mtjax._tuning.calibration import Automatic, CalibratedLaw, Calibration, as_calibration
+from mtjax._tuning.calibration import (
+    Automatic,
+    CalibratedLaw,
+    Calibration,
+    as_calibration,
+    with_far_tail,
+)
 from mtjax._tuning.line_search import Search
 from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
 from mtjax._tuning.samples import Family
@@ -148,6 +154,8 @@ def rule_for(
     h0, h1 = method.estimate(test, design.held_out[0]), None
     if isinstance(method, Automatic) and coarse_channels(request.x0).any():
         h0 = _safe_from_rounding(h0, test, request)
+    elif isinstance(method, Automatic):
+        h0 = with_far_tail(h0, test, request.on_host[0], design.held_out[0], request.criterion)
     if predicts_power or isinstance(request.criterion, Bayes):
         under_h1 = method if method.serves_h1() else Automatic()
         h1 = under_h1.estimate(test, design.held_out[1]).law

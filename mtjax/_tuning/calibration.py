@@ -9,6 +9,7 @@ import numpy as np
 from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.pytree import Pytree, internal
 from mtjax._base.types import HostRecording
+from mtjax._method.criteria import Criterion
 from mtjax._method.laws import DEVIATES
 from mtjax._method.statistic import Test
 from mtjax._tuning.estimates import (
@@ -18,7 +19,8 @@ from mtjax._tuning.estimates import (
     check_windows,
     law_of_windows,
 )
-from mtjax._tuning.held_out import HeldOut
+from mtjax._tuning.held_out import HeldOut, HeldOutPairs
+from mtjax._tuning.spherical import spherical_law
 
 
 class CalibratedLaw(NamedTuple):
@@ -134,6 +136,24 @@ class Automatic(Calibration):
         if law := data.saddlepoint_law():
             return law, f"saddlepoint, because {data.dependence}"
         return data.resampled_law(), f"resampling, because {data.dependence}"
+
+
+# From here down, a threshold in spiky noise rests on the rarest few of a typical recording.
+_SMALL_ALPHA = 5e-4
+
+
+def with_far_tail(
+    found: CalibratedLaw, test: Test, x: HostRecording, data: HeldOut, criterion: Criterion
+) -> CalibratedLaw:
+    """For a small α in independent, spherical noise, the law with a tail that the data lacks."""
+    if getattr(criterion, "alpha", 1) > _SMALL_ALPHA or data.dependence.found:
+        return found
+    if not isinstance(data, HeldOutPairs) or not isinstance(found.law, TableEstimate):
+        return found
+    if (law := spherical_law(test, x, data.pairs, data.n, found.law)) is None:
+        return found
+    method = "the training lengths in all directions, because alpha is small and the noise is"
+    return found._replace(law=law, method=f"{method} independent and spherical")
 
 
 def _blocks(data: HeldOut) -> Estimate:
