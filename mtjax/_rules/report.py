@@ -15,7 +15,7 @@ from jax import Array
 from mtjax._base.compiling import quick_jit
 from mtjax._base.types import Axis
 from mtjax._method.criteria import Bayes, Criterion
-from mtjax._tuning.estimates import Estimate
+from mtjax._tuning.estimates import INTERVAL, Estimate
 from mtjax._tuning.tuning import DETECTABLE_POWER, Sensitivity
 
 # A record is padded to a multiple of this, so that most rules share their compiled programs.
@@ -70,8 +70,6 @@ class FitRecord:
 
 
 _quantile = statistics.NormalDist().inv_cdf
-# The normal deviate of a 95% interval.
-_INTERVAL = 1.96
 # The data does not support a rate whose interval reaches this many times above it.
 _WIDEST_RATIO = 4.0
 
@@ -156,7 +154,7 @@ def _rate(law: Estimate, threshold: Array) -> tuple[float, float, float, tuple[f
         rate = _tail(deviate)
     else:
         rate, deviate, error = np.asarray(_rate_at(law, threshold)).tolist()
-    interval = (_tail(deviate + _INTERVAL * error), _tail(deviate - _INTERVAL * error))
+    interval = (_tail(deviate + INTERVAL * error), _tail(deviate - INTERVAL * error))
     return rate, deviate, error, interval
 
 
@@ -169,7 +167,7 @@ def _support_warning(alpha: float, deviate: float, error: float, record: FitReco
             "larger alpha."
         ]
     ceiling = min(_WIDEST_RATIO * alpha, (1 + alpha) / 2)
-    factor = (_INTERVAL * error / (_quantile(ceiling) - _quantile(alpha))) ** 2
+    factor = (INTERVAL * error / (_quantile(ceiling) - _quantile(alpha))) ** 2
     if factor <= 1:
         return []
     needed = float(f"{factor * record.amount:.2g}")
@@ -209,7 +207,7 @@ def make_report(
     power = power_interval = risk = None
     if h1 is not None:
         _, deviate1, error1, power_interval = _rate(h1, threshold)
-        cautious = deviate1 + min(error1, _INTERVAL) * error1
+        cautious = deviate1 + min(error1, INTERVAL) * error1
         power = _tail(cautious)
     if isinstance(criterion, Bayes):
         prior0, loss10, loss01 = (float(np.asarray(value)) for value in vars(criterion).values())

@@ -121,6 +121,10 @@ Estimate = NormalEstimate | TableEstimate | SimulatedEstimate
 # The tail is fitted to at least this many independent windows, and starts where so many remain.
 # A short recording, and resampled trials, are counted until fewer do.
 _TAIL_WINDOWS, _FEWEST_BEYOND = 10, 4
+# So many of the most extreme snapshots are too few to speak for themselves.
+RARE = 50
+# The normal deviate of a 95% interval.
+INTERVAL = 1.96
 # What a tail's shape is taken to be before any data is seen. Zero is the exponential's.
 _USUAL_SHAPE, _SHAPE_SPREAD, _HEAVIEST_SHAPE = 0.2, 0.2, 0.5
 
@@ -217,6 +221,27 @@ def law_of_resampled(values: np.ndarray, n: int, size: int) -> TableEstimate:
     # The recording's own error in the statistic's mean and spread, were its terms exponential.
     variance = (n + 2 * law.deviates**2) / size
     return replace(law, errors=np.sqrt(law.errors**2 + variance))
+
+
+def with_unseen(law: TableEstimate, jumps: np.ndarray, n: int, size: int) -> TableEstimate:
+    """The law, with errors that allow for snapshots more extreme than any in the recording.
+
+    The recording's own scatter cannot show those, yet at a small rate one of them may carry a
+    window alone. Each of its `size` snapshots adds its entry of `jumps` to the statistic. The
+    largest are continued by Hill's Pareto tail, and the interval reaches the rate which that gives.
+    """
+    count = min(RARE, len(jumps) // 8)
+    largest = np.partition(jumps, -count - 1)[-count - 1 :].astype(float)
+    if not count or not 0 < largest[0] <= largest.max() < np.inf:
+        return law
+    hill, depths = np.log(largest[1:] / largest[0]).mean(), np.arange(24) + 0.5
+    unseen = largest[0] * np.exp(np.minimum(hill * (np.log(count) + depths), 600))
+    thresholds, deviates = np.asarray(law.thresholds, float), np.asarray(law.deviates, float)
+    rates = special.ndtr(-deviates)
+    helped = special.ndtr(-np.interp(thresholds[:, None] - unseen, thresholds, deviates))
+    upper = rates + n / size * (helped - rates[:, None]) @ np.exp(-depths)
+    reach = (deviates + special.ndtri(upper.clip(1e-300, 0.5))).clip(0) * (deviates > 0)
+    return replace(law, errors=np.hypot(law.errors, reach / INTERVAL).astype(law.errors.dtype))
 
 
 def as_deviates(rates: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ from mtjax._method.weighted import (
     weighted_mean,
     window_statistics,
 )
-from mtjax._tuning.estimates import TableEstimate, hop_for, law_of_windows
+from mtjax._tuning.estimates import TableEstimate, hop_for, law_of_windows, with_unseen
 
 # Standard errors that count as evidence. Independent data crosses it in about 3 of 10⁴ fits.
 EVIDENCE = 4.2
@@ -178,11 +178,11 @@ class HeldOutPairs(HeldOut):
 
     @property
     def effective_share(self) -> float:
-        return float(1 / (self.size * self._moments[2]))
+        return float(1 / (self.size * self._terms[2]))
 
     @functools.cached_property
-    def _moments(self) -> tuple[float, float, float]:
-        """η̂, the root of Σφ̂²(ψ − η̂)², and Σφ̂², in double precision."""
+    def _terms(self) -> tuple[float, np.ndarray, float]:
+        """η̂, each φ̂·(ψ − η̂), and Σφ̂², in double precision."""
         log_weight, score = map(np.asarray, self.pairs)  # or NumPy would compile for each length
         shifted = log_weight - log_weight.max()
         has_weight = ~is_negligible(shifted)
@@ -191,8 +191,7 @@ class HeldOutPairs(HeldOut):
         score = np.where(has_weight, score, 0).astype(float)
         with np.errstate(all="ignore"):
             mean = np.einsum("n,n->", weight, score)
-            terms = weight * (score - mean)
-            return mean, np.einsum("n,n->", terms, terms) ** 0.5, np.einsum("n,n->", weight, weight)
+            return mean, weight * (score - mean), np.einsum("n,n->", weight, weight)
 
     def _padded(self) -> Pairs:
         length = padded_length(max(self.size, self.least_length), self.n)
@@ -209,9 +208,10 @@ class HeldOutPairs(HeldOut):
             )
             law = _long_run_law(pairs, self.n, self.size, trial)
             return np.asarray(law.mean), np.asarray(law.std)
-        (mean, spread, _), dtype = self._moments, self.pairs.score.dtype
-        std = max(spread * (self.size / self.n) ** 0.5, np.finfo(dtype).tiny * 2**10)
+        (mean, terms, _), dtype = self._terms, self.pairs.score.dtype
         with np.errstate(over="ignore"):
+            variance = np.einsum("n,n->", terms, terms) * self.size / self.n
+            std = max(variance**0.5, np.finfo(dtype).tiny * 2**10)
             return np.asarray(mean, dtype), np.asarray(std, dtype)
 
     def window_statistics(self) -> Float[np.ndarray, " windows"]:
@@ -224,7 +224,8 @@ class HeldOutPairs(HeldOut):
 
     def saddlepoint_law(self) -> TableEstimate:
         law = jax.device_get(_saddlepoint_law(self._padded(), self.n, self.size))
-        return TableEstimate(law.thresholds, law.deviates, law.errors * self.inflation)
+        table = TableEstimate(law.thresholds, law.deviates, law.errors * self.inflation)
+        return with_unseen(table, self._terms[1] * (self.size / self.n), self.n, self.size)
 
     def resampled_law(self) -> TableEstimate:
         count = int(np.clip(_RESAMPLED_SNAPSHOTS // self.n, 2**12, _MOST_RESAMPLED_TRIALS))

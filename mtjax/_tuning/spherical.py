@@ -19,10 +19,8 @@ from mtjax._method.scores import LinearScore, ProjectedScore
 from mtjax._method.statistic import MTTest, Test
 from mtjax._method.transform import pairs_of
 from mtjax._method.weighted import Pairs
-from mtjax._tuning.estimates import TableEstimate, as_deviates, law_of_table
+from mtjax._tuning.estimates import RARE, TableEstimate, as_deviates, law_of_table
 
-# So many of the most extreme snapshots are too few to speak for themselves.
-_RARE = 50
 # The quadrature's nodes: in the length, and in the share of it that lies across the signals.
 _LENGTHS, _SHARES = 128, 1024
 # Spherical noise fails each of about ten checks this often.
@@ -76,7 +74,7 @@ class _Polar(NamedTuple):
 
     def quadrature(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Snapshots that reach far into the tails, their probabilities, and for each the chance
-        of a longer one. Past the longest `_RARE`, the lengths follow Hill's Pareto tail."""
+        of a longer one. Past the longest `RARE`, the lengths follow Hill's Pareto tail."""
         deviates = np.broadcast_arrays(
             -4 + 11.5 * (np.arange(_LENGTHS)[:, None] + rng.random(_SHARES)) / _LENGTHS,
             -7.5 + 11.5 * (np.arange(_SHARES) + 0.5) / _SHARES,
@@ -85,8 +83,8 @@ class _Polar(NamedTuple):
         longer = special.ndtr(-deviates[0]).ravel()
         across = np.tile(special.betaincinv(*self.beta, special.ndtr(deviates[1][0])), _LENGTHS)
         ordered = np.sort(self.lengths)[::-1]
-        rank, hill = longer * len(ordered), np.log(ordered[:_RARE] / ordered[_RARE]).mean()
-        lengths = ordered[np.maximum(rank.astype(int), _RARE)] * np.maximum(_RARE / rank, 1) ** hill
+        rank, hill = longer * len(ordered), np.log(ordered[:RARE] / ordered[RARE]).mean()
+        lengths = ordered[np.maximum(rank.astype(int), RARE)] * np.maximum(RARE / rank, 1) ** hill
         w = rng.standard_normal((len(mass), len(self.axes)))
         for part, share in ((w[:, : self.rank], 1 - across), (w[:, self.rank :], across)):
             part *= np.sqrt(lengths * share / (part**2).sum(1))[:, None]
@@ -160,14 +158,14 @@ class _Atoms(NamedTuple):
 
     def agree(self, threshold: float) -> bool:
         """Whether the snapshots' largest terms are as frequent as the nodes say."""
-        (seen, drawn), ranks = self.terms(threshold), np.array([1, 3, 10, _RARE, 4 * _RARE])
+        (seen, drawn), ranks = self.terms(threshold), np.array([1, 3, 10, RARE, 4 * RARE])
         expected = [self.size * self.mass[drawn >= value].sum() for value in np.sort(seen)[-ranks]]
         return bool((abs(special.gammainc(ranks, expected) - 0.5) < 0.5 - _SIGNIFICANCE / 2).all())
 
     def rate(self, threshold: float, n: int) -> tuple[float, float]:
         """P(T > threshold), and its relative error by the delta method."""
         seen, drawn = self.terms(threshold)
-        cut = np.partition(seen, -_RARE)[-_RARE]
+        cut = np.partition(seen, -RARE)[-RARE]
         count, is_rare = np.count_nonzero(seen < cut), drawn >= cut
         mass = np.append(np.full(count, (1 - self.mass[is_rare].sum()) / count), self.mass[is_rare])
         kept = np.append(seen < cut, is_rare)
@@ -178,11 +176,11 @@ class _Atoms(NamedTuple):
         common, nodes = np.split(mass * (chance / rate - 1), [count])
         # A training length brings all its nodes with it, and the longest share two parameters.
         rank = self.longer[is_rare] * self.size
-        is_far, octave = rank < _RARE, np.log2(rank / _RARE).astype(int)
+        is_far, octave = rank < RARE, np.log2(rank / RARE).astype(int)
         by_length = np.bincount(octave[~is_far], nodes[~is_far], 1)
-        depth, far = np.log(_RARE / rank[is_far]), nodes[is_far]
-        variance = common @ common + by_length**2 @ 0.5 ** np.arange(len(by_length)) / _RARE
-        variance += (far.sum() ** 2 + (far @ (depth - 1)) ** 2) / _RARE
+        depth, far = np.log(RARE / rank[is_far]), nodes[is_far]
+        variance = common @ common + by_length**2 @ 0.5 ** np.arange(len(by_length)) / RARE
+        variance += (far.sum() ** 2 + (far @ (depth - 1)) ** 2) / RARE
         return rate, np.hypot(n * variance**0.5, _NUMERICAL_ERROR)
 
 
@@ -206,7 +204,7 @@ def spherical_law(
         centre = centre.real
     with np.errstate(all="ignore"):
         polar = _Polar.of(x, centre + np.zeros((), x.dtype), signals)
-        if len(pairs.score) < 10 * _RARE or not polar.beta[0] or not polar.looks_uniform():
+        if len(pairs.score) < 10 * RARE or not polar.beta[0] or not polar.looks_uniform():
             return None
         atoms, columns = (
             _Atoms.of(test, polar, pairs, x.dtype),

@@ -10,7 +10,7 @@ import numpy as np
 from mtjax._base.types import AnyArray, HostRecording
 from mtjax._data.segments import Folds, Segments
 from mtjax._models.clutter.score import Observed, terms
-from mtjax._tuning.estimates import TableEstimate, hop_for, law_of_resampled
+from mtjax._tuning.estimates import TableEstimate, hop_for, law_of_resampled, with_unseen
 from mtjax._tuning.held_out import HeldOut
 
 # Terms that stay in a cache, and trials that give a standard deviation to about 1%.
@@ -137,4 +137,15 @@ class HeldOutFolds(HeldOut):
         return np.asarray(values.mean()), np.asarray(values.std() * (length / self.n) ** 0.5)
 
     def resampled_law(self) -> TableEstimate:
-        return law_of_resampled(self.resampled_statistics(self.trials), self.n, self.size)
+        law, own = (
+            law_of_resampled(self.resampled_statistics(self.trials), self.n, self.size),
+            self.table,
+        )
+        if self.cfar:  # each snapshot's terms in a trial of the usual level
+            level, knots = (
+                np.concatenate([fold.observed.level for fold in self.folds]),
+                self.folds[0].knots,
+            )
+            nearest = np.interp(level - np.median(level), knots, np.arange(len(knots))).round()
+            own = own[np.arange(self.size) * len(knots) + nearest.astype(int)]
+        return with_unseen(law, (own - own.mean(0)).max(1) / self.n, self.n, self.size)
