@@ -46,12 +46,13 @@ def _estimate(
     source: MonteCarlo | tuple[HostRecording, Segments],
     n: int,
     key: PRNGKeyArray,
+    criterion: Criterion,
 ) -> tuple[CalibratedLaw, jax.ShapeDtypeStruct]:
     """The law, and the shape and dtype of a trial."""
     if isinstance(source, MonteCarlo):
         return source.simulate(test, n, key), source.trial_type(n)
     x, segments = source
-    law = law_on_recording(test, name, x, segments, n, key)
+    law = law_on_recording(test, name, x, segments, n, key, criterion)
     return law, jax.ShapeDtypeStruct((n, x.shape[1]), x.dtype)
 
 
@@ -130,8 +131,10 @@ def calibrate(
         if "h0" in given:
             recordings, gaps, warnings = data.recordings, data.gaps(), on_kept_zeros(data)
     keys = jax.random.split(jax.random.key(0) if key is None else key)
-    law0, trial = _estimate(test, "h0", sources["h0"], n, keys[0])
-    law1, other = (None, trial) if h1 is None else _estimate(test, "h1", sources["h1"], n, keys[1])
+    law0, trial = _estimate(test, "h0", sources["h0"], n, keys[0], criterion)
+    law1, other = (
+        (None, trial) if h1 is None else _estimate(test, "h1", sources["h1"], n, keys[1], criterion)
+    )
     if other.shape[1] != trial.shape[1]:
         raise ValueError(
             f"h0 has {trial.shape[1]} channels and h1 has {other.shape[1]}; they must match."

@@ -37,8 +37,10 @@ from mtjax._tuning.calibration import (
     CalibratedLaw,
     Calibration,
     as_calibration,
+    is_small,
     with_far_tail,
 )
+from mtjax._tuning.held_out import HeldOutPairs
 from mtjax._tuning.line_search import Search
 from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
 from mtjax._tuning.samples import Family
@@ -154,8 +156,10 @@ def rule_for(
     h0, h1 = method.estimate(test, design.held_out[0]), None
     if isinstance(method, Automatic) and coarse_channels(request.x0).any():
         h0 = _safe_from_rounding(h0, test, request)
-    elif isinstance(method, Automatic):
-        h0 = with_far_tail(h0, test, request.on_host[0], design.held_out[0], request.criterion)
+    elif isinstance(method, Automatic) and is_small(request.criterion):
+        held_out = design.held_out[0]
+        if isinstance(held_out, HeldOutPairs) and not held_out.dependence.found:
+            h0 = with_far_tail(h0, test, request.on_host[0], request.n, held_out.pairs)
     if predicts_power or isinstance(request.criterion, Bayes):
         under_h1 = method if method.serves_h1() else Automatic()
         h1 = under_h1.estimate(test, design.held_out[1]).law
@@ -208,7 +212,13 @@ def _safe_from_rounding(h0: CalibratedLaw, test: Test, request: FitRequest) -> C
     if request.segments[0].window_count(request.n) < FEWEST_WINDOWS:
         return h0
     own = law_on_recording(
-        test, "x0", request.on_host[0], request.segments[0], request.n, request.key
+        test,
+        "x0",
+        request.on_host[0],
+        request.segments[0],
+        request.n,
+        request.key,
+        request.criterion,
     )
     own = own._replace(method=f"{own.method}, and the quantisation is coarse")
     rate = getattr(request.criterion, "alpha", 0.05)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mtjax._base.types import HostRecording
 from mtjax._method.criteria import Criterion
 from mtjax._method.laws import DEVIATES
 from mtjax._method.statistic import Test
+from mtjax._method.weighted import Pairs
 from mtjax._tuning.estimates import (
     Estimate,
     NormalEstimate,
@@ -19,7 +20,7 @@ from mtjax._tuning.estimates import (
     check_windows,
     law_of_windows,
 )
-from mtjax._tuning.held_out import HeldOut, HeldOutPairs
+from mtjax._tuning.held_out import HeldOut
 from mtjax._tuning.spherical import spherical_law
 
 
@@ -138,19 +139,16 @@ class Automatic(Calibration):
         return data.resampled_law(), f"resampling, because {data.dependence}"
 
 
-# From here down, a threshold in spiky noise rests on the rarest few of a typical recording.
-_SMALL_ALPHA = 5e-4
+def is_small(criterion: Criterion) -> bool:
+    """Whether α is so small that a threshold in spiky noise rests on a recording's rarest few."""
+    return bool(getattr(criterion, "alpha", 1) <= 5e-4)
 
 
 def with_far_tail(
-    found: CalibratedLaw, test: Test, x: HostRecording, data: HeldOut, criterion: Criterion
+    found: CalibratedLaw, test: Test, x: HostRecording, n: int, pairs: Pairs | None = None
 ) -> CalibratedLaw:
-    """For a small α in independent, spherical noise, the law with a tail that the data lacks."""
-    if getattr(criterion, "alpha", 1) > _SMALL_ALPHA or data.dependence.found:
-        return found
-    if not isinstance(data, HeldOutPairs) or not isinstance(found.law, TableEstimate):
-        return found
-    if (law := spherical_law(test, x, data.pairs, data.n, found.law)) is None:
+    """The law with a tail that the independent snapshots x lack, if they are spherical."""
+    if (law := spherical_law(test, x, pairs, n, cast(TableEstimate, found.law))) is None:
         return found
     method = "the training lengths in all directions, because alpha is small and the noise is"
     return found._replace(law=law, method=f"{method} independent and spherical")

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from mtjax._base.arrays import as_array
 from mtjax._base.compiling import padded, padded_length
 from mtjax._base.options import check_count
-from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, static
+from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, replace, static
 from mtjax._base.rows import at_windows, column_medians, excerpt, thin
 from mtjax._base.trials import run_trials
 from mtjax._base.types import HostRecording, Index, Trial, Trials
@@ -20,7 +20,7 @@ from mtjax._data.segments import Segments
 from mtjax._data.training import check_length
 from mtjax._method.criteria import Criterion, NeymanPearson
 from mtjax._method.statistic import Test
-from mtjax._tuning.calibration import CalibratedLaw, Calibration
+from mtjax._tuning.calibration import CalibratedLaw, Calibration, is_small, with_far_tail
 from mtjax._tuning.estimates import (
     SimulatedEstimate,
     as_deviates,
@@ -29,6 +29,7 @@ from mtjax._tuning.estimates import (
     law_of_resampled,
     law_of_table,
     law_of_windows,
+    with_unseen,
 )
 from mtjax._tuning.held_out import EVIDENCE, IN_ORDER, Dependence, HeldOut, serial_dependence
 from mtjax._tuning.splitting import MOST_ERROR, STUCK, Latent, Source, climb
@@ -215,10 +216,11 @@ _DEPENDENCE_ROWS = 2**20
 
 
 class _Resampler(Pytree):
-    """Draws from the first `size` rows of x."""
+    """Draws from the first `size` rows of x: whole trials, or one snapshot of a fixed trial."""
 
     x: Trials
     size: Index
+    is_whole: bool = static(default=True)
 
     @classmethod
     def of(cls, x: HostRecording) -> "_Resampler":
@@ -227,7 +229,11 @@ class _Resampler(Pytree):
         return cls(jax.device_put(padded(x, length)), np.int32(len(x)))
 
     def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        return self.x[jax.random.randint(key, shape, 0, self.size)]
+        rows = jax.random.randint(key, shape, 0, self.size)
+        if not self.is_whole:
+            fixed = jax.random.randint(jax.random.key(0), shape, 0, self.size)
+            rows = fixed.at[len(rows) // 2].set(rows[0])
+        return self.x[rows]
 
 
 def _dependence(x: HostRecording, n: int, evidence: float = EVIDENCE) -> Dependence:
@@ -238,7 +244,13 @@ def _dependence(x: HostRecording, n: int, evidence: float = EVIDENCE) -> Depende
 
 
 def law_on_recording(
-    test: Test, name: str, x: HostRecording, segments: Segments, n: int, key: PRNGKeyArray
+    test: Test,
+    name: str,
+    x: HostRecording,
+    segments: Segments,
+    n: int,
+    key: PRNGKeyArray,
+    criterion: Criterion,
 ) -> CalibratedLaw:
     """From sliding windows if the snapshots depend on each other, and otherwise by resampling."""
     check_length(name, x)
@@ -247,6 +259,13 @@ def law_on_recording(
         law = law_of_windows(at_windows(test, x, segments.starts(n, hop_for(len(x), n)), n))
         return CalibratedLaw(law, f"blocks, because {dependence}", len(x))
     trials = int(np.clip(_MOST_SNAPSHOTS // n, _FEWEST_TRIALS, _MOST_TRIALS))
-    values = SimulatedTrial(_Resampler.of(x), test, n).run(key, trials)
-    law = law_of_resampled(np.asarray(values), n, len(x))
-    return CalibratedLaw(law, f"resampled snapshots, because {dependence}", len(x))
+    resampler, method = _Resampler.of(x), f"resampled snapshots, because {dependence}"
+    law = law_of_resampled(
+        np.asarray(SimulatedTrial(resampler, test, n).run(key, trials)), n, len(x)
+    )
+    if not is_small(criterion):
+        return CalibratedLaw(law, method, len(x))
+    # What one snapshot can do to a statistic whose terms are unknown shows when it alone changes.
+    alone = np.asarray(SimulatedTrial(replace(resampler, is_whole=False), test, n).run(key, trials))
+    law = with_unseen(law, np.unique(alone) - np.median(alone), n, min(len(x), trials))
+    return with_far_tail(CalibratedLaw(law, method, len(x)), test, x, n)

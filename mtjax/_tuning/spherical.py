@@ -14,6 +14,7 @@ import numpy as np
 from mtjax._base.arrays import real_parts
 from mtjax._base.compiling import quick_jit
 from mtjax._base.imports import special
+from mtjax._base.rows import thin
 from mtjax._base.types import HostRecording
 from mtjax._method.scores import LinearScore, ProjectedScore
 from mtjax._method.statistic import MTTest, Test
@@ -23,6 +24,8 @@ from mtjax._tuning.estimates import RARE, TableEstimate, as_deviates, law_of_tab
 
 # The quadrature's nodes: in the length, and in the share of it that lies across the signals.
 _LENGTHS, _SHARES = 128, 1024
+# A budget of time: about ten seconds.
+_MOST_ROWS = 2**20
 # Spherical noise fails each of about ten checks this often.
 _SIGNIFICANCE = 1e-4
 # The convolution's rounding is a hundredth of the rate at this deviate, 10⁻¹².
@@ -185,20 +188,24 @@ class _Atoms(NamedTuple):
 
 
 def spherical_law(
-    test: Test, x: HostRecording, pairs: Pairs, n: int, law: TableEstimate
+    test: Test, x: HostRecording, pairs: Pairs | None, n: int, law: TableEstimate
 ) -> TableEstimate | None:
     """`law` with its upper half found anew. None if the test or the noise does not allow that.
 
     Args:
         test: the statistic.
         x: independent snapshots under H0.
-        pairs: the test's, on snapshots like those that it was not tuned on.
+        pairs: the test's, on snapshots like those that it was not tuned on; None if it was
+            not tuned on x.
         n: snapshots in a decision.
-        law: the statistic's, from those pairs alone.
+        law: the statistic's, from the snapshots alone.
     """
     if not isinstance(test, MTTest) or not isinstance(test.score, ProjectedScore):
         return None
-    signals = np.asarray(test.signals())
+    x, signals = thin(x, _MOST_ROWS), np.asarray(test.signals())
+    if pairs is None:
+        pairs = _pairs_of(test.u, test.score, x)
+    pairs = Pairs(*(thin(np.asarray(part), _MOST_ROWS) for part in pairs))
     centre = signals[:, 0] * isinstance(test.score, LinearScore)
     if x.dtype.kind != "c" and not centre.imag.any():
         centre = centre.real
