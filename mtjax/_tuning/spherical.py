@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mtjax._base.arrays import real_parts
+from mtjax._base.arrays import as_array, real_parts
 from mtjax._base.compiling import quick_jit
 from mtjax._base.imports import special
 from mtjax._base.rows import thin
@@ -148,7 +148,7 @@ class _Atoms(NamedTuple):
     @classmethod
     def of(cls, test: MTTest, polar: _Polar, pairs: Pairs, dtype: np.dtype) -> "_Atoms":
         x, mass, longer = polar.quadrature(np.random.default_rng(0))
-        nodes = jax.device_get(_pairs_of(test.u, test.score, x.astype(dtype)))
+        nodes = jax.device_get(_pairs_of(test.u, test.score, as_array(x.astype(dtype))))
         log_weight, score = np.concatenate([pairs, nodes], 1, dtype=float)
         score = np.where(log_weight > -np.inf, score, 0)
         return cls(
@@ -204,8 +204,8 @@ def spherical_law(
         return None
     x, signals = thin(x, _MOST_ROWS), np.asarray(test.signals())
     if pairs is None:
-        pairs = _pairs_of(test.u, test.score, x)
-    pairs = Pairs(*(thin(np.asarray(part), _MOST_ROWS) for part in pairs))
+        pairs = _pairs_of(test.u, test.score, as_array(x))
+    pairs = jax.tree.map(lambda part: thin(np.asarray(part), _MOST_ROWS), pairs)
     centre = signals[:, 0] * isinstance(test.score, LinearScore)
     if x.dtype.kind != "c" and not centre.imag.any():
         centre = centre.real
@@ -228,4 +228,5 @@ def spherical_law(
             if not deviate < _LAST_DEVIATE + 0.5:
                 break
             table.append([threshold, deviate, error])
-    return law_of_table(*np.transpose(table), law.thresholds.dtype)
+    thresholds, deviates, errors = np.transpose(table)
+    return law_of_table(thresholds, deviates, errors, law.thresholds.dtype)

@@ -184,8 +184,8 @@ class _Population(Pytree):
             kept = jnp.nonzero(values > level, size=self.size)[0]
             first = jax.random.randint(keys[0], (), 0, count)
             parents = kept[(first + jnp.arange(self.size)) % count]
-            copies = jax.tree.map(lambda part: part[parents], (trials, values))
-            trials, values, sizes = self.moved(keys[1], *copies, level, sizes)
+            copies = jax.tree.map(lambda part: part[parents], trials)
+            trials, values, sizes = self.moved(keys[1], copies, values[parents], level, sizes)
             reached = Ladder(level, ladder.masses[rung] * count / self.size, jnp.sort(values))
             ladder = jax.tree.map(lambda all, new: all.at[rung + 1].set(new), ladder, reached)
             return rung + 1, ladder, trials, values, sizes

@@ -79,7 +79,9 @@ def tail_rate(
         tests_for(key, test, scene, n), is_leaf=lambda node: isinstance(node, Test)
     )
     ladders = (climb(key, source, t, n, threshold=highest, trials=trials, mesh=mesh) for t in tests)
-    return form.unflatten([_rate(fetch(ladder), threshold, confidence) for ladder in ladders])
+    return jax.tree.unflatten(
+        form, [_rate(fetch(ladder), threshold, confidence) for ladder in ladders]
+    )
 
 
 def _rate(ladder: Ladder, threshold: AnyArray, confidence: float) -> Rate:

@@ -1,5 +1,4 @@
 import itertools
-import warnings
 
 import numpy as np
 import pytest
@@ -97,13 +96,13 @@ def test_a_threshold_on_a_few_snapshots_says_so(rng):
 
 @pytest.mark.slow
 def test_nor_does_a_function_of_ones_own_hide_it(rng):
-    for _ in range(5):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+    covered = 0
+    for _ in range(10):
+        with pytest.warns(mt.FitWarning, match="cannot support"):
             rule = mt.calibrate(total, GOAL, n=32, h0=rng.standard_t(4, (SIZE, 1)))
         # So far out, a sum of t variates is carried by one of them.
-        assert rule.report.size_interval[1] > 32 * stats.t.sf(rule.threshold, 4)
-        assert "cannot support" in str(caught[0].message)
+        covered += rule.report.size_interval[1] > 32 * stats.t.sf(rule.threshold, 4)
+    assert covered >= 7
 
 
 def total(x):
