@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from mtjax._base.imports import special
 from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.pytree import Pytree, replace
+from mtjax._base.types import AnyArray
 from mtjax._data.segments import Segments
 from mtjax._method.laws import DEVIATES, Normal, Tabulated, interpolate, inverse_tail
 
@@ -244,11 +245,11 @@ def with_unseen(law: TableEstimate, jumps: np.ndarray, n: int, size: int) -> Tab
     return replace(law, errors=np.hypot(law.errors, reach / INTERVAL).astype(law.errors.dtype))
 
 
-def as_deviates(rates: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def as_deviates(rates: AnyArray, errors: AnyArray) -> tuple[np.ndarray, np.ndarray]:
     """Rates and their relative errors, as normal deviates and their errors."""
     with np.errstate(all="ignore"):
         deviates = -special.ndtri(np.asarray(rates, float))
-        return deviates, errors * rates * np.sqrt(2 * np.pi) * np.exp(deviates**2 / 2)
+        return deviates, np.asarray(errors * rates) * np.sqrt(2 * np.pi) * np.exp(deviates**2 / 2)
 
 
 def law_of_table(

@@ -1,7 +1,9 @@
 """The law of any statistic, by simulation or by resampling a recording."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import KW_ONLY
+from typing import cast
 
 import jax
 import numpy as np
@@ -15,7 +17,7 @@ from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, replace, static
 from mtjax._base.rows import at_windows, column_medians, excerpt, thin
 from mtjax._base.trials import run_trials
-from mtjax._base.types import HostRecording, Index, Trial, Trials
+from mtjax._base.types import HostRecording, Index, PerTrial, Trial, Trials
 from mtjax._data.segments import Segments
 from mtjax._data.training import check_length
 from mtjax._method.criteria import Criterion, NeymanPearson
@@ -32,7 +34,7 @@ from mtjax._tuning.estimates import (
     with_unseen,
 )
 from mtjax._tuning.held_out import EVIDENCE, IN_ORDER, Dependence, HeldOut, serial_dependence
-from mtjax._tuning.splitting import MOST_ERROR, STUCK, Latent, Source, climb
+from mtjax._tuning.splitting import MOST_ERROR, STUCK, Latent, Stratum, climb, latent_of
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
 
@@ -79,36 +81,36 @@ class SimulatedTrial(Pytree):
 _draw = jax.jit(SimulatedTrial.draw)
 
 
-class _Drawn(Pytree):
-    """A sampler as a `Source`: its snapshots can only be drawn anew."""
+class Drawn(Stratum):
+    """All the trials of a sampler, whose snapshots can only be drawn anew."""
 
     sampler: Sampler
+    test: Test | None
 
     def latent(self, key: PRNGKeyArray, trials: int, n: int) -> Latent:
         draw = SimulatedTrial(self.sampler, None, n).draw
         return Latent(jax.vmap(draw)(jax.random.split(key, trials)))
 
-    def snapshots(self, latent: Latent) -> Trials:
-        return latent.drawn
+    def statistics(self, latent: Latent) -> PerTrial:
+        return cast(Test, self.test).evaluate(latent.drawn)[0]
 
 
-_drawn_trials = jax.jit(_Drawn.latent, static_argnums=(2, 3))
+def check_independence(sampler: Sampler, n: int, name: str) -> None:
+    """Refuse snapshots that depend on each other, whose law the moves of splitting would change."""
+    if n == 1 or is_traced(sampler):
+        return
+    with jax.ensure_compile_time_eval():
+        x = latent_of(Drawn(sampler, None), jax.random.key(0), -(-(2**17) // n), n).drawn
+    # Independent snapshots pass so many standard errors once in some 10⁸ checks.
+    if (dependence := _dependence(np.concatenate(np.asarray(x)), n, evidence=6.5)).found:
+        raise ValueError(f"In {name} {dependence}. {NEEDS_INDEPENDENCE}")
 
 
-def source_of(sampler: Sampler, n: int) -> Source:
-    """The sampler in the form that splitting needs.
-
-    Raises:
-        ValueError: if its snapshots depend on each other, since a move would then change their law.
-    """
-    own, name = sampler.source() if hasattr(sampler, "source") else (None, "the sampler")
-    if n > 1 and not is_traced(sampler):
-        with jax.ensure_compile_time_eval():
-            x = _drawn_trials(_Drawn(sampler), jax.random.key(0), -(-(2**17) // n), n).drawn
-        # Independent snapshots pass so many standard errors once in some 10⁸ checks.
-        if (dependence := _dependence(np.concatenate(np.asarray(x)), n, evidence=6.5)).found:
-            raise ValueError(f"In {name} {dependence}. {NEEDS_INDEPENDENCE}")
-    return own or _Drawn(sampler)
+@functools.singledispatch
+def strata_of(sampler: Sampler, test: Test, n: int) -> list[Stratum]:
+    """The sampler's trials as splitting needs them. `sim` registers better forms for its scenes."""
+    check_independence(sampler, n, "the sampler")
+    return [Drawn(sampler, test)]
 
 
 class MonteCarlo(Calibration):
@@ -175,23 +177,17 @@ class _Splitting(MonteCarlo):
 
     alpha: float = static()
 
-    def source(self, n: int) -> Source:
+    def simulate(self, test: Test, n: int, key: PRNGKeyArray) -> CalibratedLaw:
         try:
-            return source_of(self.sampler, n)
+            strata = strata_of(self.sampler, test, n)
         except ValueError as error:
             raise ValueError(
                 f"{self.trials:,} trials cannot show a rate as small as alpha = {self.alpha:.3g}. "
                 f"{error} Here that is MonteCarlo(sampler, trials={round(100 / self.alpha)})."
             ) from error
-
-    def check(self, x0: HostRecording, n: int) -> None:
-        super().check(x0, n)
-        self.source(n)
-
-    def simulate(self, test: Test, n: int, key: PRNGKeyArray) -> CalibratedLaw:
-        ladder = jax.device_get(climb(key, self.source(n), test, n, least=self.alpha / 1000))
+        ladder = climb(key, strata, n, least=self.alpha / 1000)
         ladder.check_finite()
-        seen = np.unique(ladder.values[0, :, ::8])
+        seen = np.unique(ladder.values[:, 0, :, ::16])
         # P(T ≥ t), so that a threshold between two values of a discrete statistic is safe.
         rates, errors = ladder.estimate(np.nextafter(seen, -np.inf, dtype=seen.dtype))
         at_alpha = np.append(errors, 1)[np.count_nonzero(rates > self.alpha)]
@@ -199,7 +195,7 @@ class _Splitting(MonteCarlo):
             "The moves of the splitting stopped mixing, so the false-alarm rate may be far above "
             f"alpha = {self.alpha:.3g}. {STUCK} Choose a larger alpha."
         )
-        trials = ladder.values[:, 0].size
+        trials = ladder.values[0, :, 0].size
         return CalibratedLaw(
             law_of_table(seen, *as_deviates(rates, errors), seen.dtype),
             f"multilevel splitting, because {self.trials} trials cannot show alpha",

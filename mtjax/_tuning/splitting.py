@@ -6,7 +6,8 @@ were kept is the chance of getting so high. Independent populations give its err
 """
 
 import functools
-from typing import NamedTuple, Protocol, cast
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +18,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from mtjax._base.arrays import cast_like
-from mtjax._base.backend import namespace
+from mtjax._base.backend import fetch, namespace
 from mtjax._base.compiling import with_own_settings
-from mtjax._base.imports import special
 from mtjax._base.pytree import Pytree, static
 from mtjax._base.trials import run_trials
-from mtjax._base.types import AnyArray, Trials
-from mtjax._method.statistic import Test
+from mtjax._base.types import AnyArray, PerTrial
 
 POPULATIONS = 16
 # So many levels, each passed by a fifth, reach a rate of 10⁻²⁵.
@@ -41,21 +40,27 @@ class Latent(NamedTuple):
     """
 
     drawn: PyTree[Array]
-    normal: Array | None = None
+    normal: PyTree[Array] = None
 
 
-class Source(Protocol):
-    """A pytree that draws independent snapshots in two steps."""
+class Stratum(Pytree):
+    """Trials of independent snapshots, with their statistic. The rates of the strata add up."""
 
     def latent(self, key: PRNGKeyArray, trials: int, n: int) -> Latent:
         """The random numbers for so many trials of n snapshots."""
+        raise NotImplementedError
 
-    def snapshots(self, latent: Latent) -> Trials:
-        """The snapshots that they give."""
+    def statistics(self, latent: Latent) -> PerTrial:
+        """The statistic of each, or −∞ for one that belongs to another stratum."""
+        raise NotImplementedError
+
+    def weight(self, n: int) -> float:
+        """The factor on its rate."""
+        return 1.0
 
 
 class Ladder(NamedTuple):
-    """What the populations met on their way up. Levels that one never reached are infinite.
+    """What each stratum's populations met on their way up. Levels not reached are infinite.
 
     Attributes:
         levels: increasing, from −∞.
@@ -63,32 +68,26 @@ class Ladder(NamedTuple):
         values: the statistics of trials above each level, in increasing order.
     """
 
-    levels: Float[AnyArray, "populations levels"]
-    masses: Float[AnyArray, "populations levels"]
-    values: Float[AnyArray, "populations levels trials"]
-
-    def rates(self, thresholds: AnyArray) -> AnyArray:
-        """Each population's estimate of P(T > t) at thresholds `(K,)`: `(populations, K)`."""
-        xp = namespace(self, thresholds)
-        rung = ((self.levels[:, :, None] < thresholds[None, None]).sum(1) - 1).clip(0)
-        own = xp.arange(len(rung))[:, None]
-        above = (self.values[own, rung] > thresholds[None, :, None]).mean(-1)
-        return self.masses[own, rung] * above
+    levels: Float[AnyArray, "*strata_and_populations levels"]
+    masses: Float[AnyArray, "*strata_and_populations levels"]
+    values: Float[AnyArray, "*strata_and_populations levels trials"]
 
     def estimate(self, thresholds: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """P(T > t), and its standard error over itself, which is 1 at the most."""
-        rates, xp = self.rates(thresholds), namespace(self, thresholds)
+        """P(T > t) at thresholds `(K,)`, and its relative error, which is 1 at the most."""
+        xp, (stratum, population, _) = (
+            namespace(self, thresholds),
+            np.indices((*self.levels.shape[:2], 1)),
+        )
+        rung = ((self.levels[..., None] < thresholds.reshape(1, 1, 1, -1)).sum(2) - 1).clip(0)
+        above = self.values[stratum, population, rung] > thresholds.reshape(1, 1, -1, 1)
+        rates = (self.masses[stratum, population, rung] * above.mean(-1)).sum(0)
         mean = rates.mean(0)
         spread = (rates / xp.where(mean > 0, mean, 1)[None]).std(0, ddof=1)
-        return mean, xp.where(mean > 0, spread / len(rates) ** 0.5, 1)
-
-    def deviate_of(self, confidence: float) -> float:
-        """How many standard errors an interval reaches on each side."""
-        return float(special.stdtrit(len(self.levels) - 1, (1 + confidence) / 2))
+        return mean, xp.where(mean > 0, spread / POPULATIONS**0.5, 1)
 
     def check_finite(self) -> None:
         """Refuse a statistic that was NaN in one of the first trials."""
-        if np.isnan(self.values[:, 0]).any():
+        if np.isnan(self.values[:, :, 0]).any():
             raise ValueError(
                 "The statistic is NaN in some simulated trials. Check that the sampler gives "
                 "finite snapshots, and that the test can take its outliers."
@@ -119,23 +118,22 @@ def _replaced(own: Latent, fresh: Latent, lots: Array, size: Array) -> Latent:
 
 def _turned(own: Latent, fresh: Latent, lots: Array, size: Array) -> Latent:
     """The Crank–Nicolson step: a share `size` of each normal's variance is drawn anew."""
-    old, new = cast(Array, own.normal), cast(Array, fresh.normal)
-    keep, take = (cast_like(jnp.sqrt(share), old) for share in (1 - size, size))
-    return own._replace(normal=keep * old + take * new)
+    keep, take = jnp.sqrt(1 - size), jnp.sqrt(size)
+
+    def turn(old: Array, new: Array) -> Array:
+        return cast_like(keep, old) * old + cast_like(take, old) * new
+
+    return own._replace(normal=jax.tree.map(turn, own.normal, fresh.normal))
 
 
 class _Population(Pytree):
     """One climb, until its next level would pass `threshold`, or its rate is under `least`."""
 
-    source: Source
-    test: Test
+    stratum: Stratum
     threshold: ArrayLike
     least: ArrayLike
     n: int = static()
     size: int = static()
-
-    def statistics(self, trials: Latent) -> Array:
-        return self.test.evaluate(self.source.snapshots(trials))[0]
 
     def moved(
         self, key: PRNGKeyArray, trials: Latent, values: Array, level: Array, sizes: Array
@@ -143,7 +141,7 @@ class _Population(Pytree):
         """Markov moves that leave the law of trials above the level as it is."""
         # Drawing costs more than a move. Each move of a trial takes another of the fresh ones.
         keys, shape = jax.random.split(key), (self.size, self.n)
-        fresh, lots = self.source.latent(keys[0], *shape), jax.random.uniform(keys[1], shape)
+        fresh, lots = self.stratum.latent(keys[0], *shape), jax.random.uniform(keys[1], shape)
         lots -= lots.min(1, keepdims=True)
         kinds = [_replaced] if trials.normal is None else [_replaced, _turned]
 
@@ -153,7 +151,7 @@ class _Population(Pytree):
                 turn = index * len(kinds) + k
                 others = jax.tree.map(lambda part, turn=turn: jnp.roll(part, turn, 0), fresh)
                 proposal = kind(trials, others, jnp.roll(lots, -turn, 0), sizes[k])
-                proposed = self.statistics(proposal)
+                proposed = self.stratum.statistics(proposal)
                 passes = proposed > level
                 trials, values = _where(passes, (proposal, proposed), (trials, values))
                 steered = sizes[k] * jnp.exp(2 * (passes.mean(dtype=sizes.dtype) - _ACCEPTED))
@@ -190,8 +188,8 @@ class _Population(Pytree):
             ladder = jax.tree.map(lambda all, new: all.at[rung + 1].set(new), ladder, reached)
             return rung + 1, ladder, trials, values, sizes
 
-        trials = self.source.latent(jax.random.fold_in(key, 0), self.size, self.n)
-        values = self.statistics(trials)
+        trials = self.stratum.latent(jax.random.fold_in(key, 0), self.size, self.n)
+        values = self.stratum.statistics(trials)
         ladder = Ladder(
             jnp.full(_LEVELS, jnp.inf, values.dtype).at[0].set(-jnp.inf),
             jnp.ones(_LEVELS, values.dtype),
@@ -203,8 +201,7 @@ class _Population(Pytree):
 
 def climb(
     key: PRNGKeyArray,
-    source: Source,
-    test: Test,
+    strata: Sequence[Stratum],
     n: int,
     *,
     threshold: ArrayLike = np.inf,
@@ -213,13 +210,26 @@ def climb(
     mesh: Mesh | None = None,
 ) -> Ladder:
     """Split trials of n snapshots, up to this threshold or down to the rate `least`."""
-    each = _one_trial.eval_shape(source, key, n).size
-    # Long trials mix better, so fewer of them do.
-    size = int(np.clip(2**20 // each, 256, 1024)) if trials is None else trials // POPULATIONS
-    population = _Population(source, test, threshold, least, n, size)
-    return run_trials(key, population, POPULATIONS, elements=size * each, passes=32, mesh=mesh)
+    ladders = []
+    for k, stratum in enumerate(strata):
+        each, weight = (
+            sum(part.size for part in jax.tree.leaves(latent_of.eval_shape(stratum, key, 1, n))),
+            stratum.weight(n),
+        )
+        # Long trials mix better, so fewer of them do.
+        size = int(np.clip(2**20 // each, 256, 1024)) if trials is None else trials // POPULATIONS
+        population, own = (
+            _Population(stratum, threshold, least / weight, n, size),
+            jax.random.fold_in(key, k),
+        )
+        ladder = fetch(
+            run_trials(own, population, POPULATIONS, elements=size * each, passes=32, mesh=mesh)
+        )
+        ladders.append(ladder._replace(masses=weight * ladder.masses))
+    return jax.tree.map(lambda *parts: namespace(parts).stack(parts), *ladders)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _one_trial(source: Source, key: PRNGKeyArray, n: int) -> Trials:
-    return source.snapshots(source.latent(key, 1, n))
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def latent_of(stratum: Stratum, key: PRNGKeyArray, trials: int, n: int) -> Latent:
+    """`stratum.latent`, compiled."""
+    return stratum.latent(key, trials, n)

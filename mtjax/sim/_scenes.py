@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import KW_ONLY
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,9 @@ from mtjax._base.arrays import abs2, cast_like, check_vectors, over_rows, real_d
 from mtjax._base.options import checked_band
 from mtjax._base.pytree import Pytree, internal, is_traced, static
 from mtjax._base.types import Index
-from mtjax._tuning.monte_carlo import NEEDS_INDEPENDENCE
-from mtjax._tuning.splitting import Latent, Source
 from mtjax.sim._noise import (
-    ColouredNoise,
     CompoundNoise,
-    JammedNoise,
     Noise,
-    SlowTextureNoise,
     as_noise,
 )
 from mtjax.sim._variates import complex_normal, uniform
@@ -92,40 +87,6 @@ class Sampler(Pytree):
 
     def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return self.scene.draw(key, self.hypothesis, shape)
-
-    def source(self) -> tuple[Source | None, str]:
-        """A form of it whose snapshots can move a little, if it has one, and its name."""
-        noise = self.scene.noise
-        while isinstance(noise, ColouredNoise | JammedNoise):
-            noise = noise.noise
-        name = type(getattr(noise.sample, "__self__", noise)).__name__
-        if isinstance(self.scene, WidebandScene) or isinstance(noise, SlowTextureNoise):
-            name = "WidebandScene" if isinstance(self.scene, WidebandScene) else name
-            raise ValueError(f"The snapshots of {name} depend on each other. {NEEDS_INDEPENDENCE}")
-        is_spherical = isinstance(self.scene.noise, CompoundNoise)
-        return _Spherical(self.scene, self.hypothesis) if is_spherical else None, name
-
-
-class _Spherical(Pytree):
-    """A scene in compound noise as a `Source`, with the Gaussian factor kept apart."""
-
-    scene: Scene
-    hypothesis: Index
-
-    def latent(self, key: PRNGKeyArray, trials: int, n: int) -> Latent:
-        keys, vector = jax.random.split(key, 3), self.scene.signal_vectors()[0]
-        noise, dtype = cast(CompoundNoise, self.scene.noise), real_dtype(vector)
-        amplitudes = (
-            self.scene.signal_amplitudes(keys[0], trials * n, dtype).reshape(trials, n, 1),
-            noise.amplitudes(keys[1], trials * n, dtype).reshape(trials, n, 1),
-        )
-        return Latent(amplitudes, complex_normal(keys[2], (trials, n, len(vector)), dtype))
-
-    def snapshots(self, latent: Latent) -> Array:
-        (signal, noise), z = latent.drawn, cast(Array, latent.normal)
-        scale = cast_like(self.scene.noise_scale(), z) * noise
-        vector = over_rows(self.scene.signal_vectors()[self.hypothesis], z)
-        return signal * vector + jax.lax.complex(scale * z.real, scale * z.imag)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -11,13 +11,15 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from mtjax._base.backend import fetch, namespace
+from mtjax._base.imports import special
 from mtjax._base.options import check_count, check_probability
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import AnyArray
 from mtjax._base.warn import warn
 from mtjax._method.statistic import Test
-from mtjax._tuning.monte_carlo import source_of
+from mtjax._tuning.monte_carlo import strata_of
 from mtjax._tuning.splitting import MOST_ERROR, POPULATIONS, STUCK, Ladder, climb
+from mtjax.sim import _strata  # noqa: F401  (registers the scenes with strata_of)
 from mtjax.sim._rates import Rate
 from mtjax.sim._scenes import Scene
 from mtjax.sim._statistics import tests_for
@@ -72,21 +74,20 @@ def tail_rate(
         raise ValueError(f"trials must be at least {_FEWEST_TRIALS}, but is {trials}.")
     if not threshold.size or (not is_traced(threshold) and np.isnan(threshold).any()):
         raise ValueError("threshold is empty or NaN. Pass numbers, such as rule.threshold.")
-    source = source_of(scene.sampler(hypothesis), n)
     highest = namespace(threshold).where(threshold < np.inf, threshold, -np.inf).max()
 
     tests, form = jax.tree.flatten(
         tests_for(key, test, scene, n), is_leaf=lambda node: isinstance(node, Test)
     )
-    ladders = (climb(key, source, t, n, threshold=highest, trials=trials, mesh=mesh) for t in tests)
-    return jax.tree.unflatten(
-        form, [_rate(fetch(ladder), threshold, confidence) for ladder in ladders]
-    )
+    strata = [strata_of(scene.sampler(hypothesis), own, n) for own in tests]
+    ladders = (climb(key, own, n, threshold=highest, trials=trials, mesh=mesh) for own in strata)
+    return jax.tree.unflatten(form, [_rate(ladder, threshold, confidence) for ladder in ladders])
 
 
 def _rate(ladder: Ladder, threshold: AnyArray, confidence: float) -> Rate:
     xp, flat = namespace(ladder, threshold), threshold.ravel()
     value, error = ladder.estimate(flat)
+    value = xp.minimum(value, 1)
     if not is_traced(error):
         ladder.check_finite()
         if (is_stuck := (error > MOST_ERROR) & (flat < np.inf)).any():
@@ -95,9 +96,11 @@ def _rate(ladder: Ladder, threshold: AnyArray, confidence: float) -> Rate:
                 f"{flat[is_stuck].min():.4g} on, the true rate may lie far above the interval. "
                 f"{STUCK} More trials may help."
             )
-    factor = xp.exp(ladder.deviate_of(confidence) * error)
+    factor = xp.exp(float(special.stdtrit(POPULATIONS - 1, (1 + confidence) / 2)) * error)
     # Where no trial got so high, none of those on the last level did.
-    unseen = ladder.masses.min(1).mean() * -np.log((1 - confidence) / 2) / ladder.values.shape[2]
+    unseen = (
+        ladder.masses.min(2).mean(1).sum() * -np.log((1 - confidence) / 2) / ladder.values.shape[-1]
+    )
     high = xp.where(value > 0, xp.minimum(value * factor, 1), unseen * (flat < np.inf))
     parts = (part.reshape(threshold.shape)[()] for part in (value, value / factor, high))
     return Rate(*(cast(np.ndarray, part) for part in parts))

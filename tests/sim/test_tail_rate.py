@@ -57,6 +57,15 @@ def test_exact_laws_in_spherical_noise():
 
 
 @pytest.mark.slow
+def test_one_aligned_outlier_is_found_in_the_papers_noise():
+    scene, thresholds = scene_of(mt.sim.ContaminatedNoise(0.25, 10.0)), [1.0, 3.0, 6.0]
+    detector = MTTest(mt.Gaussian(5.0, mt.Residual(A)), mt.EnergyScore(A))
+    exact = [ref.exact_rate(ref.TEXTURES["contaminated"], 5.0, t, 32) for t in thresholds]
+    assert exact[-1] < 1e-7
+    assert_covers(mt.sim.tail_rate(KEY, detector, scene, thresholds, n=32), np.array(exact))
+
+
+@pytest.mark.slow
 def test_one_snapshot_may_decide_in_gaussian_noise_and_misses_are_rates_too():
     scene = mt.sim.DetectionScene([1.0], 20.0, mt.sim.GaussianNoise())
     tests = {"peak": lambda x: abs(x[0, 0]) ** 2, "miss": lambda x: 30 - abs(x[0, 0]) ** 2}
