@@ -1,9 +1,10 @@
 """The realised false-alarm rate over α, through the default `fit`, beside the paper's threshold.
 
 Usage: python benchmarks/false_alarms.py [--sets 20] [--figure FILE] [independent] [dependent]
-    [models]
+    [models] [rare]
 
-The dependent noises get five times as many training sets. `models` is a table of the other models.
+The dependent noises get five times as many training sets. `models` is a table of the other models,
+and `rare` measures every model at α = 10⁻⁴ to 10⁻⁸, on a quarter as many sets.
 """
 
 import argparse
@@ -20,6 +21,7 @@ import mtjax as mt
 
 STEERING = mt.sim.ula_steering(8, np.pi / 3)
 SIZE, FRESH, SNR_DB = 30_000, 600_000, -5.0
+RARE = np.array([1e-4, 1e-6, 1e-8])
 MODELS = {"Detection": mt.Detection(STEERING), "Learned": mt.Learned()}
 NOISES = {
     "Gaussian": mt.sim.GaussianNoise(),
@@ -94,9 +96,36 @@ def report(labels, alphas, rates):
         yield labels, alpha, ratio[:, 0].mean(), error, ratio[:, 2].mean()
 
 
-def draw_figure(rows, path):
-    figure = Figure((8, 4.5), layout="constrained")
-    ax, names = figure.subplots(), list(dict.fromkeys(labels[0] for labels, *_ in rows))
+def draw_rare(ax, rare):
+    labels = list(dict.fromkeys(label for label, _ in rare))
+    for (label, name), (ratios, is_stuck) in rare.items():
+        place, marker = labels.index(label), "os^D"[list(NOISES).index(name)]
+        for k in range(len(RARE)):
+            ax.plot(
+                place + 0.28 * (k - 1) + 0.05 * (list(NOISES).index(name) - 1.5),
+                max(ratios[k], 0.01),
+                marker,
+                markersize=4,
+                color=f"C{k}",
+                markerfacecolor="none" if is_stuck[k] else None,
+            )
+    for k, alpha in enumerate(RARE):
+        ax.plot([], [], color=f"C{k}", linewidth=4, label=f"α = {alpha:.0e}")
+    for name, marker in zip(NOISES, "os^D", strict=True):
+        ax.plot([], [], marker, markersize=4, color="grey", label=name)
+    ax.axhspan(0.5, 2, color="0.93")
+    ax.axhline(1, color="black", linewidth=0.8)
+    ax.set(yscale="log", ylabel="false-alarm rate over α", title="Small α, n = 32")
+    ax.set_xticks(range(len(labels)), labels, fontsize=8)
+    ax.set_yticks([0.01, 0.1, 1, 10], ["≤ 0.01", "0.1", "1", "10"])
+    ax.legend(ncols=7, fontsize=7.5, loc="upper center", bbox_to_anchor=(0.5, -0.1))
+
+
+def draw_figure(rows, rare, path):
+    figure = Figure((8.5, 8), layout="constrained")
+    (ax, lower), names = figure.subplots(2), list(dict.fromkeys(labels[0] for labels, *_ in rows))
+    draw_rare(lower, rare)
+    ax.set_title("α = 0.001 to 0.05")
     for place, name in enumerate(names):
         ours, errors, paper = np.transpose([row[2:] for row in rows if row[0][0] == name])
         places = place + np.linspace(-0.3, 0.3, len(ours))
@@ -155,16 +184,68 @@ def other_models(sets, n=32):
         row(label, name, *(f"{r.mean():.2f} ± {stats.sem(r):.2f}" for r in np.transpose(rates)))
 
 
+def white_moments(u):
+    signal = np.outer(STEERING, STEERING.conj())
+    return [mt.Moments(0 * STEERING, np.eye(8) + k * signal) for k in (0, 1)]
+
+
+def on_real_part(test, x):
+    return test(x.real)
+
+
+def rare_rates(sets, n=32):
+    """Each model is fitted at 10⁻⁶, and `tail_rate` measures its thresholds for all three α."""
+    bank = mt.sim.ula_steering(8, np.radians(np.arange(-60, 61, 8)))
+    models = {
+        "Detection": mt.Detection(STEERING),
+        "Classification": mt.Classification(0 * STEERING, STEERING),
+        "KnownMoments": mt.KnownMoments(white_moments),
+        "Learned": mt.Learned(),
+        "Discriminant": mt.Discriminant(),
+        "AdaptiveDetection": mt.AdaptiveDetection(STEERING),
+        "Scan": mt.Scan(bank, cfar=True),
+        "Wideband": mt.Wideband(np.zeros(8), sample_rate=1, band=(0.1, 0.4)),
+    }
+    header("model", "noise", *(f"at {alpha:.0e}: rate over α, covered, warned" for alpha in RARE))
+    found = {}
+    for (label, model), name in itertools.product(models.items(), NOISES):
+        scene, results = mt.sim.DetectionScene(STEERING, 0.0, NOISES[name]), []
+        if label == "Classification":
+            scene = mt.sim.ClassificationScene(model.a0, model.a1, 0.0, NOISES[name])
+        for seed in range(sets):
+            keys = jax.random.split(jax.random.key(100 + seed), 3)
+            x0, x1 = (scene.sample(keys[k], k, SIZE) for k in (0, 1))
+            x0 = x0.real if label == "Wideband" else x0
+            x1 = x1 if model.known_facts().needs_h1 else None
+            rule = mt.fit(x0, x1, mt.NeymanPearson(1e-6), n=n, model=model)
+            rules = [rule.with_criterion(mt.NeymanPearson(alpha)) for alpha in RARE]
+            test = jax.tree_util.Partial(on_real_part, rule.test) if label == "Wideband" else rule
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The moves")  # the hollow marks show it
+                limits = [r.threshold for r in rules]
+                rate = mt.sim.tail_rate(keys[2], test, scene, limits, n=n, trials=8192)
+            low, high = np.transpose([r.report.size_interval for r in rules])
+            covers, warns = (low <= rate.high) & (rate.low <= high), high > 4 * RARE
+            results.append([rate.value / RARE, covers, warns, rate.high > 1.7 * rate.value])
+        ratios, covered, warned, stuck = np.mean(results, 0)
+        found[label, name] = ratios, stuck > 0.5
+        cells = zip(ratios, stuck > 0.5, covered, warned, strict=True)
+        row(label, name, *(f"{r:.2g}{'?' * int(s)}, {c:.1f}, {w:.1f}" for r, s, c, w in cells))
+    return found
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["independent", "dependent", "models"])
+    parser.add_argument("parts", nargs="*", default=["independent", "dependent", "models", "rare"])
     parser.add_argument("--sets", type=int, default=20, help="training sets for each row")
     parser.add_argument("--figure", help="draw the rows to this file")
-    options, rows = parser.parse_args(), []
+    options, rows, rare = parser.parse_args(), [], {}
     warnings.simplefilter("ignore", mt.FitWarning)
     if "models" in options.parts:
         other_models(max(options.sets // 2, 2))
-    if options.parts != ["models"]:
+    if "rare" in options.parts:
+        rare = rare_rates(max(options.sets // 4, 2))
+    if {"independent", "dependent"} & {*options.parts}:
         columns = ("default `fit`", "the paper's (41)", "`confidence=0.9` held")
         header("noise", "model", "n", "α", *columns)
     for name, noise in NOISES.items() if "independent" in options.parts else ():
@@ -178,7 +259,7 @@ def main():
         for name, draw in (("AR(1), 0.9", ar_noise), ("slow texture", slow_texture)):
             rows += measure(name, draw, (0.01,), 5 * options.sets, independent=False)
     if options.figure:
-        draw_figure(rows, options.figure)
+        draw_figure(rows, rare, options.figure)
 
 
 if __name__ == "__main__":
