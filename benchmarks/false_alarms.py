@@ -185,8 +185,8 @@ def other_models(sets, n=32):
 
 
 def white_moments(u):
-    signal = np.outer(STEERING, STEERING.conj())
-    return [mt.Moments(0 * STEERING, np.eye(8) + k * signal) for k in (0, 1)]
+    a = np.asarray(STEERING)
+    return [mt.Moments(0 * a, np.eye(8) + k * np.outer(a, a.conj())) for k in (0, 1)]
 
 
 def on_real_part(test, x):
