@@ -20,8 +20,8 @@ from mtjax._tuning.estimates import (
     check_windows,
     law_of_windows,
 )
+from mtjax._tuning.far_tail import far_law
 from mtjax._tuning.held_out import HeldOut
-from mtjax._tuning.spherical import spherical_law
 
 
 class CalibratedLaw(NamedTuple):
@@ -147,11 +147,12 @@ def is_small(criterion: Criterion) -> bool:
 def with_far_tail(
     found: CalibratedLaw, test: Test, x: HostRecording, n: int, pairs: Pairs | None = None
 ) -> CalibratedLaw:
-    """The law with a tail that the independent snapshots x lack, if they are spherical."""
-    if (law := spherical_law(test, x, pairs, n, cast(TableEstimate, found.law))) is None:
+    """The law of independent snapshots x with its far tail, if the test has one to find."""
+    if (far := far_law(test, x, pairs, n, cast(TableEstimate, found.law))) is None:
         return found
-    method = "the training lengths in all directions, because alpha is small and the noise is"
-    return found._replace(law=law, method=f"{method} independent and spherical")
+    method = "convolution, because alpha is small and the snapshots show no serial dependence"
+    spherical = "; the noise looks spherical, so each training length counts in all directions"
+    return found._replace(law=far[0], method=method + spherical * far[1])
 
 
 def _blocks(data: HeldOut) -> Estimate:

@@ -192,7 +192,7 @@ class _Splitting(MonteCarlo):
         rates, errors = ladder.estimate(np.nextafter(seen, -np.inf, dtype=seen.dtype))
         at_alpha = np.append(errors, 1)[np.count_nonzero(rates > self.alpha)]
         stuck = (
-            "The moves of the splitting stopped mixing, so the false-alarm rate may be far above "
+            "The moves of the splitting stopped mixing, so the false-alarm rate may be far from "
             f"alpha = {self.alpha:.3g}. {STUCK} Choose a larger alpha."
         )
         trials = ladder.values[0, :, 0].size

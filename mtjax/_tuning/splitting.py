@@ -173,7 +173,7 @@ class _Population(Pytree):
             is_short = (level < self.threshold) & (ladder.masses[rung] > self.least)
             return is_short & (level > ladder.levels[rung]) & (rung < _LEVELS - 1)
 
-        def climb(state: tuple) -> tuple:
+        def step(state: tuple) -> tuple:
             rung, ladder, trials, values, sizes = state
             level = self.next_level(ladder.values[rung])
             count = (values > level).sum()
@@ -196,7 +196,7 @@ class _Population(Pytree):
             jnp.broadcast_to(jnp.sort(values), (_LEVELS, self.size)),
         )
         sizes = jnp.full(2, 0.5, values.dtype)
-        return lax.while_loop(goes_on, climb, (0, ladder, trials, values, sizes))[1]
+        return lax.while_loop(goes_on, step, (0, ladder, trials, values, sizes))[1]
 
 
 def climb(

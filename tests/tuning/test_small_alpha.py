@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mtjax as mt
-from mtjax._tuning.spherical import chances
+from mtjax._tuning.far_tail import chances
 
 A, GOAL, SIZE = ref.STEERING, mt.NeymanPearson(1e-6), 30_000
 
@@ -47,6 +47,22 @@ def test_the_convolution_is_the_sum_over_all_trials_at_any_range_of_weights(seed
     assert 0.998 * low - 1e-12 <= mass @ chances(log_size, sign, mass, n) <= 1.002 * high + 1e-12
 
 
+def test_weights_too_far_apart_for_any_number_of_grids():
+    mass, signs = np.full(200, 1 / 200), np.arange(200) % 2 * 2.0 - 1
+    assert mass @ chances(-1000.0 * np.arange(200), signs, mass, 2) == pytest.approx(0.4975)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+def test_a_few_dozen_outliers_keep_their_own_lengths(rng):
+    def texture(s):
+        return np.where(s < 1.1e-3, 100.0, 1.0)
+
+    rule = fitted(rng, lambda rng, *shape: ref.spherical(rng, texture, *shape))
+    rate = ref.exact_rate(texture, float(rule.u.width), float(rule.threshold), 32)
+    assert rule.report.size_interval[0] < rate < rule.report.size_interval[1] < 4e-6
+
+
 def test_one_in_a_million_in_k_noise_and_after_calibrating_anew(rng):
     rule = fitted(rng, spherical("K"))
     again = mt.calibrate(rule, h0=spherical("K")(rng, SIZE, 8).astype("c8"))
@@ -70,7 +86,7 @@ def test_thresholds_hold_in_every_spherical_noise(rng, gain):
 
 
 def with_bursts(rng, *shape):
-    return ref.k_noise(rng, 1.0, *shape) + 12 * (np.arange(SIZE) % 9000 == 1)[:, None] * A
+    return ref.k_noise(rng, 1.0, *shape) + 12 * (np.arange(SIZE) == 9000)[:, None] * A
 
 
 UNEVEN = {
@@ -78,7 +94,7 @@ UNEVEN = {
         ref.k_noise(rng, 1.0, *shape) @ (np.eye(8) + np.outer(A.conj(), A) / 4)
     ),
     "spikes in single channels": lambda rng, *shape: ref.student(rng, 3, *shape, 1)[..., 0],
-    "four bursts along the signal": with_bursts,
+    "one burst along the signal": with_bursts,
 }
 
 

@@ -1,9 +1,9 @@
-"""The far tail of the paper's tests in spherical noise, which no recording is long enough to show.
+"""The far tail of a weighted mean of independent snapshots, by convolution.
 
 At a small α, one outlier along the signal can carry a window over the threshold, and it is far
 rarer than any training snapshot. But in spherical noise a snapshot's direction is uniform whatever
-its length. So the snapshots that favour H1 most are replaced by a quadrature over the training
-lengths and all directions, and the law of n of them is found by convolution.
+its length. So for the paper's tests, the snapshots that favour H1 most are replaced by a quadrature
+over the training lengths and all directions.
 """
 
 from typing import NamedTuple
@@ -20,13 +20,13 @@ from mtjax._method.scores import LinearScore, ProjectedScore
 from mtjax._method.statistic import MTTest, Test
 from mtjax._method.transform import pairs_of
 from mtjax._method.weighted import Pairs
-from mtjax._tuning.estimates import RARE, TableEstimate, as_deviates, law_of_table
+from mtjax._tuning.estimates import RARE, TableEstimate, as_deviates, law_of_table, with_unseen
 
 # The quadrature's nodes: in the length, and in the share of it that lies across the signals.
 _LENGTHS, _SHARES = 128, 1024
 # A budget of time: about ten seconds.
 _MOST_ROWS = 2**20
-# Spherical noise fails each of about ten checks this often.
+# Spherical noise fails each of 13 checks this often.
 _SIGNIFICANCE = 1e-4
 # The convolution's rounding is a hundredth of the rate at this deviate, 10⁻¹².
 _LAST_DEVIATE = 7.0
@@ -67,17 +67,20 @@ class _Polar(NamedTuple):
         return (len(self.axes) - self.rank) / 2, self.rank / 2
 
     def looks_uniform(self) -> bool:
-        """Whether `across` passes Kolmogorov's test, in all snapshots and in the longest."""
+        """Whether `across` passes Kolmogorov's test and has no outlier, in all snapshots and in
+        the longest."""
         places = special.betainc(*self.beta, self.across[np.argsort(-self.lengths)])
         for count in len(places) // np.array([1, 8, 64, 512]):
-            gaps = abs(np.sort(places[:count]) - (np.arange(count) + 0.5) / count)
-            if count and not special.kolmogorov(count**0.5 * gaps.max()) > _SIGNIFICANCE:
+            ordered = np.sort(places[: max(count, 1)])
+            gap = abs(ordered - (np.arange(len(ordered)) + 0.5) / len(ordered)).max()
+            chances = special.kolmogorov(len(ordered) ** 0.5 * gap), len(ordered) * ordered[0]
+            if not np.min(chances) > _SIGNIFICANCE:
                 return False
         return True
 
     def quadrature(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Snapshots that reach far into the tails, their probabilities, and for each the chance
-        of a longer one. Past the longest `RARE`, the lengths follow Hill's Pareto tail."""
+        of a longer one. Past the longest in training, the lengths follow Hill's Pareto tail."""
         deviates = np.broadcast_arrays(
             -4 + 11.5 * (np.arange(_LENGTHS)[:, None] + rng.random(_SHARES)) / _LENGTHS,
             -7.5 + 11.5 * (np.arange(_SHARES) + 0.5) / _SHARES,
@@ -87,7 +90,7 @@ class _Polar(NamedTuple):
         across = np.tile(special.betaincinv(*self.beta, special.ndtr(deviates[1][0])), _LENGTHS)
         ordered = np.sort(self.lengths)[::-1]
         rank, hill = longer * len(ordered), np.log(ordered[:RARE] / ordered[RARE]).mean()
-        lengths = ordered[np.maximum(rank.astype(int), RARE)] * np.maximum(RARE / rank, 1) ** hill
+        lengths = ordered[rank.astype(int)] * np.maximum(1 / rank, 1) ** hill
         w = rng.standard_normal((len(mass), len(self.axes)))
         for part, share in ((w[:, : self.rank], 1 - across), (w[:, self.rank :], across)):
             part *= np.sqrt(lengths * share / (part**2).sum(1))[:, None]
@@ -114,7 +117,10 @@ def chances(log_size: np.ndarray, sign: np.ndarray, mass: np.ndarray, n: int) ->
         if own.sum() ** n < 1e-3 * (mass @ found):  # a finer grid could change nothing
             return found
         found[active] -= coarse
-    found[active] += own.sum() ** (n - 1) * (cells > 0)
+    # Weights that are still unresolved lie so far apart that the largest term decides.
+    order = active[np.argsort(log_size[active])]
+    is_largest = np.diff(np.cumsum(mass[order]) ** n, prepend=0)
+    found[order] += (sign[order] > 0) * is_largest / mass[order]
     return found
 
 
@@ -146,14 +152,11 @@ class _Atoms(NamedTuple):
     longer: np.ndarray
 
     @classmethod
-    def of(cls, test: MTTest, polar: _Polar, pairs: Pairs, dtype: np.dtype) -> "_Atoms":
-        x, mass, longer = polar.quadrature(np.random.default_rng(0))
-        nodes = jax.device_get(_pairs_of(test.u, test.score, as_array(x.astype(dtype))))
+    def of(cls, pairs: Pairs, nodes: Pairs, mass: np.ndarray, longer: np.ndarray) -> "_Atoms":
         log_weight, score = np.concatenate([pairs, nodes], 1, dtype=float)
         score = np.where(log_weight > -np.inf, score, 0)
-        return cls(
-            np.maximum(log_weight - log_weight.max(), -1e30), score, len(pairs.score), mass, longer
-        )
+        log_weight = np.maximum(log_weight - log_weight.max(), -1e30)
+        return cls(log_weight, score, len(pairs.score), mass, longer)
 
     def terms(self, threshold: float) -> list[np.ndarray]:
         """u·(ψ − t) of the snapshots and of the nodes. T > t where n of them sum to more than 0."""
@@ -168,7 +171,7 @@ class _Atoms(NamedTuple):
     def rate(self, threshold: float, n: int) -> tuple[float, float]:
         """P(T > threshold), and its relative error by the delta method."""
         seen, drawn = self.terms(threshold)
-        cut = np.partition(seen, -RARE)[-RARE]
+        cut = np.partition(seen, -RARE)[-RARE] if len(drawn) else np.inf
         count, is_rare = np.count_nonzero(seen < cut), drawn >= cut
         mass = np.append(np.full(count, (1 - self.mass[is_rare].sum()) / count), self.mass[is_rare])
         kept = np.append(seen < cut, is_rare)
@@ -177,20 +180,38 @@ class _Atoms(NamedTuple):
         chance = chances(log_size, np.sign(excess), mass, n)
         rate = mass @ chance
         common, nodes = np.split(mass * (chance / rate - 1), [count])
-        # A training length brings all its nodes with it, and the longest share two parameters.
+        # A training length brings all its nodes with it. Those beyond count as one more, and
+        # share the error of Hill's index.
         rank = self.longer[is_rare] * self.size
-        is_far, octave = rank < RARE, np.log2(rank / RARE).astype(int)
-        by_length = np.bincount(octave[~is_far], nodes[~is_far], 1)
-        depth, far = np.log(RARE / rank[is_far]), nodes[is_far]
-        variance = common @ common + by_length**2 @ 0.5 ** np.arange(len(by_length)) / RARE
-        variance += (far.sum() ** 2 + (far @ (depth - 1)) ** 2) / RARE
+        by_length = np.bincount(np.log2(np.maximum(2 * rank, 1)).astype(int), nodes, 1)
+        counts = 2.0 ** np.maximum(np.arange(len(by_length)) - 1, 0)
+        variance = common @ common + by_length**2 @ (1 / counts)
+        variance += (nodes @ np.log(np.minimum(rank, 1))) ** 2 / RARE
         return rate, np.hypot(n * variance**0.5, _NUMERICAL_ERROR)
 
 
-def spherical_law(
+def _spherical_atoms(test: MTTest, x: HostRecording, pairs: Pairs, middle: float) -> _Atoms | None:
+    """The pairs with the quadrature's nodes, unless the test or the noise does not allow them."""
+    if not isinstance(test.score, ProjectedScore) or len(pairs.score) < 10 * RARE:
+        return None
+    signals = np.asarray(test.signals())
+    centre = signals[:, 0] * isinstance(test.score, LinearScore)
+    if x.dtype.kind != "c" and not centre.imag.any():
+        centre = centre.real
+    polar = _Polar.of(x, centre + np.zeros((), x.dtype), signals)
+    if not polar.beta[0] or not polar.looks_uniform():
+        return None
+    drawn, mass, longer = polar.quadrature(np.random.default_rng(0))
+    nodes = jax.device_get(_pairs_of(test.u, test.score, as_array(drawn.astype(x.dtype))))
+    atoms = _Atoms.of(pairs, nodes, mass, longer)
+    return atoms if atoms.agree(middle) else None
+
+
+def far_law(
     test: Test, x: HostRecording, pairs: Pairs | None, n: int, law: TableEstimate
-) -> TableEstimate | None:
-    """`law` with its upper half found anew. None if the test or the noise does not allow that.
+) -> tuple[TableEstimate, bool] | None:
+    """`law` with its upper half found anew, and whether the noise was taken to be spherical. None
+    if the statistic is no weighted mean over single snapshots.
 
     Args:
         test: the statistic.
@@ -198,28 +219,21 @@ def spherical_law(
         pairs: the test's, on snapshots like those that it was not tuned on; None if it was
             not tuned on x.
         n: snapshots in a decision.
-        law: the statistic's, from the snapshots alone.
+        law: the statistic's, by a method that holds in the bulk.
     """
-    if not isinstance(test, MTTest) or not isinstance(test.score, ProjectedScore):
+    if not isinstance(test, MTTest) or test.traits().uses_order:
         return None
-    x, signals = thin(x, _MOST_ROWS), np.asarray(test.signals())
-    if pairs is None:
-        pairs = _pairs_of(test.u, test.score, as_array(x))
-    pairs = jax.tree.map(lambda part: thin(np.asarray(part), _MOST_ROWS), pairs)
-    centre = signals[:, 0] * isinstance(test.score, LinearScore)
-    if x.dtype.kind != "c" and not centre.imag.any():
-        centre = centre.real
+    x = thin(x, _MOST_ROWS)
+    pairs = _pairs_of(test.u, test.score, as_array(x)) if pairs is None else pairs
+    seen: Pairs = jax.tree.map(lambda part: thin(np.asarray(part), _MOST_ROWS), pairs)
+    columns, nothing = (law.thresholds, law.deviates, law.errors), np.empty(0)
+    table = np.array(columns, float).T[: len(law.deviates) // 2 + 1].tolist()
+    middle = table[-1][0]
     with np.errstate(all="ignore"):
-        polar = _Polar.of(x, centre + np.zeros((), x.dtype), signals)
-        if len(pairs.score) < 10 * RARE or not polar.beta[0] or not polar.looks_uniform():
-            return None
-        atoms, columns = (
-            _Atoms.of(test, polar, pairs, x.dtype),
-            (law.thresholds, law.deviates, law.errors),
+        spherical = _spherical_atoms(test, x, seen, middle)
+        atoms = spherical or _Atoms.of(
+            seen, jax.tree.map(lambda part: part[:0], seen), nothing, nothing
         )
-        table = np.array(columns, float).T[: len(law.deviates) // 2 + 1].tolist()
-        if not atoms.agree(table[-1][0]):
-            return None
         while table[-1][1] < _LAST_DEVIATE and len(table) < 2 * len(law.deviates):
             # The next point aims a third of a deviate further on.
             (t0, z0, _), (t1, z1, _) = table[-2:]
@@ -228,5 +242,9 @@ def spherical_law(
             if not deviate < _LAST_DEVIATE + 0.5:
                 break
             table.append([threshold, deviate, error])
-    thresholds, deviates, errors = np.transpose(table)
-    return law_of_table(thresholds, deviates, errors, law.thresholds.dtype)
+        thresholds, deviates, errors = np.transpose(table)
+        found = law_of_table(thresholds, deviates, errors, law.thresholds.dtype)
+        if spherical:
+            return found, True
+        jumps = atoms.terms(middle)[0] / (n * np.exp(atoms.log_weight).mean())
+        return with_unseen(found, jumps, n, atoms.size), False
