@@ -88,9 +88,11 @@ def release_pages(x: object) -> None:
         cast(Any, x).base.madvise(mmap.MADV_DONTNEED)
 
 
-# Array elements in one chunk: what stays in a CPU's cache, and what fills an accelerator.
-CPU_CHUNK = 2**19
-ACCELERATOR_CHUNK = 2**26
+# Array elements in one chunk, which stay in a CPU's cache. An accelerator needs so many times
+# more to be busy, and gains only working memory and compile time from any beyond.
+CPU_CHUNK, ACCELERATOR_GAIN = 2**19, 8
+# Array elements that are copied to the device at a time.
+_ACCELERATOR_TRANSFER = 2**26
 _CPU_TRANSFER = 2**20
 # Array elements that one call reads in place: far below what an int32 can index.
 _IN_PLACE = 2**28
@@ -101,13 +103,13 @@ Out = TypeVar("Out")
 Load = Callable[[], Array]
 
 
-def by_platform(run: Callable[[int], Out], total: int, cpu_chunk: int = CPU_CHUNK) -> Out:
+def by_platform(
+    run: Callable[[int], Out], total: int, cpu_chunk: int = CPU_CHUNK, gain: int = ACCELERATOR_GAIN
+) -> Out:
     """`run(chunk elements)`, with the chunk chosen when the program is lowered."""
-    if total <= cpu_chunk:
+    if total <= cpu_chunk or gain == 1:
         return run(cpu_chunk)
-    return lax.platform_dependent(
-        cpu=lambda: run(cpu_chunk), default=lambda: run(ACCELERATOR_CHUNK)
-    )
+    return lax.platform_dependent(cpu=lambda: run(cpu_chunk), default=lambda: run(gain * cpu_chunk))
 
 
 def map_ranges(function: Callable[[Index, int], Out], total: int, most: int) -> Out:
@@ -126,7 +128,12 @@ def map_ranges(function: Callable[[Index, int], Out], total: int, most: int) -> 
     return jax.tree.map(join, lax.map(lambda start: function(start, size), starts))
 
 
-def map_chunks(function: Callable[[Load], Out], x: Trials, cpu_chunk: int = CPU_CHUNK) -> Out:
+def map_chunks(
+    function: Callable[[Load], Out],
+    x: Trials,
+    cpu_chunk: int = CPU_CHUNK,
+    gain: int = ACCELERATOR_GAIN,
+) -> Out:
     """Apply `function` to chunks `(trials, N, p)` of x, and give its results x's leading shape.
 
     The function gets a loader and not the chunk, so that the slice fuses into each use.
@@ -147,7 +154,9 @@ def map_chunks(function: Callable[[Load], Out], x: Trials, cpu_chunk: int = CPU_
 
     # A batch whose size is symbolic, as `jax.export` allows, is taken whole.
     is_whole = not isinstance(x.size, int)
-    results = chunk(0, math.prod(leading)) if is_whole else by_platform(run, x.size, cpu_chunk)
+    results = (
+        chunk(0, math.prod(leading)) if is_whole else by_platform(run, x.size, cpu_chunk, gain)
+    )
     return jax.tree.map(lambda result: result.reshape(leading + result.shape[1:]), results)
 
 
@@ -158,7 +167,7 @@ def stream(function: Callable[[Shared, Trials], Out], shared: Shared, x: TrialsL
     """
     x = x if isinstance(x, jax.Array) else to_host(x)
     check_snapshots(x)
-    block = _CPU_TRANSFER if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
+    block = _CPU_TRANSFER if jax.default_backend() == "cpu" else _ACCELERATOR_TRANSFER
     if isinstance(x, jax.Array) or x.ndim == 2 or x.size <= block // 4 or is_traced(shared):
         return function(shared, as_array(x))
     is_direct = is_readable_in_place(x) and math.prod(x.shape[-2:]) <= _IN_PLACE

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
-from mtjax._base.batches import ACCELERATOR_CHUNK, by_platform, map_ranges
+from mtjax._base.batches import by_platform, map_ranges
 from mtjax._base.progress import progress
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import Index
@@ -48,7 +48,7 @@ def _run_range(
         def run(most: int) -> PyTree[Array]:
             return map_ranges(some, count, chunk or max(1, most // elements))
 
-        return by_platform(run, count * elements, _CPU_CHUNK)
+        return by_platform(run, count * elements, _CPU_CHUNK, 32)
 
     if mesh is None:
         return local(trial, key, first)
@@ -82,7 +82,7 @@ def run_trials(
     devices = 1 if mesh is None else mesh.size
     if mesh is not None:
         mesh = Mesh(mesh.devices, mesh.axis_names)  # with automatic axes, whatever it had
-    per_call = _CALL if jax.default_backend() == "cpu" else 64 * ACCELERATOR_CHUNK
+    per_call = _CALL if jax.default_backend() == "cpu" else 32 * _CALL
     traced = is_traced((key, trial))
     work = trials * elements * passes
     calls = 1 if traced else min(trials, math.ceil(work / (devices * per_call)))

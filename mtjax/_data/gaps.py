@@ -3,8 +3,9 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -27,6 +28,8 @@ _OVER_USUAL = 8
 _FAR_FROM_ZERO, _LOUD = 10, 4
 # Zeros that last for this share of a recording are a state of the channel, even if they come once.
 _LASTING = 0.2
+# Up to this length, a loop along a trial runs as fast as `cummax`, and compiles in half the time.
+_LONGEST_LOOP = 1024
 # Rows that are looked at in one go.
 _CHUNK = 2**16
 
@@ -42,6 +45,19 @@ def _repeats(x: AnyArray) -> AnyArray:
     if isinstance(x, np.ndarray) and not (in_one := x[..., 1:, 0] == x[..., :-1, 0]).any():
         return in_one  # NumPy is slow along short rows
     return (x[..., 1:, :] == x[..., :-1, :]).all(-1)
+
+
+def _running_maximum(values: AnyArray, *, reverse: bool) -> AnyArray:
+    if isinstance(values, np.ndarray):
+        order = slice(None, None, -1 if reverse else 1)
+        return np.maximum.accumulate(values[..., order], -1)[..., order]
+    if values.shape[-1] > _LONGEST_LOOP:
+        return lax.cummax(values, values.ndim - 1, reverse)
+
+    def step(most: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return (jnp.maximum(most, value),) * 2
+
+    return lax.scan(step, 0 * values.T[0], values.T, reverse=reverse)[1].T
 
 
 def recurring_zeros(x: np.ndarray) -> Bool[np.ndarray, " p"]:
@@ -115,25 +131,28 @@ class Gaps(NamedTuple):
         """Whether zero lies far outside the noise, in each channel."""
         return namespace(self).abs(self.center) * self.gain > _FAR_FROM_ZERO
 
-    def _is_saturation(self, x: AnyArray, beside: AnyArray) -> AnyArray:
-        """Whether each snapshot is loud, and was approached by the one in the row `beside`."""
+    def _run_lengths(self, x: AnyArray) -> AnyArray:
+        """For each snapshot, the length of its run of identical ones: `(..., N, p)` → `(..., N)`.
+
+        It is 0 for a run that is loud, and that the snapshot before or after it approaches.
+        """
         xp, gain = namespace(x), over_rows(self.gain, x).astype(x.real.dtype)
         center = self.center if x.dtype.kind == "c" else self.center.real
         size = (xp.abs(x - over_rows(center, x).astype(x.dtype)) * gain).mean(-1)
-        index = xp.clip(beside, 0, x.shape[-2] - 1)
-        step = (abs(x - xp.take_along_axis(x, index[..., None], -2)) * gain).mean(-1)
-        return (index == beside) & (size > _LOUD) & (2 * step < size)
+        step = (abs(x[..., 1:, :] - x[..., :-1, :]) * gain).mean(-1)
+        is_near = [(own > _LOUD) & (2 * step < own) for own in (size[..., 1:], size[..., :-1])]
+        # Twice the snapshots before and after a run, and in the last bit whether it is approached.
+        places, last = over_rows(np.arange(1, x.shape[-2], dtype=np.int32), step), x.shape[-2]
+        edge, repeats = xp.zeros((*x.shape[:-2], 1), np.int32), _repeats(x)
+        before = xp.where(repeats, 0, 2 * places + is_near[0])
+        after = xp.where(repeats, 0, 2 * (last - places) + is_near[1])
+        before = _running_maximum(xp.concatenate([edge, before], -1), reverse=False)
+        after = _running_maximum(xp.concatenate([after, edge], -1), reverse=True)
+        return xp.where((before | after) & 1, 0, last - (before >> 1) - (after >> 1))
 
     def mask(self, x: AnyArray, shortest: Index) -> AnyArray:
         """Which snapshots are in a filled gap: `(..., N, p)` → `(..., N)`."""
-        xp, size = namespace(x), x.shape[-2]
-        edge = xp.zeros((*x.shape[:-2], 1), bool)
-        repeats, index = _repeats(x), xp.broadcast_to(xp.arange(size), x.shape[:-1])
-        first = xp.where(xp.concatenate([edge, repeats], -1), 0, index)
-        last = xp.where(xp.concatenate([repeats, edge], -1), size, index)[..., ::-1]
-        first, last = xp.maximum.accumulate(first, -1), xp.minimum.accumulate(last, -1)[..., ::-1]
-        is_signal = self._is_saturation(x, first - 1) | self._is_saturation(x, last + 1)
-        return (shortest > 0) & (last - first >= shortest - 1) & ~is_signal | self._has_zero(x)
+        return (shortest > 0) & (self._run_lengths(x) >= shortest) | self._has_zero(x)
 
     def _has_zero(self, x: AnyArray) -> AnyArray:
         """A loud signal can pass through zero, but hardly twice in a row or in all channels."""
@@ -174,11 +193,10 @@ class Gaps(NamedTuple):
         """Whether each of the trials that `load` gives holds a filled gap, in JAX."""
 
         def closer() -> AnyArray:
-            x = load()
-            found, brief = self.mask(x, self.shortest).any(-1), self.mask(x, np.int32(2))
-            for flag, row in zip(self._runs_at_ends(x), (0, -1), strict=False):
-                found |= flag & brief[..., row]
-            return cast(AnyArray, found)
+            x, lengths = load(), self._run_lengths(load())
+            is_long = (self.shortest > 0) & (lengths >= self.shortest)
+            at_an_end = (self.shortest == _SHORTEST) & (lengths[..., [0, -1]] >= _AT_AN_END)
+            return (is_long | self._has_zero(x)).any(-1) | at_an_end.any(-1)
 
         suspect = self._may_be_in(load, at_ends=True)
         return branch(suspect.any(), closer, lambda: suspect)
