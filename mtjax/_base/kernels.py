@@ -7,6 +7,7 @@ a narrow matrix product would each read the data again.
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import chex
 import jax
@@ -22,6 +23,8 @@ from mtjax._base.types import ArrayT, Matrix, PerSnapshot, Snapshots, Vector
 _CANCELLATION = 2.0**10
 # The longest sum that LLVM unrolls, and so vectorises across its neighbours.
 _UNROLLED = 10
+
+Out = TypeVar("Out")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -62,13 +65,18 @@ def folded_sums(trials: int, *terms: Array) -> tuple[Array, ...]:
     return tuple(part.reshape(-1, trials).sum(0) for part in sums_along(terms, 0))
 
 
+@functools.partial(jax.jit, inline=True)  # so that each shape is traced once
 def materialise(values: PyTree[Array]) -> PyTree[Array]:
-    """`values`, computed once into memory.
+    """`values`, which on a CPU are computed once into memory.
 
     XLA's CPU backend otherwise fuses a long computation into its use, where it may no longer
     vectorise. It sees through `optimization_barrier`, but not through a loop.
     """
-    return lax.fori_loop(0, 2, lambda _, tree: jax.tree.map(lax.neg, tree), values)
+
+    def twice_negated(values: PyTree[Array]) -> PyTree[Array]:
+        return lax.fori_loop(0, 2, lambda _, tree: jax.tree.map(lax.neg, tree), values)
+
+    return lax.platform_dependent(values, cpu=twice_negated, default=lambda values: values)
 
 
 def _product_terms(x: Snapshots, vector: Vector) -> list[Array]:
@@ -94,33 +102,46 @@ def energy(x: Snapshots) -> PerSnapshot:
     return row_sums(abs2(x))[0]
 
 
+def _flat_on_cpu(function: Callable[[Snapshots], Out], x: Snapshots) -> Out:
+    """A function of each row of x. A CPU vectorises it best with all the rows on one axis, where a
+    TPU would have to move every element to get that layout."""
+
+    def flat(x: Snapshots) -> Out:
+        results = function(x.reshape(-1, x.shape[-1]))
+        return jax.tree.map(lambda part: part.reshape(x.shape[:-1] + part.shape[1:]), results)
+
+    return flat(x) if x.ndim < 3 else lax.platform_dependent(x, cpu=flat, default=function)
+
+
 def _real_terms(x: Array, matrix: Array) -> list[tuple[Array, Array]]:
-    """Real two-dimensional factors whose products add up to (Re Mx, Im Mx) for each row x."""
-    flat = x.reshape(-1, x.shape[-1])
+    """Real factors whose products add up to (Re Mx, Im Mx) for each row x."""
     if jnp.iscomplexobj(x) or jnp.iscomplexobj(matrix):
         real, imag = matrix.real.T, matrix.imag.T
-        return [(flat.real, jnp.hstack([real, imag])), (flat.imag, jnp.hstack([-imag, real]))]
-    return [(flat, matrix.T)]
+        return [(x.real, jnp.hstack([real, imag])), (x.imag, jnp.hstack([-imag, real]))]
+    return [(x, matrix.T)]
+
+
+def _mapped(x: Array, matrix: Array) -> Array:
+    """(Re Mx, Im Mx) for each row x. In real arithmetic, XLA hands the products and a sum after
+    them to one vectorised routine. A complex product is several times slower."""
+    return functools.reduce(jnp.add, (matmul(*pair) for pair in _real_terms(x, matrix)))
 
 
 def mapped_energy(x: Array, matrix: Array, term: Callable[[Array], Array] = jnp.square) -> Array:
-    """‖Mx‖² for each row x, or the sum of another `term` of (Re Mx, Im Mx).
-
-    In real arithmetic on two-dimensional planes, XLA hands the products and the sum to one
-    vectorised routine. A complex product is several times slower.
-    """
+    """‖Mx‖² for each row x, or the sum of another `term` of (Re Mx, Im Mx)."""
     chex.assert_shape(matrix, (None, x.shape[-1]))
-    mapped = functools.reduce(jnp.add, (matmul(*pair) for pair in _real_terms(x, matrix)))
-    return term(mapped).sum(-1).reshape(x.shape[:-1])
+    return _flat_on_cpu(lambda x: term(_mapped(x, matrix)).sum(-1), x)
 
 
 def mapped_energies(x: Snapshots, matrices: Inexact[Array, "K q p"]) -> Float[Array, "*batch K"]:
     """`mapped_energy` for each of several matrices."""
     count, _, channels = matrices.shape
-    flat = matrices.swapaxes(0, 1).reshape(-1, channels)
-    mapped = functools.reduce(jnp.add, (matmul(*pair) for pair in _real_terms(x, flat)))
-    blocks = jnp.split(mapped**2, mapped.shape[1] // count, 1)
-    return functools.reduce(jnp.add, blocks).reshape(*x.shape[:-1], count)
+
+    def energies(x: Snapshots) -> Array:
+        mapped = _mapped(x, matrices.swapaxes(0, 1).reshape(-1, channels))
+        return functools.reduce(jnp.add, jnp.split(mapped**2, mapped.shape[-1] // count, -1))
+
+    return _flat_on_cpu(energies, x)
 
 
 def two_forms(
@@ -136,19 +157,29 @@ def two_forms(
         return [mapped_energy(x, matrices[k], _of_all(term)) for k, term in pairs]
     count = 1 + any(map(jnp.iscomplexobj, (x, *matrices)))
     parts = [slice(j * size, (j + 1) * size) for j in range(count)]
-    products = [
-        functools.reduce(
-            jnp.add, (a[:, :, None] * b[None, :, at] for a, b in _real_terms(x, matrix))
+
+    def forms(x: Snapshots) -> list[Array]:
+        products = [
+            functools.reduce(
+                jnp.add,
+                (
+                    a[..., None] * over_rows(b[:, at], a[..., None])
+                    for a, b in _real_terms(x, matrix)
+                ),
+            )
+            for matrix in matrices
+            for at in parts
+        ]
+        mapped = sums_along(products, x.ndim - 1)
+        values = (
+            functools.reduce(
+                jnp.add, (term(mapped[k * count + j], at) for j, at in enumerate(parts))
+            )
+            for k, term in pairs
         )
-        for matrix in matrices
-        for at in parts
-    ]
-    mapped = sums_along(products, 1)
-    values = (
-        functools.reduce(jnp.add, (term(mapped[k * count + j], at) for j, at in enumerate(parts)))
-        for k, term in pairs
-    )
-    return [part.reshape(x.shape[:-1]) for part in row_sums(*values)]
+        return list(row_sums(*values))
+
+    return _flat_on_cpu(forms, x)
 
 
 def _of_all(term: Callable[[Array, slice], Array]) -> Callable[[Array], Array]:
@@ -157,15 +188,20 @@ def _of_all(term: Callable[[Array, slice], Array]) -> Callable[[Array], Array]:
 
 def mapped_planes(x: Snapshots, matrix: Matrix) -> list[Float[Array, "*batch p"]]:
     """The real, and if there is one the imaginary, part of Mx for each row x."""
-    flat, rows = x.reshape(-1, x.shape[-1], 1), matrix.T[None]
     if not jnp.iscomplexobj(x):
         return [matmul(x, matrix.T)]
-    if x.shape[-1] > _UNROLLED:
-        both = functools.reduce(jnp.add, (matmul(*pair) for pair in _real_terms(x, matrix)))
-        return [part.reshape(x.shape) for part in jnp.split(both, 2, 1)]
-    real = flat.real * rows.real - flat.imag * rows.imag
-    imag = flat.real * rows.imag + flat.imag * rows.real
-    return [part.reshape(x.shape) for part in sums_along([real, imag], 1)]
+
+    def planes(x: Snapshots) -> list[Array]:
+        if x.shape[-1] > _UNROLLED:
+            return jnp.split(_mapped(x, matrix), 2, -1)
+        x, rows = x[..., None], over_rows(matrix.T, x[..., None])
+        real, imag = (
+            x.real * rows.real - x.imag * rows.imag,
+            x.real * rows.imag + x.imag * rows.real,
+        )
+        return list(sums_along([real, imag], x.ndim - 2))
+
+    return _flat_on_cpu(planes, x)
 
 
 def _energy_and_coordinates(x: Array, basis: Array) -> tuple[Array, list[Array]]:

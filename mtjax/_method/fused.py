@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from mtjax._base.arrays import cast_like, check_channels, matmul, real_parts
+from mtjax._base.arrays import cast_like, check_channels, matmul, over_rows, real_parts
 from mtjax._base.batches import Load, map_chunks
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.kernels import (
@@ -142,7 +142,10 @@ def _quadratic(finish: Finish[Out], distance: Mahalanobis, score: GaussianScore,
         origin0, origin1, gains = real_parts(origin0), real_parts(origin1), jnp.tile(gains, 2)
 
     def log_ratio(z: Array, at: slice) -> Array:
-        h0, h1 = z - origin0[None, at], z * gains[None, at] - origin1[None, at]
+        h0, h1 = (
+            z - over_rows(origin0[at], z),
+            z * over_rows(gains[at], z) - over_rows(origin1[at], z),
+        )
         return (h0 - h1) * (h0 + h1)
 
     def chunk(load: Load) -> Out:
@@ -168,8 +171,8 @@ def _student(finish: Finish[Out], distance: Mahalanobis, score: StudentScore, x:
     if "c" in (x.dtype.kind, first.dtype.kind):
         origins, gains = list(map(real_parts, origins)), jnp.tile(gains, 2)
     terms = [
-        lambda z, at: (z - origins[0][None, at]) ** 2,
-        lambda z, at: (z * gains[None, at] - origins[1][None, at]) ** 2,
+        lambda z, at: (z - over_rows(origins[0][at], z)) ** 2,
+        lambda z, at: (z * over_rows(gains[at], z) - over_rows(origins[1][at], z)) ** 2,
     ]
     matrices = (whitening(scatter)[0], matmul(right, first))
 

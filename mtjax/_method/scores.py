@@ -18,6 +18,7 @@ from mtjax._base.arrays import (
     check_vectors,
     finite_above,
     matmul,
+    over_rows,
     real_parts,
     saturate,
     unit_columns,
@@ -234,7 +235,7 @@ class StudentScore(Pytree):
             def part(at: slice) -> PerSnapshot:
                 shift = cast_like(self.shift[k, at], x)
                 shift = real_parts(shift) if jnp.iscomplexobj(centred) else shift
-                return mapped_energy(centred, matrix[at], lambda y: (y - shift[None]) ** 2)
+                return mapped_energy(centred, matrix[at], lambda y: (y - over_rows(shift, y)) ** 2)
 
             return list(map(part, parts))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from mtjax._base.arrays import cast_like, check_channels, matmul, real_parts
+from mtjax._base.arrays import cast_like, check_channels, matmul, over_rows, real_parts
 from mtjax._base.batches import Load, by_platform, map_chunks, map_ranges
 from mtjax._base.kernels import mapped_energy, materialise
 from mtjax._base.linalg import clipped_offset
@@ -34,7 +34,7 @@ def stacked(h: WeightedSnapshots, lags: int) -> WeightedSnapshots:
 
 def _squared_distance(x: Trials, matrix: Matrix, shift: Vector) -> Series:
     shift = real_parts(shift) if jnp.iscomplexobj(shift) else shift
-    return mapped_energy(x, matrix, lambda y: (y - shift[None]) ** 2)
+    return mapped_energy(x, matrix, lambda y: (y - over_rows(shift, y)) ** 2)
 
 
 def _on_samples(score: StudentScore, lags: int, like: Trials) -> Callable[[Trials], Series]:
