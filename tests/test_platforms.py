@@ -9,6 +9,7 @@ import pytest
 import reference as ref
 
 import mtjax as mt
+from mtjax._base import kernels
 
 A = ref.STEERING.astype(np.complex64)
 X = ref.normal(np.random.default_rng(0), 500, 8).astype(np.complex64)
@@ -104,7 +105,53 @@ def test_no_float64_no_callback_and_full_precision(program):
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-def test_an_accelerator_gets_the_batch_whole():
-    whole = "tensor<10000x300xf32>"
-    assert whole in lowered(statistic, "cuda")
-    assert whole not in lowered(statistic, "cpu")
+def test_an_accelerator_gets_larger_chunks_that_are_still_bounded():
+    for platform, chunk in (("cuda", 3334), ("cpu", 435)):
+        assert f"tensor<{chunk}x300xf32>" in lowered(statistic, platform)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+def test_only_the_cpu_gets_its_tricks(platform):
+    def program():
+        return lambda x: kernels.mapped_energy(kernels.materialise(x), np.eye(8)), (BATCH,)
+
+    text = lowered(program, platform)
+    assert ("stablehlo.while" in text) == ("tensor<3000000x" in text) == (platform == "cpu")
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    def default(*arguments, default, cpu):
+        return default(*arguments)
+
+    def switch():
+        jax.clear_caches()
+        monkeypatch.setattr(jax.lax, "platform_dependent", default)
+
+    yield switch
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+def test_the_forms_for_accelerators_agree_with_those_for_the_cpu(rng, as_on_an_accelerator):
+    noises = (ref.contaminated, ref.normal, ref.autoregressive, ref.normal)
+    sets = np.array([ref.detection_data(rng, 0.0, 2000, noise) for noise in noises], np.complex64)
+    sets[3, 1, 17] = np.nan
+    models = (mt.Learned(), mt.Discriminant(lags=2, adam=False), mt.Scan(ref.ula(np.arange(20))))
+    rules = [mt.fit(X, 2 * X, NP, n=20, model=model) for model in models]
+
+    def tune(x, model):
+        return mt.tune(mt.Gaussian, *x, NP, n=20, model=model).u.width
+
+    def results():
+        found = [
+            jax.vmap(tune, (0, None))(sets, model) for model in (mt.Detection(A), mt.Learned())
+        ]
+        return found + [rule(sets[0].reshape(-1, 20, 8)).statistic for rule in rules]
+
+    on_the_cpu = results()
+    as_on_an_accelerator()
+    assert "f32[4,2000]" in str(jax.make_jaxpr(jax.vmap(tune, (0, None)))(sets, mt.Detection(A)))
+    for found, expected in zip(results(), on_the_cpu, strict=True):
+        np.testing.assert_allclose(found, expected, 1e-3, 1e-4)

@@ -3,12 +3,10 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NoReturn, ParamSpec, TypeVar, cast
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jaxtyping import PyTree
 
 from mtjax._base.backend import is_tracing
 from mtjax._base.pytree import is_traced
@@ -91,28 +89,3 @@ def padded(x: ArrayT, length: int, fill: float | None = None) -> ArrayT | np.nda
         else np.full(extra, fill, x.dtype)
     )
     return np.concatenate([x, tail])
-
-
-Out = TypeVar("Out")
-
-
-def one_by_one(function: Callable[..., Out], *arguments: PyTree, refusal: str) -> Out:
-    """`function(*arguments)`, which `vmap` turns into a loop, and `grad` into a TypeError.
-
-    Vectorised, every member would take both sides of each branch and as many steps as the slowest,
-    and memory would grow with their number.
-    """
-    # What the function closes over becomes an argument, since `vmap` may run over that too.
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-
-    @jax.custom_jvp
-    @jax.custom_batching.sequential_vmap
-    def run(constants: list[jax.Array], leaves: list[jax.Array]) -> list[jax.Array]:
-        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*leaves)
-
-    @run.defjvp
-    def refuse(*_: object) -> NoReturn:
-        raise TypeError(refusal)
-
-    results = run(traced.consts, jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)

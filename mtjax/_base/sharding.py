@@ -2,20 +2,24 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from mtjax._base.batches import Unaligned
+from mtjax._base.backend import Known
+from mtjax._base.batches import ACCELERATOR_GAIN, CPU_CHUNK, Unaligned, map_ranges
 from mtjax._base.compiling import with_own_settings
-from mtjax._base.types import Trials
+from mtjax._base.types import Index, Trials
 
 P = ParamSpec("P")
 R = TypeVar("R")
 Shared = TypeVar("Shared")
+Split = TypeVar("Split")
 
 
 def _mesh_of(tree: PyTree) -> AbstractMesh | None:
@@ -59,22 +63,80 @@ def on_automatic_axes(x: Array) -> Array:
         return jax.device_put(x, automatic)
 
 
+def _over_devices(function: Callable[[Shared, Split], R], shared: Shared, split: Split) -> R:
+    """`function(shared, split)`, with each device on its own part of the first axis of `split`."""
+    mesh = _mesh_of(split)
+    if mesh is None:
+        return function(shared, split)
+    if len(jax.tree.leaves(split)[0]) % mesh.size:
+        return auto_sharded(function)(shared, split)
+    specs = (PartitionSpec(), PartitionSpec(mesh.axis_names))
+    with jax.sharding.use_abstract_mesh(mesh):
+        if all(kind == AxisType.Explicit for kind in mesh.axis_types):
+            shared = jax.sharding.reshard(shared, NamedSharding(mesh, specs[0]))
+            split = jax.sharding.reshard(split, NamedSharding(mesh, specs[1]))
+        mapped = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+        )
+        return mapped(shared, split)
+
+
 @with_own_settings
 def over_trials(function: Callable[[Shared, Trials], R], shared: Shared, x: Trials) -> R:
     """`function(shared, x)`, with each device of x's mesh looping over its own trials."""
     if isinstance(x, Unaligned):
         return function(shared, x)
-    mesh, x = _mesh_of(x), _unfoldable(x)
-    if mesh is None:
-        return function(shared, x)
-    if x.ndim < 3 or len(x) % mesh.size:
+    if x.ndim < 3 and _mesh_of(x) is not None:
         return auto_sharded(function)(shared, x)
-    specs = (PartitionSpec(), PartitionSpec(mesh.axis_names))
-    with jax.sharding.use_abstract_mesh(mesh):
-        if all(kind == AxisType.Explicit for kind in mesh.axis_types):
-            shared = jax.sharding.reshard(shared, NamedSharding(mesh, specs[0]))
-            x = jax.sharding.reshard(x, NamedSharding(mesh, specs[1]))
-        mapped = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+    return _over_devices(function, shared, _unfoldable(x))
+
+
+def looped_under_vmap(
+    function: Callable[..., tuple[R, Known]], *arguments: PyTree, refusal: str
+) -> R:
+    """The result of `function(*arguments)`, which `vmap` turns into a loop, and `grad` into a
+    TypeError.
+
+    Vectorised, every member would take both sides of each branch and as many steps as the slowest,
+    and memory would grow with their number. So only an accelerator takes a few at a time, and only
+    if the function says, beside its result, that its steps are the same for all.
+    """
+    # What the function closes over becomes an argument, since `vmap` may run over that too.
+    traced, (shapes, is_even) = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    given = dict(enumerate(map(jnp.asarray, [*traced.consts, *jax.tree.leaves(arguments)])))
+
+    def plain(values: dict[int, Array]) -> list[Array]:
+        ordered, count = [values[k] for k in range(len(values))], len(traced.consts)
+        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, ordered[:count]))(*ordered[count:])
+
+    def members(shared: dict[int, Array], split: dict[int, Array]) -> list[Array]:
+        def in_turn() -> list[Array]:
+            return lax.map(lambda own: run(shared | own), split)
+
+        def some(start: Index, size: int) -> list[Array]:
+            part = {k: lax.dynamic_slice_in_dim(v, start, size) for k, v in split.items()}
+            return jax.vmap(lambda own: plain(shared | own))(part)
+
+        total = len(next(iter(split.values())))
+        most = ACCELERATOR_GAIN * CPU_CHUNK // sum(value.size for value in given.values())
+        if not is_even or min(total, most) < 2:
+            return in_turn()
+        return lax.platform_dependent(cpu=in_turn, default=lambda: map_ranges(some, total, most))
+
+    run = jax.custom_batching.custom_vmap(plain)
+
+    @run.def_vmap
+    def loop(_: int, batched: list[dict[int, bool]], values: dict[int, Array]) -> PyTree:
+        shared, split = (
+            {k: values[k] for k in values if batched[0][k] == b} for b in (False, True)
         )
-        return mapped(shared, x)
+        results = _over_devices(members, shared, split)
+        return results, [True] * len(results)
+
+    refusing = jax.custom_jvp(lambda values: run(values))
+
+    @refusing.defjvp
+    def refuse(*_: object) -> NoReturn:
+        raise TypeError(refusal)
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), refusing(given))

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from mtjax._base.backend import blas_threads_for, is_tracing, select
-from mtjax._base.compiling import one_by_one, with_own_settings
+from mtjax._base.backend import Known, blas_threads_for, is_tracing, select
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.pytree import Pytree, is_traced, replace
-from mtjax._base.sharding import auto_sharded, on_automatic_axes
+from mtjax._base.sharding import auto_sharded, looped_under_vmap, on_automatic_axes
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._base.warn import FitWarning, warn
 from mtjax._data.gaps import has_long_run
@@ -166,17 +166,17 @@ def tune(
             np.errstate(all="ignore"),
             blas_threads_for(model.known_facts().lags * request.x0.shape[1]),
         ):
-            return jax.device_put(_tuned(model, request))
+            return jax.device_put(_tuned(model, request)[0])
     if is_member(u):
         return _traced(model, request, None, guess_gaps)
     return _traced(model, replace(request, family=None), u, guess_gaps)
 
 
-def _tuned(model: Model, request: FitRequest) -> Tuned:
+def _tuned(model: Model, request: FitRequest) -> tuple[Tuned, Known]:
     tuning = model.tuned(request)
     for text in tuning.warnings:
         warn(text, FitWarning)
-    return Tuned(tuning.test, cast(jax.Array, tuning.path))
+    return Tuned(tuning.test, cast(jax.Array, tuning.path)), Known(tuning.is_sweep)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -184,15 +184,15 @@ def _traced(
     model: Model, request: FitRequest, build: Callable[..., MTFunction] | None, guess_gaps: bool
 ) -> Tuned:
     @with_own_settings
-    def run(model: Model, request: FitRequest) -> Tuned:
-        tuned = _tuned(model, replace(request, family=build or request.family))
+    def run(model: Model, request: FitRequest) -> tuple[Tuned, Known]:
+        tuned, is_sweep = _tuned(model, replace(request, family=build or request.family))
         is_sound = jnp.stack(
             [jnp.isfinite(x).all() & ~(guess_gaps & has_long_run(x)) for x in request.recordings]
         ).all()
         is_sound &= jnp.isfinite(tuned.path).any() | (not len(tuned.path))
-        return select(is_sound, tuned, jax.tree.map(lambda leaf: leaf * jnp.nan, tuned))
+        return select(is_sound, tuned, jax.tree.map(lambda leaf: leaf * jnp.nan, tuned)), is_sweep
 
-    return one_by_one(run, model, request, refusal=_NO_GRADIENT)
+    return looped_under_vmap(run, model, request, refusal=_NO_GRADIENT)
 
 
 _NO_GRADIENT = (

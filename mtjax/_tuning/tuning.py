@@ -66,12 +66,14 @@ class Tuning(NamedTuple):
         path: the loss at each width or step of its search.
         design: cross-fits it for a threshold. It needs known values, and is None on traced ones.
         warnings: one for each argument that has changed nothing.
+        is_sweep: whether it only tried a grid of widths, in the same steps for any data.
     """
 
     test: Test
     path: AnyArray
     design: Callable[[], Design] | None = None
     warnings: Sequence[str] = ()
+    is_sweep: bool = False
 
     def with_warnings(self, texts: Sequence[str]) -> "Tuning":
         """The same tuning, with these warnings before its own."""
@@ -147,4 +149,4 @@ def tune_family(
         )
         return Design(held_out, found.summary())
 
-    return Tuning(MTTest(found.u, score), found.path, design)
+    return Tuning(MTTest(found.u, score), found.path, design, is_sweep=found.unseen is None)
