@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import as_array
-from mtjax._base.batches import map_chunks, stream
+from mtjax._base.batches import CPU_CHUNK, map_chunks, map_ranges, stream
 from mtjax._base.compiling import quick_jit, with_own_settings
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
 from mtjax._base.rows import Windows
 from mtjax._base.sharding import over_trials
-from mtjax._base.types import Axis, PerCell, RecordingLike, Trials, TrialsLike
+from mtjax._base.types import Axis, Index, PerCell, RecordingLike, Trials, TrialsLike
 from mtjax._base.warn import FitWarning, warn
 from mtjax._data.gaps import Gaps
 from mtjax._data.recording import Names, breaks_for_windows, breaks_of, described, unwrapped
@@ -307,18 +307,27 @@ def _scan(rule: Rule, x: Trials) -> PerCell:
 
 
 def _traced_slide(rule: Rule, recording: RecordingLike, hop: int | None) -> Decision:
-    """`slide` under a JAX transformation: all the windows at once, and without the watch."""
+    """`slide` under a JAX transformation: one program, without the watch."""
     x = _as_fitted(rule, as_array(rule.expected().recording(recording)))
     x = rule._gaps.as_nan(x) if rule._gaps else x
-    layout = Windows.of(rule.n, rule.n if hop is None else check_count("hop", hop))
+    hop = rule.n if hop is None else check_count("hop", hop)
+    layout = Windows.of(rule.n, hop)
     starts = layout.starts(len(x))
-    if rule.test.traits().can_slide and len(starts):
-        found = decide_windows(rule, layout.cut(x[: starts[-1] + rule.n]), layout, finds_gaps=False)
-    else:
-        found = decide_windows(rule, x[starts[:, None] + np.arange(rule.n)], None, finds_gaps=False)
+    is_shared = rule.test.traits().can_slide and len(starts) > 1
+
+    def some(first: Index, count: int) -> Decision:
+        if not is_shared:
+            rows = jnp.asarray(starts)[first + jnp.arange(count)][:, None] + np.arange(rule.n)[None]
+            return decide_windows(rule, x[rows], None, finds_gaps=False)[0]
+        part = jax.lax.dynamic_slice_in_dim(x, first * hop, (count - 1) * hop + rule.n)
+        return decide_windows(rule, layout.cut(part), layout, finds_gaps=False)[0]
+
+    each = rule.channels * (hop if is_shared else rule.n)
+    # Stretches overlap by a window, so a long window needs long ones.
+    found = map_ranges(some, len(starts), max(1, CPU_CHUNK // each, is_shared * 8 * rule.n // hop))
     segments = Segments.at_breaks(len(x), breaks_for_windows(breaks_of(recording), len(x), rule.n))
     return without_windows(
-        Stretch(starts, found[0], None), segments.are_crossed(starts, rule.n)
+        Stretch(starts, found, None), segments.are_crossed(starts, rule.n)
     ).decision
 
 

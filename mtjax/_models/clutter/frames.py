@@ -208,7 +208,8 @@ class WidebandTest(Test):
             shares = matmul(sums, forms)
             return _named((shares - gain[:, None] * null_share - mean) / std, shares / std.mean())
 
-        return map_chunks(chunk, x, _CHUNK // len(self.unit))
+        # A TPU pads the short axes of the spectra, which then take many times a chunk's memory.
+        return map_chunks(chunk, x, _CHUNK // len(self.unit), gain=2)
 
     def evaluate(self, x: Trials) -> Evaluation:
         value = self.evaluate_cells(x).max(-1)
