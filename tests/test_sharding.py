@@ -134,3 +134,15 @@ def test_two_processes_agree_with_one():
         processes, spread, alone = json.loads(output.splitlines()[-1])
         assert processes == 2
         np.testing.assert_allclose(spread, alone, 1e-4)
+
+
+@pytest.mark.slow
+def test_sharded_training_sets_are_tuned_where_they_are(rng):
+    sets = np.array([ref.detection_data(rng, 0.0, 2000) for _ in range(4)], np.complex64)
+    goal, model = mt.NeymanPearson(0.05), mt.Detection(ref.STEERING)
+    widths = jax.jit(jax.vmap(lambda x: mt.tune(mt.Gaussian, *x, goal, n=20, model=model).u.width))
+    mesh = jax.sharding.Mesh(jax.devices(), ("sets",))
+    sharded = jax.device_put(sets, jax.NamedSharding(mesh, jax.P("sets")))
+    program = widths.lower(sharded).compile()
+    assert "all-gather" not in program.as_text()
+    np.testing.assert_allclose(program(sharded), widths(sets), 1e-4)

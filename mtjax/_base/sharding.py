@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from mtjax._base.backend import Known
 from mtjax._base.batches import ACCELERATOR_GAIN, CPU_CHUNK, Unaligned, map_ranges
 from mtjax._base.compiling import with_own_settings
+from mtjax._base.pytree import is_traced
 from mtjax._base.types import Index, Trials
 
 P = ParamSpec("P")
@@ -104,9 +105,13 @@ def looped_under_vmap(
     # What the function closes over becomes an argument, since `vmap` may run over that too.
     traced, (shapes, is_even) = jax.make_jaxpr(function, return_shape=True)(*arguments)
     given = dict(enumerate(map(jnp.asarray, [*traced.consts, *jax.tree.leaves(arguments)])))
+    is_split = _mesh_of(given) is not None and not is_traced(traced.consts)
 
     def plain(values: dict[int, Array]) -> list[Array]:
         ordered, count = [values[k] for k in range(len(values))], len(traced.consts)
+        if is_split:  # a traced program holds its mesh, and cannot run on one device of that
+            again = jax.tree.unflatten(jax.tree.structure(arguments), ordered[count:])
+            return jax.tree.leaves(function(*again))
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, ordered[:count]))(*ordered[count:])
 
     def members(shared: dict[int, Array], split: dict[int, Array]) -> list[Array]:
@@ -130,7 +135,7 @@ def looped_under_vmap(
         shared, split = (
             {k: values[k] for k in values if batched[0][k] == b} for b in (False, True)
         )
-        results = _over_devices(members, shared, split)
+        results = _over_devices(members, shared, split) if is_split else members(shared, split)
         return results, [True] * len(results)
 
     refusing = jax.custom_jvp(lambda values: run(values))
