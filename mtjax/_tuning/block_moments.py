@@ -37,8 +37,8 @@ from mtjax._tuning.alignment import (
 )
 from mtjax._tuning.samples import Sample, Samples, has_width, with_width
 
-# One call serves so many members of a family, each with so many folds beside the whole.
-MEMBERS, _FOLDS = 20, SEARCH_FOLDS.number
+# One call serves up to so many members of a family, each with so many folds beside the whole.
+_MEMBERS, _FOLDS = 20, SEARCH_FOLDS.number
 # Beyond these, the p² features of a block no longer fit a cache, and fold by fold is faster.
 _MOST_DIMENSIONS, _MOST_BLOCK_FEATURES = 32, 2**24
 # A frame need only be roughly white.
@@ -68,6 +68,11 @@ def has_block_moments(model: object, samples: Samples) -> TypeGuard[MomentSource
     return size <= _MOST_DIMENSIONS and rows * size**2 <= _MOST_BLOCK_FEATURES
 
 
+def member_count(samples: Samples) -> int:
+    """The members in one call. Each keeps several numbers for every snapshot."""
+    return int(np.clip(2**23 // max(len(sample.x) for sample in samples), 1, _MEMBERS))
+
+
 class _Blocks(NamedTuple):
     """Where a recording's blocks start, then its end, and its anchors."""
 
@@ -79,16 +84,9 @@ class _Blocks(NamedTuple):
         edges = CALIBRATION_FOLDS.edges(size).astype(np.int32)
         return cls(edges, anchor_rows(size, min(size, ANCHORS)))
 
-    def part(self, values: Array, block: Index) -> Array:
-        """A block's columns, and some after it, of what `_with_spare_columns` has lengthened."""
-        start = jnp.asarray(self.edges)[block]
-        return lax.dynamic_slice_in_dim(values, start, values.shape[1] // (BLOCKS + 1), 1)
-
-
-def _with_spare_columns(values: Array) -> Array:
-    """A column for each snapshot, and then zeros so that the longest block can start anywhere."""
-    size = values.shape[1]
-    return jnp.pad(values, [(0, 0), (0, (BLOCKS + 1) * -(-size // BLOCKS) - size)])
+    def rows(self, block: Index, length: int) -> Array:
+        """A block's rows, and some after it, in a sample of this padded length."""
+        return jnp.asarray(self.edges)[block] + jnp.arange(-(-length // BLOCKS), dtype=np.int32)
 
 
 class _Frame(NamedTuple):
@@ -158,7 +156,7 @@ def _plan(
     widths: AnyArray | None, folds: Folds | None, first: np.ndarray, samples: Samples
 ) -> _Plan:
     """Each member leaves out the four folds from its `first` on."""
-    fold_of = folds.of_blocks() - first[:, None] if folds else np.full((MEMBERS, BLOCKS), -1)
+    fold_of = folds.of_blocks() - first[:, None] if folds else np.full((len(first), BLOCKS), -1)
     fold_of = np.where((fold_of >= 0) & (fold_of < _FOLDS), fold_of, _FOLDS)
     picked = fold_of[:, None] == np.arange(_FOLDS + 1)[:, None]
     used, dtype = ~picked | (np.arange(_FOLDS + 1) == _FOLDS)[:, None], real_dtype(samples[0].x)
@@ -173,11 +171,11 @@ def _prepared(model: MomentSource, samples: Samples) -> tuple[list[_Blocks], lis
 def widths_by_blocks(
     model: MomentSource, u: MTFunction, samples: Samples, folds: Folds | None
 ) -> Callable[[AnyArray], list[Pairs]]:
-    """A function from `MEMBERS` widths to their pairs. There are four folds at the most."""
+    """A function from `member_count` widths to their pairs. There are four folds at the most."""
     prepared = _prepared(model, samples)
 
     def at(widths: AnyArray) -> list[Pairs]:
-        plan = _plan(widths, folds, np.zeros(MEMBERS, int), samples)
+        plan = _plan(widths, folds, np.zeros(len(widths), int), samples)
         return _members(model, _without_width(u, plan), samples, *prepared, plan)[1]
 
     return at
@@ -187,15 +185,18 @@ def score_by_blocks(
     model: MomentSource, u: MTFunction, samples: Samples, folds: Folds | None
 ) -> tuple[Score, list[Pairs]]:
     """The score for one u, and its pairs, on the host. The members share out the folds."""
-    widths = np.full(MEMBERS, u.width, real_dtype(samples[0].x)) if has_width(u) else None
-    plan = _plan(widths, folds, _FOLDS * np.arange(MEMBERS), samples)
-    prepared, pairs = _prepared(model, samples), []
-    score, members = _members(model, _without_width(u, plan), samples, *prepared, plan)
-    for sample, (log_weight, scores) in zip(samples, jax.device_get(members), strict=True):
-        rows = np.arange(int(sample.size))
-        member = folds.of_rows(len(rows)) // _FOLDS if folds else 0
-        pairs.append(Pairs(log_weight[0], scores[member, rows]))
-    return score, pairs
+    count, prepared = member_count(samples), _prepared(model, samples)
+    pairs = [np.empty((2, int(part.size)), real_dtype(part.x)) for part in samples]
+    widths = np.full(count, u.width, real_dtype(samples[0].x)) if has_width(u) else None
+    for first in range(0, folds.number if folds else 1, count * _FOLDS):
+        plan = _plan(widths, folds, first + _FOLDS * np.arange(count), samples)
+        score, members = _members(model, _without_width(u, plan), samples, *prepared, plan)
+        for k, (log_weight, scores) in enumerate(jax.device_get(members)):
+            size = int(samples[k].size)
+            member = (folds.of_rows(size) - first) // _FOLDS if folds else np.zeros(size, int)
+            rows = np.flatnonzero((member >= 0) & (member < count))
+            pairs[k][:, rows] = log_weight[0, rows], scores[member[rows], rows]
+    return score, [Pairs(*both) for both in pairs]
 
 
 def _without_width(u: MTFunction, plan: _Plan) -> MTFunction:
@@ -214,7 +215,7 @@ def _members(
 ) -> tuple[Score, list[Pairs]]:
     def log_weights(sample: Sample) -> Float[Array, "K N"]:
         if plan.widths is None:
-            return jnp.tile(sample.weighted(u).log_weight, (MEMBERS, 1))
+            return jnp.tile(sample.weighted(u).log_weight, (len(plan.used), 1))
         return lax.map(lambda width: sample.weighted(with_width(u, width)).log_weight, plan.widths)
 
     features = functools.partial(_features, is_complex=jnp.iscomplexobj(frames[0].axes))
@@ -224,24 +225,30 @@ def _members(
         return matmul(forms[:, : len(z)], linear) + matmul(forms[:, len(z) :], outer)
 
     @jax.jit
-    def read(sample: Sample, cut: _Blocks, frame: _Frame) -> tuple[Array, Array, Array, Array]:
-        planes, log_weight = _planes(frame.coordinates(model.view(sample.x))), log_weights(sample)
-        z = _with_spare_columns(jnp.hstack([jnp.ones_like(planes[0][:, :1]), *planes]).T)
-        weight = _with_spare_columns(relative_weights(log_weight))
+    def whitened(x: Trial, rows: AnyArray, frame: _Frame) -> Array:
+        """1, Re z and any Im z as rows. A block at a time, so that no copy of x is ever whole."""
+        planes = _planes(frame.coordinates(model.view(x.take(rows, 0, mode="clip"))))
+        return jnp.hstack([jnp.ones_like(planes[0][:, :1]), *planes]).T
+
+    @jax.jit
+    def read(sample: Sample, cut: _Blocks, frame: _Frame) -> tuple[Array, Array, Array]:
+        log_weight = log_weights(sample)
+        spare = jnp.pad(relative_weights(log_weight), [(0, 0), (0, len(sample.x) // BLOCKS + 1)])
 
         def sums(block: Array) -> tuple[Array, Array]:
-            part = cut.part(weight, block)
-            part = jnp.where(jnp.arange(part.shape[1])[None] < jnp.diff(cut.edges)[block], part, 0)
+            rows = cut.rows(block, len(sample.x))
+            part = lax.dynamic_slice_in_dim(spare, rows[0], len(rows), 1)
+            part = jnp.where(rows[None] < cut.edges[block + 1], part, 0)
             found = [
                 jnp.einsum("kn,fn->kf", part, f, precision="highest")
-                for f in features(cut.part(z, block))
+                for f in features(whitened(sample.x, rows, frame))
             ]
             return jnp.hstack(found), (part**2).sum(1)
 
         moments, squares = lax.map(sums, jnp.arange(BLOCKS))
         moments = jnp.einsum("kgb,bkf->kgf", plan.used, moments, precision="highest")
         sizes = moments[..., 0] ** 2 / (plan.used * squares.T[:, None]).sum(2)
-        return z, log_weight, moments, sizes
+        return log_weight, moments, sizes
 
     def learn(sums: Array, sizes: Array) -> tuple[GaussianScore, Float[Array, "2 F"]]:
         stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *frames)
@@ -255,26 +262,29 @@ def _members(
         return score, score.density_share(means) * ratio
 
     def at_anchors(
-        z: Array, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]
+        x: Trial, frame: _Frame, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]
     ) -> Pairs:
-        scores = applied(forms.reshape(-1, forms.shape[2]), z[:, cut.anchors])
+        scores = applied(forms.reshape(-1, forms.shape[2]), whitened(x, cut.anchors, frame))
         return Pairs(log_weight[:, cut.anchors], scores.reshape(*forms.shape[:2], -1))
 
     @jax.jit
-    def scored(z: Array, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]) -> Pairs:
+    def scored(
+        x: Trial, frame: _Frame, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]
+    ) -> Pairs:
         by_block = jnp.einsum("kgb,kgf->bkf", plan.picked, forms, precision="highest")
 
         def place(block: Array, whole: Array) -> Array:
-            part = applied(by_block[block], cut.part(z, block))
+            part = applied(by_block[block], whitened(x, cut.rows(block, len(x)), frame))
             return lax.dynamic_update_slice_in_dim(whole, part, jnp.asarray(cut.edges)[block], 1)
 
-        scores = lax.fori_loop(0, BLOCKS, place, jnp.zeros((len(forms), z.shape[1]), z.dtype))
+        room = jnp.zeros((len(forms), len(x) + len(x) // BLOCKS + 1), real_dtype(x))
+        scores = lax.fori_loop(0, BLOCKS, place, room)
         return Pairs(log_weight, scores[:, : log_weight.shape[1]])
 
-    z, log_weight, sums, sizes = zip(*map(read, samples, blocks, frames), strict=True)
+    log_weight, sums, sizes = zip(*map(read, samples, blocks, frames), strict=True)
     scores, forms = jax.vmap(jax.vmap(learn))(jnp.stack(sums, 2), jnp.stack(sizes, 2))
     final = model.viewed(jax.tree.map(lambda leaf: leaf[0, -1], scores), samples[0].x)
-    classes = [(z[k], log_weight[k], blocks[k]) for k in (0, 1)]
+    classes = [(samples[k].x, frames[k], log_weight[k], blocks[k]) for k in (0, 1)]
     anchored = [at_anchors(*classes[k], forms[:, :, k]) for k in (0, 1)]
     if len(blocks[0].anchors) == len(blocks[1].anchors):  # medians are slow to compile
         shifts = list(shifts_to_agree(*map(jnp.stack, zip(*anchored, strict=True))))

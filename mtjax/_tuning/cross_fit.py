@@ -30,8 +30,8 @@ from mtjax._tuning.alignment import (
     without_overfitting,
 )
 from mtjax._tuning.block_moments import (
-    MEMBERS,
     has_block_moments,
+    member_count,
     score_by_blocks,
     widths_by_blocks,
 )
@@ -210,7 +210,7 @@ def pairs_at_widths(
 ) -> tuple[Callable[[AnyArray], list[Pairs]], int]:
     """A function from K widths to a learned score's padded pairs, `(K, N)` each; and its K."""
     if has_block_moments(model, samples):
-        return widths_by_blocks(model, u, samples, folds), MEMBERS
+        return widths_by_blocks(model, u, samples, folds), member_count(samples)
     pairs_of = _fold_by_fold(model, samples, folds)
 
     def at(widths: AnyArray) -> list[Pairs]:

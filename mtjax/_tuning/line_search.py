@@ -25,7 +25,7 @@ from mtjax._base.backend import (
 )
 from mtjax._base.compiling import quick_jit, with_own_settings
 from mtjax._base.pytree import Pytree, freeze, internal, is_traced, replace
-from mtjax._base.rows import quantile_where, thin
+from mtjax._base.rows import excerpt_rows, quantile_where, thin
 from mtjax._base.types import AnyArray, Params
 from mtjax._data.segments import Folds
 from mtjax._method.families import Gaussian, MTFunction
@@ -43,6 +43,7 @@ from mtjax._tuning.samples import (
     learns_score,
     range_of_distances,
     score_on,
+    select_rows,
     width_range,
     with_width,
 )
@@ -169,6 +170,8 @@ def with_guards(problem: TuningProblem, start: Start) -> TuningProblem:
 
 # Widths in each of the two passes. The second leaves neighbours about 3% apart.
 _GRID = 20
+# Snapshots of a class on which the width is chosen. More would move it by less than that.
+_MOST_ROWS = 2**18
 
 
 def _sweep(
@@ -254,7 +257,15 @@ def _narrowest_of_the_best(
 
 def best_width(problem: TuningProblem, u: HasWidth) -> tuple[Sweep, TuningProblem]:
     """The default search, and the problem as it adapted it."""
-    samples, dtype = problem.samples, real_dtype(problem.samples[0].x)
+    whole, dtype = problem.samples, real_dtype(problem.samples[0].x)
+    most = max(_MOST_ROWS, 256 * problem.n)
+    samples = tuple(
+        select_rows(part, excerpt_rows(int(part.size), most), 0, problem.n)
+        if part.size > most
+        else part
+        for part in whole
+    )
+    problem = replace(problem, samples=samples)
     if samples[0].distances is None:
         narrow, moderate, wide = width_range(
             u.distance, [part.unpadded(part.x) for part in samples]
@@ -279,7 +290,7 @@ def best_width(problem: TuningProblem, u: HasWidth) -> tuple[Sweep, TuningProble
         has_evidence = (allowed & (summaries.gap > EVIDENCE * problem.gap_errors(summaries))).any()
         default = widths[xp.where(allowed, abs(1 / widths - 1 / moderate), np.inf).argmin()]
         sweep = sweep._replace(chosen=xp.where(has_evidence, sweep.chosen, default))
-    return sweep, adapted
+    return sweep, replace(adapted, samples=whole)
 
 
 class LineSearch(Search):

@@ -203,12 +203,16 @@ def has_width(u: MTFunction) -> TypeGuard[HasWidth]:
     return "width" in names and "distance" in names
 
 
+# Enough for a twentieth quantile that is right to about a tenth.
+_RANGE_ROWS = 2048
+
+
 def width_range(
     distance: Callable[[Snapshots], PerSnapshot], recordings: Sequence[AnyArray]
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """A width too narrow for both classes, a moderate one, and one too wide to matter."""
     return range_of_distances(
-        [at_each_row("The distance", as_tree(distance), x) for x in recordings]
+        [at_each_row("The distance", as_tree(distance), thin(x, _RANGE_ROWS)) for x in recordings]
     )
 
 
@@ -218,7 +222,7 @@ def range_of_distances(distances: Sequence[AnyArray]) -> tuple[AnyArray, AnyArra
     For a Gaussian u, the narrow width gives all but a twentieth of the snapshots a weight below
     e⁻⁹, and the wide one gives the median snapshot a weight of 0.996.
     """
-    xp, both = namespace(distances), [thin(d, 2048) for d in distances]
+    xp, both = namespace(distances), [thin(d, _RANGE_ROWS) for d in distances]
     low, middle = (
         xp.sqrt(xp.stack([quantile_where(d, d > 0, level, empty=np.inf) for d in both]))
         for level in (0.05, 0.5)
