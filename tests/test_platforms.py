@@ -121,12 +121,12 @@ def test_only_the_cpu_gets_its_tricks(platform):
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
-    def default(*arguments, default, cpu):
-        return default(*arguments)
+    def on_a_tpu(*arguments, default, tpu=None, cpu=None):
+        return (tpu or default)(*arguments)
 
     def switch():
         jax.clear_caches()
-        monkeypatch.setattr(jax.lax, "platform_dependent", default)
+        monkeypatch.setattr(jax.lax, "platform_dependent", on_a_tpu)
 
     yield switch
     jax.clear_caches()
@@ -139,6 +139,11 @@ def test_the_forms_for_accelerators_agree_with_those_for_the_cpu(rng, as_on_an_a
     sets = np.array([ref.detection_data(rng, 0.0, 2000, noise) for noise in noises], np.complex64)
     sets[3, 1, 17] = np.nan
     models = (mt.Learned(), mt.Discriminant(lags=2, adam=False), mt.Scan(ref.ula(np.arange(20))))
+    models += (
+        mt.Discriminant(adam=False),
+        mt.Classification(A, 2 * A),
+        mt.Classification(A, 1j * A[::-1] + 1),
+    )
     rules = [mt.fit(X, 2 * X, NP, n=20, model=model) for model in models]
 
     def tune(x, model):
@@ -148,7 +153,7 @@ def test_the_forms_for_accelerators_agree_with_those_for_the_cpu(rng, as_on_an_a
         found = [
             jax.vmap(tune, (0, None))(sets, model) for model in (mt.Detection(A), mt.Learned())
         ]
-        return found + [rule(sets[0].reshape(-1, 20, 8)).statistic for rule in rules]
+        return found + [rule(sets[:3].reshape(-1, 20, 8)).statistic for rule in rules]
 
     on_the_cpu = results()
     as_on_an_accelerator()

@@ -11,6 +11,45 @@ from mtjax._base.arrays import abs2, cast_like, clip_parts, matmul, over_rows, u
 from mtjax._base.types import ArrayT, Basis, Matrix, Scalar, Snapshots, Vector
 
 
+def cholesky(cov: Matrix) -> Matrix:
+    """L, where cov = LLᴴ.
+
+    The TPU's compiler of JAX 0.12 crashes on a complex one in a program for several chips. So there
+    each entry becomes a real 2×2 block, whose factor has the blocks of L.
+    """
+
+    def in_blocks(cov: Matrix) -> Matrix:
+        one, turn = np.array([[[1, 0], [0, 1]], [[0, -1], [1, 0]]], cov.real.dtype)
+        factor = jnp.linalg.cholesky(jnp.kron(cov.real, one) + jnp.kron(cov.imag, turn))
+        return lax.complex(factor[::2, ::2], factor[1::2, ::2])
+
+    if not jnp.iscomplexobj(cov):
+        return jnp.linalg.cholesky(cov)
+    return lax.platform_dependent(cov, tpu=in_blocks, default=jnp.linalg.cholesky)
+
+
+def small_svd(matrix: Matrix) -> tuple[Matrix, Array, Matrix]:
+    """The thin SVD of a small matrix. Vectors of a singular value that is zero may be anything.
+
+    A TPU's own SVD rests on Cholesky's factor, and shares its fault. There it comes from the
+    eigenvectors of [[0, M], [Mᴴ, 0]], which unlike those of MᴴM lose no digits.
+    """
+    rows, count = len(matrix), min(matrix.shape)
+
+    def by_eigh() -> tuple[Matrix, Array, Matrix]:
+        upper = jnp.pad(matrix, ((0, matrix.shape[1]), (rows, 0)))
+        values, vectors = (
+            part[..., ::-1][..., :count] for part in jnp.linalg.eigh(upper + upper.conj().T)
+        )
+        return unit_columns(vectors[:rows]), abs(values), unit_columns(vectors[rows:]).conj().T
+
+    def usual() -> tuple[Matrix, Array, Matrix]:
+        left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+        return left, values, right
+
+    return lax.platform_dependent(tpu=by_eigh, default=usual)
+
+
 def orthonormal_basis(basis: Vector | Basis) -> Basis:
     """Orthonormal columns with the span of `basis`, then zero columns past its rank."""
     chex.assert_rank(basis, {1, 2})
@@ -18,7 +57,7 @@ def orthonormal_basis(basis: Vector | Basis) -> Basis:
     if columns.shape[1] == 1:
         return columns
     fixed = lax.stop_gradient(columns)
-    left, values, right = jnp.linalg.svd(fixed, full_matrices=False)
+    left, values, right = small_svd(fixed)
     kept = (values > 16 * jnp.finfo(values.dtype).eps * values[0])[None]
     # The SVD has no derivative at repeated values, so the span is moved by hand: to first
     # order in `columns - fixed`, which is zero, then orthonormalised by a Newton step.
@@ -56,9 +95,7 @@ def inverse_root(cov: ArrayT) -> ArrayT:
     """L⁻¹, where cov = LLᴴ, in NumPy or JAX."""
     if isinstance(cov, np.ndarray):
         return np.tril(np.linalg.inv(np.linalg.cholesky(cov)))
-    return solve_triangular(
-        jnp.linalg.cholesky(cov), jnp.eye(len(cov), dtype=cov.dtype), lower=True
-    )
+    return solve_triangular(cholesky(cov), jnp.eye(len(cov), dtype=cov.dtype), lower=True)
 
 
 def whitening(cov: Matrix) -> tuple[Matrix, Scalar]:
@@ -66,6 +103,6 @@ def whitening(cov: Matrix) -> tuple[Matrix, Scalar]:
     chex.assert_shape(cov, (len(cov), len(cov)))
     scale = lax.stop_gradient(jnp.sqrt(jnp.diagonal(cov).real))
     inverse_scale = 1 / scale[None]
-    factor = jnp.linalg.cholesky(cov * inverse_scale * inverse_scale.T)
+    factor = cholesky(cov * inverse_scale * inverse_scale.T)
     inverse = solve_triangular(factor, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
     return inverse * inverse_scale, 2 * jnp.log(jnp.diagonal(factor).real * scale).sum()

@@ -23,7 +23,7 @@ from mtjax._base.kernels import (
     materialise,
     two_forms,
 )
-from mtjax._base.linalg import clipped_offset, rank_if_spanning, unclipped, whitening
+from mtjax._base.linalg import clipped_offset, rank_if_spanning, small_svd, unclipped, whitening
 from mtjax._base.pytree import Pytree
 from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray, PerSnapshot, Scalar, Series, Snapshots, Trials
@@ -134,7 +134,7 @@ def _quadratic(finish: Finish[Out], distance: Mahalanobis, score: GaussianScore,
     (white, white0, white1), log_dets = jax.vmap(whitening)(covs)
     # Solving for the difference keeps the score at exactly zero if the hypotheses are the same.
     change = lax.linalg.triangular_solve(white0, white1 - white0, lower=True)
-    left, gains, right = jnp.linalg.svd(jnp.eye(len(change), dtype=dtype) + change)
+    left, gains, right = small_svd(jnp.eye(len(change), dtype=dtype) + change)
     rotated = matmul(right, white0)
     origin0 = matmul(rotated, cast_like(score.moments0.mean, x) - center)
     origin1 = matmul(left.conj().T, matmul(white1, cast_like(score.moments1.mean, x) - center))
@@ -161,7 +161,7 @@ def _student(finish: Finish[Out], distance: Mahalanobis, score: StudentScore, x:
     center, scatter = cast_like(distance.center, x), cast_like(distance.scatter, x)
     check_channels(x, len(center), "The center")
     first, second = (score.matrix(k, x) for k in (0, 1))
-    left, gains, right = jnp.linalg.svd(jnp.linalg.solve(first.T, second.T).T)
+    left, gains, right = small_svd(jnp.linalg.solve(first.T, second.T).T)
     origins = [
         matmul(turn, matmul(matrix, cast_like(own.center, x) - center) + cast_like(shift, x))
         for turn, matrix, own, shift in zip(

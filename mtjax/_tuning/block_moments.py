@@ -101,7 +101,8 @@ class _Frame(NamedTuple):
     def of(cls, x: AnyArray) -> "_Frame":
         xp, origin = namespace(x), column_medians(x)
         scatter = robust_scatter(widened(x) - origin[None], xp.ones_like(x[:, 0].real), steps=2)
-        parts = (origin, xp.linalg.cholesky(scatter), inverse_root(scatter))
+        inverse = inverse_root(scatter)
+        parts = (origin, scatter @ inverse.conj().T, inverse)
         return cls(*(xp.asarray(part, x.dtype) for part in parts))
 
     def coordinates(self, x: Trial) -> Trial:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import cast_like, check_channels, matmul, real_dtype, unit_columns
+from mtjax._base.linalg import cholesky
 from mtjax._base.pytree import Pytree, internal, is_traced, static
 from mtjax._base.types import Snapshots
 from mtjax._base.warn import warn
@@ -235,7 +236,7 @@ class ColouredNoise(Pytree):
         """Noise of this shape, whose last axis is the channels."""
         white = self.noise.sample(key, shape)
         check_channels(white, np.shape(self.scatter)[0], "The scatter")
-        return matmul(white, jnp.linalg.cholesky(cast_like(self.scatter, white)).T)
+        return matmul(white, cholesky(cast_like(self.scatter, white)).T)
 
 
 class JammedNoise(Pytree):
