@@ -15,6 +15,7 @@ from mtjax.io._recordings.variables import RATE_NAME
 
 _UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _REAL = re.compile(rf"[-+]?{_UNSIGNED}")
+_PLAIN = re.compile(r"-?[0-9]{1,30}(?:\.[0-9]*)?(?:e[-+]?[0-9]{1,2})?")
 _COMPLEX = re.compile(
     rf"(?:(?P<real>[-+]?{_UNSIGNED})\s*(?=[-+]))?(?P<signs>(?:[-+]\s*){{0,2}})"
     rf"(?P<imag>{_UNSIGNED})?\s*\*?\s*(?:im|[ij])"
@@ -47,6 +48,8 @@ def parse(cell: str, decimal: str) -> float | complex | None:
     """The finite number in a cell, or None."""
     if isinstance(cell, Number | Word):
         return float(cell) if isinstance(cell, Number) else None
+    if _PLAIN.fullmatch(cell) and (decimal == "." or "." not in cell):  # most cells
+        return float(cell)
     text = cell.translate(_TYPOGRAPHY).lower()
     if text[:1] == "(" and text[-1:] == ")" and ("j" in text or "i" in text):
         text = text[1:-1].strip()

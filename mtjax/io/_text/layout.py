@@ -1,7 +1,6 @@
 """Finding the table in a text file: the long run of rows of one shape, and the names above it."""
 
 import collections
-import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -123,12 +122,16 @@ class Shape(NamedTuple):
 
 def _data_start(rows: Sequence[Row], shape: Shape) -> int:
     """The first row after any title, settings and header. A faulty row of data is not passed."""
-    fits = [shape.fits(row) for row in rows]
-    runs = [sum(1 for _ in itertools.takewhile(bool, fits[k : k + _RUN])) for k in range(len(rows))]
-    anchor = runs.index(max(runs))
+    anchor = longest = run = 0
+    for k, row in enumerate(rows):
+        run = run + 1 if shape.fits(row) else 0
+        if run > longest:
+            anchor, longest = k + 1 - run, run
+        if run == _RUN:
+            break
     start = max((k + 1 for k in range(anchor + 1) if shape.is_heading(rows[k])), default=0)
     # A few rows of another shape are settings. Many are a table whose shape changes.
-    is_long = runs[anchor] == _RUN and anchor - start < _RUN
+    is_long = longest == _RUN and anchor - start < _RUN
     header, named = start, max((row.width for row in rows[:start]), default=0)
     while start < anchor and (
         shape.is_note(rows[start]) or (is_long and _is_preamble(rows[start], shape, named))
@@ -227,7 +230,10 @@ class Table(NamedTuple):
 
 def _with_margins(shape: Shape, rows: Sequence[Row]) -> range:
     """The span, with any column beside it that has numbers alone: a channel that ends early."""
-    for side in (range(shape.span.start), range(shape.span.stop, max(row.width for row in rows))):
+    for side in (
+        range(shape.span.start),
+        range(shape.span.stop, max(row.width for row in rows[:50])),
+    ):
         cells = [row.cell(k) for row in rows[:50] for k in side]
         if any(rows[0].cell(k) for k in side) and not any(map(_is_word, cells)):
             used = [k for k in side if rows[0].cell(k)] + [shape.span.start, shape.span.stop - 1]

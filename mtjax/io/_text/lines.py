@@ -123,6 +123,9 @@ class TextFile:
                 self.has_quotes |= '"' in block
         self.length = count + (not previous.endswith("\n"))
         self.line_bytes = self.path.stat().st_size / self.length
+        reach = _BLOCK // 16 + 2 * _SAMPLE_LINES * int(self.line_bytes)
+        start = text.rfind("\n", 0, max(len(text.rstrip(_BLANK)) - reach, 0)) + 1
+        first, text = first + text.count("\n", 0, start), text[start:]
         with self.open() if self.has_quotes else contextlib.nullcontext(text.split("\n")) as lines:
             numbered = enumerate(lines, 1 if self.has_quotes else first)
             filled = (

@@ -20,14 +20,18 @@ from mtjax.io._recordings.screen import (
 )
 from mtjax.io._text.body import Block, Body, find_decimal
 from mtjax.io._text.cells import declared_rate, is_missing, is_number
-from mtjax.io._text.layout import OFTEN_EMPTY, Table
+from mtjax.io._text.layout import OFTEN_EMPTY, Row, Table
 
 _DATE_OR_WORD = re.compile(r"[^\W\d]|\d+[-/:.]\d+[-/:.]\d|\d+:\d")
 
 
-def _is_text(cells: Sequence[str]) -> bool:
-    wordy = all(_DATE_OR_WORD.match(cell) or not cell for cell in cells)
-    return wordy and not all(map(is_missing, cells)) and not any(map(is_number, cells))
+def _is_text(rows: Sequence[Row], column: int) -> bool:
+    if any(is_number(row.cell(column)) for row in rows):
+        return False
+    cells = [row.cell(column) for row in rows]
+    return all(_DATE_OR_WORD.match(cell) or not cell for cell in cells) and not all(
+        map(is_missing, cells)
+    )
 
 
 def named_as_others(table: Table) -> list[int]:
@@ -39,7 +43,7 @@ def named_as_others(table: Table) -> list[int]:
         if (is_named_as_other(name) and not TRIGGER.fullmatch(name))
         or (OFTEN_EMPTY.fullmatch(name) and not all(row.cell(table.span[k]) for row in table.rows))
         or (any(names) and k == 0 and not name)
-        or _is_text([row.cell(table.span[k]) for row in table.rows])
+        or _is_text(table.rows, table.span[k])
     ]
 
 
@@ -85,7 +89,7 @@ def _clock(table: Table, others: Sequence[int]) -> list[int]:
 def _warn_of_totals(x: np.ndarray) -> None:
     if len(x) > 8 and x.shape[1] > 1 and x[-1].all():
         with np.errstate(all="ignore"):
-            if np.allclose(x[:-1].sum(0), x[-1], 1e-3, 0):
+            if all(np.isclose(column[:-1].sum(), column[-1], 1e-3, 0) for column in x.T):
                 warn(
                     "The last row is the sum of the others. If it is a total, drop it with x[:-1]."
                 )
