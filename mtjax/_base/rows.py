@@ -27,7 +27,10 @@ def thin(x: ArrayT, most: int) -> ArrayT:
 
 def column_medians(x: ArrayT) -> ArrayT:
     """The median of each column's real and imaginary parts."""
-    return median(x.real.T) + 1j * median(x.imag.T) if x.dtype.kind == "c" else median(x.T)
+    if x.dtype.kind != "c":
+        return median(x.T)
+    both = median(namespace(x).stack([x.real.T, x.imag.T]))  # one median compiles sooner than two
+    return both[0] + 1j * both[1]
 
 
 def quantile_where(values: ArrayT, is_used: AnyArray, level: float, *, empty: float) -> ArrayT:

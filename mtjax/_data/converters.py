@@ -5,7 +5,7 @@ from jaxtyping import Int
 
 from mtjax._base.arrays import real_parts
 from mtjax._base.backend import branch, constant, namespace
-from mtjax._base.rows import channel_scales, column_medians, thin
+from mtjax._base.rows import channel_scales, thin
 from mtjax._base.types import AnyArray, ArrayT
 
 # Decimal text is rounded more coarsely where it is large, so the step is found in so many ranges.
@@ -46,13 +46,18 @@ def clipped_channels(x: np.ndarray) -> Int[np.ndarray, " clipped"]:
     return np.unique(found).astype(int)
 
 
+def _middle(rows: AnyArray) -> AnyArray:
+    """Each channel's middle value, `(1, p)`. A coarse channel rests at it."""
+    return namespace(rows).sort(rows, axis=0)[len(rows) // 2][None]
+
+
 def coarse_channels(x: AnyArray) -> AnyArray:
     """Which channels rest at one value for over half of the time, but not for all of it. Noise that
     is under about 0.7 of the converter's step does that."""
-    xp, rows = namespace(x), constant(thin(x, 512))
+    rows = constant(thin(x, 512))
     if isinstance(rows, np.ndarray) and not (rows[1:] == rows[:-1]).any():
         return np.zeros(x.shape[1], bool)  # what rests for half of the time does so twice in a row
-    at_rest = (rows == xp.sort(rows, axis=0)[len(rows) // 2][None]).mean(0)
+    at_rest = (rows == _middle(rows)).mean(0)
     return (at_rest > 0.5) & (at_rest < 1)
 
 
@@ -70,7 +75,7 @@ def dithered(x: ArrayT) -> ArrayT:
             np.random.default_rng(0).random((2, 509, x.shape[1])) - 0.5,
         )
         noise = noise[0] + 1j * noise[1] if x.dtype.kind == "c" else noise[0]
-        step = channel_scales(rows - column_medians(rows)[None]) * is_coarse
+        step = channel_scales(rows - _middle(rows)) * is_coarse
         return x + namespace(x).asarray(noise, x.dtype)[np.arange(len(x)) % len(noise)] * step[None]
 
     return branch(is_coarse.any(), with_noise, lambda: x)

@@ -111,9 +111,8 @@ def _best_cutoff(task: Task, x: AnyArray, tyler: Whitening) -> AnyArray:
         ).mean()
 
     def gain(cutoff: AnyArray) -> AnyNumber:
-        return (
-            on_unseen(halves[0], halves[1], cutoff) + on_unseen(halves[1], halves[0], cutoff)
-        ) / 2
+        both = xp.stack(halves)
+        return map_over(lambda pair: on_unseen(pair[0], pair[1], cutoff), (both, both[::-1])).mean()
 
     def best() -> AnyArray:
         gains = xp.asarray(map_over(gain, _CUTOFFS))
