@@ -104,12 +104,17 @@ Load = Callable[[], Array]
 
 
 def by_platform(
-    run: Callable[[int], Out], total: int, cpu_chunk: int = CPU_CHUNK, gain: int = ACCELERATOR_GAIN
+    run: Callable[[int], Out],
+    total: int,
+    cpu_chunk: int = CPU_CHUNK,
+    gain: float = ACCELERATOR_GAIN,
 ) -> Out:
     """`run(chunk elements)`, with the chunk chosen when the program is lowered."""
     if total <= cpu_chunk or gain == 1:
         return run(cpu_chunk)
-    return lax.platform_dependent(cpu=lambda: run(cpu_chunk), default=lambda: run(gain * cpu_chunk))
+    return lax.platform_dependent(
+        cpu=lambda: run(cpu_chunk), default=lambda: run(int(gain * cpu_chunk))
+    )
 
 
 def map_ranges(function: Callable[[Index, int], Out], total: int, most: int) -> Out:
@@ -132,7 +137,7 @@ def map_chunks(
     function: Callable[[Load], Out],
     x: Trials,
     cpu_chunk: int = CPU_CHUNK,
-    gain: int = ACCELERATOR_GAIN,
+    gain: float = ACCELERATOR_GAIN,
 ) -> Out:
     """Apply `function` to chunks `(trials, N, p)` of x, and give its results x's leading shape.
 

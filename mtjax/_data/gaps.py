@@ -13,6 +13,7 @@ from jaxtyping import Bool
 
 from mtjax._base.arrays import over_rows
 from mtjax._base.backend import branch, namespace
+from mtjax._base.kernels import row_sums
 from mtjax._base.rows import excerpt, quantile_where, thin
 from mtjax._base.types import AnyArray, Index, Trial
 
@@ -173,13 +174,18 @@ class Gaps(NamedTuple):
             found = (x[..., :-1:stride, :] == x[..., 1::stride, :]).all(-1).any(-1)
             return functools.reduce(operator.or_, self._runs_at_ends(x) if at_ends else [], found)
 
-        # One channel settles most data, in half the time.
-        stride = _SHORTEST - 1
+        def has_any_zero() -> AnyArray:
+            x = load().real
+            if isinstance(x, np.ndarray):
+                return ((x == 0) & over_rows(has_offset, x)).any((-2, -1))
+            return row_sums(((x == 0) & over_rows(has_offset, x)).astype(np.int32))[0].max(-1) > 0
+
+        # One channel settles most data, and so does the lack of any zero.
+        stride, has_offset = _SHORTEST - 1, self.has_offset()
         in_one = has_run(load()[..., :1].real)
+        suspect = branch(has_offset.any(), lambda: in_one | has_any_zero(), lambda: in_one)
         return branch(
-            in_one.any() | self.has_offset().any(),
-            lambda: has_run(load()) | self._has_zero(load()).any(-1),
-            lambda: in_one,
+            suspect.any(), lambda: has_run(load()) | self._has_zero(load()).any(-1), lambda: suspect
         )
 
     def _runs_at_ends(self, x: AnyArray) -> list[AnyArray]:

@@ -114,4 +114,4 @@ class Slider:
             with np.errstate(over="ignore"):
                 self.buffer[...] = x
             x = self.buffer
-        return jax.device_get(self.decide(in_place(x), self.layout))
+        return jax.tree.map(np.asarray, self.decide(in_place(x), self.layout))
