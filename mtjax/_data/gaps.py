@@ -29,7 +29,7 @@ _OVER_USUAL = 8
 _FAR_FROM_ZERO, _LOUD = 10, 4
 # Zeros that last for this share of a recording are a state of the channel, even if they come once.
 _LASTING = 0.2
-# Up to this length, a loop along a trial runs as fast as `cummax`, and compiles in half the time.
+# The most steps of a loop along a trial.
 _LONGEST_LOOP = 1024
 # Rows that are looked at in one go.
 _CHUNK = 2**16
@@ -48,17 +48,23 @@ def _repeats(x: AnyArray) -> AnyArray:
     return (x[..., 1:, :] == x[..., :-1, :]).all(-1)
 
 
-def _running_maximum(values: AnyArray, *, reverse: bool) -> AnyArray:
+def _running_maximum(values: AnyArray) -> AnyArray:
+    """Along the last axis, of values that are not negative. In JAX by loops over stretches, since
+    a TPU takes up to minutes to compile `cummax`."""
     if isinstance(values, np.ndarray):
-        order = slice(None, None, -1 if reverse else 1)
-        return np.maximum.accumulate(values[..., order], -1)[..., order]
-    if values.shape[-1] > _LONGEST_LOOP:
-        return lax.cummax(values, values.ndim - 1, reverse)
+        return np.maximum.accumulate(values, -1)
+    *leading, size = values.shape
+    if size > _LONGEST_LOOP:
+        spare = [(0, 0)] * len(leading)
+        stretches = jnp.pad(values, [*spare, (0, -size % _LONGEST_LOOP)])
+        within = _running_maximum(stretches.reshape(*leading, -1, _LONGEST_LOOP))
+        before = jnp.pad(_running_maximum(within[..., -1])[..., :-1], [*spare, (1, 0)])
+        return jnp.maximum(within, before[..., None]).reshape(*leading, -1)[..., :size]
 
     def step(most: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (jnp.maximum(most, value),) * 2
 
-    return lax.scan(step, 0 * values.T[0], values.T, reverse=reverse)[1].T
+    return lax.scan(step, 0 * values.T[0], values.T)[1].T
 
 
 def recurring_zeros(x: np.ndarray) -> Bool[np.ndarray, " p"]:
@@ -147,8 +153,8 @@ class Gaps(NamedTuple):
         edge, repeats = xp.zeros((*x.shape[:-2], 1), np.int32), _repeats(x)
         before = xp.where(repeats, 0, 2 * places + is_near[0])
         after = xp.where(repeats, 0, 2 * (last - places) + is_near[1])
-        before = _running_maximum(xp.concatenate([edge, before], -1), reverse=False)
-        after = _running_maximum(xp.concatenate([after, edge], -1), reverse=True)
+        before = _running_maximum(xp.concatenate([edge, before], -1))
+        after = _running_maximum(xp.concatenate([after, edge], -1)[..., ::-1])[..., ::-1]
         return xp.where((before | after) & 1, 0, last - (before >> 1) - (after >> 1))
 
     def mask(self, x: AnyArray, shortest: Index) -> AnyArray:

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mtjax as mt
+from mtjax._data.gaps import _running_maximum
 
 GOAL, N = mt.NeymanPearson(0.05), 32
 MODEL = mt.AdaptiveDetection(np.ones(8))
@@ -233,3 +234,12 @@ def test_without_guessing_only_a_nan_is_a_gap(tmp_path):
         found = [unguessed(x.reshape(-1, N, 8)), *(each.slide(x) for each in rules)]
     for decision in (*found, jax.jit(lambda r, x: r.slide(x))(unguessed, x)):
         assert np.flatnonzero(~decision.valid).tolist() == [6]
+
+
+@pytest.mark.parametrize("shape", [(3, 40), (2, 2500), (1_100_000,)])
+def test_the_running_maximum_in_jax_is_numpys(rng, shape):
+    values = (rng.random(shape) < 0.002) * np.arange(shape[-1], dtype=np.int32)[
+        (None,) * (len(shape) - 1)
+    ]
+    found = jax.jit(_running_maximum)(values)
+    np.testing.assert_array_equal(found, np.maximum.accumulate(values, -1))
