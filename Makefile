@@ -8,7 +8,7 @@ QUICK := $(addprefix tests/method/test_,criteria.py saddlepoint.py training_free
 # The test tools are installed without bytecode, which each process would otherwise compile anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test slow quick lint docs table bench notebooks
+.PHONY: demo test slow quick lint docs table bench accelerators notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/mtjax demo
@@ -40,6 +40,18 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/waiting.py
 	$(BIN)/python benchmarks/tuning.py sets
+
+# Google's TPU library looks for a cloud's metadata server. So it has an environment of its own,
+# which only ever runs without a network.
+accelerators: .venv-tpu/.installed
+	JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 \
+		TPU_WORKER_HOSTNAMES=localhost TPU_LOG_DIR=disabled \
+		unshare -n -r .venv-tpu/bin/python benchmarks/accelerators.py
+
+.venv-tpu/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-tpu
+	.venv-tpu/bin/pip install --quiet --editable . "jax[tpu]"
+	touch $@
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter execute --inplace --NotebookClient.record_timing=False notebooks/*.ipynb

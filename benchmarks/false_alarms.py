@@ -8,12 +8,14 @@ and `rare` measures every model at α = 10⁻⁴ to 10⁻⁸, on a quarter as ma
 """
 
 import argparse
+import functools
 import itertools
 import warnings
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from models import white_moments
 from scipy import signal, stats
 from tables import header, row
 
@@ -184,11 +186,6 @@ def other_models(sets, n=32):
         row(label, name, *(f"{r.mean():.2f} ± {stats.sem(r):.2f}" for r in np.transpose(rates)))
 
 
-def white_moments(u):
-    a = np.asarray(STEERING)
-    return [mt.Moments(0 * a, np.eye(8) + k * np.outer(a, a.conj())) for k in (0, 1)]
-
-
 def on_real_part(test, x):
     return test(x.real)
 
@@ -199,7 +196,7 @@ def rare_rates(sets, n=32):
     models = {
         "Detection": mt.Detection(STEERING),
         "Classification": mt.Classification(0 * STEERING, STEERING),
-        "KnownMoments": mt.KnownMoments(white_moments),
+        "KnownMoments": mt.KnownMoments(functools.partial(white_moments, np.asarray(STEERING))),
         "Learned": mt.Learned(),
         "Discriminant": mt.Discriminant(),
         "AdaptiveDetection": mt.AdaptiveDetection(STEERING),
@@ -225,7 +222,8 @@ def rare_rates(sets, n=32):
                 limits = [r.threshold for r in rules]
                 rate = mt.sim.tail_rate(keys[2], test, scene, limits, n=n, trials=8192)
             low, high = np.transpose([r.report.size_interval for r in rules])
-            covers, warns = (low <= rate.high) & (rate.low <= high), high > 4 * RARE
+            covers = (low <= rate.high) & (rate.low <= high)
+            warns = ["cannot support" in "".join(r.report.warnings) for r in rules]
             results.append([rate.value / RARE, covers, warns, rate.high > 1.7 * rate.value])
         ratios, covered, warned, stuck = np.mean(results, 0)
         found[label, name] = ratios, stuck > 0.5
