@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/speed.py [batch] [tuning] [simulation] [cliffs] [scaling]
 
-Results are checked against each other first. Times are the best of interleaved repeats, with
+Results are checked against each other first. Times are the median of interleaved repeats, with
 compilation apart. Memory is the peak of a process that does only that job.
 """
 

@@ -14,14 +14,15 @@ def seconds(job):
     return time.perf_counter() - start
 
 
-def best_times(jobs, budget=2.0):
-    """Interleaved, so that a busy moment hurts all alike."""
+def median_times(jobs, budget=2.0):
+    """The median of several runs, each the best of three. They are interleaved, so that a busy
+    moment hurts all alike."""
     times, deadline = [[] for _ in jobs], time.perf_counter() + budget
-    while len(times[0]) < 4 or time.perf_counter() < deadline:
+    while len(times[0]) < 5 or time.perf_counter() < deadline:
         for job, found in zip(jobs, times, strict=True):
             time.sleep(0.1)  # BLAS and Numba keep their idle threads spinning for a while
-            found += [seconds(job) for _ in range(3)]
-    return [min(found) for found in times]
+            found.append(min(seconds(job) for _ in range(3)))
+    return [np.median(found) for found in times]
 
 
 def close(ours, theirs):
@@ -33,11 +34,11 @@ def compare(name, ours, rivals, check=close):
     first = seconds(ours)
     for job in rivals.values():
         check(np.asarray(ours()), job())
-    mine, *theirs = best_times([ours, *rivals.values()])
+    mine, *theirs = median_times([ours, *rivals.values()])
     cells = [f"{taken / mine:.2f}× {rival}" for rival, taken in zip(rivals, theirs, strict=True)]
     print(f"| {name} | {mine * 1e3:.1f} | {first - mine:.1f} | {'; '.join(cells)} |", flush=True)
 
 
 def growth(name, job_at, sizes):
-    small, large = best_times([job_at(size) for size in sizes], 1.0)
+    small, large = median_times([job_at(size) for size in sizes], 1.0)
     print(f"- {name}, from {sizes[0]} to {sizes[1]}: {large / small:.1f}× the time", flush=True)
