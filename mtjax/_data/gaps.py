@@ -1,7 +1,5 @@
 """Gaps in a recording that were filled in, and are no measurements."""
 
-import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -173,12 +171,12 @@ class Gaps(NamedTuple):
         is_blank = has_offset.any() & ~x.any(-1) & (x.shape[-1] > 1)
         return is_blank | xp.concatenate([edge, twice], -1) | xp.concatenate([twice, edge], -1)
 
-    def _may_be_in(self, load: Callable[[], AnyArray], *, at_ends: bool = False) -> AnyArray:
-        """A quick look at a few snapshots, which no run of `_SHORTEST` escapes: `(...)`."""
+    def _may_be_in(self, load: Callable[[], AnyArray]) -> AnyArray:
+        """A quick look at a few snapshots, which no run of `_SHORTEST` escapes, nor one at an end."""
 
         def has_run(x: AnyArray) -> AnyArray:
             found = (x[..., :-1:stride, :] == x[..., 1::stride, :]).all(-1).any(-1)
-            return functools.reduce(operator.or_, self._runs_at_ends(x) if at_ends else [], found)
+            return found | _repeats(x[..., -2:, :]).any(-1)
 
         def has_any_zero() -> AnyArray:
             x = load().real
@@ -194,23 +192,17 @@ class Gaps(NamedTuple):
             suspect.any(), lambda: has_run(load()) | self._has_zero(load()).any(-1), lambda: suspect
         )
 
-    def _runs_at_ends(self, x: AnyArray) -> list[AnyArray]:
-        """In data that does not repeat itself, a short run at an end is taken for part of a gap."""
-        ends = (
-            (x[..., :_AT_AN_END, :], x[..., -_AT_AN_END:, :]) if x.shape[-2] >= _AT_AN_END else ()
-        )
-        return [_repeats(end).all(-1) & (self.shortest == _SHORTEST) for end in ends]
-
     def in_trials(self, load: Callable[[], AnyArray]) -> AnyArray:
         """Whether each of the trials that `load` gives holds a filled gap, in JAX."""
 
         def closer() -> AnyArray:
             x, lengths = load(), self._run_lengths(load())
             is_long = (self.shortest > 0) & (lengths >= self.shortest)
+            # In data that does not repeat itself, a short run at an end is part of a gap.
             at_an_end = (self.shortest == _SHORTEST) & (lengths[..., [0, -1]] >= _AT_AN_END)
             return (is_long | self._has_zero(x)).any(-1) | at_an_end.any(-1)
 
-        suspect = self._may_be_in(load, at_ends=True)
+        suspect = self._may_be_in(load)
         return branch(suspect.any(), closer, lambda: suspect)
 
     def as_nan(self, x: Trial) -> Trial:

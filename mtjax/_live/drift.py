@@ -131,7 +131,13 @@ class NoiseWatch:
             is_used |= rows.any(1) & ~rows.all(1) & self.gaps.has_offset().any()
         if len(is_signal) and not self._has_odd_sensor(rows[is_signal[places - first] & is_used]):
             is_used &= ~is_signal[places - first]
-        return self._take(rows[is_used], places[is_used])
+        # A rule from an older file was summarised without its zeros, and knows no other gaps.
+        is_used &= finite_rows(rows) & (bool(self.gaps.shortest) or rows.any(1))
+        return (
+            self._take(rows, places)
+            if is_used.all()
+            else self._take(rows[is_used], places[is_used])
+        )
 
     def _has_odd_sensor(self, x: np.ndarray) -> bool:
         """A wave reaches all sensors alike, so alarms with one far from the others are its
@@ -153,12 +159,7 @@ class NoiseWatch:
         if self.is_done:
             return None
         size = self.summary.rows
-        # A rule from an older file was summarised without its zeros, and knows no other gaps.
-        usable = finite_rows(picked) & (bool(self.gaps.shortest) or picked.any(1))
-        rows, places = (
-            np.vstack([self.rows, picked[usable]]),
-            np.append(self.places, places[usable]),
-        )
+        rows, places = np.vstack([self.rows, picked]), np.append(self.places, places)
         whole = len(rows) // size * size
         self.rows, self.places = rows[whole:], places[whole:]
         if not whole:
