@@ -41,6 +41,7 @@ def test_smooth_parameters_against_finite_differences(x64, law, at):
         (mt.sim.KNoise, lambda shape: special.digamma(shape) - np.log(shape)),
     ],
 )
+@pytest.mark.slow
 def test_gamma_textures_against_finite_differences_of_the_exact_mean(law, mean_log_texture):
     slopes = jax.jit(jax.jacfwd(lambda v: log_power(law(v), SIZE)))
     for at in (0.7, 3.0, 20.0):
@@ -62,6 +63,7 @@ def test_each_gamma_variate_keeps_its_quantile(shape):
     np.testing.assert_allclose(slope, exact, atol=0.01 * exact.std())
 
 
+@pytest.mark.slow
 def test_the_worst_noise_for_a_test_is_found_by_gradient():
     test = mt.baselines.GQLRT(mt.Detection(A))
 

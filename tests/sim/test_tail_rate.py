@@ -95,6 +95,7 @@ def test_neither_a_mesh_nor_jit_changes_the_result():
     np.testing.assert_allclose(dataclasses.astuple(jax.jit(rate)(KEY)), alone, 1e-5)
 
 
+@pytest.mark.slow
 def test_it_says_when_its_moves_stop_mixing():
     # The one snapshot that would decide is far rarer than any that is drawn.
     with pytest.warns(UserWarning, match="stopped mixing: from the threshold 25 on") as caught:
@@ -129,6 +130,7 @@ def test_bad_arguments_are_named(name, value):
         mt.sim.tail_rate(KEY, total, OWN, **{"threshold": 1.0, "n": 32, name: value})
 
 
+@pytest.mark.slow
 def test_monte_carlo_splits_where_its_trials_are_too_few():
     h0 = mt.MonteCarlo(OWN.sampler(0))
     rule = mt.calibrate(total, mt.NeymanPearson(1e-7), n=32, h0=h0)

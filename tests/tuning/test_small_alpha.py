@@ -63,6 +63,7 @@ def test_a_few_dozen_outliers_keep_their_own_lengths(rng):
     assert rule.report.size_interval[0] < rate < rule.report.size_interval[1] < 4e-6
 
 
+@pytest.mark.slow
 def test_one_in_a_million_in_k_noise_and_after_calibrating_anew(rng):
     rule = fitted(rng, spherical("K"))
     again = mt.calibrate(rule, h0=spherical("K")(rng, SIZE, 8).astype("c8"))
@@ -100,10 +101,12 @@ UNEVEN = {
 
 @pytest.mark.parametrize("noise", UNEVEN.values(), ids=UNEVEN)
 @pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
+@pytest.mark.slow
 def test_other_noise_is_not_taken_for_spherical(rng, noise):
     assert "spherical" not in fitted(rng, noise).report.calibration
 
 
+@pytest.mark.slow
 def test_a_threshold_on_a_few_snapshots_says_so(rng):
     with pytest.warns(mt.FitWarning, match="cannot support alpha = 1e-06"):
         rule = fitted(rng, spherical("t"), calibration="saddlepoint")
