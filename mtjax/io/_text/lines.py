@@ -113,13 +113,13 @@ class TextFile:
 
     def _survey(self) -> None:
         """Count the lines, and keep the last that are not empty as `tail`, by their numbers."""
-        count, previous, self.has_quotes = 0, "", False
+        count, before, previous, self.has_quotes = 0, 0, "", False
         first, text = 1, ""  # the last stretch with anything in it, and the line on which it starts
         with self._stream() as file:
             while block := file.read(_BLOCK):
                 if block.strip(_BLANK):
-                    first, text = count - previous.count("\n") + 1, previous + block
-                count, previous = count + block.count("\n"), block
+                    first, text = before + 1, previous + block
+                before, count, previous = count, count + block.count("\n"), block
                 self.has_quotes |= '"' in block
         self.length = count + (not previous.endswith("\n"))
         self.line_bytes = self.path.stat().st_size / self.length
