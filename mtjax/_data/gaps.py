@@ -144,7 +144,7 @@ class Gaps(NamedTuple):
         xp, gain = namespace(x), over_rows(self.gain, x).astype(x.real.dtype)
         center = self.center if x.dtype.kind == "c" else self.center.real
         size = (xp.abs(x - over_rows(center, x).astype(x.dtype)) * gain).mean(-1)
-        step = (abs(x[..., 1:, :] - x[..., :-1, :]) * gain).mean(-1)
+        step = (xp.abs(x[..., 1:, :] - x[..., :-1, :]) * gain).mean(-1)
         is_near = [(own > _LOUD) & (2 * step < own) for own in (size[..., 1:], size[..., :-1])]
         # Twice the snapshots before and after a run, and in the last bit whether it is approached.
         places, last = over_rows(np.arange(1, x.shape[-2], dtype=np.int32), step), x.shape[-2]
@@ -172,7 +172,7 @@ class Gaps(NamedTuple):
         return is_blank | xp.concatenate([edge, twice], -1) | xp.concatenate([twice, edge], -1)
 
     def _may_be_in(self, load: Callable[[], AnyArray]) -> AnyArray:
-        """A quick look at a few snapshots, which no run of `_SHORTEST` escapes, nor one at an end."""
+        """A look at a few snapshots, which no run of `_SHORTEST` escapes, nor one at an end."""
 
         def has_run(x: AnyArray) -> AnyArray:
             found = (x[..., :-1:stride, :] == x[..., 1::stride, :]).all(-1).any(-1)

@@ -37,8 +37,8 @@ from mtjax._method.weighted import Evaluation
 from mtjax._rules.report import FitRecord, Report, describe, make_report, tabulate
 from mtjax._tuning.estimates import Estimate
 
-# Few of a chunk's snapshots are read, so it can be large. But a TPU compiles a small one sooner.
-_GAP_CHUNK = 2**22
+# One suspect trial has its whole chunk searched. A TPU compiles a still smaller one far sooner.
+_GAP_CHUNK = 2**20
 
 
 class Rule(Pytree):
@@ -289,7 +289,7 @@ def decide_windows(
     else:
         statistic, ess = rule.test.evaluate(fitted)
     if finds_gaps and rule._gaps is not None:
-        has_gap = map_chunks(rule._gaps.in_trials, x, _GAP_CHUNK, gain=1 / 16)
+        has_gap = map_chunks(rule._gaps.in_trials, x, _GAP_CHUNK, gain=1 / 4)
         statistic = jnp.where(has_gap, jnp.nan, statistic)
         cells = None if cells is None else jnp.where(has_gap[..., None], jnp.nan, cells)
     return rule.decision_of((statistic, ess)), cells

@@ -112,7 +112,7 @@ def _best_cutoff(task: Task, x: AnyArray, tyler: Whitening) -> AnyArray:
 
     def gain(cutoff: AnyArray) -> AnyNumber:
         both = xp.stack(halves)
-        return map_over(lambda pair: on_unseen(pair[0], pair[1], cutoff), (both, both[::-1])).mean()
+        return xp.mean(map_over(lambda two: on_unseen(two[0], two[1], cutoff), (both, both[::-1])))
 
     def best() -> AnyArray:
         gains = xp.asarray(map_over(gain, _CUTOFFS))
