@@ -207,6 +207,9 @@ def scaling():
         in_new_process(
             f"import, first `fit` ({model}) and decision", "rule(x0[:300]).reject.item()"
         )
+    long = "x = np.random.default_rng(1).standard_normal((2, 3 * 10**6, 16), np.float32)\n"
+    long += "x[1] *= 1.1; mt.fit(*x.view(np.complex64), mt.NeymanPearson(1e-3), n=300)"
+    in_new_process("as for Learned, then a fit on 2×3·10⁶×8, which is 366 MB", long)
     simulate = "mt.sim.statistics(jax.random.key(0), rule, scene, 0, n=300, trials={}).sum().item()"
     for power in (6, 7):
         in_new_process(

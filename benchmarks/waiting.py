@@ -1,9 +1,9 @@
 """Where users wait: the adaptive rules, sliding windows, fitting, starting up and reading text.
 
-Usage: python benchmarks/waiting.py [detectors] [sliding] [lags] [wideband] [fitting] [reading]
-    [starting] [scaling] [rolling]
+Usage: python benchmarks/waiting.py [detectors] [guards] [sliding] [lags] [wideband] [fitting]
+    [reading] [starting] [scaling] [rolling]
 
-The method is that of speed.py. A new process is timed whole, at its best of three.
+The method is that of speed.py. A new process is timed whole, as the median of three.
 """
 
 import itertools
@@ -71,6 +71,20 @@ def detectors():
     compare("the same, against a simpler statistic", lambda: rule(few).statistic, rivals, unchecked)
 
 
+def guards():
+    header(*COLUMNS)
+    a, scene, x, _ = setting()
+    x0, x1 = map(np.array, training(scene))
+    model, moved = mt.Classification(64 * a, 65 * a), (x0 + 64 * a, x0 + 65 * a)
+    at_an_offset = mt.fit(*moved, CRITERION, n=N, model=model, search=mt.LineSearch([WIDTH]))
+    for name, rule, own in (
+        ("`rule(x)`", fixed_width(a, x0, x1), x),
+        ("the same at an offset, where a zero is a gap", at_an_offset, x + 64 * a),
+    ):
+        rivals = {"`rule.test(x)`": lambda rule=rule, own=own: rule.test(own)}
+        compare(name, lambda rule=rule, own=own: rule(own).statistic, rivals)
+
+
 def sliding():
     """On noise, so that the watch on the noise runs to the end."""
     header(*COLUMNS)
@@ -92,7 +106,10 @@ def sliding():
     live = rule.stream(itertools.cycle(noise.reshape(-1, 100, 8)), hop=10)
     for _ in range(3):  # the first window is not yet full
         next(live)
-    rivals = {"NumPy": lambda: peers.numpy_slide(noise[: N + 90], a, WIDTH, N, 10)}
+    rivals = {
+        "NumPy": lambda: peers.numpy_slide(noise[: N + 90], a, WIDTH, N, 10),
+        "`rule` on one window": lambda: rule(noise[:N]).statistic,
+    }
     compare(
         "one live block of 100 through `stream`", lambda: next(live).statistic, rivals, unchecked
     )
@@ -178,19 +195,19 @@ def fitting():
 
 
 def reading():
-    header("10⁶ rows of 8", "`read`, s", "over `numpy.loadtxt`", "peak memory over the array's")
+    header("2·10⁵ rows of 8", "`read`, s", "over `numpy.loadtxt`", "peak memory over the array's")
     x = np.random.default_rng(0).normal(size=(10**5, 8))
     for name, values, form in (("decimals", x, "%.6f"), ("whole numbers", 300 * x, "%d")):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "x.csv")
             np.savetxt(path, values, form, ",")
-            path.write_text(10 * path.read_text())
+            path.write_text(2 * path.read_text())
             jobs = [
                 lambda path=path: mt.io.read(path),
                 lambda path=path: np.loadtxt(path, delimiter=","),
             ]
             np.testing.assert_array_equal(jobs[0](), jobs[1]())
-            ours, theirs = np.min([[seconds(job) for job in jobs] for _ in range(3)], 0)
+            ours, theirs = np.median([[seconds(job) for job in jobs] for _ in range(9)], 0)
             tracemalloc.start()
             size = jobs[0]().nbytes
             row(name, ours, ours / theirs, tracemalloc.get_traced_memory()[1] / size)
@@ -206,6 +223,8 @@ def starting():
         load = "import numpy as np, mtjax as mt; "
         load += "x0, x1, a = map(np.load, ['x0.npy', 'x1.npy', 'a.npy'])"
         fit = load + "; mt.fit(x0, %s, mt.NeymanPearson(1e-3), n=300, %s)"
+        slope = load + "; import jax; u = mt.%s; goal = mt.NeymanPearson(1e-3); "
+        slope += "jax.grad(lambda x: mt.objective(u, x, x1, goal, n=300, model=mt.%s))(x0)"
         jobs = {
             "JAX, with one operation": ["-c", "import jax; jax.numpy.zeros(1).block_until_ready()"],
             "a first `Learned` fit": ["-c", fit % ("x1", "")],
@@ -213,6 +232,14 @@ def starting():
             "a first `AdaptiveDetection` fit": [
                 "-c",
                 fit % ("None", "model=mt.AdaptiveDetection(a)"),
+            ],
+            "a first gradient of `objective` in the data, with `Learned`": [
+                "-c",
+                slope % ("Gaussian(5.0, mt.Residual(a))", "Learned()"),
+            ],
+            "the same with `AdaptiveDetection`": [
+                "-c",
+                slope % ("Constant()", "AdaptiveDetection(a)"),
             ],
             "`mtjax fit`, repeated": [
                 "-m",
@@ -240,7 +267,12 @@ def starting():
                 )
                 times[name].append(time.perf_counter() - start)
     for name, found in times.items():
-        row(name, min(found), min(found) / min(next(iter(times.values()))), digits=1)
+        row(
+            name,
+            np.median(found),
+            np.median(found) / np.median(next(iter(times.values()))),
+            digits=1,
+        )
 
 
 def working_memory(function, x):
@@ -276,4 +308,16 @@ def rolling():
 
 
 if __name__ == "__main__":
-    run(__doc__, detectors, sliding, lags, wideband, fitting, reading, starting, scaling, rolling)
+    run(
+        __doc__,
+        detectors,
+        guards,
+        sliding,
+        lags,
+        wideband,
+        fitting,
+        reading,
+        starting,
+        scaling,
+        rolling,
+    )
