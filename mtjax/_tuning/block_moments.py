@@ -41,6 +41,8 @@ from mtjax._tuning.samples import Sample, Samples, has_width, with_width
 _MEMBERS, _FOLDS = 20, SEARCH_FOLDS.number
 # Beyond these, the p² features of a block no longer fit a cache, and fold by fold is faster.
 _MOST_DIMENSIONS, _MOST_BLOCK_FEATURES = 32, 2**24
+# Each member keeps several numbers for every snapshot, so a call takes at most so many of those.
+_MOST_HELD = 2**23
 # A frame need only be roughly white.
 _FRAME_ROWS = 256
 
@@ -69,8 +71,8 @@ def has_block_moments(model: object, samples: Samples) -> TypeGuard[MomentSource
 
 
 def member_count(samples: Samples) -> int:
-    """The members in one call. Each keeps several numbers for every snapshot."""
-    return int(np.clip(2**23 // max(len(sample.x) for sample in samples), 1, _MEMBERS))
+    """The members in one call."""
+    return int(np.clip(_MOST_HELD // max(len(sample.x) for sample in samples), 1, _MEMBERS))
 
 
 class _Blocks(NamedTuple):
@@ -84,9 +86,16 @@ class _Blocks(NamedTuple):
         edges = CALIBRATION_FOLDS.edges(size).astype(np.int32)
         return cls(edges, anchor_rows(size, min(size, ANCHORS)))
 
-    def rows(self, block: Index, length: int) -> Array:
-        """A block's rows, and some after it, in a sample of this padded length."""
-        return jnp.asarray(self.edges)[block] + jnp.arange(-(-length // BLOCKS), dtype=np.int32)
+    def part(self, values: Array, block: Index) -> Array:
+        """A block's columns, and some after it, of what `_with_spare_columns` has lengthened."""
+        start = jnp.asarray(self.edges)[block]
+        return lax.dynamic_slice_in_dim(values, start, values.shape[1] // (BLOCKS + 1), 1)
+
+
+def _with_spare_columns(values: Array) -> Array:
+    """A column for each snapshot, and then zeros so that the longest block can start anywhere."""
+    size = values.shape[1]
+    return jnp.pad(values, [(0, 0), (0, (BLOCKS + 1) * -(-size // BLOCKS) - size)])
 
 
 class _Frame(NamedTuple):
@@ -127,6 +136,35 @@ class _Frame(NamedTuple):
 
 def _planes(z: Array) -> list[Array]:
     return [z.real, z.imag] if jnp.iscomplexobj(z) else [z]
+
+
+class _Whitened(NamedTuple):
+    """A class's 1, Re z and any Im z, as rows. Those of a long recording are computed a block at
+    a time, which takes twice as long and a third of the memory."""
+
+    x: Trial
+    frame: _Frame
+    whole: Array | None
+
+    @classmethod
+    def of(cls, x: Trial, frame: _Frame) -> "_Whitened":
+        is_long = len(x) * _MEMBERS > _MOST_HELD
+        return cls(x, frame, None if is_long else _with_spare_columns(cls._rows(x, frame)))
+
+    @staticmethod
+    def _rows(x: Trial, frame: _Frame) -> Array:
+        planes = _planes(frame.coordinates(x))
+        return jnp.hstack([jnp.ones_like(planes[0][:, :1]), *planes]).T
+
+    def at(self, places: AnyArray) -> Array:
+        if self.whole is None:
+            return self._rows(self.x.take(places, 0, mode="clip"), self.frame)
+        return self.whole[:, places]
+
+    def part(self, cut: _Blocks, block: Index) -> Array:
+        if self.whole is None:
+            return self.at(jnp.asarray(cut.edges)[block] + jnp.arange(-(-len(self.x) // BLOCKS)))
+        return cut.part(self.whole, block)
 
 
 def _features(z: Float[Array, "q N"], *, is_complex: bool) -> list[Float[Array, "_ N"]]:
@@ -226,30 +264,23 @@ def _members(
         return matmul(forms[:, : len(z)], linear) + matmul(forms[:, len(z) :], outer)
 
     @jax.jit
-    def whitened(x: Trial, rows: AnyArray, frame: _Frame) -> Array:
-        """1, Re z and any Im z as rows. A block at a time, so that no copy of x is ever whole."""
-        planes = _planes(frame.coordinates(model.view(x.take(rows, 0, mode="clip"))))
-        return jnp.hstack([jnp.ones_like(planes[0][:, :1]), *planes]).T
-
-    @jax.jit
-    def read(sample: Sample, cut: _Blocks, frame: _Frame) -> tuple[Array, Array, Array]:
-        log_weight = log_weights(sample)
-        spare = jnp.pad(relative_weights(log_weight), [(0, 0), (0, len(sample.x) // BLOCKS + 1)])
+    def read(sample: Sample, cut: _Blocks, frame: _Frame) -> tuple[_Whitened, Array, Array, Array]:
+        z, log_weight = _Whitened.of(model.view(sample.x), frame), log_weights(sample)
+        weight = _with_spare_columns(relative_weights(log_weight))
 
         def sums(block: Array) -> tuple[Array, Array]:
-            rows = cut.rows(block, len(sample.x))
-            part = lax.dynamic_slice_in_dim(spare, rows[0], len(rows), 1)
-            part = jnp.where(rows[None] < cut.edges[block + 1], part, 0)
+            part = cut.part(weight, block)
+            part = jnp.where(jnp.arange(part.shape[1])[None] < jnp.diff(cut.edges)[block], part, 0)
             found = [
                 jnp.einsum("kn,fn->kf", part, f, precision="highest")
-                for f in features(whitened(sample.x, rows, frame))
+                for f in features(z.part(cut, block))
             ]
             return jnp.hstack(found), (part**2).sum(1)
 
         moments, squares = lax.map(sums, jnp.arange(BLOCKS))
         moments = jnp.einsum("kgb,bkf->kgf", plan.used, moments, precision="highest")
         sizes = moments[..., 0] ** 2 / (plan.used * squares.T[:, None]).sum(2)
-        return log_weight, moments, sizes
+        return z, log_weight, moments, sizes
 
     def learn(sums: Array, sizes: Array) -> tuple[GaussianScore, Float[Array, "2 F"]]:
         stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *frames)
@@ -263,29 +294,29 @@ def _members(
         return score, score.density_share(means) * ratio
 
     def at_anchors(
-        x: Trial, frame: _Frame, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]
+        z: _Whitened, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]
     ) -> Pairs:
-        scores = applied(forms.reshape(-1, forms.shape[2]), whitened(x, cut.anchors, frame))
+        scores = applied(forms.reshape(-1, forms.shape[2]), z.at(cut.anchors))
         return Pairs(log_weight[:, cut.anchors], scores.reshape(*forms.shape[:2], -1))
 
     @jax.jit
     def scored(
-        x: Trial, frame: _Frame, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]
+        z: _Whitened, log_weight: Array, cut: _Blocks, forms: Float[Array, "K G F"]
     ) -> Pairs:
         by_block = jnp.einsum("kgb,kgf->bkf", plan.picked, forms, precision="highest")
 
         def place(block: Array, whole: Array) -> Array:
-            part = applied(by_block[block], whitened(x, cut.rows(block, len(x)), frame))
+            part = applied(by_block[block], z.part(cut, block))
             return lax.dynamic_update_slice_in_dim(whole, part, jnp.asarray(cut.edges)[block], 1)
 
-        room = jnp.zeros((len(forms), len(x) + len(x) // BLOCKS + 1), real_dtype(x))
+        room = _with_spare_columns(jnp.zeros_like(log_weight))
         scores = lax.fori_loop(0, BLOCKS, place, room)
         return Pairs(log_weight, scores[:, : log_weight.shape[1]])
 
-    log_weight, sums, sizes = zip(*map(read, samples, blocks, frames), strict=True)
+    z, log_weight, sums, sizes = zip(*map(read, samples, blocks, frames), strict=True)
     scores, forms = jax.vmap(jax.vmap(learn))(jnp.stack(sums, 2), jnp.stack(sizes, 2))
     final = model.viewed(jax.tree.map(lambda leaf: leaf[0, -1], scores), samples[0].x)
-    classes = [(samples[k].x, frames[k], log_weight[k], blocks[k]) for k in (0, 1)]
+    classes = [(z[k], log_weight[k], blocks[k]) for k in (0, 1)]
     anchored = [at_anchors(*classes[k], forms[:, :, k]) for k in (0, 1)]
     if len(blocks[0].anchors) == len(blocks[1].anchors):  # medians are slow to compile
         shifts = list(shifts_to_agree(*map(jnp.stack, zip(*anchored, strict=True))))

@@ -9,6 +9,7 @@ import pytest
 import reference as ref
 
 import mtjax as mt
+from mtjax._tuning import block_moments
 
 A, NP = ref.STEERING, mt.NeymanPearson(1e-3)
 DETECTION, CLASSIFICATION = mt.Detection(A), mt.Classification(ref.A0, ref.A1)
@@ -258,3 +259,18 @@ def test_a_family_that_cannot_work_is_refused(rng):
         mt.fit(*x, NP, n=20, family=type("Plain", (), {"log_weight": None})())
     with pytest.raises(ValueError, match="one real number"):
         mt.fit(*x, NP, n=20, family=mt.Gaussian(1.0, jnp.abs))
+
+
+@pytest.mark.slow
+def test_a_long_recording_is_learned_as_a_short_one_is(rng, monkeypatch):
+    x = [part.astype(np.complex64) for part in ref.detection_data(rng, 0.0, 2000)]
+
+    def fitted():
+        jax.clear_caches()
+        rule = mt.fit(*x, mt.NeymanPearson(0.05), n=20)
+        return rule.u.width, rule.threshold
+
+    whole = fitted()
+    monkeypatch.setattr(block_moments, "_MOST_HELD", 7000)
+    np.testing.assert_allclose(fitted(), whole, 1e-3)
+    jax.clear_caches()
