@@ -31,8 +31,8 @@ def cholesky(cov: Matrix) -> Matrix:
 def small_svd(matrix: Matrix) -> tuple[Matrix, Array, Matrix]:
     """The thin SVD of a small matrix. Vectors of a singular value that is zero may be anything.
 
-    A TPU's own SVD rests on Cholesky's factor, and shares its fault. There it comes from the
-    eigenvectors of [[0, M], [Mᴴ, 0]], which unlike those of MᴴM lose no digits.
+    A TPU's own complex SVD shares the fault of `cholesky`. There it comes from the
+    eigenvectors of [[0, M], [Mᴴ, 0]], which lose half as many digits as those of MᴴM.
     """
     rows, count = len(matrix), min(matrix.shape)
 

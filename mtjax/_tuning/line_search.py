@@ -38,6 +38,7 @@ from mtjax._tuning.held_out import pair_dependence
 from mtjax._tuning.loss import EVIDENCE, Separation, TuningProblem, losses
 from mtjax._tuning.samples import (
     HasWidth,
+    Sample,
     Start,
     has_width,
     learns_score,
@@ -170,7 +171,7 @@ def with_guards(problem: TuningProblem, start: Start) -> TuningProblem:
 
 # Widths in each of the two passes. The second leaves neighbours about 3% apart.
 _GRID = 20
-# Snapshots of a class on which the width is chosen. More would move it by less than that.
+# A budget of time and memory: the snapshots of a class on which the width is chosen.
 _MOST_ROWS = 2**18
 
 
@@ -255,16 +256,18 @@ def _narrowest_of_the_best(
     return Sweep(widths, path, xp.asarray(widths[as_good.argmax()]))
 
 
+def _excerpt(sample: Sample, n: int) -> Sample:
+    """Of a long recording, many stretches of a few windows, which miss no long burst."""
+    size, most = int(sample.size), max(_MOST_ROWS, 256 * n)
+    if size <= most:
+        return sample
+    return select_rows(sample, excerpt_rows(size, most, most // max(4 * n, 64)), 0, n)
+
+
 def best_width(problem: TuningProblem, u: HasWidth) -> tuple[Sweep, TuningProblem]:
     """The default search, and the problem as it adapted it."""
     whole, dtype = problem.samples, real_dtype(problem.samples[0].x)
-    most = max(_MOST_ROWS, 256 * problem.n)
-    samples = tuple(
-        select_rows(part, excerpt_rows(int(part.size), most), 0, problem.n)
-        if part.size > most
-        else part
-        for part in whole
-    )
+    samples = _excerpt(whole[0], problem.n), _excerpt(whole[1], problem.n)
     problem = replace(problem, samples=samples)
     if samples[0].distances is None:
         narrow, moderate, wide = width_range(

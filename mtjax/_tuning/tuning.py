@@ -149,4 +149,5 @@ def tune_family(
         )
         return Design(held_out, found.summary())
 
+    # Only a search that stops when its data says so keeps rows back.
     return Tuning(MTTest(found.u, score), found.path, design, is_sweep=found.unseen is None)

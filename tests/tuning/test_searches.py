@@ -274,3 +274,13 @@ def test_a_long_recording_is_learned_as_a_short_one_is(rng, monkeypatch):
     monkeypatch.setattr(block_moments, "_MOST_HELD", 7000)
     np.testing.assert_allclose(fitted(), whole, 1e-3)
     jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_the_width_for_a_long_recording_allows_for_a_burst(rng):
+    noise, a = rng.standard_normal((1_500_000, 4), np.float32), np.float32([1, 0, 0, 0])
+    noise[30_000:80_000:2] *= 5
+    tuned = mt.tune(
+        mt.Gaussian, noise, noise + a, mt.NeymanPearson(0.01), n=50, model=mt.Detection(a)
+    )
+    assert tuned.u.width < 2.5  # without the burst it is 5
