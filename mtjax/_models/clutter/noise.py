@@ -111,8 +111,9 @@ def _best_cutoff(task: Task, x: AnyArray, tyler: Whitening) -> AnyArray:
         ).mean()
 
     def gain(cutoff: AnyArray) -> AnyNumber:
-        both = xp.stack(halves)
-        return xp.mean(map_over(lambda two: on_unseen(two[0], two[1], cutoff), (both, both[::-1])))
+        return (
+            on_unseen(halves[0], halves[1], cutoff) + on_unseen(halves[1], halves[0], cutoff)
+        ) / 2
 
     def best() -> AnyArray:
         gains = xp.asarray(map_over(gain, _CUTOFFS))
