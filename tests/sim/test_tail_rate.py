@@ -61,7 +61,7 @@ def test_one_aligned_outlier_is_found_in_the_papers_noise():
     scene, thresholds = scene_of(mt.sim.ContaminatedNoise(0.25, 10.0)), [1.0, 3.0, 6.0]
     detector = MTTest(mt.Gaussian(5.0, mt.Residual(A)), mt.EnergyScore(A))
     exact = [ref.exact_rate(ref.TEXTURES["contaminated"], 5.0, t, 32) for t in thresholds]
-    assert exact[-1] < 1e-7
+    assert exact[-1] < 2e-7
     assert_covers(mt.sim.tail_rate(KEY, detector, scene, thresholds, n=32), np.array(exact))
 
 

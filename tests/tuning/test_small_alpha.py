@@ -115,13 +115,14 @@ def test_a_threshold_on_a_few_snapshots_says_so(rng):
 
 @pytest.mark.slow
 def test_nor_does_a_function_of_ones_own_hide_it(rng):
-    covered = 0
+    reached = []
     for _ in range(10):
         with pytest.warns(mt.FitWarning, match="cannot support"):
             rule = mt.calibrate(total, GOAL, n=32, h0=rng.standard_t(4, (SIZE, 1)))
         # So far out, a sum of t variates is carried by one of them.
-        covered += rule.report.size_interval[1] > 32 * stats.t.sf(rule.threshold, 4)
-    assert covered >= 7
+        reached.append(rule.report.size_interval[1] / (32 * stats.t.sf(rule.threshold, 4)))
+    # The interval ends where a power law would put the rate, and this tail is one.
+    assert 0.5 < np.median(reached) < 5
 
 
 def total(x):
