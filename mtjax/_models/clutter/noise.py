@@ -95,7 +95,8 @@ def _reweighted(x: AnyArray, tyler: Whitening, cutoff: AnyArray) -> Whitening:
 def _best_cutoff(task: Task, x: AnyArray, tyler: Whitening) -> AnyArray:
     """The cutoff under which the ANMF needs the least signal, on blocks that it has not seen."""
     xp, x = namespace(x), x[..., excerpt_rows(x.shape[-2], _COMPARED_ROWS), :]
-    halves = [x[..., Folds(2, 16).rows(x.shape[-2], k)[: x.shape[-2] // 2], :] for k in (0, 1)]
+    folds = [Folds(2, 16).rows(x.shape[-2], k) for k in (0, 1)]
+    halves = xp.stack([x[..., rows[: min(map(len, folds))], :] for rows in folds])
     spans = orthonormal_rows(task.some_spans(_COMPARED_CELLS))
     dtype = tyler(x[..., :1, :]).dtype
     draws = gaussian_draws(task.key, halves[0][..., 0].size, spans.shape[-2], dtype)
@@ -111,9 +112,9 @@ def _best_cutoff(task: Task, x: AnyArray, tyler: Whitening) -> AnyArray:
         ).mean()
 
     def gain(cutoff: AnyArray) -> AnyNumber:
-        return (
-            on_unseen(halves[0], halves[1], cutoff) + on_unseen(halves[1], halves[0], cutoff)
-        ) / 2
+        return xp.mean(
+            map_over(lambda k: on_unseen(halves[k], halves[1 - k], cutoff), np.arange(2))
+        )
 
     def best() -> AnyArray:
         gains = xp.asarray(map_over(gain, _CUTOFFS))
