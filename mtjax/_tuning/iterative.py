@@ -102,17 +102,22 @@ def _held_out_loss(problem: TuningProblem, held_out: Samples, u: MTFunction, mos
 def _first_walkers(stepper: Stepper, starts: Params, key: PRNGKeyArray, jitter: AnyArray) -> Walker:
     """Walkers from stacked parameters, each moved at random by its share of `jitter`."""
 
-    def one(params: Params, key: PRNGKeyArray, amount: AnyArray) -> Walker:
-        leaves, tree = jax.tree.flatten(params)
-        moved = [
-            leaf + amount / leaf.size**0.5 * jax.random.normal(part, leaf.shape, leaf.dtype)
-            for leaf, part in zip(leaves, jax.random.split(key, len(leaves)), strict=True)
-        ]
+    # One draw serves all the leaves, since each generator takes a quarter of a second to compile.
+    stacked, tree = jax.tree.flatten(starts)
+    ends = np.cumsum([leaf[0].size for leaf in stacked], dtype=int)
+    dtype = jnp.result_type(jitter, *stacked)
+    draws = jax.random.normal(key, (len(jitter), ends.max(initial=0)), dtype)
+
+    def one(leaves: list[Array], draws: Array, amount: AnyArray) -> Walker:
+        moved = []
+        for leaf, part in zip(leaves, jnp.split(draws, ends[:-1]), strict=False):
+            part = part if jnp.iscomplexobj(leaf) else part.real + part.imag
+            moved.append(leaf + amount / leaf.size**0.5 * part.reshape(leaf.shape))
         params = jax.tree.unflatten(tree, moved)
         unknown = jnp.full_like(amount, jnp.inf)
         return Walker(params, stepper.init(params), params, unknown, jnp.ones_like(amount))
 
-    return jax.vmap(one)(starts, jax.random.split(key, len(jitter)), jitter)
+    return jax.vmap(one)(stacked, draws, jitter)
 
 
 @functools.partial(quick_jit, static_argnames=("stepper", "batch_size"))
