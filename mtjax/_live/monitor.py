@@ -16,6 +16,8 @@ from mtjax._live.run import RuleSource, Run
 from mtjax._live.slider import Decide, Slider
 from mtjax._method.statistic import Traits
 
+_LIVE_ROWS = 1024
+
 
 class GapFinder:
     """Finds the gaps of each block, and takes the windows that touch one out of the decisions.
@@ -30,12 +32,12 @@ class GapFinder:
 
     def rows(self, block: np.ndarray, first: int, end: int, origin: int) -> Bool[np.ndarray, " m"]:
         """Which of the block's next rows are in a gap. It starts at `origin` in the recording."""
-        found, margin = self.gaps.rows(block, first, end), int(self.gaps.shortest)
-        if self.tail is not None and first < min(margin, end):
-            joined, before = np.concatenate([self.tail, block[: 2 * margin]]), len(self.tail)
-            found[: margin - first] |= self.gaps.rows(
-                joined, before + first, before + min(margin, end)
-            )
+        found, margin, head = np.empty(end - first, bool), int(self.gaps.shortest), first
+        if self.tail is not None and first < margin:  # a live block is looked at in one go
+            head, before = end if end <= max(margin, _LIVE_ROWS) else margin, len(self.tail)
+            joined = np.concatenate([self.tail, block[: head + margin]])
+            found[: head - first] = self.gaps.rows(joined, before + first, before + head)
+        found[head - first :] = self.gaps.rows(block, head, end)
         self.places = np.append(self.places[-1], origin + first + np.flatnonzero(found))
         return found
 

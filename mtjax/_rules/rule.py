@@ -13,6 +13,7 @@ from jax import Array
 from mtjax._base.arrays import as_array
 from mtjax._base.batches import CPU_CHUNK, map_chunks, map_ranges, stream
 from mtjax._base.compiling import quick_jit, with_own_settings
+from mtjax._base.kernels import materialise
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
 from mtjax._base.rows import Windows
@@ -184,7 +185,7 @@ class Rule(Pytree):
     @internal
     def watch(self, total: int | None) -> NoiseWatch | None:
         """A watch on a recording of this length, if the rule knows its noise."""
-        record = FitRecord.unpack(self._log)
+        record = self.record()
         if record.noise is None:
             return None
         summary = NoiseSummary.from_json(record.noise)
@@ -213,7 +214,7 @@ class Rule(Pytree):
     @internal
     def record(self) -> FitRecord:
         """What the rule remembers of its fit."""
-        return FitRecord.unpack(self._log)
+        return _unpacked(np.asarray(self._log, np.uint8).tobytes())
 
     @internal
     def axis(self) -> Axis | None:
@@ -282,7 +283,8 @@ def decide_windows(
     """
     cells, fitted = None, _as_fitted(rule, x)
     if layout is not None:
-        (statistic, ess), cells = rule.test.slide(fitted, layout)
+        evaluation, cells = rule.test.slide(fitted, layout)
+        statistic, ess = materialise(evaluation)  # or each field would sum the windows anew
     elif rule.test.traits().cells:
         cells = rule.test.evaluate_cells(fitted)
         statistic, ess = cells.max(-1), jnp.full_like(cells[..., 0], rule.n)
@@ -293,6 +295,11 @@ def decide_windows(
         statistic = jnp.where(has_gap, jnp.nan, statistic)
         cells = None if cells is None else jnp.where(has_gap[..., None], jnp.nan, cells)
     return rule.decision_of((statistic, ess)), cells
+
+
+@functools.lru_cache(8)
+def _unpacked(log: bytes) -> FitRecord:
+    return FitRecord.unpack(np.frombuffer(log, np.uint8))
 
 
 @jax.jit
