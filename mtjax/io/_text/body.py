@@ -3,7 +3,6 @@
 A block that it refuses is read cell by cell, which knows more spellings and can name a fault.
 """
 
-import itertools
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -27,7 +26,7 @@ from mtjax.io._text.cells import (
 from mtjax.io._text.layout import OFTEN_EMPTY, Row, Table
 from mtjax.io._text.lines import TextFile
 
-_BLOCK_BYTES = 2**19
+_BLOCK_BYTES = 2**18
 _DETACHED_IMAGINARY = re.compile(r"[-+][\d.,]+(?:[eE][-+]?\d+)?[ijIJ]")
 # A point in a file of decimal commas becomes something that no number holds.
 _DECIMAL_COMMA = str.maketrans(",.", ".?")
@@ -82,17 +81,13 @@ class Body(NamedTuple):
     def in_text(self, file: TextFile) -> Iterator[Block]:
         """The blocks of a text file."""
         first, dtype = self.table.rows[0].line, self.by_cell(self.table.rows[:1]).values.dtype
-        step = int(np.clip(_BLOCK_BYTES / file.line_bytes, 1, 2**14))
         commented: list[int] = []
-        with file.open() as text:
-            remaining = itertools.islice(text, first - 1, self.table.end - 1)
-            for line in range(first, self.table.end, step):
-                lines = list(itertools.islice(remaining, step))
-                block = self._compiled(lines, dtype) or self.by_cell(
-                    self._rows(lines, line, commented)
-                )
-                dtype = np.result_type(dtype, block.values)
-                yield block
+        for lines in file.blocks(first - 1, self.table.end - 1, _BLOCK_BYTES):
+            block = self._compiled(lines, dtype) or self.by_cell(
+                self._rows(lines, first, commented)
+            )
+            first, dtype = first + len(lines), np.result_type(dtype, block.values)
+            yield block
         if commented:
             warn(
                 f"Passed over {len(commented)} row(s) of numbers that start with # or %, from row "
@@ -136,7 +131,7 @@ class Body(NamedTuple):
         }
         plain = lines
         if self.decimal == "," or dtype.kind == "c":
-            text = "".join(lines)
+            text = "\n".join(lines)
             text = (
                 text.translate(_DECIMAL_COMMA) if self.decimal == "," and delimiter != "," else text
             )

@@ -78,6 +78,8 @@ def decimal_marks(cells: Iterable[str]) -> list[str]:
     """The decimal marks that the cells allow, the likelier first; one if it does not matter."""
     votes, differ = {".": 0, ",": 0}, False
     for cell in cells:
+        if _PLAIN.fullmatch(cell) and "." not in cell:  # a whole number has no vote
+            continue
         point, comma = parse(cell, "."), parse(cell, ",")
         if (point is None) != (comma is None):
             votes["." if comma is None else ","] += 1
@@ -128,7 +130,7 @@ def split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = re.sub(r"[ \t]+", " ", SPACED_COMPLEX.sub(r"\1", line).strip())
     if '"' not in line:
-        return [cell.strip() for cell in line.split(delimiter)]
+        return list(map(str.strip, line.split(delimiter)))
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip() for cell in cells]
 

@@ -244,26 +244,25 @@ def _with_margins(shape: Shape, rows: Sequence[Row]) -> range:
 def find_table(file: TextFile, skip_rows: int, decimal: str | None) -> Table:
     """The table of a text file, after so many lines."""
     head = dict(enumerate(file.head(skip_rows), skip_rows + 1))
-    typical = [line for line in head.values() if has_cells(line)]
-    typical = typical[len(typical) // 2 :]
+    filled = {number: line for number, line in head.items() if has_cells(line)}
+    typical = list(filled.values())[len(filled) // 2 :]
     if not typical:
         raise FormatError(_NO_NUMBERS)
     delimiter = find_delimiter(typical[:: max(1, len(typical) // 50)], decimal)
-    rows, tail = (
-        [Row(number, split(line, delimiter)) for number, line in part.items() if has_cells(line)]
-        for part in (head, file.tail)
-    )
+    rows = [Row(number, split(line, delimiter)) for number, line in filled.items()]
+    tail = [Row(k, split(line, delimiter)) for k, line in file.tail.items() if has_cells(line)]
     comments = [
         Row(number, split(line.lstrip("#% "), delimiter))
         for number, line in (head | file.tail).items()
-        if is_comment(line)
+        if number not in filled and is_comment(line)
     ]
     return table_in(rows, tail or [Row(file.length, rows[-1].cells)], comments, delimiter)
 
 
 def table_in(rows: list[Row], tail: list[Row], comments: list[Row], delimiter: str) -> Table:
     """The table that starts among these rows, and ends in `tail`."""
-    later = [row for row in rows[len(rows) // 2 :] if any(map(is_number, row.cells))]
+    later = rows[len(rows) // 2 :: max(1, len(rows) // 200)]
+    later = [row for row in later if any(map(is_number, row.cells))]
     later = later if len(later) > 2 else [row for row in rows if any(map(is_number, row.cells))]
     if not later or not (shape := Shape.of(later[:: max(1, len(later) // 100)])).numeric:
         raise FormatError(_NO_NUMBERS)

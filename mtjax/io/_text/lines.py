@@ -23,6 +23,7 @@ _HEAD_LINES, _SAMPLE_LINES, _BLOCK = 3000, 100, 2**20
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f\x7f]")
 
 _BLANK = ' \t;,|"\r\n\x1a'
+_FILLED = re.compile(f"[^{_BLANK}]")
 _CLOSED_QUOTES = re.compile(r'(^|[,;\t|]) *"(?:[^"]|"")*"(?!")')
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|]) *"')
 # A quotation mark that is not closed within so many lines is a slip, and opens nothing.
@@ -108,22 +109,40 @@ class TextFile:
         with self._stream() as file:
             yield _with_whole_cells(file) if self.has_quotes else file
 
+    def blocks(self, first: int, end: int, size: int) -> Iterator[list[str]]:
+        """The lines from `first` to before `end`, counted from 0, about `size` bytes at a time."""
+        with self._stream() as file:
+            lines = _with_whole_cells(file) if self.has_quotes else file
+            collections.deque(itertools.islice(lines, first), 0)
+            while first < end:
+                if self.has_quotes:
+                    block = list(itertools.islice(lines, max(1, int(size / self.line_bytes))))
+                else:  # twice as fast as line by line
+                    block = (file.read(size) + file.readline()).split("\n")
+                    block = block if block[-1] else block[:-1]
+                if not block:
+                    return
+                yield block[: end - first]
+                first += len(block)
+
     def _stream(self) -> IO[str]:
         return self.path.open(encoding=self.encoding, errors=self.errors, newline=self.newline)
 
     def _survey(self) -> None:
         """Count the lines, and keep the last that are not empty as `tail`, by their numbers."""
         count, before, previous, self.has_quotes = 0, 0, "", False
-        first, text = 1, ""  # the last stretch with anything in it, and the line on which it starts
+        # The last stretch with anything in it, and the line on which it starts.
+        first, parts = 1, ("", "")
         with self._stream() as file:
             while block := file.read(_BLOCK):
-                if block.strip(_BLANK):
-                    first, text = before + 1, previous + block
+                if _FILLED.search(block):
+                    first, parts = before + 1, (previous, block)
                 before, count, previous = count, count + block.count("\n"), block
                 self.has_quotes |= '"' in block
         self.length = count + (not previous.endswith("\n"))
         self.line_bytes = self.path.stat().st_size / self.length
         reach = _BLOCK // 16 + 2 * _SAMPLE_LINES * int(self.line_bytes)
+        text = "".join(parts)
         start = text.rfind("\n", 0, max(len(text.rstrip(_BLANK)) - reach, 0)) + 1
         first, text = first + text.count("\n", 0, start), text[start:]
         with self.open() if self.has_quotes else contextlib.nullcontext(text.split("\n")) as lines:
