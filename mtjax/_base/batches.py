@@ -110,7 +110,7 @@ def by_platform(
     gain: float = ACCELERATOR_GAIN,
 ) -> Out:
     """`run(chunk elements)`, with the chunk chosen when the program is lowered."""
-    if total <= cpu_chunk or gain == 1:
+    if total <= cpu_chunk:
         return run(cpu_chunk)
     return lax.platform_dependent(
         cpu=lambda: run(cpu_chunk), default=lambda: run(int(gain * cpu_chunk))

@@ -159,7 +159,7 @@ def rule_for(
     elif isinstance(method, Automatic) and is_small(request.criterion):
         held_out = design.held_out[0]
         if isinstance(held_out, HeldOutPairs) and not held_out.dependence.found:
-            h0 = with_far_tail(h0, test, request.on_host[0], request.n, held_out.pairs)
+            h0 = with_far_tail(h0, test, request.on_host[0], request.n, held_out)
     if predicts_power or isinstance(request.criterion, Bayes):
         under_h1 = method if method.serves_h1() else Automatic()
         h1 = under_h1.estimate(test, design.held_out[1]).law

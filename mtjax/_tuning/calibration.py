@@ -12,7 +12,6 @@ from mtjax._base.types import HostRecording
 from mtjax._method.criteria import Criterion
 from mtjax._method.laws import DEVIATES
 from mtjax._method.statistic import Test
-from mtjax._method.weighted import Pairs
 from mtjax._tuning.estimates import (
     Estimate,
     NormalEstimate,
@@ -21,7 +20,7 @@ from mtjax._tuning.estimates import (
     law_of_windows,
 )
 from mtjax._tuning.far_tail import far_law
-from mtjax._tuning.held_out import HeldOut
+from mtjax._tuning.held_out import HeldOut, HeldOutPairs
 
 
 class CalibratedLaw(NamedTuple):
@@ -145,10 +144,11 @@ def is_small(criterion: Criterion) -> bool:
 
 
 def with_far_tail(
-    found: CalibratedLaw, test: Test, x: HostRecording, n: int, pairs: Pairs | None = None
+    found: CalibratedLaw, test: Test, x: HostRecording, n: int, held_out: HeldOutPairs | None = None
 ) -> CalibratedLaw:
     """The law of independent snapshots x with its far tail, if the test has one to find."""
-    if (far := far_law(test, x, pairs, n, cast(TableEstimate, found.law))) is None:
+    pairs, inflation = (held_out.pairs, held_out.inflation) if held_out else (None, 1.0)
+    if (far := far_law(test, x, pairs, n, cast(TableEstimate, found.law), inflation)) is None:
         return found
     method = "convolution, because alpha is small and the snapshots show no serial dependence"
     spherical = "; the noise looks spherical, so each training length counts in all directions"

@@ -224,6 +224,11 @@ def law_of_resampled(values: np.ndarray, n: int, size: int) -> TableEstimate:
     return replace(law, errors=np.sqrt(law.errors**2 + variance))
 
 
+def hill_index(largest: np.ndarray) -> float:
+    """Hill's estimate of a Pareto tail's shape, from its largest values, the least first."""
+    return float(np.log(largest[1:] / largest[0]).mean())
+
+
 def with_unseen(law: TableEstimate, jumps: np.ndarray, n: int, size: int) -> TableEstimate:
     """The law, with errors that allow for snapshots more extreme than any in the recording.
 
@@ -235,7 +240,7 @@ def with_unseen(law: TableEstimate, jumps: np.ndarray, n: int, size: int) -> Tab
     largest = np.partition(jumps, -count - 1)[-count - 1 :].astype(float)
     if not count or not 0 < largest[0] <= largest.max() < np.inf:
         return law
-    hill, depths = np.log(largest[1:] / largest[0]).mean(), np.arange(24) + 0.5
+    hill, depths = hill_index(largest), np.arange(24) + 0.5
     unseen = largest[0] * np.exp(np.minimum(hill * (np.log(count) + depths), 600))
     thresholds, deviates = np.asarray(law.thresholds, float), np.asarray(law.deviates, float)
     rates = special.ndtr(-deviates)

@@ -20,7 +20,14 @@ from mtjax._method.scores import LinearScore, ProjectedScore
 from mtjax._method.statistic import MTTest, Test
 from mtjax._method.transform import pairs_of
 from mtjax._method.weighted import Pairs
-from mtjax._tuning.estimates import RARE, TableEstimate, as_deviates, law_of_table, with_unseen
+from mtjax._tuning.estimates import (
+    RARE,
+    TableEstimate,
+    as_deviates,
+    hill_index,
+    law_of_table,
+    with_unseen,
+)
 
 # The quadrature's nodes: in the length, and in the share of it that lies across the signals.
 _LENGTHS, _SHARES = 128, 1024
@@ -89,7 +96,7 @@ class _Polar(NamedTuple):
         longer = special.ndtr(-deviates[0]).ravel()
         across = np.tile(special.betaincinv(*self.beta, special.ndtr(deviates[1][0])), _LENGTHS)
         ordered = np.sort(self.lengths)[::-1]
-        rank, hill = longer * len(ordered), np.log(ordered[:RARE] / ordered[RARE]).mean()
+        rank, hill = longer * len(ordered), hill_index(ordered[RARE::-1])
         lengths = ordered[rank.astype(int)] * np.maximum(1 / rank, 1) ** hill
         w = rng.standard_normal((len(mass), len(self.axes)))
         for part, share in ((w[:, : self.rank], 1 - across), (w[:, self.rank :], across)):
@@ -208,7 +215,7 @@ def _spherical_atoms(test: MTTest, x: HostRecording, pairs: Pairs, middle: float
 
 
 def far_law(
-    test: Test, x: HostRecording, pairs: Pairs | None, n: int, law: TableEstimate
+    test: Test, x: HostRecording, pairs: Pairs | None, n: int, law: TableEstimate, inflation: float
 ) -> tuple[TableEstimate, bool] | None:
     """`law` with its upper half found anew, and whether the noise was taken to be spherical. None
     if the statistic is no weighted mean over single snapshots.
@@ -220,6 +227,7 @@ def far_law(
             not tuned on x.
         n: snapshots in a decision.
         law: the statistic's, by a method that holds in the bulk.
+        inflation: the factor that cross-fitting puts on standard errors.
     """
     if not isinstance(test, MTTest) or test.traits().uses_order:
         return None
@@ -241,7 +249,7 @@ def far_law(
             deviate, error = as_deviates(*np.array(atoms.rate(threshold, n)))
             if not deviate < _LAST_DEVIATE + 0.5:
                 break
-            table.append([threshold, deviate, error])
+            table.append([threshold, deviate, error * inflation])
         thresholds, deviates, errors = np.transpose(table)
         found = law_of_table(thresholds, deviates, errors, law.thresholds.dtype)
         if spherical:
