@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from mtjax._base.options import check_count
+from mtjax._data.clocks import is_time
 from mtjax._data.recording import usable_names
 from mtjax.io._limits import FormatError, explained
 from mtjax.io._recordings.edf import open_edf
@@ -16,7 +17,7 @@ from mtjax.io._recordings.matlab import open_classic_mat, open_hdf5_mat
 from mtjax.io._recordings.numpy_files import open_npy, open_npz
 from mtjax.io._recordings.raw import RAW_EXTENSIONS, open_raw
 from mtjax.io._recordings.samples import Opened, Request, Samples, column_index
-from mtjax.io._recordings.screen import is_time, screened, with_clock
+from mtjax.io._recordings.screen import screened, with_clock
 from mtjax.io._recordings.sigmf import SIGMF_EXTENSIONS, open_sigmf, sigmf_files
 from mtjax.io._recordings.sound import open_sound
 from mtjax.io._text.declared import open_declared

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from mtjax._base.imports import require
+from mtjax._data.clocks import is_time
 from mtjax._data.recording import Names
 from mtjax.io._limits import FormatError, check_size
 from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate
-from mtjax.io._recordings.screen import is_time, with_clock
+from mtjax.io._recordings.screen import with_clock
 from mtjax.io._recordings.variables import RATE_NAME, Variable, choose, oriented_variable
 
 

@@ -5,114 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtjax._base.rows import thin
 from mtjax._base.warn import warn
-from mtjax._data.segments import Break
+from mtjax._data.clocks import TIME, TIME_LIKE, any_of, clock_rate, find_breaks, is_time
 from mtjax.io._recordings.samples import Opened
 
-SECONDS = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0) | {
-    "minutes": 60,
-    "hours": 3600,
-    "days": 86_400,
-    "ms": 1e-3,
-    "milliseconds": 1e-3,
-    "us": 1e-6,
-    "µs": 1e-6,
-    "microseconds": 1e-6,
-    "ns": 1e-9,
-    "nanoseconds": 1e-9,
-}
-_EPOCH_SECONDS = (1e9, 4e9)
-# Rows for the rate, and on each side of a jump. Over more, a clock's wander would count.
-_RATE_ROWS, _SIDE_ROWS = 3000, 512
-# Jumps within so many rows are judged together, such as those to a wrong stamp and back.
-_ONE_JUMP = 8
-
-
-def _jumps(steps: np.ndarray) -> np.ndarray:
-    """Which steps are far longer than is usual for this clock, forward or back."""
-    some = thin(steps, 2**16)
-    usual, long = np.quantile(some[some > 0] if some.max() > 0 else steps.max(), [0.5, 0.9])
-    limit = max(1.5 * usual, long * (long / usual) ** 2)  # far out, for an uneven clock
-    # What happens every few rows is the clock's habit, as where samples are stamped in packets.
-    while (is_long := steps > limit).sum() > max(3, len(steps) / 50):
-        limit = 3 * np.median(steps[is_long])
-    # A clock that is rounded to about one step skips one at even intervals.
-    skips = np.flatnonzero(is_long & (steps < 2.5 * usual))
-    if len(skips) > 3 and np.ptp(np.diff(skips)) <= 2 + 0.1 * np.diff(skips).min():
-        is_long[skips] = False
-    return is_long | (steps < -limit)
-
-
-def _is_calendar(times: np.ndarray) -> bool:
-    """Whether these are digits such as HHMMSS or YYYYMMDD, which jump without any break."""
-    some = thin(times, 4096)
-    is_day = 19e6 < some.min() < some.max() < 21e6 and (some % 100 < 32).all()
-    return bool(is_day or ((some % 100 < 60).all() and (np.diff(times // 1) == 41).any()))
-
-
-def find_breaks(times: np.ndarray, *, wraps: bool = False) -> tuple[Break, ...]:
-    """Where a clock jumps and stays off. A counter `wraps`, so that its falls are no breaks."""
-    steps = np.diff(times)
-    if not np.isfinite(steps).all() or not (steps > 0).any() or (steps < 0).mean() > 0.1:
-        return ()
-    if _is_calendar(times):
-        return ()
-    is_jump = _jumps(steps)
-    period = steps.mean(where=~is_jump) if is_jump.any() and not is_jump.all() else 0
-    if period <= 0:
-        return ()
-    rows = 1 + np.flatnonzero(is_jump)
-    edges = [0, *rows[np.diff(rows, prepend=-_ONE_JUMP - 1) > _ONE_JUMP].tolist(), len(times)]
-
-    def leads(first: int, end: int) -> np.ndarray:
-        """How far these rows are ahead of a clock without breaks, in snapshots."""
-        return (times[first:end] - times[0]) / period - np.arange(first, end)
-
-    found: list[Break] = []
-    for before, row, after in zip(edges, edges[1:], edges[2:], strict=False):
-        earlier, own = (
-            leads(max(before, row - _SIDE_ROWS), row),
-            rows[slice(*rows.searchsorted([row, after]))],
-        )
-        missing = np.median(leads(own[-1], min(after, own[-1] + _SIDE_ROWS))) - np.median(earlier)
-        jumps, wander = steps[own - 1] / period - 1, np.median(abs(earlier - np.median(earlier)))
-        # A late stamp catches up, and an uneven clock wanders as far by itself.
-        is_break = abs(missing) >= max(0.5, abs(jumps).max() / 2) and abs(jumps.sum()) > 4 * wander
-        if is_break and not (wraps and jumps[0] < 0):
-            jumps[-1] += missing - jumps.sum()
-            found += zip(own.tolist(), jumps.round(2).tolist(), strict=True)
-    return tuple(found)
-
-
-def clock_rate(times: np.ndarray, names: Sequence[str], breaks: Sequence[Break]) -> float | None:
-    """From a column that rises evenly, if its names give its unit or it counts Unix time."""
-    edges = [0, *(row for row, _ in breaks), len(times)]
-    longest = np.diff(edges).argmax()
-    times = times[edges[longest] : edges[longest + 1]][:_RATE_ROWS]
-    words = [word for name in names for word in re.findall(r"[^\W\d_]+", name.lower())[-1:]]
-    units = [SECONDS[word] for word in words if word in SECONDS]
-    units += [1] * bool(_EPOCH_SECONDS[0] < times[0] < _EPOCH_SECONDS[1])
-    if not units or len(times) < 2 or not times[-1] > times[0]:
-        return None
-    step = (times[-1] - times[0]) / (len(times) - 1)
-    is_even = abs(times - times[0] - step * np.arange(len(times))).max() < 2 * step
-    return float(f"{1 / (step * units[0]):.6g}") if is_even else None
-
-
-def _any_of(words: str) -> re.Pattern[str]:
-    """These names in any case, with an ending such as _id, and a unit in brackets."""
-    endings = "s|ms|us|ns|sec|seconds|id|no|index|number|label|code|channel"
-    return re.compile(rf"({words})([ _]({endings}))?\s*([(\[].*[)\]])?", re.IGNORECASE)
-
-
-TIME = _any_of(r"t|times?|time ?stamp|date|date ?time|seconds?|secs?|ms|zeit|temps")
-COUNTER = _any_of(r"index|idx|id|row|no|nr|sample|frame|unnamed: 0|#")
-LABEL = _any_of(r"class|labels?|target|state|hypothesis|category")
-TRIGGER = _any_of(
+COUNTER = any_of(r"index|idx|id|row|no|nr|sample|frame|unnamed: 0|#")
+LABEL = any_of(r"class|labels?|target|state|hypothesis|category")
+TRIGGER = any_of(
     r"((edf|bdf|event)[ _]?)?(status|(triggers?|trig|trg|stim|sti)[ _]?\d*|markers?|events?)"
 )
-TIME_LIKE = re.compile(r"time|stamp|clock|epoch|utc", re.IGNORECASE)
 _COUNTS = re.compile(r"tick|count|seq|ind(ex|ices)|x[-_ ]?(axis|value)", re.IGNORECASE)
 _FEWEST_ROWS = 8
 # The rows that are looked at in a file that is read on demand.
@@ -122,11 +23,6 @@ _HEAD_ROWS = 2**14
 def is_named_as_other(name: str) -> bool:
     """Whether the name is that of a time, a counter, a label or a trigger."""
     return any(kind.fullmatch(name.strip()) for kind in (TIME, COUNTER, LABEL, TRIGGER))
-
-
-def is_time(name: str) -> bool:
-    """Whether a column of this name, if it is no channel, holds times."""
-    return bool(TIME.fullmatch(name.strip()) or TIME_LIKE.search(name))
 
 
 def is_clock(column: np.ndarray, name: str) -> bool:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from mtjax._base.warn import muting_library
-from mtjax.io._recordings.screen import SECONDS
+from mtjax._data.clocks import SECONDS
 from mtjax.io._recordings.variables import RATE_NAME
 
 _UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from mtjax._base.warn import warn
+from mtjax._data.clocks import is_time
 from mtjax.io._limits import FormatError
 from mtjax.io._recordings.samples import Column, Opened, Request, Samples, column_index
 from mtjax.io._recordings.screen import (
     LABEL,
     TRIGGER,
     is_named_as_other,
-    is_time,
     screened,
     warn_of_left_out,
     warn_of_suspects,

@@ -19,7 +19,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mtjax as mt
-from mtjax.io._recordings.screen import find_breaks
+from mtjax._data.clocks import find_breaks
 
 INPUTS = Path(__file__).with_name("inputs") / "declared"
 X = np.load(INPUTS / "truth_200x3.npy")
