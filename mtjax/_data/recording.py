@@ -1,7 +1,7 @@
 """The names of channels: how arrays carry them, and matching by them."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class LeftOut(NamedTuple):
 class Recording(np.ndarray):
     """Snapshots, `(N, p)`, with what their file says of them. `io.read` makes one.
 
-    A run of its rows is a `Recording` too. Anything else that is made from it knows neither.
+    A run of its rows, a copy and a pickle keep these facts. Arithmetic gives a plain array.
 
     Attributes:
         channel_names: a name for each column, or None.
@@ -52,8 +52,29 @@ class Recording(np.ndarray):
         left = left and left._replace(values=left.values[index])
         return described(found, self.channel_names, *timing, left)
 
+    def copy(self, order: Any = "C") -> Self:
+        """The same snapshots and facts, in memory of their own."""
+        found = super().copy(order)
+        vars(found).update(vars(self))
+        return found
+
+    def __copy__(self) -> Self:
+        return self.copy("K")
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self.copy("K")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.view(np.ndarray), vars(self))
+
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else array.view(np.ndarray)
+
+
+def _restored(x: np.ndarray, facts: dict[str, object]) -> Recording:
+    recording = x.view(Recording)
+    vars(recording).update(facts)
+    return recording
 
 
 def described(

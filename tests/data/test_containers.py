@@ -1,5 +1,8 @@
 """Other libraries' containers, with their real classes."""
 
+import copy
+import pickle
+
 import mne
 import numpy as np
 import obspy
@@ -172,3 +175,25 @@ def test_an_empty_stream_is_an_empty_block_and_a_lazy_frame_is_refused():
     assert [len(found.valid) for found in rule.stream([obspy.Stream(), NOISE[: rule.n]])] == [0, 1]
     with pytest.raises(ValueError, match="collect"):
         rule.slide(pl.DataFrame(X).lazy())
+
+
+@pytest.mark.parametrize(
+    "again",
+    [
+        copy.copy,
+        copy.deepcopy,
+        lambda x: x.copy(),
+        lambda x: pickle.loads(pickle.dumps(x, 2)),
+        lambda x: pickle.loads(pickle.dumps(x, 5)),
+    ],
+)
+def test_a_recording_keeps_its_facts_when_it_is_copied(tmp_path, again):
+    times = np.arange(len(X)) / RATE + 7 * (np.arange(len(X)) >= 1000)
+    pd.DataFrame(X, times, NAMES).to_csv(tmp_path / "x.csv", index_label="time (s)")
+    with pytest.warns(UserWarning, match="Left out"):
+        x = mt.io.read(tmp_path / "x.csv")
+    found = again(x)
+    assert (found.channel_names, found.sample_rate) == (tuple(NAMES), RATE)
+    assert found.breaks == ((1000, 700),)
+    np.testing.assert_array_equal(found, x)
+    assert not np.shares_memory(found, x)
