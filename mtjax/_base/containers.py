@@ -4,24 +4,31 @@ None of those libraries is imported.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mtjax._base.warn import warn
 
-_TIME_AXES = ("time", "times", "sample", "samples")
-_CHANNEL_AXES = ("channel", "channels", "sensor", "station")
+_TIME_AXES, _SAMPLE_AXES = ("time", "times"), ("sample", "samples")
+_CHANNEL_AXES = ("channel", "sensor", "station")
 _TRIAL_AXES = ("trial", "epoch", "window", "batch", "sample")
 
 
 class Contents(NamedTuple):
-    """A container's snapshots, `(..., N, p)`, with the channels' names and the sample rate."""
+    """A container's snapshots, `(..., N, p)`, and what it declares of them.
+
+    Attributes:
+        clock: the coordinate or index along the snapshots.
+        is_oriented: whether it says which axis is which. Otherwise they stand as they stood.
+    """
 
     values: np.ndarray
     names: Sequence[str] | None
     sample_rate: float | None
+    clock: Any = None
+    is_oriented: bool = True
 
 
 def _of_traces(traces: Sequence[Any]) -> Contents:
@@ -60,52 +67,73 @@ def _of_mne(data: Any) -> Contents:
     return Contents(data.get_data(picks=names).swapaxes(-1, -2), names, float(data.info["sfreq"]))
 
 
-def rate_of_clock(times: Any) -> float | None:
-    """From an xarray coordinate or a pandas index, if it is a time and evenly spaced."""
-    values = np.asarray(times.values)
-    is_in_seconds = values.dtype.kind in "iuf" and getattr(times, "attrs", {}).get("units") in (
-        "s",
-        "seconds",
-    )
-    if len(values) < 2 or not (is_in_seconds or values.dtype.kind in "mM"):
-        return None
-    steps = np.diff(values) / (1 if is_in_seconds else np.timedelta64(1, "s"))
-    is_even = steps.min() > 0 and np.ptp(steps) < steps.min() / 2
-    return float(f"{1 / steps.mean():.9g}") if is_even else None
+def _is_named(axis: object, names: Sequence[str]) -> bool:
+    return str(axis).lower().removesuffix("s") in names
 
 
-def _is_time(axis: Any) -> bool:
-    return str(axis.name).lower() in _TIME_AXES or axis.dtype.kind in "mM"
+def _time_axes(array: Any) -> list[Hashable]:
+    """The axis of time, if one is named or labelled so."""
+    dated = [axis for axis in array.dims if array[axis].dtype.kind in "mM"]
+    named = [axis for axis in array.dims if str(axis).lower() in _TIME_AXES]
+    samples = [axis for axis in array.dims if str(axis).lower() in _SAMPLE_AXES]
+    return (named or dated or samples)[-1:]
+
+
+def _as_one_array(dataset: Any) -> Any:
+    """The variables as channels. One that lacks an axis of the others only describes them."""
+    numeric = [part for part in dataset.data_vars.values() if part.dtype.kind in "biufc"]
+    if not numeric:
+        raise ValueError("The Dataset has no numeric variable. Pass one that holds the samples.")
+    fullest = max(numeric, key=lambda part: (bool(_time_axes(part)), part.size))
+    kept = [part.name for part in numeric if set(part.dims) == set(fullest.dims)]
+    if not any(_is_named(axis, _CHANNEL_AXES) for axis in fullest.dims):
+        return dataset[kept].to_dataarray("channel")
+    if len(kept) > 1:
+        raise ValueError(f"The Dataset's variables {kept} each have channels. Pass one of them.")
+    return fullest
+
+
+def _channel_axes(array: Any, times: list[Hashable]) -> list[Hashable]:
+    """The axis of the channels, if it is named so, or is all that is left for them."""
+    others = [axis for axis in array.dims if axis not in times]
+    found = [axis for axis in others if _is_named(axis, _CHANNEL_AXES)][:1]
+    if not found and (times or array.ndim == 2):
+        found = [axis for axis in others if not _is_named(axis, _TRIAL_AXES)]
+        found = [axis for axis in found if array[axis].dtype.kind in "OSU"] or found * len(times)
+    # Thousands of stations with three components each are snapshots.
+    is_long = found and array.ndim == 2 and 4 * array.size < array.sizes[found[-1]] ** 2
+    return [] if is_long and not times else found[-1:]
 
 
 def _of_xarray(array: Any) -> Contents:
     """A `DataArray` or `Dataset`. Its axes go by their names and labels, or else by position."""
-    if hasattr(array, "data_vars"):
-        numeric = [name for name, part in array.data_vars.items() if part.dtype.kind in "biufc"]
-        array = array[numeric].to_dataarray("channel")
-    channels = [axis for axis in array.dims if str(axis).lower() in _CHANNEL_AXES]
-    times = [axis for axis in array.dims if _is_time(array[axis])]
-    if array.ndim == 2 and not channels:
-        others = [axis for axis in array.dims if times and axis != times[-1]]
-        channels = [axis for axis in array.dims if array[axis].dtype.kind in "OSU"][-1:] or [
-            axis for axis in others if str(axis).lower().rstrip("s") not in _TRIAL_AXES
-        ]
-    if (
-        array.ndim == 2
-        and channels
-        and not times
-        and 4 * array.size < array.sizes[channels[0]] ** 2
-    ):
-        channels = []  # thousands of stations with three components each are snapshots
-    array = array.transpose(..., *channels[:1])  # the other axes keep their order
-    has_channels = bool(channels) or (array.ndim > 1 and array.dims[-1] not in times)
+    array = _as_one_array(array) if hasattr(array, "data_vars") else array
+    times = _time_axes(array)
+    channels = _channel_axes(array, times)
+    last = [axis for axis in array.dims if axis not in channels][-1:]
+    if channels and times and last != times and _is_named(last[0], ("window", "sample")):
+        warn(
+            f"The axis {last[0]!r} is taken to run along each trial, as after rolling().construct, "
+            f"and {times[0]!r} to count the trials. If it is the other way, rename it 'trial'."
+        )
+        times = last
+    array = array.transpose(..., *times, *channels)
+    values, has_channels = (
+        np.asarray(array.values),
+        bool(channels or (array.ndim > 1 and not times)),
+    )
     is_named = has_channels and array.dims[-1] in array.coords
     names = array[array.dims[-1]].values.astype(str).tolist() if is_named else None
-    along = array.dims[-1 - has_channels :][:1]
+    along = [array[axis] for axis in array.dims[-1 - has_channels :][:1] if axis in array.coords]
     stated = array.attrs.get("sample_rate", array.attrs.get("sampling_rate"))
     number = re.fullmatch(r"([\d.e+]+) ?(Hz)?", str(stated))
-    rate = float(number[1]) if number else rate_of_clock(array[along[0]]) if along else None
-    return Contents(np.asarray(array.values), names, rate)
+    return Contents(
+        values if has_channels or array.ndim < 2 else values[..., None],
+        names,
+        float(number[1]) if number else None,
+        along[0] if along else None,
+        bool(times or channels),
+    )
 
 
 def contents_of(x: Any) -> Contents | None:

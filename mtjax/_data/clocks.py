@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -83,6 +84,15 @@ def find_breaks(times: np.ndarray, *, wraps: bool = False) -> tuple[Break, ...]:
     return tuple(found)
 
 
+def filled_in(times: np.ndarray) -> np.ndarray:
+    """The times, with any that is missing taken from its neighbours, unless most are missing."""
+    known = np.flatnonzero(np.isfinite(times))
+    if not max(1, len(times) / 2) < len(known) < len(times):
+        return times
+    rows, step = np.arange(len(times)), np.median(np.diff(times[known]) / np.diff(known))
+    return np.interp(rows, known, times[known] - step * known) + step * rows
+
+
 def clock_rate(times: np.ndarray, names: Sequence[str], breaks: Sequence[Break]) -> float | None:
     """From a column that rises evenly, if its names give its unit or it counts Unix time."""
     edges = [0, *(row for row, _ in breaks), len(times)]
@@ -111,3 +121,18 @@ TIME_LIKE = re.compile(r"time|stamp|clock|epoch|utc", re.IGNORECASE)
 def is_time(name: str) -> bool:
     """Whether a column of this name, if it is no channel, holds times."""
     return bool(TIME.fullmatch(name.strip()) or TIME_LIKE.search(name))
+
+
+def timing_of(clock: Any) -> tuple[float | None, tuple[Break, ...]]:
+    """The sample rate and the breaks of an xarray coordinate or a pandas index, if it is a time."""
+    times = np.asarray(clock.tz_convert(None) if getattr(clock, "tz", None) else clock)
+    is_in_seconds = getattr(clock, "attrs", {}).get("units") in ("s", "seconds")
+    if times.dtype.kind in "mM" and not np.isnat(times).all():
+        times, is_in_seconds = (times - np.nanmin(times)) / np.timedelta64(1, "s"), True
+    is_clock = is_in_seconds or is_time(str(clock.name))
+    if len(times) < 2 or times.dtype.kind not in "iuf" or not is_clock:
+        return None, ()
+    breaks = find_breaks(times := filled_in(times.astype(float)))
+    steps = np.delete(np.diff(times), [row - 1 for row, _ in breaks])
+    is_even = is_in_seconds and steps.min() > 0 and np.ptp(steps) < steps.min() / 2
+    return float(f"{1 / steps.mean():.9g}") if is_even else None, breaks

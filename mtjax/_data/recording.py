@@ -1,4 +1,4 @@
-"""The names of channels: how arrays carry them, and matching by them."""
+"""What a recording declares: its channels' names, its sample rate and its breaks."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self, cast
@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 
 from mtjax._base.arrays import to_host
-from mtjax._base.containers import contents_of, rate_of_clock
+from mtjax._base.containers import contents_of
 from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.warn import warn
+from mtjax._data.clocks import timing_of
 from mtjax._data.segments import Break, Segments
 
 Names = tuple[str, ...]
@@ -94,9 +95,15 @@ def described(
     return recording
 
 
+def _timing(x: object) -> tuple[float | None, tuple[Break, ...]]:
+    if hasattr(type(x), "iloc"):
+        return timing_of(cast(Any, x).index)
+    return (x.sample_rate, x.breaks) if isinstance(x, Recording) else (None, ())
+
+
 def breaks_of(x: object) -> tuple[Break, ...]:
-    """The breaks of a `Recording`."""
-    return x.breaks if isinstance(x, Recording) else ()
+    """The breaks of a `Recording` or a pandas frame."""
+    return _timing(x)[1]
 
 
 def breaks_for_windows(breaks: Sequence[Break], size: int, n: int) -> Sequence[Break]:
@@ -132,21 +139,23 @@ def as_fitted_on(x: Any, names: Names | None, channels: int) -> Any:
 
 
 def unwrapped(x: Any) -> Any:
-    """Another library's container, or each in a list, as a `Recording`. Anything else as it is."""
+    """Another library's container, or each in a list, as a `Recording`. Anything else as it is.
+
+    A data frame stays one until its channels are chosen, since its other columns may be text.
+    """
     if isinstance(x, list | tuple) and x and not np.isscalar(x[0]):
         first = unwrapped(x[0])
         return x if first is x[0] else [first, *map(unwrapped, x[1:])]
-    found = contents_of(x)
-    return described(to_host(found.values), found.names, found.sample_rate) if found else x
+    if not (found := contents_of(x)):
+        return x
+    rate, breaks = (None, ()) if found.clock is None else timing_of(found.clock)
+    breaks = breaks if found.values.ndim < 3 else ()
+    return described(to_host(found.values), found.names, found.sample_rate or rate, breaks)
 
 
 def rate_of(x: object) -> float | None:
     """The sample rate of a `Recording` or a pandas frame, or of the first in a list."""
-    if isinstance(x, list | tuple) and x:
-        return rate_of(x[0])
-    if hasattr(type(x), "iloc") and (index := cast(Any, x).index).dtype.kind in "mM":
-        return rate_of_clock(index)
-    return x.sample_rate if isinstance(x, Recording) else None
+    return rate_of(x[0]) if isinstance(x, list | tuple) and x else _timing(x)[0]
 
 
 def warn_of_rates(given: float | None, expected: float | None, what: str, owner: str) -> None:
@@ -206,6 +215,7 @@ def by_name(x: Any, expected: Names | None, what: str, owner: str) -> Any:
 
 def take_channels(x: Any, places: list[int]) -> np.ndarray:
     """These columns of an array or a data frame."""
-    if hasattr(type(x), "columns"):  # a frame's other columns may be text, so they go first
-        return to_host(getattr(x, "iloc", x)[:, places])
-    return described(to_host(x)[..., places], None, None, breaks_of(x))
+    is_frame = hasattr(type(x), "columns")  # its other columns may be text, so they go first
+    values = to_host(getattr(x, "iloc", x)[:, places]) if is_frame else to_host(x)[..., places]
+    names = names_of(x)
+    return described(values, names and [names[k] for k in places], *_timing(x))

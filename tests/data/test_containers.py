@@ -1,6 +1,7 @@
 """Other libraries' containers, with their real classes."""
 
 import copy
+import itertools
 import pickle
 
 import mne
@@ -12,6 +13,8 @@ import pytest
 import xarray as xr
 
 import mtjax as mt
+from mtjax._data.recording import unwrapped
+from mtjax._data.training import as_recordings
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::mtjax.FitWarning")
 GOAL, RATE, NAMES = mt.NeymanPearson(1e-4), 100.0, [f"XX.S{k}..BHZ" for k in range(4)]
@@ -135,12 +138,53 @@ def test_another_sample_rate_warns(rule, tmp_path):
     rule.events(X, sample_rate=100.2)
 
 
-def test_an_xarrays_other_axes_keep_their_order():
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+@pytest.mark.parametrize("dims", [("trial", "time", "channel"), ("epoch", "times", "electrode")])
+def test_an_xarrays_time_is_the_time_wherever_it_stands(dims, order):
     rule = fit(NOISE)
     trials = X[: rule.n**2].reshape(rule.n, rule.n, 4)
-    for dims in (("sample", "time", "channel"), ("time", "window", "channel")):
-        found = rule(xr.DataArray(trials, dims=dims))
-        np.testing.assert_array_equal(found.statistic, rule(trials).statistic)
+    found = rule(xr.DataArray(trials, dims=dims).transpose(*(dims[k] for k in order)))
+    np.testing.assert_allclose(found.statistic, rule(trials).statistic, atol=1e-5)
+
+
+def test_an_xarrays_rolling_windows_are_trials(rule):
+    windows = data_array(X, NAMES).rolling(time=20).construct("window")[19::20]
+    with pytest.warns(UserWarning, match="'window' is taken to run along each trial"):
+        np.testing.assert_allclose(rule(windows).statistic, rule.slide(X).statistic, atol=1e-3)
+
+
+def test_trials_of_one_channel_are_not_taken_for_channels():
+    found = unwrapped(xr.DataArray(X, dims=("time", "trial")))
+    np.testing.assert_array_equal(found, X.T[..., None])
+
+
+def test_a_variable_that_lacks_the_time_is_no_channel():
+    by_variable = data_array(NOISE, NAMES).to_dataset("channel").assign(gain=2.0)
+    by_axis = data_array(NOISE, NAMES).to_dataset(name="v").assign(gain=("channel", STEERING))
+    for dataset in (by_variable, by_axis):
+        assert fit(dataset).channel_names == tuple(NAMES)
+
+
+JUMPING = np.arange(len(X)) / RATE + 7 * (np.arange(len(X)) >= 510)
+DATES = pd.Timestamp("2020", tz="Europe/Oslo") + pd.to_timedelta(JUMPING.round(2), "s")
+
+
+@pytest.mark.parametrize(
+    ("x", "start"),
+    [
+        (pd.DataFrame(X, DATES, NAMES).iloc[:, ORDER], 17),
+        (pd.DataFrame(X, DATES.where(np.arange(len(X)) != 30), NAMES), 17),
+        (pd.DataFrame(X, pd.Index(JUMPING, name="time"), NAMES), 1000),
+        (data_array(X, NAMES).assign_coords(time=DATES.tz_convert(None)).T, 17),
+        (data_array(X, NAMES).assign_coords(time=("time", JUMPING, {"units": "s"})), 17),
+    ],
+)
+def test_a_jump_in_a_time_index_is_a_break(rule, x, start):
+    with pytest.warns(RuntimeWarning, match="1 of 200"):
+        assert np.flatnonzero(~np.asarray(rule.slide(x).valid)).tolist() == [25]
+    with pytest.warns(RuntimeWarning):
+        assert [event.start for event in rule.events(x)] == [pytest.approx(start)]
+    assert as_recordings({"x": x}, guess_gaps=False).segments[0].lengths.tolist() == [510, 3490]
 
 
 def test_an_xarray_with_no_time_axis_is_not_turned_into_too_few_snapshots():
