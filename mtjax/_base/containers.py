@@ -14,6 +14,10 @@ from mtjax._base.warn import warn
 _TIME_AXES, _SAMPLE_AXES = ("time", "times"), ("sample", "samples")
 _CHANNEL_AXES = ("channel", "sensor", "station")
 _TRIAL_AXES = ("trial", "epoch", "window", "batch", "sample")
+# What MNE marks where it joins recordings, and EEGLAB where it has cut a piece out.
+_BOUNDARY = re.compile(r"edge|(bad[ _])?boundary", re.IGNORECASE)
+# A skew of so many samples moves the phase by under 4° at any frequency.
+LEAST_SKEW = 0.02
 
 
 class Contents(NamedTuple):
@@ -21,6 +25,8 @@ class Contents(NamedTuple):
 
     Attributes:
         clock: the coordinate or index along the snapshots.
+        joins: the rows at which separate recordings were put together.
+        bad: the channels that are marked as bad.
         is_oriented: whether it says which axis is which. Otherwise they stand as they stood.
     """
 
@@ -29,6 +35,8 @@ class Contents(NamedTuple):
     sample_rate: float | None
     clock: Any = None
     is_oriented: bool = True
+    joins: Sequence[int] = ()
+    bad: Sequence[str] = ()
 
 
 def _of_traces(traces: Sequence[Any]) -> Contents:
@@ -40,16 +48,19 @@ def _of_traces(traces: Sequence[Any]) -> Contents:
         raise ValueError(
             "The Stream's traces have different sample rates. Pass stream.copy().resample(rate)."
         )
-    # Traces that start within half a sample are as simultaneous as trimming can make them.
-    is_aligned = all(
-        len(trace.data) == len(traces[0].data)
-        and abs(trace.stats.starttime - first.starttime) * first.sampling_rate <= 0.5
-        for trace in traces
-    )
+    # Traces that start within a sample are as simultaneous as trimming can make them.
+    skews = [(trace.stats.starttime - first.starttime) * first.sampling_rate for trace in traces]
+    is_aligned = len({len(trace.data) for trace in traces}) == 1 and np.ptp(skews) < 1
     if not is_aligned or len(set(names)) < len(names):
         raise ValueError(
             "The Stream's traces must be one for each channel, over the same times. Pass "
             "stream.copy().merge().trim(start, end, pad=True)."
+        )
+    if np.ptp(skews) > LEAST_SKEW:
+        warn(
+            f"The Stream's traces start up to {np.ptp(skews):.2f} samples apart, and are taken as "
+            "simultaneous, which turns a bearing. Align them: stream.interpolate(rate, 'lanczos', "
+            "starttime=latest_start, a=20), and then trim them to one length."
         )
     is_masked = any(np.ma.is_masked(trace.data) for trace in traces)
     values = (np.ma if is_masked else np).stack([trace.data for trace in traces], 1)
@@ -64,7 +75,16 @@ def _of_mne(data: Any) -> Contents:
         warn(
             f"The trigger channels {triggers} are left out. To keep one, pass get_data().T instead."
         )
-    return Contents(data.get_data(picks=names).swapaxes(-1, -2), names, float(data.info["sfreq"]))
+    rate, joins = float(data.info["sfreq"]), set[int]()
+    if hasattr(data, "first_samp"):  # a Raw; the others have dropped their bad spans already
+        values = data.get_data(picks=names, reject_by_annotation="NaN", verbose=False)
+        marks = zip(data.annotations.onset, data.annotations.description, strict=True)
+        joins = {round((t - data.first_time) * rate) for t, text in marks if _BOUNDARY.match(text)}
+    else:
+        values = data.get_data(picks=names)
+    inside = sorted(row for row in joins if 0 < row < values.shape[-1])
+    bad = [name for name in names if name in data.info["bads"]]
+    return Contents(values.swapaxes(-1, -2), names, rate, joins=inside, bad=bad)
 
 
 def _is_named(axis: object, names: Sequence[str]) -> bool:

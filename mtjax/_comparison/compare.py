@@ -15,7 +15,14 @@ from mtjax._base.rows import Windows, at_windows, excerpt, excerpt_rows
 from mtjax._base.types import AnyArray, AnyNumber, HostRecording, RecordingLike
 from mtjax._base.warn import FitWarning, warn, without_warnings
 from mtjax._comparison.result import OTHER_SIGNALS, Comparison, Outcome, summarise
-from mtjax._data.recording import by_name, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._data.recording import (
+    by_name,
+    names_of,
+    rate_of,
+    unwrapped,
+    warn_of_bad_channels,
+    warn_of_rates,
+)
 from mtjax._data.segments import Folds, Segments
 from mtjax._data.training import TrainingData, as_recordings, as_training_data
 from mtjax._method.criteria import Bayes, Criterion, check_criterion
@@ -35,6 +42,7 @@ from mtjax._models.discriminant.model import Discriminant
 from mtjax._models.model import Model
 from mtjax._models.paper import Detection, Learned
 from mtjax._rules.advice import on_kept_zeros
+from mtjax._rules.bad_channels import GoodChannels
 from mtjax._rules.calibrate import calibrate
 from mtjax._rules.fit import fit
 from mtjax._rules.rule import Rule
@@ -231,6 +239,7 @@ def _as_later(later: Any, x0: RecordingLike, earlier: TrainingData, n: int) -> l
     for k, x in enumerate(map(unwrapped, later[: 1 + has_h1])):
         name = f"later[{k}]"
         warn_of_rates(rate_of(x), rate_of(x0), name, "x0")
+        warn_of_bad_channels(x, names_of(x0))
         given = {name: by_name(x, names_of(x0), name, "x0")}
         data = as_recordings(given, n, guess_gaps=zeros is not None, zero_is_data=zeros)
         found.append(Recordings(data.recordings[0], data.segments[0]))
@@ -284,8 +293,10 @@ def compare(
         raise ValueError(
             "snr_db is the level of an injected signal. Leave it out, or pass x1=None."
         )
+    x0, x1 = unwrapped(x0), unwrapped(x1)
+    good = GoodChannels.of(x0, x1).unless_built_for_all(None, tests or None)
+    x0, x1, steering = good.of_recording(x0), good.of_recording(x1), good.of_vectors(steering)
     trainers = own_trainers(steering, has_h1=x1 is not None) | user_trainers(tests)
-    x0 = unwrapped(x0)
     checked = as_training_data(x0, x1, n, guess_gaps=guess_gaps)
     earlier = list(map(Recordings, checked.recordings, checked.segments))
     judged = earlier if later is None else _as_later(later, x0, checked, n)
@@ -320,6 +331,7 @@ def compare(
             )
             + ", at a threshold that gives exactly alpha."
         )
+    method = " ".join([method, *good.notes()])
     data = Training(earlier[0], earlier[1], x1 is None, criterion, n, guess_gaps, key)
     outcomes: dict[str, list[Outcome] | str] = {}
     # The table shows what the fits' warnings predict.

@@ -42,6 +42,7 @@ class Recording(np.ndarray):
     sample_rate: float | None = None
     breaks: tuple[Break, ...] = ()
     _left_out: LeftOut | None = None
+    _bad: Names = ()
 
     def __getitem__(self, index: Any) -> Any:
         found = self.view(np.ndarray)[index]
@@ -51,7 +52,7 @@ class Recording(np.ndarray):
         breaks = [(row - first, count) for row, count in self.breaks if first <= row < end]
         timing = (self.sample_rate, breaks) if step == 1 else (None, [])
         left = left and left._replace(values=left.values[index])
-        return described(found, self.channel_names, *timing, left)
+        return described(found, self.channel_names, *timing, left, self._bad)
 
     def copy(self, order: Any = "C") -> Self:
         """The same snapshots and facts, in memory of their own."""
@@ -84,6 +85,7 @@ def described(
     sample_rate: float | None,
     breaks: Sequence[Break] = (),
     left_out: LeftOut | None = None,
+    bad: Sequence[str] = (),
 ) -> np.ndarray:
     """x with these facts, or as it is if there are none."""
     names = usable_names(names)
@@ -91,7 +93,7 @@ def described(
         return x
     recording = x.view(Recording)
     recording.channel_names, recording.sample_rate = names, sample_rate
-    recording.breaks, recording._left_out = tuple(breaks), left_out
+    recording.breaks, recording._left_out, recording._bad = tuple(breaks), left_out, tuple(bad)
     return recording
 
 
@@ -104,6 +106,19 @@ def _timing(x: object) -> tuple[float | None, tuple[Break, ...]]:
 def breaks_of(x: object) -> tuple[Break, ...]:
     """The breaks of a `Recording` or a pandas frame."""
     return _timing(x)[1]
+
+
+def bad_channels(x: object) -> set[str]:
+    """The names of the channels that x, or any recording in a list, marks as bad."""
+    if isinstance(x, list | tuple) and has_names(x):
+        return set().union(*map(bad_channels, x))
+    return set(x._bad) if isinstance(x, Recording) else set()
+
+
+def warn_of_bad_channels(x: object, used: Names | None) -> None:
+    """Warn if a rule for these channels, or for all of x's, uses one that x marks as bad."""
+    if bad := sorted(bad_channels(x) & set(used or names_of(x) or ())):
+        warn(f"The channels {bad} are marked as bad, but the rule uses them. Fit it without them.")
 
 
 def breaks_for_windows(breaks: Sequence[Break], size: int, n: int) -> Sequence[Break]:
@@ -149,8 +164,9 @@ def unwrapped(x: Any) -> Any:
     if not (found := contents_of(x)):
         return x
     rate, breaks = (None, ()) if found.clock is None else timing_of(found.clock)
-    breaks = breaks if found.values.ndim < 3 else ()
-    return described(to_host(found.values), found.names, found.sample_rate or rate, breaks)
+    breaks = (*breaks, *((row, 0.0) for row in found.joins)) if found.values.ndim < 3 else ()
+    rate = found.sample_rate or rate
+    return described(to_host(found.values), found.names, rate, breaks, bad=found.bad)
 
 
 def rate_of(x: object) -> float | None:

@@ -18,6 +18,7 @@ from mtjax._data.recording import (
     has_names,
     rate_of,
     unwrapped,
+    warn_of_bad_channels,
     warn_of_rates,
 )
 from mtjax._data.training import rounding_warning
@@ -80,6 +81,7 @@ class Expected(NamedTuple):
         if isinstance(x, Recording | list | tuple):
             x = as_fitted_on(x, self.names(), self.channels)
         if has_names(x):
+            warn_of_bad_channels(x, self.names())
             x = by_name(x, self.names(), "x", "the rule")
         return x if isinstance(x, jax.Array) else to_host(x)
 

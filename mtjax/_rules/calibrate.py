@@ -10,7 +10,15 @@ from jaxtyping import PRNGKeyArray
 from mtjax._base.options import check_count
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._data.gaps import Gaps
-from mtjax._data.recording import as_fitted_on, by_name, names_of, rate_of, unwrapped, warn_of_rates
+from mtjax._data.recording import (
+    as_fitted_on,
+    by_name,
+    names_of,
+    rate_of,
+    unwrapped,
+    warn_of_bad_channels,
+    warn_of_rates,
+)
 from mtjax._data.segments import Segments
 from mtjax._data.training import as_recordings
 from mtjax._live.noise_summary import noise_record
@@ -113,6 +121,7 @@ def calibrate(
         h0, h1 = (as_fitted_on(x, test.channel_names, test.channels) for x in (h0, h1))
     names, known = names_of(test) or names_of(h0), getattr(test, "sample_rate", None)
     for name, x in (("h0", h0), ("h1", h1)):
+        warn_of_bad_channels(x, names)
         warn_of_rates(rate_of(x), known or rate_of(h0), name, "the rule" if known else "h0")
     sample_rate = rate_of(h0) or known
     h0, h1 = (by_name(x, names, name, "the test") for name, x in (("h0", h0), ("h1", h1)))

@@ -1,6 +1,6 @@
 """From two recordings to a rule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import jax
@@ -30,6 +30,7 @@ from mtjax._rules.advice import (
     warnings_of_converter,
     warnings_on,
 )
+from mtjax._rules.bad_channels import GoodChannels
 from mtjax._rules.report import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
 from mtjax._tuning.calibration import (
@@ -43,7 +44,7 @@ from mtjax._tuning.calibration import (
 from mtjax._tuning.held_out import HeldOutPairs
 from mtjax._tuning.line_search import Search
 from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
-from mtjax._tuning.samples import Family
+from mtjax._tuning.samples import Family, is_member
 from mtjax._tuning.tuning import Design
 
 _NOTHING_KNOWN = Learned()
@@ -101,8 +102,16 @@ def fit(
         [True, True, True]
     """
     check_goal(criterion, confidence)
+    x0, x1, method = unwrapped(x0), unwrapped(x1), as_calibration(calibration)
+    good = GoodChannels.of(x0, x1).unless_built_for_all(
+        as_model(model),
+        score,
+        family if is_member(family) else None,
+        method if isinstance(method, MonteCarlo) else None,
+    )
+    x0, x1, model = good.of_recording(x0), good.of_recording(x1), good.of_model(model)
     noise_model = model if isinstance(model, NoiseOnlyModel) and score is None else None
-    model, method = as_model(model, score), as_calibration(calibration)
+    model = as_model(model, score)
     if is_traced((x0, x1, model, criterion, family, search, key)):
         raise TypeError(
             "An argument is traced, but fit looks at values and cannot run under jit, vmap or "
@@ -110,7 +119,6 @@ def fit(
         )
     if isinstance(method, MonteCarlo):
         method = method.for_goal(criterion, confidence)
-    x0, x1 = unwrapped(x0), unwrapped(x1)
     warn_of_rates(rate_of(x0), model.known_facts().sample_rate, "x0", "the model")
     request, data = make_request(
         model, x0, x1, criterion, n=n, family=family, search=search, key=key, guess_gaps=guess_gaps
@@ -130,6 +138,7 @@ def fit(
             *labels,
             is_target=is_target,
             drop_targets=drop_targets,
+            notes=good.notes(),
         )
 
 
@@ -144,6 +153,7 @@ def rule_for(
     *,
     is_target: np.ndarray,
     drop_targets: bool,
+    notes: Sequence[str],
 ) -> Rule:
     """`fit`, once its arguments are checked, and the rows of x0 that look like the signal known."""
     of_targets = on_targets(is_target, data.rows[0], are_dropped=drop_targets)
@@ -186,6 +196,7 @@ def rule_for(
             *h0.warnings,
         ],
         notes=[
+            *notes,
             *design.notes,
             *advice,
             *method.notes(),

@@ -21,6 +21,7 @@ from mtjax._data.recording import (
     names_of,
     rate_of,
     unwrapped,
+    warn_of_bad_channels,
     warn_of_rates,
 )
 from mtjax._data.segments import Segments
@@ -37,6 +38,7 @@ from mtjax._live.slider import Slider
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._models.clutter.model import NoiseOnlyModel
 from mtjax._models.model import Budget, as_model, check_h1, make_request
+from mtjax._rules.bad_channels import GoodChannels
 from mtjax._rules.fit import rule_for
 from mtjax._rules.rule import Rule, decide_windows
 from mtjax._tuning.calibration import Automatic
@@ -53,6 +55,7 @@ _MOST_WINDOWS, _SMALL_P, _FEWEST_TO_JUDGE = 0.8, 0.1, 8
 _LARGE_DB = 9.0
 # Array elements in one batch of windows.
 _BATCH = 2**18
+_ALL_GOOD = GoodChannels()
 
 
 class _Start(NamedTuple):
@@ -69,6 +72,7 @@ class _Start(NamedTuple):
     rows: HostRecording | None = None
     cuts: Sequence[int] = ()
     rule: Rule | None = None
+    good: GoodChannels = _ALL_GOOD
 
 
 class _Tracker(RuleSource):
@@ -85,7 +89,7 @@ class _Tracker(RuleSource):
         self.n, self.memory, self.step = rolling.n, rolling.memory, -(-rolling.memory // _LOOKS)
         facts = rolling.model.known_facts()
         self.cells, self.model_rate = facts.cells, facts.sample_rate
-        self.names, self.sample_rate = start.names, start.sample_rate
+        self.names, self.sample_rate, self.good = start.names, start.sample_rate, start.good
         self.rule = rolling.rule = start.rule
         self.has_rule = self.rule is not None
         # `rows` ends at `position`, and counts as noise from `oldest`. The next look is at `look`.
@@ -95,7 +99,10 @@ class _Tracker(RuleSource):
         self.earlier: list[Rule] = []  # the rules at the last looks
 
     def checked(self, block: RecordingLike) -> np.ndarray:
-        names, rate = self.names, self.model_rate or self.sample_rate
+        if not self.rows.shape[1] and not self.names:
+            self.good = GoodChannels.of(block)
+        names, rate = self.names or self.good.names or None, self.model_rate or self.sample_rate
+        warn_of_bad_channels(block, names)
         self.names, self.sample_rate = names or names_of(block), self.sample_rate or rate_of(block)
         warn_of_rates(rate_of(block), rate, "The recording", "the detector")
         x = to_host(by_name(block, names, "the recording", "the detector"))
@@ -104,7 +111,7 @@ class _Tracker(RuleSource):
         if x.ndim != 2:
             raise ValueError(f"Expected snapshots as rows, (N, p), but got {x.shape}.")
         if not self.position:
-            self.rolling.model.check(x[:1000].astype(working_dtype(x.dtype)))
+            self.good.of_model(self.rolling.model).check(x[:1000].astype(working_dtype(x.dtype)))
             for text in rounding_warning("The recording", x):
                 warn(text, RuntimeWarning)
         if not self.rows.shape[1]:
@@ -225,14 +232,25 @@ class _Tracker(RuleSource):
         self._tell(rule.record().warnings)
 
     def _fit(self, x: HostRecording) -> Rule:
-        model, guess_gaps = self.rolling.model, self.start.zero_is_data is not None
+        model, guess_gaps = (
+            self.good.of_model(self.rolling.model),
+            self.start.zero_is_data is not None,
+        )
         request, data = make_request(
             model, x, None, self.rolling.criterion, n=self.n, guess_gaps=guess_gaps
         )
         request = replace(request, budget=Budget.for_refits(self.memory))
         labels, is_target = (self.names, self.sample_rate), model.targets_in(request)
         return rule_for(
-            model, request, data, Automatic(), None, *labels, is_target=is_target, drop_targets=True
+            model,
+            request,
+            data,
+            Automatic(),
+            None,
+            *labels,
+            is_target=is_target,
+            drop_targets=True,
+            notes=self.good.notes(),
         )
 
     def _tell(self, texts: Iterable[str]) -> None:
@@ -305,10 +323,13 @@ class Rolling:
             self._start = self._from_noise(unwrapped(noise), guess_gaps=guess_gaps)
 
     def _from_noise(self, noise: RecordingLike, *, guess_gaps: bool) -> _Start:
+        noise = (good := GoodChannels.of(noise)).of_recording(noise)
         data = as_recordings({"noise": noise}, guess_gaps=guess_gaps)
         rows, segments = data.recordings[0][-self.memory :].copy(), data.segments[0]
         cuts = segments.edges[1:-1] - segments.size
-        start = _Start(data.zero_is_data, names_of(noise), rate_of(noise), rows, cuts.tolist())
+        start = _Start(
+            data.zero_is_data, names_of(noise), rate_of(noise), rows, cuts.tolist(), good=good
+        )
         tracker = _Tracker(self, start, self._told)
         tracker.learn(rows, cuts + len(rows))
         if tracker.rule is None:

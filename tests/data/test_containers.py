@@ -241,3 +241,71 @@ def test_a_recording_keeps_its_facts_when_it_is_copied(tmp_path, again):
     assert found.breaks == ((1000, 700),)
     np.testing.assert_array_equal(found, x)
     assert not np.shares_memory(found, x)
+
+
+def test_traces_that_start_part_of_a_sample_apart_warn(rule):
+    skewed = stream(X, NAMES)
+    skewed[2].stats.starttime += 0.3 / RATE
+    with pytest.warns(UserWarning, match="0.30 samples apart.*interpolate"):
+        rule.slide(skewed)
+
+
+@pytest.mark.parametrize("first", [0, 500])
+def test_mnes_bad_spans_are_gaps_and_its_boundaries_breaks(rule, first):
+    info = mne.create_info(NAMES, RATE, "eeg")
+    parts = [mne.io.RawArray(part.T, info, first, verbose=False) for part in np.split(X, [2010])]
+    parts[0].set_annotations(mne.Annotations([10, 3], 1, ["BAD_blink", "stimulus"]))
+    joined = mne.concatenate_raws(parts, verbose=False)
+    with pytest.warns(RuntimeWarning, match="6 of 200"):
+        found = rule.slide(joined)
+    assert np.flatnonzero(~np.asarray(found.valid)).tolist() == [50, 51, 52, 53, 54, 100]
+    assert not found.reject.any()
+
+
+def with_bad(x, channel):
+    """One more channel, which is in this place and far too loud."""
+    names = np.insert(NAMES, channel, "bad").tolist()
+    found = raw(np.insert(x, channel, 1e3 * x[::-1, 0], 1), names)
+    found.info["bads"] = ["bad"]
+    return found
+
+
+@pytest.mark.parametrize("steering", [STEERING, np.insert(STEERING, 1, 9)])
+def test_a_bad_channel_is_left_out_of_a_fit(rule, steering):
+    found = mt.fit(with_bad(NOISE, 1), None, GOAL, n=20, model=mt.AdaptiveDetection(steering))
+    assert (found.channel_names, found.threshold) == (tuple(NAMES), rule.threshold)
+    assert "['bad'] are marked as bad, and were left out" in str(found)
+    np.testing.assert_array_equal(found.slide(with_bad(X, 3)).statistic, rule.slide(X).statistic)
+
+
+def test_a_channel_that_is_bad_in_either_class_is_left_out_of_both():
+    x0, x1 = with_bad(NOISE, 0), with_bad(X, 4)
+    x1.info["bads"] = NAMES[:1]
+    options = {"n": 20, "model": mt.Detection(np.ones(5)), "family": mt.Constant}
+    assert mt.fit(x0, x1, mt.NeymanPearson(0.05), **options).channel_names == tuple(NAMES[1:])
+
+
+def test_a_bad_channel_that_a_rule_or_a_score_needs_warns(rule):
+    x = raw(X, NAMES)
+    x.info["bads"] = NAMES[:1]
+    with pytest.warns(UserWarning, match="marked as bad, but the rule uses them"):
+        rule.slide(x)
+    options = {"n": 20, "score": mt.EnergyScore(STEERING), "family": mt.Constant}
+    with pytest.warns(mt.FitWarning, match="marked as bad, but are kept"):
+        assert mt.fit(raw(NOISE, NAMES), x, mt.NeymanPearson(0.05), **options).channels == 4
+
+
+@pytest.mark.slow
+def test_rolling_and_compare_leave_out_a_bad_channel():
+    def rolling(steering, noise=None):
+        model = mt.AdaptiveDetection(steering)
+        return mt.Rolling(GOAL, n=20, model=model, memory=4000, noise=noise)
+
+    longer = np.insert(STEERING, 1, 9)
+    for noise in (None, NOISE):
+        marked = None if noise is None else with_bad(noise, 1)
+        found = rolling(longer, marked).slide(with_bad(X, 1)).statistic
+        np.testing.assert_allclose(found, rolling(STEERING, noise).slide(X).statistic, atol=1e-4)
+    found = mt.compare(with_bad(NOISE, 1), None, mt.NeymanPearson(0.05), n=20, steering=longer)
+    assert "were left out" in " ".join(str(found).split())
+    assert not any(row.error for row in found.rows.values())
