@@ -9,18 +9,19 @@ import numpy as np
 from mtjax._base.rows import thin
 from mtjax._data.segments import Break
 
-SECONDS = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0) | {
-    "minutes": 60,
-    "hours": 3600,
-    "days": 86_400,
-    "ms": 1e-3,
-    "milliseconds": 1e-3,
-    "us": 1e-6,
-    "µs": 1e-6,
-    "microseconds": 1e-6,
-    "ns": 1e-9,
-    "nanoseconds": 1e-9,
+_SPELLINGS = {
+    86_400: "d day days",
+    3600: "h hr hrs hour hours",
+    60: "min mins minute minutes",
+    1: "s sec secs second seconds",
+    1e-3: "ms msec msecs millisec millisecs millisecond milliseconds",
+    1e-6: "us µs μs usec usecs microsec microsecs microsecond microseconds",
+    1e-9: "ns nsec nsecs nanosec nanosecs nanosecond nanoseconds",
 }
+SECONDS = {name: float(unit) for unit, names in _SPELLINGS.items() for name in names.split()}
+HERTZ = {"khz": 1e3, "ks/s": 1e3, "mhz": 1e6, "msps": 1e6, "ghz": 1e9} | dict.fromkeys(
+    ("", "hz", "hertz", "sps", "sa/s", "s/s", "samples/s", "1/s", "s-1", "s^-1"), 1.0
+)
 _EPOCH_SECONDS = (1e9, 4e9)
 # Rows for the rate, and on each side of a jump. Over more, a clock's wander would count.
 _RATE_ROWS, _SIDE_ROWS = 3000, 512
@@ -78,6 +79,7 @@ def find_breaks(times: np.ndarray, *, wraps: bool = False) -> tuple[Break, ...]:
         jumps, wander = steps[own - 1] / period - 1, np.median(abs(earlier - np.median(earlier)))
         # A late stamp catches up, and an uneven clock wanders as far by itself.
         is_break = abs(missing) >= max(0.5, abs(jumps).max() / 2) and abs(jumps.sum()) > 4 * wander
+        is_break &= 1 < own[-1] < len(times) - 1 or len(own) > 1  # or one stamp at an end is wrong
         if is_break and not (wraps and jumps[0] < 0):
             jumps[-1] += missing - jumps.sum()
             found += zip(own.tolist(), jumps.round(2).tolist(), strict=True)
@@ -100,12 +102,18 @@ def clock_rate(times: np.ndarray, names: Sequence[str], breaks: Sequence[Break])
     times = times[edges[longest] : edges[longest + 1]][:_RATE_ROWS]
     words = [word for name in names for word in re.findall(r"[^\W\d_]+", name.lower())[-1:]]
     units = [SECONDS[word] for word in words if word in SECONDS]
-    units += [1] * bool(_EPOCH_SECONDS[0] < times[0] < _EPOCH_SECONDS[1])
-    if not units or len(times) < 2 or not times[-1] > times[0]:
+    units += [1] * bool(_EPOCH_SECONDS[0] < np.median(times) < _EPOCH_SECONDS[1])
+    if not units or len(times) < 2:
         return None
-    step = (times[-1] - times[0]) / (len(times) - 1)
-    is_even = abs(times - times[0] - step * np.arange(len(times))).max() < 2 * step
-    return float(f"{1 / (step * units[0]):.6g}") if is_even else None
+    # Medians, so that a few wrong stamps change nothing.
+    half = len(times) // 2
+    step = np.median(times[half:] - times[:-half]) / half
+    leads = times - step * np.arange(len(times))
+    even = np.flatnonzero(abs(leads - np.median(leads)) < 2 * step)
+    if len(even) < max(2, 0.99 * len(times) - 1):
+        return None
+    step = (times[even[-1]] - times[even[0]]) / (even[-1] - even[0])
+    return float(f"{1 / (step * units[0]):.6g}") if step > 0 else None
 
 
 def any_of(words: str) -> re.Pattern[str]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtjax._base.warn import warn
-from mtjax._data.clocks import TIME, TIME_LIKE, any_of, clock_rate, find_breaks, is_time
+from mtjax._data.clocks import TIME, TIME_LIKE, any_of, clock_rate, filled_in, find_breaks, is_time
 from mtjax.io._recordings.samples import Opened
 
 COUNTER = any_of(r"index|idx|id|row|no|nr|sample|frame|unnamed: 0|#")
@@ -97,6 +97,13 @@ def warn_of_suspects(x: np.ndarray, places: Sequence[int]) -> None:
 def with_clock(opened: Opened, times: np.ndarray, names: Sequence[str]) -> Opened:
     """With the breaks and the sample rate that this column shows, unless they are known."""
     times = np.asarray(times).real.astype(float, copy=False)
+    given, times = times, filled_in(times)
+    if times is not given:
+        rows = np.flatnonzero(~np.isfinite(given))
+        warn(
+            f"{len(rows):,} time(s) in {names[0]!r} cannot be read, the first at snapshot "
+            f"{rows[0]:,} (from 0). They are taken from their neighbours."
+        )
     is_counter = not any(map(is_time, names)) and bool((times[:256] % 1 == 0).all())
     if is_counter and not is_clock(times, names[0]):
         return opened

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from mtjax._base.warn import muting_library
-from mtjax._data.clocks import SECONDS
+from mtjax._data.clocks import HERTZ, SECONDS
 from mtjax.io._recordings.variables import RATE_NAME
 
 _UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
@@ -96,6 +96,22 @@ def _of_day(cell: str) -> float:
     return 3600 * float(found[1] or 0) + 60 * float(found[2]) + float(found[3])
 
 
+def _of_dates(texts: np.ndarray) -> np.ndarray:
+    """ISO dates in seconds, and NaN for any cell that is none."""
+
+    def in_seconds(texts: np.ndarray) -> np.ndarray:
+        dates = np.where(np.char.count(texts, "-") >= 2, texts, "NaT").astype("M8[us]")
+        return (dates - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+
+    with contextlib.suppress(ValueError):
+        return in_seconds(texts)
+    found = np.full(len(texts), np.nan)
+    for k in range(len(texts)):
+        with contextlib.suppress(ValueError):
+            found[k] = in_seconds(texts[k : k + 1])[0]
+    return found
+
+
 def as_values(cells: Sequence[str] | np.ndarray, decimal: str) -> np.ndarray:
     """A column that is no channel: its numbers, or its dates and times in seconds, or else NaN."""
     texts = np.char.strip(np.asarray(cells, str))
@@ -103,9 +119,12 @@ def as_values(cells: Sequence[str] | np.ndarray, decimal: str) -> np.ndarray:
         texts = np.char.replace(texts, ",", ".")
     with contextlib.suppress(ValueError):
         return np.where(texts == "", "nan", texts).astype(float)
-    with contextlib.suppress(ValueError), muting_library(message=".*timezone"):
-        if np.char.count(texts, "-").min() >= 2:
-            return (texts.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+    with muting_library(message=".*timezone"):
+        if (
+            np.median(np.char.count(texts, "-")) >= 2
+            and not np.isnan(dates := _of_dates(texts)).all()
+        ):
+            return dates
     values = (parse(text, ".") if ":" not in text else _of_day(text) for text in texts.tolist())
     return np.array([np.nan if value is None else value.real for value in values])
 
@@ -162,7 +181,6 @@ INTERVAL_NAME = re.compile(
 _SETTING = re.compile(
     r"\s*([^\d=:(\[]+?)\s*(?:[(\[](\w+)[)\]])?\s*[=:]*\s*([-+\d.,]+(?:e[-+]?\d+)?)\s*([\w/]*)", re.I
 )
-_HERTZ = {"": 1, "hz": 1, "sps": 1, "sa/s": 1, "s/s": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 
 
 def declared_rate(notes: Sequence[Sequence[str]], decimal: str) -> float | None:
@@ -178,8 +196,8 @@ def declared_rate(notes: Sequence[Sequence[str]], decimal: str) -> float | None:
         value, unit = parse(found[3], decimal), (found[2] or found[4]).lower()
         if not isinstance(value, float) or value <= 0:
             continue
-        if RATE_NAME.fullmatch(found[1]) and unit in _HERTZ:
-            return value * _HERTZ[unit]
+        if RATE_NAME.fullmatch(found[1]) and unit in HERTZ:
+            return value * HERTZ[unit]
         if INTERVAL_NAME.fullmatch(found[1]) and (unit in SECONDS or not unit or unit[0].isdigit()):
             return float(f"{1 / (value * SECONDS.get(unit, 1)):.9g}")
     return None

@@ -72,16 +72,19 @@ def _place(column: Column, table: Table) -> int:
 
 def _clock(table: Table, others: Sequence[int]) -> list[int]:
     """The likeliest of these columns to keep time, if any may: it changes, and is no label."""
-    names, last = table.names(), table.rows[-1]
+    names = table.names()
+
+    def cells(k: int) -> list[str]:
+        return [row.cell(table.span[k]) for row in table.rows[-3:]]  # one may be spoilt
 
     def merit(k: int) -> tuple[bool, int]:
-        return is_time(names[k]) or ":" in last.cell(table.span[k]), len(
+        return is_time(names[k]) or ":" in "".join(cells(k)), len(
             {row.cell(table.span[k]) for row in table.rows}
         )
 
     def may_be(k: int) -> bool:
-        cell = last.cell(table.span[k])
-        return not LABEL.fullmatch(names[k]) and (is_number(cell) or cell[:1].isdigit())
+        has_digits = any(is_number(cell) or cell[:1].isdigit() for cell in cells(k))
+        return has_digits and not LABEL.fullmatch(names[k])
 
     return sorted(filter(may_be, others), key=merit, reverse=True)[:1]
 
@@ -112,11 +115,11 @@ def _transposed(body: Body, blocks: Blocks, request: Request) -> Opened:
 def _timed(opened: Opened, table: Table, k: int, times: np.ndarray) -> Opened:
     """With what the clock in column k shows."""
     names = [table.names(j)[k] for j in range(len(table.headings))] or [""]
-    if is_number(table.rows[0].cell(table.span[k])):
+    if sum(is_number(row.cell(table.span[k])) for row in table.rows[:3]) > (len(table.rows) > 2):
         return with_clock(opened, times, names)
     # Dates give a rate only to place the breaks: a file without any is timed in snapshots.
-    if times.max() < _DAY:  # a time of day starts anew at midnight
-        times = times + _DAY * np.cumsum(np.diff(times, prepend=times[0]) < -0.9 * _DAY)
+    known = np.flatnonzero(times < _DAY)  # a time of day starts anew at midnight
+    times[known[1:]] += _DAY * np.cumsum(np.diff(times[known]) < -0.9 * _DAY)
     found = with_clock(opened, times, ["time (s)"])
     return found if found.breaks else opened
 

@@ -318,3 +318,22 @@ def test_sigmfs_captures(tmp_path, second, expected):
 
 def test_a_collection_that_is_no_array():
     assert "differ in start and centre frequency" in read("two.sigmf-collection")[1]
+
+
+@pytest.mark.parametrize("row", [0, 1, 700, 2999, 3999])
+@pytest.mark.parametrize("cell", ["", "n/a", "1O.5", "9999"])
+@pytest.mark.parametrize("is_dated", [False, True])
+def test_one_bad_time_changes_neither_the_rate_nor_the_breaks(tmp_path, rng, row, cell, is_dated):
+    seconds = np.arange(4000) / 100 + 5 * (np.arange(4000) >= 3500)
+    dates = np.datetime64("2020-01-01T23:59:50") + (1000 * seconds).round().astype("m8[ms]")
+    times = (dates if is_dated else seconds.round(2)).astype(str).tolist()
+    times[row] = cell
+    lines = (
+        f"{t},{a:.3f},{b:.3f}" for t, (a, b) in zip(times, rng.normal(size=(4000, 2)), strict=True)
+    )
+    (tmp_path / "x.csv").write_text("\n".join(["time (s),a,b", *lines]))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        x = mt.io.read(tmp_path / "x.csv")
+    assert (x.shape, x.sample_rate, x.breaks) == ((4000, 2), 100, ((3500, 500),))
+    is_told = any("taken from their neighbours" in str(one.message) for one in caught)
+    assert is_told == (is_dated or cell != "9999")
