@@ -43,6 +43,12 @@ class _Records:
         if self.count < 0:
             self.count = held // self.edges[-1]
             warn(f"The header of {path.name} was never completed, so it is read to its end.")
+        if (whole := held // self.edges[-1]) > self.count:
+            warn(
+                f"The header of {path.name} counts {self.count:,} of its {whole:,} records. All "
+                f"are read."
+            )
+            self.count = whole
         if held < self.count * self.edges[-1]:
             raise FormatError(
                 f"it is truncated: its header claims {self.count:,} records. Copy it again."

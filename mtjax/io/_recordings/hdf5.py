@@ -5,6 +5,7 @@ import contextlib
 import functools
 import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -12,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from mtjax._base.imports import require
-from mtjax._data.clocks import is_time
+from mtjax._base.warn import warn
+from mtjax._data.clocks import HERTZ, SECONDS, is_time
 from mtjax._data.recording import Names
 from mtjax.io._limits import FormatError, check_size
 from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate
@@ -108,11 +110,13 @@ def _is_missing(dataset: Any, x: np.ndarray) -> np.ndarray:
         (1, [*ends[1:], *given("valid_max")]),
     ):
         for limit in limits:
+            side = sign
             # Against CF, some writers give a packed variable's range in its physical units.
             if x.dtype.kind != "f" and limit.dtype.kind == "f":
                 scale = np.append(_numeric(dataset, "scale_factor"), 1)[0]
-                limit = (limit - _numeric(dataset, "add_offset")[:1].sum()) / scale + sign / 2
-            found |= x > limit if sign > 0 else x < limit
+                side = sign * np.sign(scale)
+                limit = (limit - _numeric(dataset, "add_offset")[:1].sum()) / scale + side / 2
+            found |= x > limit if side > 0 else x < limit
     return found
 
 
@@ -235,16 +239,18 @@ def _owners(file: Any, name: str) -> list[Any]:
     return [item, *(group for group in groups if group is not None)]
 
 
-def _facts(owners: list[Any]) -> Iterator[tuple[str, Any]]:
-    """Their attributes and the datasets that may describe the data, nearest first."""
+def _facts(owners: list[Any]) -> Iterator[tuple[str, Any, object]]:
+    """Their attributes and the datasets that may describe the data, with units, nearest first."""
     for owner in owners:
-        yield from ((key, owner.attrs[key]) for key in owner.attrs if _is_fact(key))
+        for key in filter(_is_fact, owner.attrs):
+            units = (owner.attrs.get(f"{key}_{word}") for word in ("units", "unit"))
+            yield key, owner.attrs[key], next(filter(None, units), "")
         for key in owner if hasattr(owner, "keys") else ():
             member: Any = _followed(owner, key) if _is_fact(key) or key == "starting_time" else None
             if key == "starting_time" and member is not None:
-                yield "rate", member.attrs.get("rate")
+                yield "rate", member.attrs.get("rate"), ""
             elif hasattr(member, "dtype") and (member.size == 1 or member.dtype.kind in "SO"):
-                yield key, member[()]
+                yield key, member[()], member.attrs.get("units", member.attrs.get("unit", ""))
 
 
 def _is_fact(key: str) -> bool:
@@ -270,19 +276,34 @@ def _names(values: Any, count: int) -> Names | None:
     return tuple(map(text_of, values)) if np.shape(values) == (count,) else None
 
 
+def _in_hertz(value: object, unit: object) -> float | None:
+    """A rate with its unit, which may also stand in its text, as in "48 kHz"."""
+    if written := re.fullmatch(r"(\d[\d.]*(?:e[-+]?\d+)?) *([^\d.e].*)", text_of(value).strip()):
+        value, unit = float(written[1]), written[2]
+    rate, unit = as_rate(value), text_of(unit).strip()
+    factor = 1e-3 if unit == "mHz" else HERTZ.get(unit.lower())
+    if rate and not factor:
+        warn(f"The sample rate is in {unit!r}, which is no known unit, so it is not used.")
+    return rate * factor if rate and factor else None
+
+
 def _described(opened: Opened, file: Any, name: str, request: Request) -> Opened:
     """With the names, the sample rate and the breaks that stand nearest to the dataset."""
     axes: list[Any] = [*_axes(file[name]), None, None][:2][:: -1 if request.channels_as_rows else 1]
     size, count = opened.samples.shape[:: -1 if request.channels_as_rows else 1]
     facts = list(_facts(_owners(file, name)))
     labels = [axes[1][()]] if axes[1] is not None and axes[1].dtype.kind in "SO" else []
-    labels += [value for key, value in facts if key in _NAME_ATTRIBUTES]
+    labels += [value for key, value, _ in facts if key in _NAME_ATTRIBUTES]
     names = next(filter(None, (_names(values, count) for values in labels)), None)
     opened = opened._replace(names=opened.names or names)
     if _is_clock(axes[0]) and axes[0].shape == (size,) and axes[0].dtype.kind in "iuf":
         unit = text_of(axes[0].attrs.get("units", "seconds" * is_in_series(axes[0])))
-        opened = with_clock(opened, in_physical_units(axes[0]), ["time", unit.partition(" ")[0]])
-    rates = (as_rate(value) for key, value in facts if RATE_NAME.fullmatch(key))
+        unit = unit.strip().partition(" ")[0].lower()
+        opened = with_clock(opened, in_physical_units(axes[0]), ["time", unit])
+        if unit not in (*SECONDS, "", "1", "sample", "samples"):
+            warn(f"The time is in {unit!r}, which is no known unit, so it gives no sample rate.")
+            opened = opened._replace(sample_rate=None)
+    rates = (_in_hertz(value, unit) for key, value, unit in facts if RATE_NAME.fullmatch(key))
     return opened._replace(sample_rate=opened.sample_rate or next(filter(None, rates), None))
 
 

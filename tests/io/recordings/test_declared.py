@@ -337,3 +337,41 @@ def test_one_bad_time_changes_neither_the_rate_nor_the_breaks(tmp_path, rng, row
     assert (x.shape, x.sample_rate, x.breaks) == ((4000, 2), 100, ((3500, 500),))
     is_told = any("taken from their neighbours" in str(one.message) for one in caught)
     assert is_told == (is_dated or cell != "9999")
+
+
+def test_an_edf_header_that_counts_too_few_records():
+    x, said = read("undercount.edf")
+    assert "counts 4 of its 10 records" in said
+    expected = mne.io.read_raw_edf(INPUTS / "undercount.edf", verbose="error").get_data().T
+    assert x.shape == expected.shape == (1000, 3)
+    np.testing.assert_allclose(x / x.std(), expected / expected.std(), atol=1e-6)
+
+
+def test_a_negative_scale_turns_the_valid_range_round():
+    with h5py.File(INPUTS / "neg.nc") as file:
+        np.testing.assert_allclose(read("neg.nc")[0], -0.1 * file["v"][()])
+
+
+@pytest.mark.parametrize(("name", "rate"), [("msec.nc", 100), ("khz.h5", 48_000)])
+def test_a_rate_is_in_the_unit_that_its_file_gives(name, rate):
+    assert read(name)[0].sample_rate == rate
+
+
+@pytest.mark.parametrize(
+    ("attributes", "rate"),
+    [({"fs": "2.5 MHz"}, 2.5e6), ({"fs": 8, "fs_units": "kHz"}, 8e3), ({"fs": "3 rpm"}, None)],
+)
+def test_a_rate_among_the_attributes_has_its_unit(tmp_path, attributes, rate):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file.create_dataset("v", data=X).attrs.update(attributes)
+    x, said = read(tmp_path / "x.h5")
+    assert (getattr(x, "sample_rate", None), "no known unit" in said) == (rate, rate is None)
+
+
+@pytest.mark.parametrize(("unit", "rate"), [("min", 1 / 60), ("usec", 1e6), ("months", None)])
+def test_a_time_axis_has_its_unit(tmp_path, unit, rate):
+    times = ("time", 2e9 + np.arange(len(X)), {"units": f"{unit} since 1970-01-01"})
+    xr.Dataset({"v": (("time", "channel"), X)}, {"time": times}).to_netcdf(tmp_path / "x.nc")
+    x, said = read(tmp_path / "x.nc")
+    assert getattr(x, "sample_rate", None) == (rate and pytest.approx(rate, 1e-5))
+    assert ("no known unit" in said) == (rate is None)
