@@ -14,6 +14,7 @@ from mtjax.io._limits import FormatError, explained
 from mtjax.io._recordings.edf import open_edf
 from mtjax.io._recordings.hdf5 import open_hdf5
 from mtjax.io._recordings.matlab import open_classic_mat, open_hdf5_mat
+from mtjax.io._recordings.miniseed import MINISEED_START, open_miniseed
 from mtjax.io._recordings.numpy_files import open_npy, open_npz
 from mtjax.io._recordings.raw import RAW_EXTENSIONS, open_raw
 from mtjax.io._recordings.samples import Opened, Request, Samples, column_index
@@ -65,6 +66,7 @@ _READERS: dict[str, Reader] = {
     **dict.fromkeys((".edf", ".bdf"), open_edf),
     **dict.fromkeys(SIGMF_EXTENSIONS, open_sigmf),
     **dict.fromkeys(RAW_EXTENSIONS, open_raw),
+    **dict.fromkeys((".mseed", ".miniseed", ".msd", ".ms"), open_miniseed),
     ".xlsx": open_xlsx,
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".tab", ".asc", ".lvm", ""), _open_text),
 }
@@ -87,7 +89,7 @@ def read(
     """Read a recording as a NumPy array `(N, p)`, with snapshots as rows.
 
     The extension names the format: NumPy, MATLAB, HDF5, NetCDF-4, NWB, WAV, FLAC, EDF, BDF, SigMF,
-    raw IQ, .xlsx, or text. A lone vector is one channel. Nothing is ever unpickled.
+    miniSEED, raw IQ, .xlsx, or text. A lone vector is one channel. Nothing is ever unpickled.
 
     Args:
         path: the file.
@@ -120,12 +122,21 @@ def read(
 
 def _reader(path: Path, request: Request) -> Reader:
     reader = open_raw if request.raw else _READERS.get(path.suffix.lower())
+    if reader is None or (reader is _open_text and not path.suffix):
+        with path.open("rb") as file:  # archives name miniSEED by the day, or by nothing
+            reader = open_miniseed if MINISEED_START.match(file.read(8)) else reader
     if reader is None:
         raise FormatError(
             f"the extension {path.suffix} is not known. For bare samples give their type, as in "
             f"raw='cf32'. Otherwise convert it to one of: {' '.join(_READERS)}"
         )
-    if request.variable is not None and reader in (open_npy, open_sound, open_edf, open_raw):
+    if request.variable is not None and reader in (
+        open_npy,
+        open_sound,
+        open_edf,
+        open_raw,
+        open_miniseed,
+    ):
         raise FormatError(_NO_VARIABLES)
     if request.raw_channels is not None and reader is not open_raw:
         raise FormatError("raw_channels= is for bare samples. Give their type too, with raw=.")

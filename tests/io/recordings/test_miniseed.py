@@ -1,0 +1,63 @@
+"""miniSEED files that ObsPy writes."""
+
+import numpy as np
+import obspy
+import pytest
+
+import mtjax as mt
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+START, NAMES = obspy.UTCDateTime(2020, 1, 1), ("XX.C..BHZ", "XX.A..BHZ", "XX.B..BHZ")
+X = np.random.default_rng(0).integers(-9999, 9999, (2000, 3), np.int32)
+
+
+def trace(name, samples, first=0.0, rate=20.0):
+    found = obspy.Trace(samples.copy(), {"sampling_rate": rate, "starttime": START + first / rate})
+    found.id = name
+    return found
+
+
+@pytest.fixture
+def read(tmp_path):
+    def written(traces, name="x[1].mseed", **options):
+        obspy.Stream(list(traces)).write(str(tmp_path / name), "MSEED")
+        return mt.io.read(tmp_path / name, **options)
+
+    return written
+
+
+@pytest.mark.parametrize("name", ["x[1].mseed", "XX.A..BHZ.D.2020.001", "day"])
+def test_the_channels_keep_their_order_names_and_rate(read, name):
+    x = read(map(trace, NAMES, X.T), name)
+    assert (x.channel_names, x.sample_rate) == (NAMES, 20)
+    np.testing.assert_array_equal(x, X)
+    np.testing.assert_array_equal(read(map(trace, NAMES, X.T), columns=[NAMES[2], 0]), X[:, [2, 0]])
+
+
+def test_a_gap_is_nan_and_only_the_shared_time_is_read(read):
+    broken = [trace(NAMES[0], X[:500, 0]), trace(NAMES[0], X[600:, 0], 600)]
+    with pytest.warns(UserWarning, match="Up to 5 s are cut"):
+        x = read([*broken, trace(NAMES[1], X[100:, 1], 100)])
+    expected = X[:, :2].astype(float)
+    expected[500:600, 0] = np.nan
+    np.testing.assert_array_equal(x, expected[100:])
+
+
+def test_traces_that_start_part_of_a_sample_apart_are_aligned(read):
+    lags = [0.0, 0.4, -0.3]
+    waves = [1e4 + np.sin(0.9 * (np.arange(2000) + lag)) for lag in lags]
+    with pytest.warns(UserWarning, match=r"XX.B..BHZ, XX.C..BHZ.*interpolated"):
+        x = read(map(trace, NAMES, waves, lags))
+    np.testing.assert_allclose(x[20:1970], np.tile(waves[1][20:1970, None], 3), 0, 2e-3)
+
+
+def test_other_rates_are_left_out_and_nonsense_is_refused(read, tmp_path):
+    with pytest.warns(UserWarning, match="Left out 'XX.A..LHZ'"):
+        assert (
+            read([trace("XX.A..LHZ", X[:100, 0], rate=1), *map(trace, NAMES, X.T)]).shape == X.shape
+        )
+    with pytest.raises(ValueError, match="share no time"):
+        read(map(trace, NAMES, X.T, [0, 0, 5000]))
+    (tmp_path / "text.mseed").write_text("1,2\n" * 500)
+    with pytest.raises(ValueError, match="cannot be read as"):
+        mt.io.read(tmp_path / "text.mseed")
