@@ -1,13 +1,16 @@
 import pickle
 
+import mne
 import numpy as np
 import pytest
+import xarray as xr
 from sklearn.base import clone
+from sklearn.calibration import calibration_curve
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from sklearn.utils import estimator_checks
+from sklearn.utils.estimator_checks import check_estimator
 
 import mtjax as mt
 from mtjax.sklearn import WindowClassifier
@@ -39,23 +42,44 @@ def test_a_grid_search_of_a_pipeline_finds_the_lags():
     assert search.best_score_ > 0.9
 
 
-@pytest.mark.parametrize(
-    "check",
-    [
-        "check_no_attributes_set_in_init",
-        "check_parameters_default_constructible",
-        "check_get_params_invariance",
-        "check_set_params",
-        "check_estimators_unfitted",
-        "check_classifiers_regression_target",
-        "check_classifier_not_supporting_multiclass",
-        "check_estimators_empty_data_messages",
-        "check_requires_y_none",
-    ],
-)
-def test_scikit_learns_conventions(check):
-    """Its other checks fit on a handful of windows, which are too few to tune on."""
-    getattr(estimator_checks, check)("WindowClassifier", WindowClassifier())
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
+def test_scikit_learns_own_checks():
+    results = check_estimator(WindowClassifier(), on_fail=None)
+    assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
+
+
+def epochs(x, names, kinds="eeg"):
+    return mne.EpochsArray(x, mne.create_info(names, 100.0, kinds), verbose=False)
+
+
+def test_mnes_epochs_lose_their_trigger_and_are_matched_by_name():
+    trigger = np.broadcast_to((Y == "task")[:, None, None], (400, 1, 16))
+    given = epochs(np.hstack([X, trigger, X[::-1, :1]]), [*"abtz"], ["eeg", "eeg", "stim", "eeg"])
+    given.info["bads"] = ["z"]
+    with pytest.warns(UserWarning, match="trigger channels"):
+        classifier = WindowClassifier(lags=2, alpha=0.1).fit(given, Y)
+    assert classifier.rule_.channel_names == ("a", "b")
+    expected = WindowClassifier(lags=2, alpha=0.1).fit(X, Y).decision_function(X)
+    turned = epochs(X[:, ::-1], ["b", "a"])
+    labelled = xr.DataArray(X, {"channel": ["a", "b"]}, ("epoch", "channel", "time")).T[:, ::-1]
+    for same in (X, turned, labelled, [turned[:100], turned[100:]], xr.DataArray(X)):
+        np.testing.assert_allclose(classifier.decision_function(same), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("alpha", [None, 0.01])
+def test_the_probabilities_are_calibrated_on_new_windows(rng, alpha):
+    """Among windows of about one probability, the second class is as frequent as that."""
+    y = rng.random(12_000) < 0.3
+    x = rng.normal(size=(len(y), 2, 16)) + 0.25 * y[:, None, None]
+    model = mt.Classification(np.zeros(2), np.ones(2))
+    classifier = WindowClassifier(model=model, alpha=alpha).fit(x[:2000], y[:2000])
+    found = classifier.predict_proba(x[2000:])
+    seen, said = calibration_curve(y[2000:], found[:, 1], n_bins=5, strategy="quantile")
+    # Four standard errors of a bin's 2000 windows, and of as many in training.
+    np.testing.assert_allclose(seen, said, 0, 4 * (2 * 0.25 / 2000) ** 0.5)
+    assert said[-1] - said[0] > 0.5
+    assert np.array_equal(found.argmax(1), classifier.predict(x[2000:])) == (alpha is None)
 
 
 def test_mistakes_are_named():

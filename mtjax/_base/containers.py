@@ -27,14 +27,12 @@ class Contents(NamedTuple):
         clock: the coordinate or index along the snapshots.
         joins: the rows at which separate recordings were put together.
         bad: the channels that are marked as bad.
-        is_oriented: whether it says which axis is which. Otherwise they stand as they stood.
     """
 
     values: np.ndarray
     names: Sequence[str] | None
     sample_rate: float | None
     clock: Any = None
-    is_oriented: bool = True
     joins: Sequence[int] = ()
     bad: Sequence[str] = ()
 
@@ -152,8 +150,22 @@ def _of_xarray(array: Any) -> Contents:
         names,
         float(number[1]) if number else None,
         along[0] if along else None,
-        bool(times or channels),
     )
+
+
+def _is_xarray(x: object) -> bool:
+    return hasattr(x, "dims") and hasattr(x, "coords")
+
+
+def _is_mne(x: object) -> bool:
+    return hasattr(x, "get_data") and hasattr(x, "ch_names")
+
+
+def is_oriented(x: Any) -> bool:
+    """Whether x is a container of trials that says which of its axes is which."""
+    names = (*_TIME_AXES, *_CHANNEL_AXES)
+    is_labelled = _is_xarray(x) and any(_is_named(axis, names) for axis in x.dims)
+    return _is_mne(x) or (is_labelled and len(x.dims) + hasattr(x, "data_vars") > 2)
 
 
 def contents_of(x: Any) -> Contents | None:
@@ -162,9 +174,9 @@ def contents_of(x: Any) -> Contents | None:
         raise ValueError("A polars LazyFrame holds no values yet. Pass frame.collect().")
     if isinstance(x, np.ndarray) or hasattr(type(x), "columns"):  # a column would pass for a member
         return None
-    if hasattr(x, "dims") and hasattr(x, "coords"):
+    if _is_xarray(x):
         return _of_xarray(x)
-    if hasattr(x, "get_data") and hasattr(x, "ch_names"):
+    if _is_mne(x):
         return _of_mne(x)
     if hasattr(x, "traces"):
         return _of_traces(x.traces)

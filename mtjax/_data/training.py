@@ -27,7 +27,7 @@ from mtjax._data.recording import (
 from mtjax._data.segments import Segments
 
 # Fewer give no median and spread, even in one channel.
-_FEWEST_SNAPSHOTS = 4
+FEWEST_ROWS = 4
 # The step between neighbouring floats, over the noise, from which rounding costs power.
 _COARSEST_STEP = 0.25
 
@@ -272,7 +272,7 @@ def _refuse_infinities(
 def check_length(name: str, x: HostRecording) -> None:
     """Refuse a recording with no more snapshots than channels."""
     size, channels = x.shape
-    needed = max(channels + 1, _FEWEST_SNAPSHOTS)
+    needed = max(channels + 1, FEWEST_ROWS)
     if size < needed:
         hint = f" It looks transposed: snapshots are rows, so pass {name}.T." * (channels > size)
         raise ValueError(

@@ -29,7 +29,7 @@ from mtjax._tuning.samples import Facts
 from mtjax._tuning.tuning import Tuning
 
 # Each block of the folds needs a row.
-_FEWEST_SNAPSHOTS = FOLDS.blocks
+FEWEST_SNAPSHOTS = FOLDS.blocks
 # Each of some hundred fits factors a matrix of this size.
 _LONGEST_STACK = 2048
 
@@ -118,21 +118,21 @@ class Discriminant(Model):
         plain, is_auto = Discriminant(), self.lags == "auto" and not is_tracing()
         lags = 1 if is_auto else self._fixed_lags(request.n)
         size = min(len(segments.starts(lags, 1)) for segments in request.segments)
-        if size < _FEWEST_SNAPSHOTS:
+        if size < FEWEST_SNAPSHOTS:
             if lags == 1 and (request.search is not None or request.family is not Gaussian):
                 text = (
-                    f"Discriminant needs {_FEWEST_SNAPSHOTS} snapshots of each class to tune its "
+                    f"Discriminant needs {FEWEST_SNAPSHOTS} snapshots of each class to tune its "
                     "score, so it keeps the plain t densities. Record more."
                 )
                 return Model.tuned(plain, request).with_warnings([text])
             if lags > 1:
                 raise ValueError(
-                    f"A class has only {size} runs of {lags} samples, where {_FEWEST_SNAPSHOTS} "
+                    f"A class has only {size} runs of {lags} samples, where {FEWEST_SNAPSHOTS} "
                     "are needed. Record more trials, or use fewer lags."
                 )
             raise ValueError(
                 f"Too few samples to tune Discriminant on held-out data: {size}, where "
-                f"{_FEWEST_SNAPSHOTS} a class are needed. Record more, or use model=Learned()."
+                f"{FEWEST_SNAPSHOTS} a class are needed. Record more, or use model=Learned()."
             )
         if lags * request.x0.shape[1] > max(_LONGEST_STACK, request.x0.shape[1]):
             raise ValueError(
