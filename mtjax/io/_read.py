@@ -40,6 +40,11 @@ def _open_text(path: Path, request: Request) -> Opened:
     return open_table(table, lambda body: body.in_text(file), request)
 
 
+def _is_text_mat(path: Path) -> bool:
+    with path.open("rb") as file:
+        return not file.read(8).startswith((b"MATLAB", b"Octave-1")) and is_text(path)
+
+
 def _open_mat(path: Path, request: Request) -> Opened:
     from scipy.io import matlab
 
@@ -49,7 +54,7 @@ def _open_mat(path: Path, request: Request) -> Opened:
             return open_hdf5(path, request)
         if start.startswith((b"Octave-1", b"\x1f\x8b")):
             raise FormatError("it is in Octave's own binary or zipped format. Save it with -v7.")
-        if not start.startswith(b"MATLAB") and is_text(path):
+        if _is_text_mat(path):
             return _open_text(path, request)
         version = matlab.matfile_version(file)[0]
     return (
@@ -169,6 +174,19 @@ def open_recording(path: str | os.PathLike[str], request: Request) -> Opened:
         return opened._replace(
             names=usable_names(opened.names), breaks=opened.breaks if request.breaks else ()
         )
+
+
+def open_stored(path: Path, variable: str | None) -> Opened | TextFile:
+    """A file's array with all of its columns, or the file itself if it is plain text."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    request = Request(variable)
+    reader = _reader(path, request)
+    if reader is not _open_text and not (reader is _open_mat and _is_text_mat(path)):
+        return reader(path, request)
+    if (declared := open_declared(file := TextFile(path), request)) is None and variable:
+        raise FormatError(_NO_VARIABLES)
+    return declared or file
 
 
 def files_of(path: Path) -> list[Path]:

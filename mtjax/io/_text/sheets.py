@@ -106,23 +106,37 @@ def _with_text_header(rows: list[Row]) -> list[Row]:
     return [*rows[: first - 1], Row(line, list(map(Word, cells))), *rows[first:]]
 
 
+def _chosen_sheet(book: Any, variable: str | None) -> tuple[str, int]:
+    """The name of the sheet to read, and how many of its columns."""
+    names = [sheet.title for sheet in book.worksheets]
+    surveys = {name: _survey(book[name]) for name in names if variable in (None, name)}
+    found = [name for name, rows in surveys.items() if len(rows) > 1]
+    found = found or [name for name, rows in surveys.items() if rows or len(surveys) == 1]
+    if len(found) != 1:
+        count = "several sheets" if found else f"no sheet {variable or ''}".strip()
+        raise FormatError(
+            f"it has {count} of numbers. Choose with variable=NAME from: {', '.join(names)}."
+        )
+    width = max(map(len, surveys[found[0]]), default=0) + _MARGIN
+    return found[0], width
+
+
+def filled_rows(path: Path, variable: str | None) -> list[Row]:
+    """The rows of the sheet that `open_xlsx` would read."""
+    with _load(path, read_only=True, data_only=True) as book:
+        name, width = _chosen_sheet(book, variable)
+        rows = enumerate(book[name].iter_rows(max_col=width, values_only=True), 1)
+        return [_row(k, _trimmed(row)) for k, row in rows if _is_filled(row)]
+
+
 def open_xlsx(path: Path, request: Request) -> Opened:
     """The table on the named sheet, or on the only one with rows of numbers."""
     # Only a workbook that is loaded whole knows its merged cells, which matter for labels alone.
     with _load(path, read_only=request.label is None, data_only=True) as book:
-        names = [sheet.title for sheet in book.worksheets]
-        surveys = {name: _survey(book[name]) for name in names if request.variable in (None, name)}
-        found = [name for name, rows in surveys.items() if len(rows) > 1]
-        found = found or [name for name, rows in surveys.items() if rows or len(surveys) == 1]
-        if len(found) != 1:
-            count = "several sheets" if found else f"no sheet {request.variable or ''}".strip()
-            raise FormatError(
-                f"it has {count} of numbers. Choose with variable=NAME from: {', '.join(names)}."
-            )
-        width = max(map(len, surveys[found[0]]), default=0) + _MARGIN
-        rows = list(map(list, book[found[0]].iter_rows(max_col=width, values_only=True)))
-        merged = [] if request.label is None else list(book[found[0]].merged_cells.ranges)
-    _check_formulas(path, found[0], rows, width, request)
+        name, width = _chosen_sheet(book, request.variable)
+        rows = list(map(list, book[name].iter_rows(max_col=width, values_only=True)))
+        merged = [] if request.label is None else list(book[name].merged_cells.ranges)
+    _check_formulas(path, name, rows, width, request)
     lines = [k for k, row in enumerate(rows, 1) if k > request.skip_rows and _is_filled(row)]
     notes = {k for k in lines if is_comment(_cell(rows[k - 1][0]))}
     comments = [

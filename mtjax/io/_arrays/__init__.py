@@ -1,0 +1,1 @@
+"""The small tables that describe an array: its positions, and its steering vectors."""
