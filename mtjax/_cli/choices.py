@@ -1,14 +1,21 @@
 """The criterion and the model that the options ask for."""
 
 from argparse import Namespace
-from typing import Any, cast
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 import mtjax as mt
+from mtjax._base.warn import warn
 from mtjax._cli.inputs import split_name
+from mtjax._data.recording import Names, names_of, rate_of
+from mtjax._models.clutter.advice import warn_if_too_small
 from mtjax._models.clutter.model import NoiseOnlyModel
 from mtjax._models.model import Model
+from mtjax.io._arrays.positions import positions_in
+from mtjax.io._arrays.vectors import read_vectors
 
 
 def criterion_of(options: Namespace) -> mt.NeymanPearson | mt.Bayes:
@@ -23,50 +30,99 @@ def criterion_of(options: Namespace) -> mt.NeymanPearson | mt.Bayes:
     return mt.Bayes(**bayes) if bayes else mt.NeymanPearson(alpha)
 
 
-def _matrix(name: str) -> np.ndarray:
+class Layout(NamedTuple):
+    """What a recording says of its channels and its time."""
+
+    channels: int
+    names: Names | None
+    sample_rate: float | None
+
+    @classmethod
+    def of(cls, recordings: Sequence[np.ndarray]) -> "Layout":
+        """That of the first."""
+        return cls(recordings[0].shape[-1], names_of(recordings), rate_of(recordings))
+
+
+def _vectors(name: str, layout: Layout, *, in_rows: bool = False) -> np.ndarray:
     path, variable = split_name(name)
-    return np.array(mt.io.read(path, variable=variable))
+    return read_vectors(Path(path), variable, layout.names, layout.channels, in_rows=in_rows)
 
 
-def _vector(name: str) -> np.ndarray:
-    matrix = _matrix(name)
-    if min(matrix.shape) > 1:
-        raise ValueError(f"{name} must hold one vector, but has shape {matrix.shape}.")
-    return matrix.ravel()
+def _vector(name: str, layout: Layout) -> np.ndarray:
+    if len(vectors := _vectors(name, layout)) > 1:
+        raise ValueError(f"{name} must hold one vector, but has shape {vectors.T.shape}.")
+    return vectors[0]
 
 
-def steering_of(options: Namespace) -> np.ndarray:
+def steering_of(options: Namespace, layout: Layout) -> np.ndarray:
     """The vector or subspace of --steering."""
-    matrix = _matrix(options.steering)
-    return matrix.ravel() if min(matrix.shape) == 1 else matrix
+    vectors = _vectors(options.steering, layout)
+    return vectors[0] if len(vectors) == 1 else vectors.T
 
 
-def _scan(options: Namespace, channels: int, settings: dict[str, Any]) -> mt.Scan:
+def _scan(options: Namespace, layout: Layout, settings: dict[str, Any]) -> mt.Scan:
     if not options.dopplers:
-        return mt.Scan(_matrix(options.bank or options.steering), **settings)
-    bank = mt.sim.doppler_steering(channels, np.arange(options.dopplers) / options.dopplers)
+        return mt.Scan(_vectors(options.bank or options.steering, layout, in_rows=True), **settings)
+    bank = mt.sim.doppler_steering(layout.channels, np.arange(options.dopplers) / options.dopplers)
     shifts = np.fft.fftfreq(options.dopplers) * (options.pulse_rate or 1)
     unit = "Doppler, Hz" if options.pulse_rate else "Doppler, cycles a pulse"
     return mt.Scan(np.asarray(bank), coordinates=shifts, unit=unit, **settings)
 
 
-def _wideband(options: Namespace, rate: float | None, settings: dict[str, Any]) -> mt.Wideband:
-    rate = options.sample_rate or rate
+# In metres a second, from slow ground to a wave that crosses an array from below.
+_SLOWEST, _FASTEST = 50.0, 2e4
+
+
+def _positions(options: Namespace, layout: Layout) -> tuple[np.ndarray, float]:
+    """The sensors' places from their middle, and the wave's speed, both in metres."""
+    path, variable = split_name(options.positions)
+    positions, unit = positions_in(Path(path), variable, layout.names, layout.channels)
+    if len(positions) != layout.channels:
+        raise ValueError(
+            f"{path} has {len(positions)} sensors, but the recording has {layout.channels} "
+            "channels. Give a row for each, or choose the channels with --columns."
+        )
+    speed = options.speed
+    # Earlier releases ignored a header's unit, so their commands give the speed in that.
+    if unit != 1 and _SLOWEST <= speed * unit <= _FASTEST:
+        speed *= 1 if _SLOWEST <= speed <= _FASTEST else unit
+        warn(f"The positions' unit is {unit:g} m, and --speed is taken as {speed:g} m/s.")
+    return positions - positions.mean(0), speed
+
+
+def _bearings(positions: np.ndarray, count: int) -> np.ndarray:
+    """So many round the compass, or those on one side of an array that is a line."""
+    bearings = np.arange(count) * 360 / count
+    _, sizes, axes = np.linalg.svd(positions[:, :2])
+    if sizes[-1] > sizes[0] / 1000:
+        return bearings
+    line = round(np.degrees(np.arctan2(*axes[0])), 3) % 180
+    warn(
+        "The sensors lie on a line, which cannot tell a bearing from its mirror image. Only "
+        f"{line:g}° to {line + 180:g}° is scanned: a bearing b may also be {2 * line:g}° − b."
+    )
+    return bearings[(bearings >= line) & (bearings <= line + 180)]
+
+
+def _wideband(options: Namespace, layout: Layout, settings: dict[str, Any]) -> mt.Wideband:
+    rate = options.sample_rate or layout.sample_rate
     needed = {"--band": options.band, "--speed": options.speed, "--sample-rate": rate}
     if missing := [flag for flag, value in needed.items() if value is None]:
         raise ValueError(f"--positions also needs {' and '.join(missing)}.")
     if options.bearing is not None and options.bearings:
         raise ValueError("--bearing is one direction and --bearings a scan. Drop one.")
-    positions, count = _matrix(options.positions), options.bearings or 120
-    bearings = np.arange(count) * 360 / count if options.bearing is None else options.bearing
+    (positions, speed), bearings = _positions(options, layout), options.bearing
+    if bearings is None:
+        bearings = _bearings(positions, options.bearings or 120)
+        settings |= {"coordinates": bearings, "unit": "bearing, degrees from north"}
     delays = mt.sim.plane_wave_delays(
-        positions - positions.mean(0),
+        positions,
         np.radians(90 - bearings),
-        speed=options.speed,
+        speed=speed,
         elevation=np.radians(options.elevation or 0),
     )
-    if options.bearing is None:
-        settings |= {"coordinates": bearings, "unit": "bearing, degrees from north"}
+    if options.bearing is not None:  # one direction's delays do not show the array's size
+        warn_if_too_small(np.linalg.norm(np.ptp(positions, 0)) / speed * cast(float, rate))
     return mt.Wideband(
         np.asarray(delays), sample_rate=cast(float, rate), band=options.band, **settings
     )
@@ -98,19 +154,17 @@ def _model_name(options: Namespace, has_h1: bool) -> str:
     return options.model or names[0]
 
 
-def noise_only_model(options: Namespace, channels: int, rate: float | None) -> NoiseOnlyModel:
+def noise_only_model(options: Namespace, layout: Layout) -> NoiseOnlyModel:
     """The model for a command that has the options of a signal alone."""
     if not (options.steering or options.bank or options.dopplers or options.positions):
         raise ValueError(
             "Say what to look for, with --steering, --bank, --dopplers or --positions."
         )
     unset = dict.fromkeys(("model", "signals", "lags", "untuned", "widely_linear"))
-    return cast(
-        NoiseOnlyModel, model_of(Namespace(**unset, **vars(options)), channels, rate, has_h1=False)
-    )
+    return cast(NoiseOnlyModel, model_of(Namespace(**unset, **vars(options)), layout, has_h1=False))
 
 
-def model_of(options: Namespace, channels: int, rate: float | None, *, has_h1: bool) -> Model:
+def model_of(options: Namespace, layout: Layout, *, has_h1: bool) -> Model:
     """The model that --model names, or that the other options imply."""
     name = _model_name(options, has_h1)
     is_adaptive = name in ("adaptive", "scan", "wideband")
@@ -133,15 +187,17 @@ def model_of(options: Namespace, channels: int, rate: float | None, *, has_h1: b
     settings, mismatch = {"cfar": options.cfar, "snr_db": options.snr_db}, options.mismatch or 0
     match name:
         case "wideband":
-            return _wideband(options, rate, settings)
+            return _wideband(options, layout, settings)
         case "adaptive":
-            return mt.AdaptiveDetection(steering_of(options), mismatch=mismatch, **settings)
+            return mt.AdaptiveDetection(steering_of(options, layout), mismatch=mismatch, **settings)
         case "scan":
-            return _scan(options, channels, settings | {"mismatch": mismatch})
+            return _scan(options, layout, settings | {"mismatch": mismatch})
         case "discriminant":
             return mt.Discriminant(lags=options.lags or 1, adam=not options.untuned)
         case "detection":
-            return mt.Detection(_vector(options.steering), widely_linear=options.widely_linear)
+            return mt.Detection(
+                _vector(options.steering, layout), widely_linear=options.widely_linear
+            )
         case "classification":
-            return mt.Classification(*map(_vector, options.signals))
+            return mt.Classification(*(_vector(name, layout) for name in options.signals))
     return mt.Learned(widely_linear=options.widely_linear)

@@ -12,7 +12,7 @@ import numpy as np
 import mtjax as mt
 from mtjax._base.pytree import replace
 from mtjax._base.warn import warn
-from mtjax._cli.choices import noise_only_model
+from mtjax._cli.choices import Layout, noise_only_model
 from mtjax._cli.inputs import LiveInput, check_output, open_named
 from mtjax._cli.outputs import (
     FigureFile,
@@ -132,8 +132,7 @@ class _Source(NamedTuple):
 
     blocks: Iterable[np.ndarray]
     size: int | None
-    channels: int
-    sample_rate: float | None
+    layout: Layout
     breaks: Sequence[Break] = ()
 
 
@@ -145,15 +144,16 @@ def _source(options: Namespace) -> _Source:
                 "reading option."
             )
         live = LiveInput(SampleType.named(options.raw), options.raw_channels or 1)
-        return _Source(live, None, live.channels, options.sample_rate)
+        return _Source(live, None, Layout(live.channels, None, options.sample_rate))
     opened = open_named(options.recording, options)
     rate = options.sample_rate or opened.sample_rate
     blocks = (described(block, opened.names, rate) for block in opened.samples.blocks())
-    return _Source(blocks, *opened.samples.shape, rate, opened.breaks)
+    size, channels = opened.samples.shape
+    return _Source(blocks, size, Layout(channels, opened.names, rate), opened.breaks)
 
 
-def _rolling(options: Namespace, size: int | None, channels: int, rate: float | None) -> mt.Rolling:
-    model, n, windows = noise_only_model(options, channels, rate), _N, _WINDOWS
+def _rolling(options: Namespace, size: int | None, layout: Layout) -> mt.Rolling:
+    model, n, windows = noise_only_model(options, layout), _N, _WINDOWS
     if isinstance(model, mt.Wideband):
         crossing, width = np.ptp(model.delays, -1).max(), model.band[1] - model.band[0]
         n = max(256, round(model.sample_rate * max(_CROSSINGS * crossing, _CYCLES / width)))
@@ -161,7 +161,7 @@ def _rolling(options: Namespace, size: int | None, channels: int, rate: float | 
     n = options.n or n
     # A short recording should not be spent on waiting for the first rule.
     memory = options.memory or max(
-        min(max(windows * n, 64 * channels), size or sys.maxsize), 16 * n
+        min(max(windows * n, 64 * layout.channels), size or sys.maxsize), 16 * n
     )
     # A rate much under one in the windows of a memory would need a threshold far out in the
     # unknown.
@@ -178,8 +178,8 @@ def detect(options: Namespace) -> None:
         if output:
             check_output(output, [*inputs, other])
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
-    blocks, size, channels, rate, known = _source(options)
-    rolling = _rolling(options, size, channels, rate)
+    blocks, size, layout, known = _source(options)
+    rolling, rate = _rolling(options, size, layout), layout.sample_rate
     n, axis = rolling.n, rolling.model.known_facts().axis
     segments = (
         None if size is None else Segments.at_breaks(size, breaks_for_windows(known, size, n))

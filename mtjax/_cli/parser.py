@@ -165,9 +165,9 @@ def _add_signal(parser: argparse.ArgumentParser) -> None:
     add("--snr-db", type=float, help="the signal level to design for")
     add("--mismatch", type=float, metavar="SHARE", help="of a target that may lie off its vector")
     add = parser.add_argument_group("a wave on an array of real sensors (wideband)").add_argument
-    add("--positions", metavar="FILE", help="east, north and perhaps up, in a row for each sensor")
+    add("--positions", metavar="FILE", help="a row for each sensor: east and north, or lat and lon")
     add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the signal's band, in Hz")
-    add("--speed", type=float, help="of the wave, in the positions' unit a second")
+    add("--speed", type=float, help="of the wave, in metres a second")
     add("--bearings", type=at_most("cells"), metavar="K", help="scan so many (default: 120)")
     add(
         "--bearing",

@@ -9,11 +9,11 @@ import numpy as np
 
 import mtjax as mt
 from mtjax._base.warn import printable, without_warnings
-from mtjax._cli.choices import criterion_of, model_of, steering_of
+from mtjax._cli.choices import Layout, criterion_of, model_of, steering_of
 from mtjax._cli.inputs import check_output, of_one_class, recordings_of, with_rows
 from mtjax._cli.messages import about_hypotheses
 from mtjax._cli.outputs import FigureFile
-from mtjax._data.recording import breaks_of, described, names_of, rate_of
+from mtjax._data.recording import breaks_of, described, names_of
 
 
 def _reported(
@@ -53,7 +53,7 @@ def fit(options: Namespace) -> None:
             ]
             for x in (x0, x1)
         )
-    model = model_of(options, x0[0].shape[-1], rate_of(x0), has_h1=x1 is not None)
+    model = model_of(options, Layout.of(x0), has_h1=x1 is not None)
     make = functools.partial(
         mt.fit,
         x0,
@@ -88,7 +88,7 @@ def compare(options: Namespace) -> None:
         )
     figure = FigureFile(options.plot, (7, 5)) if options.plot else None
     criterion, (x0, x1) = criterion_of(options), recordings_of(options.h0, options.h1, options)
-    steering = steering_of(options) if options.steering else None
+    steering = steering_of(options, Layout.of(x0)) if options.steering else None
     if x1 is None and steering is None:
         raise ValueError(
             "Give two recordings, H0 and H1; one file with --label COLUMN; or noise alone with "

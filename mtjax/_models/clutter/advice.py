@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Float, Inexact
 
 from mtjax._base.arrays import energies
 from mtjax._base.rows import channel_scales, directions, thin, widened
 from mtjax._base.types import HostRecording
+from mtjax._base.warn import warn
 from mtjax._models.clutter.cells import orthonormal_rows, whitened_cells
 from mtjax._models.clutter.whitening import Whitening, rough_whitening
 
@@ -129,3 +130,28 @@ def warnings_on_gains(x: HostRecording, steps: np.ndarray) -> list[str]:
         "on it most. If its sensor is dead, drop it. If its gain is lower, scale it to match."
         for k in np.flatnonzero(gains < -_QUIET_DB)
     ]
+
+
+def warn_if_too_small(crossing: float) -> None:
+    """Warn of an array that a wave crosses in so many samples, if that tells no directions."""
+    if crossing < 0.1:
+        warn(
+            f"A wave crosses the array in {crossing:.2g} samples, so all directions look alike. "
+            "The positions are probably in kilometres or degrees, and were taken for metres: say "
+            "so "
+            "in their header, as in east_km or lat. Otherwise check the speed and the sample rate."
+        )
+
+
+def warn_of_scan(delays: Float[np.ndarray, "K p"]) -> None:
+    """Warn of a scan whose delays, in samples, cannot tell its directions apart."""
+    if len(delays) < 2 or not np.isfinite(delays).all():
+        return
+    warn_if_too_small(np.ptp(delays, 1).max())
+    left, sizes, _ = np.linalg.svd(delays - delays.mean(1, keepdims=True), full_matrices=False)
+    repeats = np.diff(np.sort(left[:, 0])) < 1e-5 * np.ptp(left[:, 0])
+    if sizes[1] < sizes[0] / 1000 and repeats.mean() > 0.25:
+        warn(
+            "The sensors lie on a line, which cannot tell a direction from its mirror image, and "
+            "the scan has both. Give the delays of one side only."
+        )

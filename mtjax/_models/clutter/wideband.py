@@ -18,6 +18,7 @@ from mtjax._method.families import MTFunction
 from mtjax._method.laws import Law
 from mtjax._method.scores import Score
 from mtjax._method.weighted import WeightedSnapshots
+from mtjax._models.clutter.advice import warn_of_scan
 from mtjax._models.clutter.frames import Frames, typical_steps
 from mtjax._models.clutter.model import (
     NoiseOnlyModel,
@@ -112,6 +113,8 @@ class Wideband(NoiseOnlyModel):
             frame_length=self.frame_length and check_count("frame_length", self.frame_length),
             _crossing=0.0 if known is None else float(f"{np.ptp(np.asarray(known), -1).max():.2g}"),
         )
+        if np.ndim(known) == 2:
+            warn_of_scan(np.asarray(known, float) * self.sample_rate)
 
     def known_facts(self) -> Facts:
         cells = np.shape(self.delays)[0] if np.ndim(self.delays) == 2 else 0
