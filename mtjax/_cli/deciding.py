@@ -13,7 +13,8 @@ import mtjax as mt
 from mtjax._base.pytree import replace
 from mtjax._base.warn import warn
 from mtjax._cli.choices import Layout, noise_only_model
-from mtjax._cli.inputs import LiveInput, check_output, open_named
+from mtjax._cli.inputs import check_output, open_named
+from mtjax._cli.live_input import LiveInput
 from mtjax._cli.outputs import (
     FigureFile,
     TableWriter,
@@ -31,7 +32,6 @@ from mtjax._live.overview import Overview, over_threshold
 from mtjax._live.run import Run
 from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write, growing_write
-from mtjax.io._recordings.raw import SampleType
 from mtjax.io._recordings.samples import Opened, Samples
 from mtjax.io._rules.rule_file import load
 from mtjax.plot import OVER_THRESHOLD
@@ -138,13 +138,9 @@ class _Source(NamedTuple):
 
 def _source(options: Namespace) -> _Source:
     if options.recording == "-":
-        if not options.raw or options.columns or options.iq or options.channels_as_rows:
-            raise ValueError(
-                "Standard input takes bare samples. Give --raw and --raw-channels, and no other "
-                "reading option."
-            )
-        live = LiveInput(SampleType.named(options.raw), options.raw_channels or 1)
-        return _Source(live, None, Layout(live.channels, None, options.sample_rate))
+        live = LiveInput(options)
+        rate = options.sample_rate or live.header.sample_rate
+        return _Source(live, None, Layout(len(live.places), None, rate))
     opened = open_named(options.recording, options)
     rate = options.sample_rate or opened.sample_rate
     blocks = (described(block, opened.names, rate) for block in opened.samples.blocks())

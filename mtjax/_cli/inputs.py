@@ -1,27 +1,19 @@
-"""Files named on the command line, and bare samples on standard input."""
+"""Files named on the command line."""
 
-import contextlib
 import functools
 import glob
-import io
 import os
 import re
-import signal
-import sys
-import threading
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any
 
 import numpy as np
 
-from mtjax._base.warn import warn
 from mtjax._data.recording import described, rate_of
 from mtjax._data.segments import Segments
 from mtjax.io._atomic import check_destination
 from mtjax.io._read import files_of, open_recording
-from mtjax.io._recordings.raw import SampleType
 from mtjax.io._recordings.samples import Opened, Request
 from mtjax.io._text.cells import parse
 
@@ -151,66 +143,3 @@ def recordings_of(h0: str, h1: str | None, options: Namespace) -> tuple[Any, Any
     if h1 is not None:
         raise ValueError("Give two recordings, H0 and H1, or one file with --label COLUMN.")
     return _by_label(h0, options)
-
-
-# As much as a pipe holds. What has been read is judged before a signal takes effect.
-_BLOCK_BYTES = 2**16
-
-
-class _StopReading(BaseException):
-    """Leaves a read that is waiting for more."""
-
-
-class LiveInput:
-    """Blocks of samples, as soon as they arrive.
-
-    While it is entered, SIGINT, SIGTERM and SIGHUP end the input as its end would. A second SIGINT
-    interrupts at once.
-    """
-
-    def __init__(self, kind: SampleType, channels: int) -> None:
-        self.kind, self.channels = kind, channels
-        self.is_stopped = self._is_waiting = False
-        self._handlers = contextlib.ExitStack()
-
-    def __enter__(self) -> Self:
-        numbers = [signal.SIGINT, signal.SIGTERM]
-        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-            numbers.append(signal.SIGHUP)  # unless under nohup
-        for number in numbers if threading.current_thread() is threading.main_thread() else ():
-            self._handlers.callback(signal.signal, number, signal.signal(number, self._stop))
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._handlers.close()
-
-    def _stop(self, number: int, _: object) -> None:
-        if self.is_stopped and number == signal.SIGINT:
-            raise KeyboardInterrupt
-        is_waiting, self._is_waiting, self.is_stopped = self._is_waiting, False, True
-        if is_waiting:
-            raise _StopReading
-
-    def _read(self) -> bytes:
-        data = b""
-        with contextlib.suppress(_StopReading):
-            self._is_waiting = True
-            try:
-                if not self.is_stopped:
-                    data = cast(io.BufferedReader, sys.stdin.buffer).read1(_BLOCK_BYTES)
-            finally:
-                self._is_waiting = False
-        return data
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        rest, frame = b"", self.kind.frame_bytes(self.channels)
-        while data := self._read():
-            data = rest + data
-            whole = len(data) - len(data) % frame
-            yield self.kind.samples(np.frombuffer(data, np.uint8, whole), self.channels).whole()
-            rest = data[whole:]
-        if rest and not self.is_stopped:
-            warn(
-                f"The input ended {len(rest)} bytes into a snapshot. Check --raw and "
-                "--raw-channels."
-            )

@@ -238,7 +238,11 @@ def _add_detect(commands: Any) -> None:
         "- --raw cs16 --raw-channels 8 --steering a.csv",
     )
     add = parser.add_argument
-    add("recording", metavar="RECORDING", help="a file, or - for bare samples on standard input")
+    add(
+        "recording",
+        metavar="RECORDING",
+        help="a file, or - for WAV or bare samples on standard input",
+    )
     add("-n", type=at_most("n"), help="snapshots in a decision (default: 32, or from the array)")
     add("--alpha", type=float, help="for a window (default: 0.001, or 0.01 for a short memory)")
     add("--memory", type=count, help="snapshots to learn from (default: 256 windows; wideband 64)")

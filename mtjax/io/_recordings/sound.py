@@ -2,14 +2,16 @@
 
 import importlib.util
 import struct
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from mtjax._base.imports import require
 from mtjax._base.warn import muting_library, warn
 from mtjax.io._limits import FormatError, check_size, explained
-from mtjax.io._recordings.raw import scaled
+from mtjax.io._recordings.raw import SampleType, scaled
 from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate
 
 # What a program writes for a length that it does not know, when it cannot go back to the header.
@@ -17,6 +19,15 @@ _UNKNOWN_LENGTH = 0x7FFF0000
 # Some writers count the header among the samples, and some lose their last buffer.
 _SLACK_BYTES, _SLACK_SHARE = 64, 0.02
 _SINGLE_PRECISION = ("PCM_S8", "PCM_U8", "PCM_16", "FLOAT", "ULAW", "ALAW")
+# By a WAV header's code for integers or floats, and the bytes of a sample.
+_WAV_TYPES = {
+    (1, 1): "u8",
+    (1, 2): "i16",
+    (1, 3): "i32",
+    (1, 4): "i32",
+    (3, 4): "f32",
+    (3, 8): "f64",
+}
 
 
 def _is_incomplete_wav(path: Path) -> bool:
@@ -98,3 +109,41 @@ def open_sound(path: Path, request: Request) -> Opened:
     return Opened(
         Samples((info.frames, info.channels), dtype, rows), None, as_rate(info.samplerate)
     )
+
+
+class WavHeader(NamedTuple):
+    """What the start of a WAV stream says.
+
+    Attributes:
+        kind: the samples' type, once those of three bytes are widened to four.
+        width: the bytes of one.
+        length: the bytes of all, or infinity if the writer did not know.
+    """
+
+    kind: SampleType
+    width: int
+    channels: int
+    sample_rate: float | None
+    length: float
+
+    @classmethod
+    def read(cls, take: Callable[[int], bytes]) -> "WavHeader":
+        """From a function that gives a stream's next bytes. It stops at the first sample."""
+        form = b""
+        take(12)
+        while len(chunk := take(8)) == 8 and chunk[:4] != b"data":
+            if (length := int.from_bytes(chunk[4:], "little")) > 2**24:
+                break
+            body = take(length + length % 2)
+            form = body if chunk[:4] == b"fmt " else form
+        if chunk[:4] != b"data" or len(form) < 16:
+            raise ValueError("The WAV header on standard input is cut short or damaged.")
+        code, channels, rate, _, frame = struct.unpack("<HHIIH", form[:14])
+        code = int.from_bytes(form[24:26], "little") if code == 0xFFFE else code
+        width, length = frame // max(channels, 1), int.from_bytes(chunk[4:], "little")
+        if (name := _WAV_TYPES.get((code, width))) is None:
+            raise ValueError("The WAV on standard input is compressed. Convert it to PCM.")
+        is_known = 0 < length < _UNKNOWN_LENGTH
+        return cls(
+            SampleType.named(name), width, channels, as_rate(rate), length if is_known else np.inf
+        )
