@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 from jaxtyping import Bool
 
-from mtjax._base.types import RecordingLike
+from mtjax._base.types import Axis, RecordingLike
 from mtjax._base.warn import warn, without_warnings
 from mtjax._data.gaps import Gaps
 from mtjax._live.decision import Stretch, without_windows
@@ -14,7 +14,8 @@ from mtjax._live.drift import Drift, DriftWarning, NoiseWatch, StatisticWatch, r
 from mtjax._live.inputs import Expected
 from mtjax._live.run import RuleSource, Run
 from mtjax._live.slider import Decide, Slider
-from mtjax._method.statistic import Traits
+from mtjax._live.wiring import WiringWatch
+from mtjax._method.statistic import Test
 
 _LIVE_ROWS = 1024
 
@@ -66,7 +67,8 @@ class Monitor(RuleSource):
     Args:
         decide: the rule's decisions, as a `Slider` asks for them.
         expected: the data that it was fitted on.
-        traits: its test's.
+        test: its statistic.
+        axis: where its cells lie, if that is known.
         gaps: what it takes for a filled gap.
         watch: on its noise, if it has a summary of that.
         alpha: the false-alarm rate that it promises, or 1 if it promises none.
@@ -76,13 +78,15 @@ class Monitor(RuleSource):
         self,
         decide: Decide,
         expected: Expected,
-        traits: Traits,
+        test: Test,
+        axis: Axis | None,
         gaps: Gaps,
         watch: NoiseWatch | None,
         alpha: float,
     ) -> None:
-        self.decide, self.expected, self.traits, self.watch = decide, expected, traits, watch
-        self.n, self.cells, self.names = expected.n, traits.cells, expected.names()
+        self.decide, self.expected, self.test, self.watch = decide, expected, test, watch
+        self.traits, self.wiring = test.traits(), WiringWatch(axis)
+        self.n, self.cells, self.names = expected.n, self.traits.cells, expected.names()
         self.finder = GapFinder(gaps, self.n)
         self.rates = StatisticWatch(alpha) if alpha <= _LARGEST_ALPHA else None
         self.alarms = np.empty(0, int)  # where the latest windows with an alarm start
@@ -101,11 +105,15 @@ class Monitor(RuleSource):
         )
 
     def observe(self, block: np.ndarray, rows: slice, origin: int, stretch: Stretch) -> Stretch:
+        def window_at(start: int) -> np.ndarray:
+            return block[start - origin :][: self.n * (start >= origin)]
+
         is_in_gap, of_statistic = self.finder.rows(block, rows.start, rows.stop, origin), None
         if len(stretch.starts):
             stretch = self.finder.without_gaps(stretch)
             self.alarms = stretch.starts[stretch.decision.reject]
             self.has_alarmed |= bool(len(self.alarms))
+            self.wiring.feed(self.test, stretch, window_at, self.names)
             stride = -(-self.n // self.hop)
             apart = slice(-(stretch.starts[0] // self.hop) % stride, None, stride)
             pvalues = np.asarray(stretch.decision.pvalue)[apart]

@@ -35,6 +35,7 @@ from mtjax._live.drift import DriftWarning, rows_near_alarms
 from mtjax._live.events import Event
 from mtjax._live.run import RecordingOrBlocks, RuleSource, Run, live_blocks
 from mtjax._live.slider import Slider
+from mtjax._live.wiring import WiringWatch
 from mtjax._method.criteria import Criterion, check_goal
 from mtjax._models.clutter.model import NoiseOnlyModel
 from mtjax._models.model import Budget, as_model, check_h1, make_request
@@ -89,6 +90,7 @@ class _Tracker(RuleSource):
         self.n, self.memory, self.step = rolling.n, rolling.memory, -(-rolling.memory // _LOOKS)
         facts = rolling.model.known_facts()
         self.cells, self.model_rate = facts.cells, facts.sample_rate
+        self.wiring = WiringWatch(facts.axis)
         self.names, self.sample_rate, self.good = start.names, start.sample_rate, start.good
         self.rule = rolling.rule = start.rule
         self.has_rule = self.rule is not None
@@ -147,6 +149,10 @@ class _Tracker(RuleSource):
         self.starts = np.append(self.starts[is_recent], stretch.starts)
         self.pvalues = np.append(self.pvalues[is_recent], stretch.decision.pvalue)
         self.alarms = np.append(self.alarms[is_recent], stretch.decision.reject)
+        if self.rule:
+            self.wiring.feed(
+                self.rule.test, stretch, lambda k: self._between(k, k + self.n), self.names
+            )
         return stretch
 
     def why_undecided(self, size: int) -> str | None:

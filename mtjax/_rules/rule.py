@@ -178,9 +178,8 @@ class Rule(Pytree):
         """What gives this rule to a `Run` along a recording of this length."""
         decide = functools.partial(decide_windows, self, finds_gaps=False)
         alpha = float(getattr(self.criterion, "alpha", 1))
-        return Monitor(
-            decide, self.expected(), self.test.traits(), self.gaps(), self.watch(total), alpha
-        )
+        gaps, watch = self.gaps(), self.watch(total)
+        return Monitor(decide, self.expected(), self.test, self.axis(), gaps, watch, alpha)
 
     @internal
     def watch(self, total: int | None) -> NoiseWatch | None:

@@ -510,3 +510,12 @@ def test_the_measured_files(measured, tmp_path, capsys):
         expected = rule(x[: len(x) // 32 * 32].reshape(-1, 32, x.shape[1]))
         np.testing.assert_allclose(pd.read_csv(out).statistic, expected.statistic, 1e-4, 1e-5)
         np.testing.assert_array_equal(pd.read_csv(out).reject, expected.reject)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["east_north", "north_east", "lat_lon", "sensor_xy"])
+def test_a_wave_keeps_its_bearing_however_the_positions_are_written(capsys, name):
+    folder = INPUTS.with_name("arrays")
+    line = f"detect {folder}/wave318.npy --positions {folder}/{name}.csv --band 1 5 --speed 340"
+    assert run(f"{line} --sample-rate 20 --bearings 60 --memory 6000") == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out)).coordinate.tolist() == [318]

@@ -1,4 +1,5 @@
 import functools
+import re
 import warnings
 
 import jax
@@ -171,3 +172,25 @@ def test_traced_delays_give_the_same_frame_or_a_warning():
         jax.eval_shape(test_of, delays)
     with warnings.catch_warnings(action="error", category=mt.FitWarning):
         assert jax.eval_shape(lambda d: test_of(d, frame_length=132), delays).hop == 66
+
+
+@pytest.mark.parametrize("sensor", [None, 0, 2])
+def test_a_sensor_that_is_wired_in_reverse_is_named(rng, sensor):
+    signs = np.where(np.arange(4) == sensor, -1, 1).astype(np.float32)[None]
+    model = mt.Wideband(DELAYS, coordinates=BEARINGS, unit="degrees", **SOUND)
+    rule, x = mt.fit(signs * X0, None, GOAL, n=N, model=model), FRESH[: 40 * N].copy()
+    x[20 * N : 24 * N] += 10 * wave(rng, 4 * N, DELAYS[10])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        rule.events(signs * x)
+    said = " ".join(str(one.message) for one in caught)
+    assert ("wired in reverse" in said) == (sensor is not None)
+    assert sensor is None or re.search(rf"Channel {sensor} .* at 60\.", said)
+
+
+@pytest.mark.slow
+def test_the_reversed_sensor_at_a_volcano(measured, tmp_path, capsys):
+    file, rule = measured / "events/bogoslof.npz", tmp_path / "rule.npz"
+    array = f"--positions {file}:positions --band 0.5 2 --speed 340"
+    assert not main(f"fit {file}:x --rows :7000 {array} -n 500 -o {rule}".split())
+    assert not main(f"apply {rule} {file}:x --events".split())
+    assert re.search(r"Channel 1 .* wired in reverse.* at (57|6\d)\.", capsys.readouterr().err)

@@ -1,0 +1,54 @@
+"""Watching a wideband scan's alarms for a sensor that is wired in reverse."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mtjax._base.types import Axis
+from mtjax._base.warn import warn
+from mtjax._data.recording import Names
+from mtjax._live.decision import Stretch
+from mtjax._method.statistic import Test
+from mtjax._models.clutter.beams import Beams
+from mtjax._models.clutter.frames import Frames, WidebandTest
+
+
+def warn_of_reversal(sensor: int, names: Names | None, direction: str) -> None:
+    """Name the sensor, and where the wave comes from once it is mended."""
+    name = repr(names[sensor]) if names else f"{sensor} (from 0)"
+    warn(
+        f"Channel {name} seems to be wired in reverse, so the directions are wrong: with its sign "
+        f"turned, a wave fits far better, at {direction}. Negate that channel, or leave it out."
+    )
+
+
+class WiringWatch:
+    """Looks at each alarm that is clearly the loudest so far, and warns once."""
+
+    def __init__(self, axis: Axis | None) -> None:
+        self.axis, self.loudest = axis, 0.0
+
+    def feed(
+        self,
+        test: Test,
+        stretch: Stretch,
+        window_at: Callable[[int], np.ndarray],
+        names: Names | None,
+    ) -> None:
+        """See these windows. `window_at(start)` gives a window's samples, or none if they are
+        gone."""
+        if not isinstance(test, WidebandTest) or not test.is_scan:
+            return
+        values = np.where(stretch.decision.reject, stretch.decision.statistic, 0)
+        if not values.max(initial=0) > 1.25 * self.loudest:
+            return
+        if not len(x := window_at(int(stretch.starts[values.argmax()]))):
+            return
+        self.loudest = values.max()
+        beams = Beams(
+            Frames(test.hop, test.frequencies), *map(np.asarray, (test.unit, test.matrices))
+        )
+        if found := beams.reversed_sensor(beams.bins(x), np.asarray(test.delays)):
+            self.loudest, (sensor, cell) = np.inf, found
+            place = f"{self.axis.coordinates[cell]:g}" if self.axis else f"cell {cell}"
+            warn_of_reversal(sensor, names, place)
