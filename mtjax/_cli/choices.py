@@ -71,6 +71,7 @@ def _scan(options: Namespace, layout: Layout, settings: dict[str, Any]) -> mt.Sc
 
 # In metres a second, from slow ground to a wave that crosses an array from below.
 _SLOWEST, _FASTEST = 50.0, 2e4
+_SOUND = (340, 1500)  # in air and in water
 
 
 def _positions(options: Namespace, layout: Layout) -> tuple[np.ndarray, float]:
@@ -85,7 +86,8 @@ def _positions(options: Namespace, layout: Layout) -> tuple[np.ndarray, float]:
     speed = options.speed
     # Earlier releases ignored a header's unit, so their commands give the speed in that.
     if unit != 1 and _SLOWEST <= speed * unit <= _FASTEST:
-        speed *= 1 if _SLOWEST <= speed <= _FASTEST else unit
+        is_sound = [np.isclose(own, _SOUND, 0.1).any() for own in (speed, speed * unit)]
+        speed *= 1 if _SLOWEST <= speed <= _FASTEST and is_sound[0] >= is_sound[1] else unit
         warn(f"The positions' unit is {unit:g} m, and --speed is taken as {speed:g} m/s.")
     return positions - positions.mean(0), speed
 

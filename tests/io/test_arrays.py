@@ -12,7 +12,7 @@ from mtjax._cli import choices
 from mtjax._cli.parser import make_parser
 from mtjax.io._arrays.vectors import read_vectors
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The column 'z'")
 INPUTS = Path(__file__).parent / "recordings/inputs/arrays"
 PLACES = np.array([[0, 0], [-75.5, 40.2], [60.1, 88.7], [12.5, -70.3]])
 CHANNELS = [f"XX.S{k}..BHZ" for k in range(4)]
@@ -54,6 +54,14 @@ def test_an_evenly_spaced_column_is_no_clock(name, rows):
         ("# N E", lambda k, e, n: f"{n} {e}"),
         ("My array\nmade,2024\n\nN,E\ncm,cm", lambda k, e, n: f"{100 * n},{100 * e}"),
         ("#,x,y", lambda k, e, n: f"{k + 1},{e},{n}"),
+        ("xpos,yPos,z", lambda k, e, n: f"{e},{n},"),
+        ("POINT_X,distance north (mm)", lambda k, e, n: f"{1000 * e},{1000 * n}"),
+        ("x,y,unit", lambda k, e, n: f"{100 * e},{100 * n},cm"),
+        (",name,x,y", lambda k, e, n: f"{3 - k},S{k},{e},{n}"),
+        ("# array geometry", lambda k, e, n: f"{e} {n}"),
+        ("# north east", lambda k, e, n: f"S{k} {n} {e}"),
+        ("V1,V2", lambda k, e, n: f"{e},{n}"),
+        ("", lambda k, e, n: f"{e},{n},S{k}"),
         ("n,x,y", lambda k, e, n: f"{k + 1},{e},{n}"),
         (",0,1", lambda k, e, n: f"{k},{e},{n}"),
         ("0,1", lambda k, e, n: f"{e},{n}"),
@@ -90,8 +98,10 @@ def test_names_and_numbers_put_the_rows_in_order(written):
     found = mt.io.read_positions(written(header, *rows, "XX|S9|1|1|1|1|a"), channels=CHANNELS)
     np.testing.assert_allclose(found, centred(np.c_[PLACES, [5] * 4]))
     rows = [f"{k + 1},{PLACES[k, 0]},{PLACES[k, 1]}" for k in order]
-    np.testing.assert_allclose(mt.io.read_positions(written("mic,x,y", *rows)), centred(PLACES))
-    with pytest.warns(UserWarning, match="taken to number them"):
+    with pytest.warns(UserWarning, match="order of their sensor numbers"):
+        found = mt.io.read_positions(written("mic,x,y", *rows, "Measured by tape"))
+    np.testing.assert_allclose(found, centred(PLACES))
+    with pytest.warns(UserWarning, match="taken to number them|order of their"):
         np.testing.assert_allclose(mt.io.read_positions(written(*rows)), centred(PLACES))
     with pytest.warns(UserWarning, match="'m0' for 'XX.S0..BHZ'"):
         mt.io.read_positions(
@@ -121,6 +131,7 @@ def test_other_formats(tmp_path):
         ("a,b 0,0 1,2", "'a' is not understood.*lat and lon"),
         ("x,y,tilt 0,0,1 1,2,1", "'tilt' is not understood"),
         ("x,y_furlongs 0,0 1,2", "'y_furlongs' is not understood"),
+        ("id,name,x,y 1,S1,0,0 2,S0,1,2 3,S2,0,3 4,T,1,1", "no entry.*XX.S3"),
         ("lat,z 0,0 1,2", "lacks a coordinate"),
         ("lat,lon -100,40 -100,41", "no degrees"),
         ("name,x,y S1,0,0 S0,1,2 S2,0,3 T,1,1", "no entry.*XX.S3"),
@@ -139,6 +150,9 @@ def test_a_fault_is_named(written, lines, message):
         ("Imag,Name,Real 1,Pz,0 0,Fz,2 0,Cz,3", False, [[2, 3, 1j]]),
         ("magnitude,phase_deg 1,0 2,90 1,180", False, [[1, 2j, -1]]),
         ("re1,re2,im1,im2 1,0,0,1 2,0,0,2 3,0,0,3", False, [[1, 2, 3], [1j, 2j, 3j]]),
+        ("re,im,state 1,0,ok 0,1,ok 3,0,ok", False, [[1, 1j, 3]]),
+        ("n,re,im 0,1,0 1,0,1 2,3,0", False, [[1, 1j, 3]]),
+        ("time,signal 0.0,1 0.1,2 0.2,3", False, [[1, 2, 3]]),
         ("Pz,Fz,Cz 1,0,0.2", False, [[0, 0.2, 1]]),
         ("0.1 0.2 0.3", False, [[0.1, 0.2, 0.3]]),
         ("1+2j,3,4", False, [[1 + 2j, 3, 4]]),
@@ -153,9 +167,12 @@ def test_steering_vectors(written, lines, in_rows, expected):
     np.testing.assert_allclose(found, expected, 0, 1e-12)
 
 
-@pytest.mark.parametrize("lines", ["mag,phase 1,0 1,90", "im 1 2", "re,im 1,0 2, 3,1"])
+@pytest.mark.parametrize(
+    "lines",
+    ["mag,phase 1,0 1,90", "im 1 2", "re,im 1,0 2, 3,1", "re,im 1, 2,", "name,w a,one b,2 c,3"],
+)
 def test_a_faulty_vector_is_refused(written, lines):
-    with pytest.raises(ValueError, match=r"not understood|is empty"):
+    with pytest.raises(ValueError, match=r"not understood|is empty|row 2, column 2"):
         read_vectors(written(*lines.split()), None, None, 3, in_rows=False)
 
 
@@ -178,6 +195,14 @@ def test_a_speed_in_the_unit_of_the_positions_keeps_working(written):
     np.testing.assert_allclose(model(path).delays, expected, 0, 1e-6)
     with pytest.warns(UserWarning, match="taken as 340 m/s"):
         np.testing.assert_allclose(model(path, speed=0.34).delays, expected, 0, 1e-6)
+
+
+@pytest.mark.parametrize("speed", [340, 340 / 0.3048])
+def test_the_speed_of_sound_beside_feet(written, speed):
+    path = written("x_ft,y_ft", *(f"{e},{n}" for e, n in PLACES / 0.3048))
+    with pytest.warns(UserWarning, match="taken as 340 m/s"):
+        found = model(path, speed=speed).delays
+    np.testing.assert_allclose(found, model(INPUTS / "east_north.csv").delays, 0, 1e-6)
 
 
 def test_a_line_is_scanned_on_one_side():

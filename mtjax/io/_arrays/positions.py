@@ -27,6 +27,7 @@ _SPELLINGS = {
 }
 _AXES = {word: axis for axis, words in _SPELLINGS.items() for word in words.split()}
 _FILLERS = {"pos", "position", "coord", "coordinate", "offset", "local", "rel", "relative", "utm"}
+_FILLERS |= {"axis", "loc", "location", "point", "distance", "dist", "coordinates", "positions"}
 _FILLERS |= {"wgs", "84", "decimal", "sensor", "station", "mic", "asl", "freq", "rate"}
 _LENGTHS = {
     1.0: "m meter meters metre metres",
@@ -52,15 +53,16 @@ _RADIUS, _ECCENTRICITY = 6_378_137.0, 6.694_379_99e-3
 
 
 class Column(NamedTuple):
-    """A coordinate's place in the table, and its unit in metres or degrees."""
+    """A coordinate's place in the table, and its unit in metres or degrees, if it has one."""
 
     place: int
-    unit: float
+    unit: float | None
 
 
-def _axis_of(title: str) -> tuple[str, float] | None:
+def _axis_of(title: str) -> tuple[str, float | None] | None:
     """The coordinate that a title names, and its unit, if all of its words are understood."""
-    words = [word for word in words_of(title) if word not in _FILLERS]
+    apart = re.sub(r"(?i)(pos(ition)?|coord(inate)?s?|loc|axis)(?![a-z]{2})", r" \1 ", title)
+    words = [word for word in words_of(apart) if word not in _FILLERS | {"coords", "s"}]
     words = words[:-2] + words[-1:] if words[-2:-1] == ["in"] else words  # as in "x in metres"
     axes = [_AXES[word] for word in words if word in _AXES]
     units = [word for word in words if word not in _AXES]
@@ -71,7 +73,7 @@ def _axis_of(title: str) -> tuple[str, float] | None:
     axes = [axis for axis in axes if axis not in ("x", "y")] or axes  # as in x_north
     if len({*axes}) != 1 or len(units) > 1 or not {*units} <= known.keys():
         return None
-    return axes[0], known[units[0]] if units else 1.0
+    return axes[0], known[units[0]] if units else None
 
 
 def _columns(table: SmallTable) -> tuple[dict[str, Column], list[int]]:
@@ -80,7 +82,8 @@ def _columns(table: SmallTable) -> tuple[dict[str, Column], list[int]]:
     naming = [k for k in places if table.is_naming(k)]
     if not any(table.titles):
         is_flat = len(places) < 3 or any(len({*table.cells(k)}) == 1 for k in places)
-        if (len(places) == 4 and table.counts(0)) or (not is_flat and table.seems_numbered()):
+        is_numbered = table.seems_numbered() or (table.counts(0) and "0" not in table.cells(0))
+        if (len(places) == 4 and table.counts(0)) or (is_numbered and not is_flat and not naming):
             warn("The first column of the positions is taken to number them. Add a header to say.")
             naming = [0]
         rest = [k for k in places if k not in naming]
@@ -89,11 +92,13 @@ def _columns(table: SmallTable) -> tuple[dict[str, Column], list[int]]:
                 f"it has {len(rest)} column(s) of numbers, where a sensor's row is east, north and "
                 f"perhaps up. For a line, add a column of zeros. {_UNDERSTOOD}"
             )
-        return {a: Column(k, 1) for a, k in zip(("x", "y", "up"), rest, strict=False)}, naming
+        return {a: Column(k, None) for a, k in zip(("x", "y", "up"), rest, strict=False)}, naming
     found: dict[str, Column] = {}
     for k in (k for k in places if k not in naming):
         axis = _axis_of(table.titles[k])
-        if table.titles[k].lower() == "n" and table.counts(k) and k == 0 < len(places) - 2:
+        if not any(table.cells(k)):
+            warn(f"The column {table.titles[k]!r} of the positions is empty, and is left out.")
+        elif table.titles[k].lower() == "n" and table.counts(k) and k == 0 < len(places) - 2:
             naming.append(k)
         elif axis and axis[0] not in found.keys() - {""}:
             found[axis[0]] = Column(k, axis[1])
@@ -101,7 +106,23 @@ def _columns(table: SmallTable) -> tuple[dict[str, Column], list[int]]:
             raise FormatError(f"its column {table.titles[k]!r} is not understood. {_UNDERSTOOD}")
         else:
             naming.append(k)
-    return found, naming
+    return _with_units(table, found), naming
+
+
+def _with_units(table: SmallTable, columns: dict[str, Column]) -> dict[str, Column]:
+    """A unit of length that is written once, in a title or in a column of its own, is for all."""
+    lengths = {a: own for a, own in columns.items() if a not in ("lat", "lon", "")}
+    units = {own.unit for own in lengths.values() if own.unit}
+    for k in (k for k, title in enumerate(table.titles) if title.lower() in ("unit", "units")):
+        if len(own := {cell.lower() for cell in table.cells(k)}) > 1 or not own <= _METRES.keys():
+            raise FormatError(f"its units, {sorted(own)}, must be one of length. {_UNDERSTOOD}")
+        units.add(_METRES[own.pop()])
+    bare = {
+        a: own._replace(unit=min(units)) for a, own in lengths.items() if units and not own.unit
+    }
+    if bare and len(units) > 1:
+        raise FormatError(f"its header, {table.titles}, has several units. Give each column one.")
+    return columns | bare
 
 
 def _in_degrees(table: SmallTable, k: int) -> SmallTable:
@@ -140,6 +161,8 @@ def positions_in(
     """`read_positions` for so many sensors, and the file's own unit of length in metres."""
     with explained(path, "a table of positions"):
         table = read_table(path, variable, sensors)
+        if table.is_remark and sum(bool(_axis_of(title)) for title in table.titles) < 2:
+            table = table._replace(titles=[""] * len(table.titles))
         stated = re.fullmatch(r"(lat|lon)\w*?_?(lat|lon)\w*", variable or "")
         if stated and not any(table.titles) and len(table.titles) < 4:
             table = table._replace(titles=[*stated.groups(), "up"][: len(table.titles)])
@@ -150,7 +173,7 @@ def positions_in(
             found = (_in_degrees(table, k) if axis in ("lat", "lon") else table).numbers(k)
             if np.iscomplexobj(found):
                 raise FormatError("it holds complex numbers, which are no positions.")
-            return unit * found
+            return (unit or 1) * found
 
         # Each is a pair, and x may also stand beside north.
         east, north = (
@@ -160,7 +183,7 @@ def positions_in(
         if {"lat", "lon"} <= columns.keys() and not {"east", "north"} <= columns.keys():
             found, unit = east_and_north(values("lat"), values("lon")), 1.0
         elif {east, north} <= columns.keys():
-            found, unit = np.stack([values(east), values(north)], 1), columns[east].unit
+            found, unit = np.stack([values(east), values(north)], 1), columns[east].unit or 1.0
         else:
             raise FormatError(f"its header, {table.titles}, lacks a coordinate. {_UNDERSTOOD}")
         if heights := [s * values(a) for a, s in (("up", 1), ("depth", -1)) if a in columns]:

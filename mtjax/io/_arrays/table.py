@@ -35,6 +35,8 @@ _NAMING = {
     *("sensor", "mic", "microphone", "hydrophone", "geophone", "element", "antenna", "electrode"),
     "receiver",
 }
+# What R, MATLAB, polars and spreadsheets call columns that have no names.
+_DEFAULT_TITLE = re.compile(r"((v|var|col|column)[ _]?\d+)?", re.IGNORECASE)
 # The parts of a seismic channel's name, in their order.
 _SEED_PARTS = ("net", "sta", "loc", "cha")
 
@@ -46,11 +48,13 @@ def words_of(title: str) -> list[str]:
 
 
 class SmallTable(NamedTuple):
-    """Its columns' titles, which are empty without a header, and its rows."""
+    """Its columns' titles, which are empty without a header, and its rows. `is_remark` says
+    that the titles come from a comment, which may be anything."""
 
     titles: list[str]
     rows: list[Row]
     decimal: str
+    is_remark: bool = False
 
     def cells(self, k: int) -> list[str]:
         """A column as it is written."""
@@ -77,7 +81,7 @@ class SmallTable(NamedTuple):
         """Whether a column says which sensor a row is for: by its title, or else by its cells."""
         if words := [word.removesuffix("s") for word in words_of(self.titles[k])]:
             return {*words} - {"0"} <= _NAMING and words[0] in _NAMING
-        if k or len(self.titles) < 2:
+        if len(self.titles) < 2 or (k and any(self.titles)):
             return False
         return any(self.titles) or all(
             re.search(r"[^\W\d]", c) and not is_number(c) for c in self.cells(k)
@@ -97,11 +101,25 @@ class SmallTable(NamedTuple):
         for names in candidates if channels else ():
             if order := matched(names, channels or ()):
                 return order
-        if numbered := [k for k in naming if self.counts(k)]:
-            return np.argsort(self.numbers(numbered[0])).tolist()
-        if candidates and channels:
-            check_unmatched(candidates[0], channels)
-        return list(range(len(self.rows)))
+        words = [
+            names for names in candidates if not all(map(is_number, names)) and len({*names}) > 1
+        ]
+        numbered = [k for k in naming if self._numbers_sensors(k)]
+        for names in words if channels else ():
+            if not numbered or any(_places(names, channel) for channel in channels or ()):
+                check_unmatched(names, channels or ())
+                return list(range(len(self.rows)))
+        places = np.argsort(self.numbers(numbered[0]) if numbered else range(len(self.rows)))
+        if (np.diff(places) < 0).any():
+            warn("The table's rows are put in the order of their sensor numbers, as channels.")
+        return places.tolist()
+
+    def _numbers_sensors(self, k: int) -> bool:
+        """Whether it holds consecutive numbers in any order, and is no data frame's old index."""
+        is_index = any(self.titles) and not {*words_of(self.titles[k])} - {"index", "unnamed", "0"}
+        if is_index or not all(map(is_number, self.cells(k))):
+            return False
+        return bool((np.diff(np.sort(self.numbers(k))) == 1).all())
 
 
 def _places(names: Sequence[str], channel: str) -> list[int]:
@@ -191,6 +209,10 @@ def read_table(path: Path, variable: str | None, sensors: int | None) -> SmallTa
         and not all(map(is_missing, row.cells))
         and row.width >= min(width, max(2, width - 1))
     ]
+    # Below a title such as "name", a row without digits is a spoilt one of the table.
+    named = [j for j, k in enumerate(above) if rows[k].cell(0).lower() in _NAMING]
+    if named and len({*rows[above[-1]].cells}) == len(rows[above[-1]].cells):
+        above = above[: named[-1] + 1]
     start = above[-1] + 1 if above else 0
     while not above and rows[start].width < width and not has_digits(rows[start]):
         start += 1
@@ -198,20 +220,25 @@ def read_table(path: Path, variable: str | None, sensors: int | None) -> SmallTa
     if start - 2 in above and len({*headers[0].cells}) < len(headers[0].cells):  # a row of units
         headers.insert(0, rows[start - 2])
     rows = rows[start:]
+    while rows[-1].width < width and not has_digits(rows[-1]):  # a closing note
+        rows.pop()
     if not headers and _is_pandas_header(rows, sensors):
         rows = [Row(row.line, row.cells[not rows[0].cells[0] :]) for row in rows[1:]]
         width = rows[0].width
-    headers = (
-        headers or [row for row in comments if row.line < rows[0].line and row.width == width][-1:]
-    )
+    is_remark = not headers
+    for line, cells in (row for row in comments if is_remark and row.line < rows[0].line):
+        # It may leave out the title of a first column of names.
+        cells = [""] * (len(cells) == width - 1 and not is_number(rows[0].cell(0))) + cells
+        headers = [Row(line, cells)] if Row(line, cells).width == width else headers
     width = max([width, *(row.width for row in headers[-1:])])
     for row in (row for row in rows if row.width > width):
         raise FormatError(
             f"row {row.line} has {row.width} cells, and the others {width}. Repair it."
         )
     titles = [" ".join(row.cell(k) for row in headers).strip() for k in range(width)]
+    titles = [""] * width if all(map(_DEFAULT_TITLE.fullmatch, titles)) else titles
     marks = decimal_marks(cell for row in rows for cell in row.cells)
-    return SmallTable(titles, rows, marks[0])
+    return SmallTable(titles, rows, marks[0], is_remark)
 
 
 def _is_pandas_header(rows: Sequence[Row], sensors: int | None) -> bool:

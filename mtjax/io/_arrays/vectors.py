@@ -8,6 +8,7 @@ import numpy as np
 from mtjax._base.warn import warn
 from mtjax.io._arrays.table import SmallTable, check_unmatched, matched, read_table, words_of
 from mtjax.io._limits import FormatError, explained
+from mtjax.io._recordings.screen import is_named_as_other
 
 _SPELLINGS = {
     "real": "re real i",
@@ -16,6 +17,7 @@ _SPELLINGS = {
     "phase": "phase arg",
 }
 _PARTS = {word: part for part, words in _SPELLINGS.items() for word in words.split()}
+_INDICES = ("n", "k", "m", "pulse", "tap", "lag", "bin")
 _RADIANS = {"deg": np.pi / 180, "degrees": np.pi / 180, "rad": 1.0, "radians": 1.0}
 _UNDERSTOOD = (
     "A complex number is one cell such as 1+2j, or two columns: re and im, or magnitude and "
@@ -70,7 +72,11 @@ def read_vectors(
             return np.stack([table.numbers(k) for k in by_title], 1)
         is_row = len(table.rows) == 1 or (in_rows and len(places) == sensors)
         naming = [k for k in places if table.is_naming(k) and (table.is_text(k) or not is_row)]
-        naming += [k for k in places if table.titles[k] and table.is_text(k) and k not in naming]
+        others = (k for k in places if table.titles[k] and table.is_text(k) and k not in naming)
+        naming += [k for k in others if not _PARTS.keys() & words_of(table.titles[k])]
+        first = table.titles[0].lower()
+        if len(places) > 1 and not is_row and (is_named_as_other(first) or first in _INDICES):
+            naming = sorted({0, *naming})
         if in_rows and len(places) == sensors + 1 and not naming:
             steps = np.diff(table.numbers(0))
             naming = [0] * bool(len(steps) and np.isreal(steps).all() and (steps.real > 0).all())
