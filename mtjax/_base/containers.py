@@ -11,11 +11,11 @@ import numpy as np
 
 from mtjax._base.warn import warn
 
-_TIME_AXES, _SAMPLE_AXES = ("time", "times"), ("sample", "samples")
+_TIME_AXES, _SAMPLE_AXES = ("time", "times", "t", "timestep"), ("sample", "samples")
 _CHANNEL_AXES = ("channel", "sensor", "station")
 _TRIAL_AXES = ("trial", "epoch", "window", "batch", "sample")
 # What MNE marks where it joins recordings, and EEGLAB where it has cut a piece out.
-_BOUNDARY = re.compile(r"edge|(bad[ _])?boundary", re.IGNORECASE)
+_BOUNDARY = re.compile(r"edge|((bad|edge)[ _])?boundary", re.IGNORECASE)
 # A skew of so many samples moves the phase by under 4° at any frequency.
 LEAST_SKEW = 0.02
 
@@ -77,7 +77,9 @@ def _of_mne(data: Any) -> Contents:
     if hasattr(data, "first_samp"):  # a Raw; the others have dropped their bad spans already
         values = data.get_data(picks=names, reject_by_annotation="NaN", verbose=False)
         marks = zip(data.annotations.onset, data.annotations.description, strict=True)
-        joins = {round((t - data.first_time) * rate) for t, text in marks if _BOUNDARY.match(text)}
+        joins = {
+            round((t - data.first_time) * rate) for t, text in marks if _BOUNDARY.fullmatch(text)
+        }
     else:
         values = data.get_data(picks=names)
     inside = sorted(row for row in joins if 0 < row < values.shape[-1])
@@ -94,21 +96,26 @@ def _time_axes(array: Any) -> list[Hashable]:
     dated = [axis for axis in array.dims if array[axis].dtype.kind in "mM"]
     named = [axis for axis in array.dims if str(axis).lower() in _TIME_AXES]
     samples = [axis for axis in array.dims if str(axis).lower() in _SAMPLE_AXES]
-    return (named or dated or samples)[-1:]
+    return (named or dated or samples * (array.ndim < 3))[-1:]  # or else samples count trials
 
 
 def _as_one_array(dataset: Any) -> Any:
-    """The variables as channels. One that lacks an axis of the others only describes them."""
-    numeric = [part for part in dataset.data_vars.values() if part.dtype.kind in "biufc"]
-    if not numeric:
+    """The most variables that have the same axes, as channels. Others only describe them."""
+    groups: dict[frozenset[Hashable], list[Any]] = {}
+    for name, part in dataset.data_vars.items():
+        if part.dtype.kind in "biufc" and not str(name).endswith(("_bnds", "_bounds")):
+            groups.setdefault(frozenset(part.dims), []).append(part)
+    if not groups:
         raise ValueError("The Dataset has no numeric variable. Pass one that holds the samples.")
-    fullest = max(numeric, key=lambda part: (bool(_time_axes(part)), part.size))
-    kept = [part.name for part in numeric if set(part.dims) == set(fullest.dims)]
-    if not any(_is_named(axis, _CHANNEL_AXES) for axis in fullest.dims):
-        return dataset[kept].to_dataarray("channel")
-    if len(kept) > 1:
-        raise ValueError(f"The Dataset's variables {kept} each have channels. Pass one of them.")
-    return fullest
+    *others, kept = sorted(
+        groups.values(),
+        key=lambda own: (bool(own[0].ndim), bool(_time_axes(own[0])), len(own), own[0].size),
+    )
+    if timed := [part.name for own in others for part in own if _time_axes(part)]:
+        warn(f"The variables {timed} have other axes than the channels, and are left out.")
+    if len(kept) == 1 and any(_is_named(axis, _CHANNEL_AXES) for axis in kept[0].dims):
+        return kept[0]
+    return dataset[[part.name for part in kept]].to_dataarray("channel")
 
 
 def _channel_axes(array: Any, times: list[Hashable]) -> list[Hashable]:
@@ -135,6 +142,8 @@ def _of_xarray(array: Any) -> Contents:
             f"and {times[0]!r} to count the trials. If it is the other way, rename it 'trial'."
         )
         times = last
+    elif times and last != times and array.ndim > 2 and not _is_named(last[0], _TRIAL_AXES):
+        warn(f"The axis {last[0]!r} is taken to count trials, and {times[0]!r} to run along each.")
     array = array.transpose(..., *times, *channels)
     values, has_channels = (
         np.asarray(array.values),

@@ -309,3 +309,20 @@ def test_rolling_and_compare_leave_out_a_bad_channel():
     found = mt.compare(with_bad(NOISE, 1), None, mt.NeymanPearson(0.05), n=20, steering=longer)
     assert "were left out" in " ".join(str(found).split())
     assert not any(row.error for row in found.rows.values())
+
+
+@pytest.mark.parametrize("dims", [("sample", "step", "feature"), ("sample", "t", "channel")])
+def test_samples_of_sequences_are_trials(dims):
+    trials = X.reshape(-1, 20, 4)
+    np.testing.assert_array_equal(unwrapped(xr.DataArray(trials, dims=dims)), trials)
+
+
+def test_a_datasets_channels_outlast_its_larger_variables():
+    dataset = (
+        data_array(X, NAMES).to_dataset("channel").assign(time_bnds=(("time", "nv"), X[:, :2]))
+    )
+    with pytest.warns(UserWarning, match=r"\['spectrum'\] have other axes"):
+        found = unwrapped(dataset.assign(spectrum=(("time", "frequency"), np.tile(X, 3))))
+    assert found.channel_names == tuple(NAMES)
+    winds = xr.Dataset(dict.fromkeys("uv", (("station", "time"), X.T)))
+    assert unwrapped(winds).shape == (4, len(X), 2)
