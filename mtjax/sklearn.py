@@ -105,7 +105,7 @@ class WindowClassifier(ClassifierMixin, BaseEstimator):
         if (labelled := _labelled(X)) is not None:
             check_array(abs(labelled), allow_nd=True)
             if reset:
-                self.n_features_in_ = labelled.shape[2] - len(bad_channels(labelled))
+                self.n_features_in_ = labelled.shape[2]
             return labelled
         is_complex = getattr(getattr(X, "dtype", None), "kind", "") == "c"
         checked = validate_data(self, abs(X) if is_complex else X, reset=reset, allow_nd=True)

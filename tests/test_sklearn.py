@@ -63,7 +63,8 @@ def test_mnes_epochs_lose_their_trigger_and_are_matched_by_name():
     expected = WindowClassifier(lags=2, alpha=0.1).fit(X, Y).decision_function(X)
     turned = epochs(X[:, ::-1], ["b", "a"])
     labelled = xr.DataArray(X, {"channel": ["a", "b"]}, ("epoch", "channel", "time")).T[:, ::-1]
-    for same in (X, turned, labelled, [turned[:100], turned[100:]], xr.DataArray(X)):
+    plain = np.hstack([X, X[:, :1]])
+    for same in (plain, turned, labelled, [turned[:100], turned[100:]], xr.DataArray(plain)):
         np.testing.assert_allclose(classifier.decision_function(same), expected, atol=1e-5)
 
 

@@ -1,7 +1,7 @@
 """What a rule checks of the data that it is given."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from mtjax._data.recording import (
     by_name,
     has_names,
     rate_of,
+    take_channels,
     unwrapped,
     warn_of_bad_channels,
     warn_of_rates,
@@ -24,18 +25,26 @@ from mtjax._data.recording import (
 from mtjax._data.training import rounding_warning
 
 
+class Labels(NamedTuple):
+    """A rule's channels, its sample rate, and all of training's channels if it left out bad
+    ones."""
+
+    names: Names | None = None
+    sample_rate: float | None = None
+    recorded: Names = ()
+
+
 class Expected(NamedTuple):
-    """The data that a rule was fitted on. `labels()` gives its channels' names and its sample
-    rate, which take time to read."""
+    """The data that a rule was fitted on. Its `labels()` take time to read."""
 
     n: int
     channels: int
     is_complex: bool
-    labels: Callable[[], tuple[Names | None, float | None]]
+    labels: Callable[[], Labels]
 
     def names(self) -> Names | None:
         """The channels' names, if they had any."""
-        return self.labels()[0]
+        return self.labels().names
 
     def trial_type(self) -> jax.ShapeDtypeStruct:
         """The shape of a trial, and its dtype in single precision."""
@@ -45,7 +54,7 @@ class Expected(NamedTuple):
     def warn_of_rate(self, rate: float | None) -> None:
         """Warn if this sample rate is not that of training."""
         if rate:
-            warn_of_rates(rate, self.labels()[1], "The recording", "the training data")
+            warn_of_rates(rate, self.labels().sample_rate, "The recording", "the training data")
 
     def check_shape(self, x: Trials | np.ndarray | jax.ShapeDtypeStruct) -> None:
         """Refuse trials of another shape or kind."""
@@ -75,11 +84,23 @@ class Expected(NamedTuple):
         for text in found:
             warn(text, RuntimeWarning)
 
+    def with_its_columns(self, x: Any) -> Any:
+        """x with any columns that its reader left out and the rule needs, and without the bad
+        channels of training if it is a plain array that has those too."""
+        if isinstance(x, Recording | list | tuple):
+            x = as_fitted_on(x, self.names(), self.channels)
+        if not isinstance(x, np.ndarray | Array) or x.ndim < 2 or x.shape[-1] <= self.channels:
+            return x
+        names, _, recorded = self.labels()
+        if has_names(x) or x.shape[-1] != len(recorded):
+            return x
+        places = [recorded.index(name) for name in names or ()]
+        return x[..., places] if isinstance(x, Array) else take_channels(x, places)
+
     def _in_order(self, x: TrialsLike) -> Array | np.ndarray:
         x = unwrapped(x)
         self.warn_of_rate(rate_of(x))
-        if isinstance(x, Recording | list | tuple):
-            x = as_fitted_on(x, self.names(), self.channels)
+        x = self.with_its_columns(x)
         if has_names(x):
             warn_of_bad_channels(x, self.names())
             x = by_name(x, self.names(), "x", "the rule")

@@ -11,7 +11,6 @@ from mtjax._base.options import check_count
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._data.gaps import Gaps
 from mtjax._data.recording import (
-    as_fitted_on,
     by_name,
     names_of,
     rate_of,
@@ -118,14 +117,16 @@ def calibrate(
         h0 = h0.for_goal(criterion, confidence)
     h0, h1 = unwrapped(h0), unwrapped(h1)
     if isinstance(test, Rule):
-        h0, h1 = (as_fitted_on(x, test.channel_names, test.channels) for x in (h0, h1))
+        h0, h1 = (test.expected().with_its_columns(x) for x in (h0, h1))
     names, known = names_of(test) or names_of(h0), getattr(test, "sample_rate", None)
     for name, x in (("h0", h0), ("h1", h1)):
         warn_of_bad_channels(x, names)
         warn_of_rates(rate_of(x), known or rate_of(h0), name, "the rule" if known else "h0")
     sample_rate = rate_of(h0) or known
     h0, h1 = (by_name(x, names, name, "the test") for name, x in (("h0", h0), ("h1", h1)))
-    axis = test.axis() if isinstance(test, Rule) else None
+    axis, recorded = (
+        (test.axis(), test.record().recorded_names) if isinstance(test, Rule) else (None, ())
+    )
     if guess_gaps is None:
         guess_gaps = not isinstance(test, Rule) or test.guesses_gaps()
     # A rule has seen H1, whose zeros a new recording of H0 cannot show.
@@ -156,6 +157,7 @@ def calibrate(
         unit=law0.unit,
         warnings=[*warnings, *law0.warnings, *[_MOVED_H1] * (old_h1 is not None)],
         channel_names=names,
+        recorded_names=recorded,
         sample_rate=sample_rate,
         axis=axis,
         noise=noise_record(alike, test) if alike else None,

@@ -1,6 +1,6 @@
 """From two recordings to a rule."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -138,7 +138,7 @@ def fit(
             *labels,
             is_target=is_target,
             drop_targets=drop_targets,
-            notes=good.notes(),
+            good=good,
         )
 
 
@@ -153,7 +153,7 @@ def rule_for(
     *,
     is_target: np.ndarray,
     drop_targets: bool,
-    notes: Sequence[str],
+    good: GoodChannels,
 ) -> Rule:
     """`fit`, once its arguments are checked, and the rows of x0 that look like the signal known."""
     of_targets = on_targets(is_target, data.rows[0], are_dropped=drop_targets)
@@ -196,7 +196,7 @@ def rule_for(
             *h0.warnings,
         ],
         notes=[
-            *notes,
+            *good.notes(),
             *design.notes,
             *advice,
             *method.notes(),
@@ -205,6 +205,7 @@ def rule_for(
         ],
         sensitivity=design.sensitivity,
         channel_names=names,
+        recorded_names=good.among,
         sample_rate=facts.sample_rate or sample_rate,
         axis=facts.axis,
         noise=noise_record(request.on_host, test, facts.signals),

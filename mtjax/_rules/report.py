@@ -33,6 +33,7 @@ class FitRecord:
         amount: how much data that law rests on, counted in `unit`.
         search: how the test was chosen. `path`, `widths` and `converged` are as in `Report`.
         noise: a `NoiseSummary`, as JSON.
+        recorded_names: all the channels of training, if bad ones were left out.
     """
 
     calibration: str
@@ -49,6 +50,7 @@ class FitRecord:
     sample_rate: float | None = None
     axis: Axis | None = None
     noise: Mapping[str, object] | None = None
+    recorded_names: Sequence[str] = ()
 
     def pack(self) -> np.ndarray:
         """The record as bytes of a fixed length.

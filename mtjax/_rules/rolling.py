@@ -107,7 +107,7 @@ class _Tracker(RuleSource):
         warn_of_bad_channels(block, names)
         self.names, self.sample_rate = names or names_of(block), self.sample_rate or rate_of(block)
         warn_of_rates(rate_of(block), rate, "The recording", "the detector")
-        x = to_host(by_name(block, names, "the recording", "the detector"))
+        x = to_host(by_name(self.good.of_recording(block), names, "the recording", "the detector"))
         if not x.size:
             return np.empty((0, 0))
         if x.ndim != 2:
@@ -256,7 +256,7 @@ class _Tracker(RuleSource):
             *labels,
             is_target=is_target,
             drop_targets=True,
-            notes=self.good.notes(),
+            good=self.good,
         )
 
     def _tell(self, texts: Iterable[str]) -> None:

@@ -21,12 +21,12 @@ from mtjax._base.sharding import over_trials
 from mtjax._base.types import Axis, Index, PerCell, RecordingLike, Trials, TrialsLike
 from mtjax._base.warn import FitWarning, warn
 from mtjax._data.gaps import Gaps
-from mtjax._data.recording import Names, breaks_for_windows, breaks_of, described, unwrapped
+from mtjax._data.recording import breaks_for_windows, breaks_of, described, unwrapped
 from mtjax._data.segments import Segments
 from mtjax._live.decision import Decision, Stretch, warn_of_invalid, without_windows
 from mtjax._live.drift import Drift, NoiseWatch
 from mtjax._live.events import Event
-from mtjax._live.inputs import Expected
+from mtjax._live.inputs import Expected, Labels
 from mtjax._live.monitor import Monitor, first_drift
 from mtjax._live.noise_summary import NoiseSummary
 from mtjax._live.run import RecordingOrBlocks, Run, is_in_blocks, live_blocks
@@ -93,7 +93,7 @@ class Rule(Pytree):
     @property
     def sample_rate(self) -> float | None:
         """Snapshots a second in training, if the data said so. Data at another rate warns."""
-        return self.expected().labels()[1]
+        return self.expected().labels().sample_rate
 
     def __call__(self, x: TrialsLike) -> Decision:
         """Decide on trials, `(..., n, p)`. With one channel, `(..., n)` will do."""
@@ -202,11 +202,12 @@ class Rule(Pytree):
         """What the rule checks its input against."""
 
         @functools.cache
-        def labels() -> tuple[Names | None, float | None]:
+        def labels() -> Labels:
             if is_traced(self._log):
-                return None, None
+                return Labels()
             record = self.record()
-            return tuple(record.channel_names or ()) or None, record.sample_rate
+            names = tuple(record.channel_names or ()) or None
+            return Labels(names, record.sample_rate, tuple(record.recorded_names))
 
         return Expected(self.n, self.channels, self._complex, labels)
 

@@ -275,7 +275,8 @@ def test_a_bad_channel_is_left_out_of_a_fit(rule, steering):
     found = mt.fit(with_bad(NOISE, 1), None, GOAL, n=20, model=mt.AdaptiveDetection(steering))
     assert (found.channel_names, found.threshold) == (tuple(NAMES), rule.threshold)
     assert "['bad'] are marked as bad, and were left out" in str(found)
-    np.testing.assert_array_equal(found.slide(with_bad(X, 3)).statistic, rule.slide(X).statistic)
+    for x in (with_bad(X, 3), with_bad(X, 1).get_data().T, X):
+        np.testing.assert_array_equal(found.slide(x).statistic, rule.slide(X).statistic)
 
 
 def test_a_channel_that_is_bad_in_either_class_is_left_out_of_both():
