@@ -280,11 +280,11 @@ def _in_hertz(value: object, unit: object) -> float | None:
     """A rate with its unit, which may also stand in its text, as in "48 kHz"."""
     if written := re.fullmatch(r"(\d[\d.]*(?:e[-+]?\d+)?) *([^\d.e].*)", text_of(value).strip()):
         value, unit = float(written[1]), written[2]
-    rate, unit = as_rate(value), text_of(unit).strip()
-    factor = 1e-3 if unit == "mHz" else HERTZ.get(unit.lower())
-    if rate and not factor:
-        warn(f"The sample rate is in {unit!r}, which is no known unit, so it is not used.")
-    return rate * factor if rate and factor else None
+    rate, unit = as_rate(value), text_of(unit).strip(" []().")
+    plain = re.sub(r"(?i)(samples?|1) ?(/|per) ?s(ec(ond)?)?", "Hz", unit).lower()
+    if rate and plain not in HERTZ:
+        warn(f"The sample rate is in {unit!r}, which is no known unit. It is taken to be in Hz.")
+    return rate and rate * (1e-3 if unit == "mHz" else HERTZ.get(plain, 1))
 
 
 def _described(opened: Opened, file: Any, name: str, request: Request) -> Opened:
@@ -298,9 +298,9 @@ def _described(opened: Opened, file: Any, name: str, request: Request) -> Opened
     opened = opened._replace(names=opened.names or names)
     if _is_clock(axes[0]) and axes[0].shape == (size,) and axes[0].dtype.kind in "iuf":
         unit = text_of(axes[0].attrs.get("units", "seconds" * is_in_series(axes[0])))
-        unit = unit.strip().partition(" ")[0].lower()
+        is_counted, unit = " since " in unit, unit.strip().partition(" ")[0].strip("[]().").lower()
         opened = with_clock(opened, in_physical_units(axes[0]), ["time", unit])
-        if unit not in (*SECONDS, "", "1", "sample", "samples"):
+        if is_counted and unit not in SECONDS:
             warn(f"The time is in {unit!r}, which is no known unit, so it gives no sample rate.")
             opened = opened._replace(sample_rate=None)
     rates = (_in_hertz(value, unit) for key, value, unit in facts if RATE_NAME.fullmatch(key))

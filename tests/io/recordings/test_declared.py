@@ -359,13 +359,18 @@ def test_a_rate_is_in_the_unit_that_its_file_gives(name, rate):
 
 @pytest.mark.parametrize(
     ("attributes", "rate"),
-    [({"fs": "2.5 MHz"}, 2.5e6), ({"fs": 8, "fs_units": "kHz"}, 8e3), ({"fs": "3 rpm"}, None)],
+    [
+        ({"fs": "2.5 MHz"}, 2.5e6),
+        ({"fs": 8, "fs_units": "kHz"}, 8e3),
+        ({"fs": "9 samples/sec"}, 9),
+        ({"fs": "3 rpm"}, 3),
+    ],
 )
 def test_a_rate_among_the_attributes_has_its_unit(tmp_path, attributes, rate):
     with h5py.File(tmp_path / "x.h5", "w") as file:
         file.create_dataset("v", data=X).attrs.update(attributes)
     x, said = read(tmp_path / "x.h5")
-    assert (getattr(x, "sample_rate", None), "no known unit" in said) == (rate, rate is None)
+    assert (getattr(x, "sample_rate", None), "no known unit" in said) == (rate, rate == 3)
 
 
 @pytest.mark.parametrize(("unit", "rate"), [("min", 1 / 60), ("usec", 1e6), ("months", None)])
