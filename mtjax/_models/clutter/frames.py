@@ -56,16 +56,22 @@ class Frames(NamedTuple):
         """The frames in so many samples."""
         return size // self.hop - 1
 
-    def planes(self, x: AnyArray, unit: AnyArray) -> list[AnyArray]:
-        """The real and imaginary parts of the spectra: `(..., N, p)` → `(p, ..., frames, bins)`.
+    def cleaned(self, x: AnyArray, unit: AnyArray) -> AnyArray:
+        """Each channel in its unit and over whole frames: `(..., N, p)` → `(p, ..., N)`.
 
-        Spikes are replaced first, since a frame would smear one over all its bins. Differencing
-        then removes an offset, and keeps loud low frequencies from leaking into the band.
+        Spikes are replaced, since a frame would smear one over all its bins.
         """
-        xp, bins, blocks = namespace(x, unit), len(self.frequencies), self.count(x.shape[-2]) + 1
-        x = xp.moveaxis(x[..., : blocks * self.hop, :], -1, 0)
+        xp = namespace(x, unit)
+        x = xp.moveaxis(x[..., : x.shape[-2] // self.hop * self.hop, :], -1, 0)
         x = xp.clip(x / unit.reshape(-1, *[1] * (x.ndim - 1)), -_FARTHEST, _FARTHEST)
-        x = _without_spikes(x, self.hop)
+        return _without_spikes(x, self.hop)
+
+    def planes(self, x: AnyArray) -> list[AnyArray]:
+        """The real and imaginary parts of the spectra of series: `(..., N)` → `(..., frames, bins)`.
+
+        Differencing removes an offset, and keeps loud low frequencies from leaking into the band.
+        """
+        xp, bins, blocks = namespace(x), len(self.frequencies), x.shape[-1] // self.hop
         steps = xp.diff(x, axis=-1, prepend=x[..., :1]).reshape(-1, self.hop)
         times = np.arange(2 * self.hop)[:, None]
         waves = np.sin(np.pi * times / len(times)) ** 2 * np.exp(
@@ -79,7 +85,7 @@ class Frames(NamedTuple):
 
     def spectra(self, x: AnyArray, unit: AnyArray) -> AnyArray:
         """The spectra of a recording as snapshots: `(N, p)` → `(bins, frames, p)`."""
-        real, imag = self.planes(x, unit)
+        real, imag = self.planes(self.cleaned(x, unit))
         return (real + 1j * imag).T
 
     def steering(self, delays: AnyArray, unit: AnyArray) -> AnyArray:
@@ -165,7 +171,8 @@ class WidebandTest(Test):
 
     def _sums(self, x: Trials, matrices: Array) -> tuple[Array, Array]:
         """Each trial's mean of g·yyᴴ/s in each bin, for y as (Re y, Im y), and its mean of g."""
-        planes = Frames(self.hop, self.frequencies).planes(x, cast_like(self.unit, x))
+        front = Frames(self.hop, self.frequencies)
+        planes = front.planes(front.cleaned(x, cast_like(self.unit, x)))
         (channels, trials, frames, bins), a, b = planes[0].shape, matrices.real, matrices.imag
         rows = (
             jnp.concatenate(planes)

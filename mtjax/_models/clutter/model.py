@@ -63,7 +63,20 @@ _USUAL_ALPHA = 0.1
 
 
 class NoiseOnlyModel(Model, abc.ABC):
-    """Base of `AdaptiveDetection`, `Scan` and `Wideband`."""
+    """Base of the models that need no recording of H1."""
+
+    @internal
+    @abc.abstractmethod
+    def targets_in(self, request: FitRequest) -> np.ndarray:
+        """Which rows of x0 look like the signal."""
+
+    def distance(self, x0: RecordingLike, x1: RecordingLike | None) -> Residual | Mahalanobis:
+        """A `Mahalanobis` distance for the recordings, on which to build a u for `objective`."""
+        return pooled_distance(*checked_pair(x0, x0 if x1 is None else x1))
+
+
+class SteeredModel(NoiseOnlyModel):
+    """Base of `AdaptiveDetection`, `Scan` and `Wideband`, which know where to look."""
 
     _: KW_ONLY
     cfar: bool = static(default=False)
@@ -74,15 +87,9 @@ class NoiseOnlyModel(Model, abc.ABC):
     def shares_in(self, request: FitRequest) -> Shares:
         """What gives β along x0, in enough of the cells to see any target."""
 
-    @internal
     def targets_in(self, request: FitRequest) -> np.ndarray:
-        """Which rows of x0 look like the signal."""
         with np.errstate(all="ignore"):
             return _target_rows(self.shares_in(request), len(request.x0), request.n)
-
-    def distance(self, x0: RecordingLike, x1: RecordingLike | None) -> Residual | Mahalanobis:
-        """A `Mahalanobis` distance for the recordings, on which to build a u for `objective`."""
-        return pooled_distance(*checked_pair(x0, x0 if x1 is None else x1))
 
     def check(self, x: HostRecording) -> None:
         if self.snr_db is not None and (np.ndim(self.snr_db) or not np.abs(self.snr_db) <= 100):
@@ -108,7 +115,7 @@ def checked_axis(coordinates: ArrayLike | None, unit: str, cells: int) -> Axis |
     return Axis([float(str(value)) for value in given], unit)
 
 
-def noise_only_facts(model: NoiseOnlyModel, cells: int = 0) -> Facts:
+def noise_only_facts(model: SteeredModel, cells: int = 0) -> Facts:
     """What is known of each of these models."""
     settings = ["cfar=True"] * model.cfar + ["snr_db"] * (model.snr_db is not None)
     signal = "its cells" if cells else "its signal"
@@ -116,7 +123,7 @@ def noise_only_facts(model: NoiseOnlyModel, cells: int = 0) -> Facts:
 
 
 def task_of(
-    model: NoiseOnlyModel,
+    model: SteeredModel,
     spans: AnyArray,
     n: int,
     criterion: Criterion | None,
@@ -149,7 +156,7 @@ def idle_arguments(model: NoiseOnlyModel, request: FitRequest) -> list[str]:
             f"{name} learns how to weigh a snapshot by itself, so the MT-function has no effect. "
             "Pass Constant(), or use Detection on whitened data."
         )
-    if model.snr_db is not None and request.x1 is not None:
+    if isinstance(model, SteeredModel) and model.snr_db is not None and request.x1 is not None:
         found.append(
             f"{name} learns the signal's level from x1, so snr_db has no effect. Leave it out, or "
             "pass x1=None."

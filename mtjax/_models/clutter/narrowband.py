@@ -23,8 +23,8 @@ from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.clutter.cells import WhitenedNoise, signal_spans
 from mtjax._models.clutter.model import (
-    NoiseOnlyModel,
     Shares,
+    SteeredModel,
     checked_axis,
     idle_arguments,
     noise_only_facts,
@@ -47,7 +47,7 @@ _USUAL_N = 100
 _MOST_SHARES = 2**22
 
 
-class ClutterModel(NoiseOnlyModel):
+class ClutterModel(SteeredModel):
     """What `AdaptiveDetection` and `Scan` share."""
 
     _: KW_ONLY

@@ -183,7 +183,18 @@ def share_at_rest(x: AnyArray, center: AnyArray) -> AnyArray:
     return (x == center[None]).all(1).mean()
 
 
-def learn_whitening(x: AnyArray) -> Whitening:
+def check_rank(whitening: Whitening, least: int, remedy: str) -> None:
+    """Refuse noise in fewer independent channels than one, or than the two that directions need."""
+    if fails(whitening.live.sum() >= least):
+        raise ValueError(
+            "x0 has noise in fewer than two independent channels, so no direction can be told from "
+            f"another. {remedy}"
+            if least > 1
+            else "x0 is constant, so it shows no noise. Check the recording, or record with more gain."
+        )
+
+
+def learn_whitening(x: AnyArray, least_rank: int = 2) -> Whitening:
     """The whitening of a recording of noise. Its centre is zero unless there is an offset.
 
     An estimated zero would make a level-free statistic change with the level.
@@ -201,12 +212,8 @@ def learn_whitening(x: AnyArray) -> Whitening:
     # A coarse converter's resting value is the centre exactly. An estimate would lie just beside
     # it, and give all the snapshots at rest one false direction.
     is_fixed = share_at_rest(x, rough.center) > max(COARSE, 2 / len(x))
-    if fails(rough.live.sum() >= 2):
-        raise ValueError(
-            "x0 has noise in fewer than two independent channels, so no direction can be "
-            "told from another. Use more channels or finer quantisation, or model=Discriminant() "
-            "with two recordings."
-        )
+    remedy = "Use more channels or finer quantisation, or model=Discriminant() with two recordings."
+    check_rank(rough, least_rank, remedy)
 
     def one_pass(state: tuple[Whitening, AnyBool]) -> tuple[tuple[Whitening, AnyBool], AnyBool]:
         found = refine(x, state[0], centre=state[1])
@@ -216,6 +223,16 @@ def learn_whitening(x: AnyArray) -> Whitening:
     # With a centre; and if that is not clearly there, again without.
     start: tuple[Whitening, AnyBool] = (rough, ~is_fixed)
     return iterate(one_pass, start, 2)[0]
+
+
+def whitening_of_bins(x: AnyArray, unit: AnyArray, spectra: AnyArray, least_rank: int) -> Whitening:
+    """Tyler's whitening of each bin of the spectra of x ÷ unit, without the directions in which x
+    holds only rounding."""
+    rough = rough_whitening(widened(x), float(np.finfo(x.dtype).eps))
+    check_rank(rough, least_rank, "Use more sensors.")
+    matrices = namespace(x).stack([rough.matrix * unit[None] + 0j] * len(spectra))
+    start = Whitening(0 * matrices[:, 0], matrices)
+    return each_bin(lambda x, start: refine(widened(x), start, centre=False), spectra, start)
 
 
 def each_bin(

@@ -21,8 +21,8 @@ from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.clutter.advice import warn_of_scan
 from mtjax._models.clutter.frames import Frames, typical_steps
 from mtjax._models.clutter.model import (
-    NoiseOnlyModel,
     Shares,
+    SteeredModel,
     checked_axis,
     idle_arguments,
     noise_only_facts,
@@ -46,7 +46,7 @@ _FRAMES_A_CHANNEL, _FEWEST_A_CHANNEL = 8, 2
 _OVER_DELAY = 2.0
 
 
-class Wideband(NoiseOnlyModel):
+class Wideband(SteeredModel):
     """A wave with a band of frequencies, on an array of real sensors: sound, sonar or seismic.
 
     It needs no H1 recording: `fit(noise, None, ...)`, where n counts samples. A window is cut into

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mtjax._base.arrays import cast_like
-from mtjax._base.backend import fails, is_tracing, namespace
-from mtjax._base.rows import Windows, at_windows, excerpt, thin, widened
+from mtjax._base.backend import is_tracing, namespace
+from mtjax._base.rows import Windows, at_windows, excerpt, thin
 from mtjax._base.types import AnyArray, HostRecording, Index, Trial
 from mtjax._method.laws import Law
 from mtjax._models.clutter.advice import warnings_on_gains
@@ -21,7 +21,10 @@ from mtjax._models.clutter.learning import Hyperparameters, ObservedClass, learn
 from mtjax._models.clutter.noise import NoiseModel, Task
 from mtjax._models.clutter.profiles import MOST_KNOTS, Basis
 from mtjax._models.clutter.score import Observed, terms, with_knots
-from mtjax._models.clutter.whitening import Whitening, each_bin, refine, rough_whitening
+from mtjax._models.clutter.whitening import (
+    Whitening,
+    whitening_of_bins,
+)
 from mtjax._models.model import FitRequest
 from mtjax._tuning.held_out import IN_ORDER, HeldOutWindows
 from mtjax._tuning.line_search import SearchSummary
@@ -64,16 +67,8 @@ class FrontEnd(NamedTuple):
         return self.frames.spectra(excerpt(x, most), self.unit)
 
     def tyler(self, x: AnyArray, spectra: AnyArray) -> Whitening:
-        """Tyler's whitening of each bin, without the directions in which x holds only rounding."""
-        rough = rough_whitening(widened(x), float(np.finfo(x.dtype).eps))
-        if fails(rough.live.sum() >= 2):
-            raise ValueError(
-                "x0 has noise in fewer than two independent channels, so no direction can be told "
-                "from another. Use more sensors."
-            )
-        matrices = namespace(x).stack([rough.matrix * self.unit[None] + 0j] * len(spectra))
-        start = Whitening(0 * matrices[:, 0], matrices)
-        return each_bin(lambda x, start: refine(widened(x), start, centre=False), spectra, start)
+        """Tyler's whitening of each bin of x's spectra."""
+        return whitening_of_bins(x, self.unit, spectra, least_rank=2)
 
 
 def _cell_terms(basis: Basis, profile: AnyArray, seen: Observed) -> AnyArray:
