@@ -26,6 +26,7 @@ from mtjax._method.training_free import CFARDetector, TrainingFreeClassifier, Tr
 from mtjax._method.transform import asymptotics, influence, moments, weights
 from mtjax._method.weighted import Moments
 from mtjax._models.clutter.narrowband import AdaptiveDetection, Scan
+from mtjax._models.clutter.novelty import Novelty
 from mtjax._models.clutter.wideband import Wideband
 from mtjax._models.discriminant.model import Discriminant
 from mtjax._models.model import Model
@@ -74,6 +75,7 @@ __all__ = [
     "MonteCarlo",
     "NeymanPearson",
     "Normal",
+    "Novelty",
     "Radial",
     "Report",
     "Residual",

@@ -94,8 +94,11 @@ class Segments(NamedTuple):
             return np.zeros(len(starts), bool)
         return self.containing(starts) != self.containing(starts + n - 1)
 
-    def among(self, rows: np.ndarray) -> "Segments":
-        """The segments that are left if only these rows are kept, in order."""
+    def among(self, rows: np.ndarray, *, is_cut: bool = False) -> "Segments":
+        """The segments that are left if only these rows are kept, in order. With `is_cut`, one ends
+        wherever a row is missing."""
+        if is_cut:
+            return Segments.between(self.containing(rows) + rows - np.arange(len(rows)))
         return Segments.of(np.diff(np.searchsorted(rows, self.edges)))
 
     def window_count(self, n: int) -> int:

@@ -282,9 +282,15 @@ def check_length(name: str, x: HostRecording) -> None:
 
 
 def as_training_data(
-    x0: RecordingLike, x1: RecordingLike | None, n: int | None = None, *, guess_gaps: bool
+    x0: RecordingLike,
+    x1: RecordingLike | None,
+    n: int | None = None,
+    *,
+    guess_gaps: bool,
+    is_squared: bool = True,
 ) -> TrainingData:
-    """The recordings, checked against each other and in one dtype."""
+    """The recordings, checked against each other and in one dtype, in which they can be squared if
+    that is to be done."""
     x0, x1 = unwrapped(x0), unwrapped(x1)
     warn_of_rates(rate_of(x1), rate_of(x0), "x1", "x0")
     given = {"x0": x0} if x1 is None else {"x0": x0, "x1": by_name(x1, names_of(x0), "x1", "x0")}
@@ -293,7 +299,8 @@ def as_training_data(
         check_length(name, x)
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(*data.recordings))
     recordings = tuple(x.astype(dtype, copy=False) for x in data.recordings)
-    _check_units(np.concatenate([thin(x, 256 // len(recordings)) for x in recordings]))
+    if is_squared:
+        _check_units(np.concatenate([thin(x, 256 // len(recordings)) for x in recordings]))
     return data._replace(recordings=recordings)
 
 

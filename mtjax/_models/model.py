@@ -84,9 +84,10 @@ class FitRequest(Pytree):
     edges: tuple[tuple[int, ...], ...] = static()
     budget: Budget = static(default=_SINGLE_FIT)
 
-    def with_rows_of_x0(self, rows: np.ndarray) -> "FitRequest":
-        """The request with only these rows of x0, closed up."""
-        edges = tuple(self.segments[0].among(rows).edges.tolist())
+    def with_rows_of_x0(self, rows: np.ndarray, *, is_cut: bool) -> "FitRequest":
+        """The request with only these rows of x0, closed up, or with a cut where any are
+        missing."""
+        edges = tuple(self.segments[0].among(rows, is_cut=is_cut).edges.tolist())
         return replace(self, x0=self.x0[rows], edges=(edges, *self.edges[1:]))
 
     @property
@@ -265,7 +266,8 @@ def check_h1(model: Model, x1: object) -> None:
         raise ValueError("A score is tuned on both hypotheses. Pass a recording of H1 as x1.")
     raise ValueError(
         f"{type(model).__name__} needs a recording of H1 as x1. With noise alone, use "
-        "model=AdaptiveDetection(steering), or model=Scan(steerings) if the direction is unknown."
+        "model=AdaptiveDetection(steering), or model=Scan(steerings) if the direction is unknown, "
+        "or model=Novelty()."
     )
 
 
@@ -326,7 +328,8 @@ def make_request(
         segments, rows = zip(*((Segments.of([len(x)]), range(len(x))) for x in given), strict=True)
         data = TrainingData(cast(tuple[np.ndarray, ...], given), segments, rows, None)
     else:
-        data = as_training_data(x0, x1, n, guess_gaps=guess_gaps)
+        is_squared = not model.known_facts().is_log_energy
+        data = as_training_data(x0, x1, n, guess_gaps=guess_gaps, is_squared=is_squared)
     x0, x1 = data.recordings[0], None if x1 is None else data.recordings[1]
     if not is_traced(model):
         model.check(x0)

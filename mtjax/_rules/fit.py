@@ -71,11 +71,11 @@ def fit(
     Args:
         x0: snapshots under H0, in time order: `(N₀, p)`, or `(N₀,)` for one channel. Several
             recordings are a list, of any lengths, or `(trials, N, p)`.
-        x1: the same under H1. `AdaptiveDetection`, `Scan` and `Wideband` take None.
+        x1: the same under H1. `AdaptiveDetection`, `Scan`, `Wideband` and `Novelty` take None.
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
         model: `Learned`, `Discriminant`, `Detection`, `Classification`, `KnownMoments`,
-            `AdaptiveDetection`, `Scan`, `Wideband`, or your own subclass of `Model`.
+            `AdaptiveDetection`, `Scan`, `Wideband`, `Novelty`, or your own subclass of `Model`.
         family: a class, which is built as `family(width, distance)` on the model's distance at
             the data's scale, or an instance to start from.
         score: a function `(..., p)` → `(...)` to use in place of the model's. A `CustomScore`,
@@ -124,7 +124,9 @@ def fit(
         model, x0, x1, criterion, n=n, family=family, search=search, key=key, guess_gaps=guess_gaps
     )
     if drop_targets and noise_model is None:
-        raise ValueError("drop_targets is for AdaptiveDetection, Scan and Wideband. Leave it out.")
+        raise ValueError(
+            "drop_targets is for AdaptiveDetection, Scan, Wideband and Novelty. Leave it out."
+        )
     labels = (names_of(x0) or names_of(x1), rate_of(x0) or rate_of(x1))
     method.check(request.on_host[0], request.n)
     with blas_threads_for(model.known_facts().lags * request.x0.shape[1]):
@@ -158,15 +160,21 @@ def rule_for(
     """`fit`, once its arguments are checked, and the rows of x0 that look like the signal known."""
     of_targets = on_targets(is_target, data.rows[0], are_dropped=drop_targets)
     if drop_targets and is_target.any():
-        request = request.with_rows_of_x0(np.flatnonzero(~is_target))
+        # Samples that are closed up make a step, which a band would hear.
+        is_cut = model.known_facts().band is not None
+        request = request.with_rows_of_x0(np.flatnonzero(~is_target), is_cut=is_cut)
     with np.errstate(all="ignore"):  # the searches expect candidates that overflow
         tuning = model.tuned(request)
         design = cast(Callable[[], Design], tuning.design)()
     test, predicts_power = tuning.test, request.budget.predicts_power
+    if isinstance(method, Automatic) and model.known_facts().is_log_energy:
+        method = Automatic(exponential=True)
     h0, h1 = method.estimate(test, design.held_out[0]), None
     if isinstance(method, Automatic) and coarse_channels(request.x0).any():
         h0 = _safe_from_rounding(h0, test, request)
-    elif isinstance(method, Automatic) and is_small(request.criterion):
+    elif (
+        isinstance(method, Automatic) and is_small(request.criterion) and not request.budget.memory
+    ):
         held_out = design.held_out[0]
         if isinstance(held_out, HeldOutPairs) and not held_out.dependence.found:
             h0 = with_far_tail(h0, test, request.on_host[0], request.n, held_out)

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from mtjax._base.limits import FEWEST_WINDOWS
-from mtjax._base.pytree import Pytree, internal
+from mtjax._base.pytree import Pytree, internal, static
 from mtjax._base.types import HostRecording
 from mtjax._method.criteria import Criterion
 from mtjax._method.laws import DEVIATES
@@ -118,14 +118,21 @@ class Blocks(Calibration):
 
 
 class Automatic(Calibration):
-    """Blocks for dependent snapshots, and otherwise the saddlepoint or resampling."""
+    """Blocks for dependent snapshots, and otherwise the saddlepoint or resampling.
+
+    Attributes:
+        exponential: whether the windows' tail is continued as an exponential one. A doubtful
+            shape puts a rate far under one in the windows out of any signal's reach.
+    """
+
+    exponential: bool = static(default=False)
 
     def estimate(self, test: Test, data: HeldOut) -> CalibratedLaw:
         return CalibratedLaw(*self._choose(data), data.recorded)
 
     def _choose(self, data: HeldOut) -> tuple[Estimate, str]:
         if data.dependence.found and data.segments.window_count(data.n) >= FEWEST_WINDOWS:
-            return _blocks(data), f"blocks, because {data.dependence}"
+            return _blocks(data, exponential=self.exponential), f"blocks, because {data.dependence}"
         if data.dependence.found:
             reason = f"{data.dependence} and the recording is too short for blocks"
             return _long_run_normal(data), f"normal with the long-run variance, because {reason}"
@@ -155,9 +162,9 @@ def with_far_tail(
     return found._replace(law=far[0], method=method + spherical * far[1])
 
 
-def _blocks(data: HeldOut) -> Estimate:
+def _blocks(data: HeldOut, *, exponential: bool = False) -> Estimate:
     check_windows(data.name, data.segments, data.n)
-    return law_of_windows(data.window_statistics())
+    return law_of_windows(data.window_statistics(), exponential=exponential)
 
 
 def _long_run_normal(data: HeldOut) -> Estimate:

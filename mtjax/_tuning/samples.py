@@ -36,6 +36,9 @@ class Facts(NamedTuple):
         cells: how many its scan has, or 0.
         axis: where those lie, if the user has said.
         sample_rate: the one that its settings are for, if it has any in Hz.
+        band: the one that it listens to in Hz, if it takes real samples in their order.
+        is_log_energy: whether its statistic is the logarithm of a whitened energy. Data of any size
+            will then do, and the statistic's tail is exponential even where the noise's is a power.
         settings: what has no effect once the user's score replaces its learned one.
         assumptions: what it takes the data to be, which `fit` checks.
     """
@@ -47,6 +50,8 @@ class Facts(NamedTuple):
     cells: int = 0
     axis: Axis | None = None
     sample_rate: float | None = None
+    band: tuple[float, float] | None = None
+    is_log_energy: bool = False
     settings: Sequence[str] = ("its own score",)
     assumptions: Sequence[Literal["white", "proper", "unordered"]] = ()
 

@@ -81,6 +81,7 @@ class Case(NamedTuple):
     code: Callable | None = None  # what `load` must be given
     needs_x1: bool = True
     is_real: bool = False
+    gain: float = 1.0  # on the signal, for a model that is not told where it lies
 
     def view(self, x):
         """The data as the model takes it. As real samples, the signal has no delays."""
@@ -89,7 +90,7 @@ class Case(NamedTuple):
 
     def draw(self, *given, level=0.0, **options):
         """Real samples keep half the signal, and a frame little of its mean."""
-        return self.view(draw(*given, level=level * (1 + 2 * self.is_real), **options))
+        return self.view(draw(*given, level=level * self.gain * (1 + 2 * self.is_real), **options))
 
     def fit(self, x0, x1, n, unit=1.0):
         options = {"model": self.model(unit * steering(np.shape(x0[0])[-1])), "score": self.score}
@@ -106,6 +107,14 @@ CASES = {
     "AdaptiveDetection": Case(mt.AdaptiveDetection, mt.Constant, needs_x1=False),
     "Scan": Case(lambda a: mt.Scan(bank(a), cfar=True), mt.Constant, needs_x1=False),
     "Wideband": Case(wideband, mt.Constant, needs_x1=False, is_real=True),
+    "Novelty": Case(lambda a: mt.Novelty(), mt.Constant, needs_x1=False, gain=5),
+    "Novelty in a band": Case(
+        lambda a: mt.Novelty(sample_rate=1, band=(0.1, 0.5)),
+        mt.Constant,
+        needs_x1=False,
+        is_real=True,
+        gain=5,
+    ),
     "a user's model": Case(lambda a: Fisher(), code=linear),
     "a user's family": Case(mt.Detection, Logistic, code=Logistic),
     "a user's score": Case(mt.Detection, mt.Constant, mt.CustomScore(share, 0.0), code=share),

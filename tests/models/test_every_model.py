@@ -82,7 +82,7 @@ def test_identical_classes_promise_no_power(name, rng):
 @pytest.mark.slow
 @every_model
 def test_80_channels_on_200_snapshots(name, rng):
-    if name == "Wideband":
+    if CASES[name].is_real:
         with pytest.raises(ValueError, match="too few to learn the noise of 80 sensors"):
             CASES[name].fit(*rng.normal(size=(2, 200, 80)), 8)
         return
@@ -176,7 +176,8 @@ def test_gradients_match_finite_differences(name, x64, rng):
 
     theta = np.array([1.0, 0.1, 0.1, 3.0])
     expected = [(loss(theta + h)[0] - loss(theta - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
-    assert np.abs(expected)[[1, 2 if case.is_real else 3]].min() > 1e-5
+    moving = {"Wideband": [1, 2], "Novelty in a band": [1]}.get(name, [1, 3])
+    assert np.abs(expected)[moving].min() > 1e-5
     np.testing.assert_allclose(loss(theta)[1], expected, 1e-4, 1e-7)
 
 

@@ -67,7 +67,7 @@ class Frames(NamedTuple):
         return _without_spikes(x, self.hop)
 
     def planes(self, x: AnyArray) -> list[AnyArray]:
-        """The real and imaginary parts of the spectra of series: `(..., N)` → `(..., frames, bins)`.
+        """The real and imaginary parts of the spectra: `(..., N)` → `(..., frames, bins)`.
 
         Differencing removes an offset, and keeps loud low frequencies from leaking into the band.
         """

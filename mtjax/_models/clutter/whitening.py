@@ -190,7 +190,7 @@ def check_rank(whitening: Whitening, least: int, remedy: str) -> None:
             "x0 has noise in fewer than two independent channels, so no direction can be told from "
             f"another. {remedy}"
             if least > 1
-            else "x0 is constant, so it shows no noise. Check the recording, or record with more gain."
+            else "x0 is constant, so it shows no noise. Record with more gain."
         )
 
 

@@ -119,7 +119,9 @@ class Wideband(SteeredModel):
     def known_facts(self) -> Facts:
         cells = np.shape(self.delays)[0] if np.ndim(self.delays) == 2 else 0
         axis = checked_axis(self.coordinates, self.unit, cells)
-        return noise_only_facts(self, cells)._replace(axis=axis, sample_rate=self.sample_rate)
+        return noise_only_facts(self, cells)._replace(
+            axis=axis, sample_rate=self.sample_rate, band=self.band
+        )
 
     def shares_in(self, request: FitRequest) -> Shares:
         front = self._front_end(request.x0, request.n, request.budget.memory)

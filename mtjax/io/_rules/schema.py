@@ -23,6 +23,7 @@ from mtjax._method.scores import (
 from mtjax._method.statistic import FunctionTest, MTTest
 from mtjax._method.training_free import CFARDetector, TrainingFreeClassifier, TrainingFreeDetector
 from mtjax._method.weighted import Moments
+from mtjax._models.clutter.energy import NoveltyScore, NoveltyTest
 from mtjax._models.clutter.frames import WidebandTest
 from mtjax._models.clutter.score import ClutterScore, ClutterTest, WhitenedSpace
 from mtjax._models.discriminant.statistic import LaggedTest
@@ -90,6 +91,8 @@ SCHEMA = {
         "unit matrices delays knots profile mean std hop frequencies cfar is_scan",
         chance="null_share",
     ),
+    "NoveltyScore": _saved(NoveltyScore, "center matrix"),
+    "NoveltyTest": _saved(NoveltyTest, "unit matrices hop frequencies length below"),
     "LaggedTest": _saved(LaggedTest, "u score lags"),
     "WhitenedSpace": _saved(WhitenedSpace, "center matrix cells"),
     # Baselines, and the models and scenes that they hold

@@ -1,0 +1,167 @@
+"""The statistics of `Novelty`: the mean logarithm of the whitened energy."""
+
+import functools
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float, Inexact
+
+from mtjax._base.arrays import (
+    as_array,
+    cast_like,
+    check_channels,
+    clip_parts,
+    energies,
+    matmul,
+    over_rows,
+)
+from mtjax._base.backend import namespace
+from mtjax._base.batches import Load, map_chunks
+from mtjax._base.compiling import with_own_settings
+from mtjax._base.kernels import mapped_energy
+from mtjax._base.pytree import Pytree, static
+from mtjax._base.types import AnyArray, PerSnapshot, PerTrial, SnapshotsLike, Trials
+from mtjax._method.families import Constant
+from mtjax._method.scatter import CLIP_LIMIT
+from mtjax._method.statistic import Test, Traits
+from mtjax._method.weighted import Evaluation
+from mtjax._models.clutter.frames import Frames
+
+# Frequencies under this share of the band's lower edge are projected out. Six more sequences
+# than their span has dimensions take them down by about 100 dB.
+_BELOW_BAND, _SPARE_SEQUENCES = 0.5, 6
+# Budgets of time: the half-frames in a piece, and the cycles of its fastest projected wave.
+_MOST_BLOCKS, _MOST_CYCLES = 16, 24
+
+
+def log_energy(energy: AnyArray, matrix: AnyArray) -> AnyArray:
+    """log(1 + s), less its value at the usual s of noise, which is the rank of the whitening."""
+    xp, rank = namespace(energy), (matrix != 0).any(-1).sum(-1).max().astype(energy.dtype)
+    return xp.log1p(xp.minimum(energy, CLIP_LIMIT**2)) - xp.log1p(rank)
+
+
+class NoveltyScore(Pytree):
+    """`log_energy` of matrix·(x − center): `(..., p)` → `(...)`."""
+
+    center: Inexact[AnyArray, " p"]
+    matrix: Inexact[AnyArray, "p p"]
+
+    @with_own_settings
+    def __call__(self, x: SnapshotsLike) -> PerSnapshot:
+        x = as_array(x)
+        check_channels(x, len(self.center), "The score")
+        matrix, centred = cast_like(self.matrix, x), x - over_rows(cast_like(self.center, x), x)
+        limit = CLIP_LIMIT / jax.lax.stop_gradient(abs(matrix).max(0) + 1 / CLIP_LIMIT)
+        energy = mapped_energy(clip_parts(centred, over_rows(limit, x)), matrix)
+        return jnp.asarray(log_energy(energy, matrix))
+
+
+@functools.lru_cache(8)
+def _slow_waves(length: int, frequency: float) -> Float[np.ndarray, "length K"]:
+    """Orthonormal columns that span a line, and all waves under this many cycles a sample: the
+    discrete prolate spheroidal sequences (Slepian, 1978)."""
+    from scipy.linalg import eigh_tridiagonal  # slow to import
+
+    times, cycles = np.arange(length), min(frequency * length, _MOST_CYCLES)
+    columns = np.stack([times**0, times], 1)
+    if cycles:
+        count = min(math.ceil(2 * cycles) + _SPARE_SEQUENCES, length - 3)
+        diagonal = (times - times.mean()) ** 2 * np.cos(2 * np.pi * cycles / length)
+        largest = (length - count, length - 1)
+        columns = eigh_tridiagonal(
+            diagonal, times[1:] * times[:0:-1] / 2, select="i", select_range=largest
+        )[1]
+    return np.linalg.qr(columns)[0]
+
+
+class BandFilter(NamedTuple):
+    """Cuts windows into pieces of `length` samples, takes from each what lies far below the band,
+    and gives its frames' spectra. A filter would need samples from outside the window.
+
+    Attributes:
+        below: the highest frequency that is removed, in cycles a sample.
+    """
+
+    frames: Frames
+    length: int
+    below: float
+
+    @classmethod
+    def of(cls, n: int, band: tuple[float, float], longest: int) -> "BandFilter":
+        """For windows of n samples and a band in cycles a sample, with no frame over `longest`."""
+        pieces = math.ceil(n // Frames.choose(n, band, 0, longest).hop / _MOST_BLOCKS)
+        frames = Frames.choose(n // pieces, band, 0, longest)
+        return cls(frames, n // pieces // frames.hop * frames.hop, _BELOW_BAND * band[0])
+
+    def spectra(self, x: AnyArray, unit: AnyArray) -> AnyArray:
+        """Windows as snapshots in each bin: `(T, n, p)` → `(bins, T, frames, p)`."""
+        (count, n, channels), pieces = x.shape, x.shape[1] // self.length
+        x = x[:, : n // pieces * pieces].reshape(count * pieces, n // pieces, channels)
+        series = self.frames.cleaned(x[:, : self.length] - x[:, 1:2], unit)
+        slow = _slow_waves(self.length, self.below).astype(series.dtype)
+        real, imag = self.frames.planes(series - matmul(matmul(series, slow), slow.T))
+        each = pieces * real.shape[2]
+        return (
+            (real + 1j * imag).reshape(channels, count, each, real.shape[3]).transpose(3, 1, 2, 0)
+        )
+
+
+def mean_log_energy(spectra: AnyArray, matrices: AnyArray) -> AnyArray:
+    """Each window's `log_energy` over its frames and bins: `(bins, T, frames, p)` → `(T,)`."""
+    white = spectra @ matrices.swapaxes(1, 2)[:, None]
+    return log_energy(energies(white), matrices).mean((0, 2))
+
+
+class NoveltyTest(Test):
+    """`mean_log_energy` of real samples in a band.
+
+    Attributes:
+        unit: each channel's typical step, by which it is divided, `(p,)`.
+        matrices: whiten each bin, `(B, p, p)`.
+        hop: with `frequencies`, `length` and `below`, the `BandFilter`.
+    """
+
+    unit: Float[AnyArray, " p"]
+    matrices: Complex[AnyArray, "B p p"]
+    hop: int = static()
+    frequencies: tuple[float, ...] = static()
+    length: int = static()
+    below: float = static()
+
+    @property
+    def u(self) -> Constant:
+        """The logarithm bounds a snapshot's say, so the mean is a plain one."""
+        return Constant()
+
+    @property
+    def score(self) -> Self:
+        """No single sample has a score, so all that was learned stands in for one."""
+        return self
+
+    @with_own_settings
+    def evaluate(self, x: Trials) -> Evaluation:
+        check_channels(x, len(self.unit), "The test")
+        if x.shape[-2] < self.length:
+            raise ValueError(
+                f"This test takes {self.length} samples or more, but a trial has {x.shape[-2]}. "
+                "Use a larger n."
+            )
+        band = BandFilter(Frames(self.hop, self.frequencies), self.length, self.below)
+        unit, matrices = cast_like(self.unit, x), cast_like(self.matrices, x)
+
+        def chunk(load: Load) -> PerTrial:
+            return jax.checkpoint(lambda: mean_log_energy(band.spectra(load(), unit), matrices))()
+
+        value = map_chunks(chunk, x, gain=2)
+        return value, jnp.full_like(value, x.shape[-2])
+
+    def traits(self) -> Traits:
+        return Traits(uses_order=True, is_wideband=True)
+
+    def parts(self) -> dict[str, object]:
+        return {
+            "test": f"novelty, {len(self.frequencies)} frequencies of a {2 * self.hop}-point FFT"
+        }
