@@ -9,17 +9,8 @@ from mtjax._base.warn import warn
 from mtjax._data.recording import Names
 from mtjax._live.decision import Stretch
 from mtjax._method.statistic import Test
-from mtjax._models.clutter.beams import Beams
+from mtjax._models.clutter.beams import on_reversal, reversed_sensor
 from mtjax._models.clutter.frames import Frames, WidebandTest
-
-
-def warn_of_reversal(sensor: int, names: Names | None, direction: str) -> None:
-    """Name the sensor, and where the wave comes from once it is mended."""
-    name = repr(names[sensor]) if names else f"{sensor} (from 0)"
-    warn(
-        f"Channel {name} seems to be wired in reverse, so the directions are wrong: with its sign "
-        f"turned, a wave fits far better, at {direction}. Negate that channel, or leave it out."
-    )
 
 
 class WiringWatch:
@@ -27,6 +18,10 @@ class WiringWatch:
 
     def __init__(self, axis: Axis | None) -> None:
         self.axis, self.loudest = axis, 0.0
+
+    def stop(self) -> None:
+        """The sensor has been named."""
+        self.loudest = np.inf
 
     def feed(
         self,
@@ -45,10 +40,9 @@ class WiringWatch:
         if not len(x := window_at(int(stretch.starts[values.argmax()]))):
             return
         self.loudest = values.max()
-        beams = Beams(
-            Frames(test.hop, test.frequencies), *map(np.asarray, (test.unit, test.matrices))
-        )
-        if found := beams.reversed_sensor(beams.bins(x), np.asarray(test.delays)):
-            self.loudest, (sensor, cell) = np.inf, found
+        frames = Frames(test.hop, test.frequencies)
+        if found := reversed_sensor(x, frames, np.asarray(test.delays)):
+            self.stop()
+            sensor, cell = found
             place = f"{self.axis.coordinates[cell]:g}" if self.axis else f"cell {cell}"
-            warn_of_reversal(sensor, names, place)
+            warn(on_reversal(sensor, names, place))

@@ -1,16 +1,20 @@
 """Where a wave came from, once it has been detected: whitened beams on its own frames."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from mtjax._base.arrays import abs2, energies
+from mtjax._base.rows import excerpt
 from mtjax._base.types import HostRecording
-from mtjax._models.clutter.frames import Frames
+from mtjax._models.clutter.frames import Frames, typical_steps
+from mtjax._models.clutter.whitening import whitening_of_bins
 
-# A sensor is reversed if turning it leaves under this share of what no direction explained.
-_LEFT_UNEXPLAINED = 0.6
+# What a wave must explain of the energy to tell anything of the wiring.
+_COHERENT = 0.25
+REVERSED = "wired in reverse"
 
 
 class Bins(NamedTuple):
@@ -42,6 +46,19 @@ class Beams(NamedTuple):
     unit: np.ndarray
     matrices: np.ndarray
 
+    @classmethod
+    def of(
+        cls, noise: HostRecording, band: tuple[float, float], crossing: float, n: int
+    ) -> "Beams":
+        """Whitened by this noise, for windows of n samples and a band in cycles a sample. Its
+        frames suit a wave that takes `crossing` samples to cross the array."""
+        longest = max(len(noise) // (2 * noise.shape[1]), 4)
+        frames = Frames.choose(max(n, 6 * int(crossing)), band, crossing, longest)
+        frames = Frames.of(min(frames.hop, longest // 2), band)
+        noise, unit = excerpt(noise, 1024 * frames.hop, 4), np.asarray(typical_steps(noise))
+        whitening = whitening_of_bins(noise, unit, frames.spectra(noise, unit), least_rank=1)
+        return cls(frames, unit, np.asarray(whitening.matrix))
+
     def bins(self, x: HostRecording) -> Bins:
         """Those of a stretch without gaps."""
         y = np.asarray(self.frames.spectra(x.astype(float), self.unit)) @ self.matrices.mT
@@ -53,23 +70,33 @@ class Beams(NamedTuple):
         cells = np.asarray(self.frames.steering(delays, self.unit)) @ self.matrices.mT
         return cells / (energies(cells)[..., None] + 1e-30) ** 0.5
 
-    def reversed_sensor(
-        self, bins: Bins, delays: Float[np.ndarray, "K p"]
-    ) -> tuple[int, int] | None:
-        """The sensor whose sign must be turned for one of these waves to fit, and that wave.
 
-        Three sensors fit some direction whatever their signs.
-        """
-        if (count := len(self.unit)) < 4:
-            return None
-        signs = 1 - 2 * np.eye(count + 1, count)  # the last row turns none
-        fits = np.array(
-            [
-                bins.fits(self._replace(matrices=self.matrices * s[None, None]).cells(delays))
-                for s in signs
-            ]
-        )
-        sensor, cell = np.unravel_index(fits.argmax(), fits.shape)
-        others = np.delete(fits, sensor, 0).max()
-        is_clear = sensor < count and 1 - fits.max() < _LEFT_UNEXPLAINED * (1 - others)
-        return (int(sensor), int(cell)) if is_clear else None
+def reversed_sensor(
+    x: HostRecording, frames: Frames, delays: Float[np.ndarray, "K p"]
+) -> tuple[int, int] | None:
+    """The sensor whose sign must be turned for one of these waves to fit x, and that wave.
+
+    Three sensors fit some direction whatever their signs, and four often fit one in part.
+    """
+    if (count := x.shape[1]) < 4 or len(x) < 2 * frames.hop:
+        return None
+    x = excerpt(x, 256 * frames.hop, 4)
+    beams = Beams(frames, np.asarray(typical_steps(x)), np.eye(count)[None])
+    y, cells = beams.bins(x).directions, beams._replace(unit=np.ones(count)).cells(delays)
+    signs = 1 - 2 * np.eye(count + 1, count)  # the last row turns none
+    fits = np.array([Bins(y * s[None, None], np.ones(y.shape[:2])).fits(cells) for s in signs])
+    fits = (fits - 1 / count) / (1 - 1 / count)
+    sensor, cell = np.unravel_index(fits.argmax(), fits.shape)
+    best, others = fits.max(), np.delete(fits, sensor, 0).max()
+    is_clear = 1.5 * (1 - best) < 1 - others or (count > 4 and best > max(1.5 * others, _COHERENT))
+    return (int(sensor), int(cell)) if is_clear and sensor < count else None
+
+
+def on_reversal(sensor: int, names: Sequence[str] | None, direction: str | None) -> str:
+    """A warning that names the sensor, and where the wave comes from once it is mended."""
+    name = repr(names[sensor]) if names else f"{sensor} (from 0)"
+    return (
+        f"Channel {name} seems to be {REVERSED}, so the directions are wrong: with its sign "
+        f"turned, a wave fits far better{f', at {direction}' * bool(direction)}. Negate that "
+        "channel, or leave it out."
+    )
