@@ -73,11 +73,16 @@ class Drift:
             )
         return f"{what} is {state}"
 
-    def __str__(self) -> str:
+    @internal
+    def sentence(self, when: str) -> str:
+        """All of it, where `start` is at this time."""
         return (
-            f"From about snapshot {self.start:,}, {self.change()}, so the rule's error "
-            f"rates no longer hold. {self.remedy}"
+            f"From about {when}, {self.change()}, so the rule's error rates no longer hold. "
+            f"{self.remedy}"
         )
+
+    def __str__(self) -> str:
+        return self.sentence(f"snapshot {self.start:,}")
 
 
 def rows_near_alarms(

@@ -147,7 +147,7 @@ class Monitor(RuleSource):
             of_noise = self.watch.finish()
         if drift := of_noise or of_statistic:
             self.drift, self.watch, self.rates = drift, None, None
-            warn(str(drift), DriftWarning)
+            warn(drift.sentence(self.when(drift.start)), DriftWarning)
 
 
 def first_drift(run: Run) -> Drift | None:

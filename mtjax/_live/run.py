@@ -51,6 +51,7 @@ class RuleSource(abc.ABC):
         hop: snapshots between the starts of windows. The run sets it.
         cells: how many a scan has, or 0.
         names: the channels that it takes, once it knows them.
+        clock: a row's time in seconds, if events are timed so. The run sets it.
         has_rule: whether windows are being decided yet.
         due: the number of rows at which `renew` is to be called next.
     """
@@ -59,8 +60,17 @@ class RuleSource(abc.ABC):
     hop: int
     cells: int
     names: Names | None
+    clock: Callable[[int], float] | None = None
     has_rule = True
     due = sys.maxsize
+
+    def when(self, row: int) -> str:
+        """A row's time, as a message gives it."""
+        return f"{self.clock(row):.6g} s" if self.clock else f"snapshot {row:,}"
+
+    def arrivals(self) -> Callable[[Event], list[Event]] | None:
+        """What turns a run of alarms into events, if it is more than one event as it stands."""
+        return None
 
     @abc.abstractmethod
     def checked(self, block: RecordingLike) -> np.ndarray:
@@ -216,8 +226,9 @@ class Run:
         """Say if the recording ends in snapshots that no window covers."""
         if count := max((self.position - self.n) % self.hop - max(self.hop - self.n, 0), 0):
             warn(
-                f"The last {count:,} snapshots fill no window of {self.n}, so an event in them is "
-                "not found. A smaller hop leaves fewer."
+                f"The last {count:,} snapshots, from {self.source.when(self.position - count)}, "
+                f"fill no window of {self.n}, so an event in them is not found. A smaller hop "
+                "leaves fewer."
             )
 
     def _decisions(self, stretches: Iterable[Stretch]) -> Decision:
@@ -233,10 +244,18 @@ class Run:
         """For each block, the decisions on the windows that end in it."""
         return map(self._decisions, self.by_block())
 
+    def merger(self, sample_rate: float | None, axis: Axis | None) -> EventMerger:
+        """What merges the run's alarms. Its warnings are then timed as its events are."""
+        if sample_rate:
+            self.source.clock = lambda row: (
+                (row + float(self.segments.missing_before(row))) / sample_rate
+            )
+        return EventMerger(self.n, self.hop, sample_rate, axis, self.source.arrivals())
+
     def events(self, sample_rate: float | None, axis: Axis | None) -> list[Event]:
         """The alarms, merged, and timed by this sample rate or else by the recording's own."""
         rate = self.sample_rate if sample_rate is None else sample_rate
-        merger = EventMerger(self.n, self.hop, rate, axis)
+        merger = self.merger(rate, axis)
         found = [event for stretch in self for event in merger.feed(stretch, self.segments)]
         self.warn_of_invalid()
         self.warn_of_remainder()

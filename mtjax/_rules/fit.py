@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.backend import blas_threads_for
 from mtjax._base.limits import FEWEST_WINDOWS
-from mtjax._base.pytree import is_traced
+from mtjax._base.pytree import is_traced, replace
 from mtjax._base.types import RecordingLike
 from mtjax._data.converters import coarse_channels
 from mtjax._data.recording import Names, names_of, rate_of, unwrapped, warn_of_rates
@@ -168,7 +168,7 @@ def rule_for(
         design = cast(Callable[[], Design], tuning.design)()
     test, predicts_power = tuning.test, request.budget.predicts_power
     if isinstance(method, Automatic) and model.known_facts().is_log_energy:
-        method = Automatic(exponential=True)
+        method = replace(method, exponential=True)
     h0, h1 = method.estimate(test, design.held_out[0]), None
     if isinstance(method, Automatic) and coarse_channels(request.x0).any():
         h0 = _safe_from_rounding(h0, test, request)

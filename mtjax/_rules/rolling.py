@@ -1,7 +1,8 @@
 """A detector that needs no training recording, and follows the noise."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -9,15 +10,12 @@ import numpy as np
 from mtjax._base.arrays import to_host, working_dtype
 from mtjax._base.backend import blas_threads_for
 from mtjax._base.options import check_count
-from mtjax._base.pytree import internal, replace
+from mtjax._base.pytree import internal
 from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trials
-from mtjax._base.warn import FitWarning, collected_warnings, warn
-from mtjax._data.gaps import Gaps, finite_rows
+from mtjax._base.warn import warn
 from mtjax._data.recording import (
-    Names,
     by_name,
-    described,
     names_of,
     rate_of,
     unwrapped,
@@ -26,54 +24,63 @@ from mtjax._data.recording import (
 )
 from mtjax._data.segments import Segments
 from mtjax._data.training import as_recordings, rounding_warning
+from mtjax._live.arrivals import Arrivals
+from mtjax._live.background import Background
 from mtjax._live.decision import (
     Decision,
     Stretch,
     undecided,
 )
-from mtjax._live.drift import DriftWarning, rows_near_alarms
+from mtjax._live.drift import DriftWarning
 from mtjax._live.events import Event
+from mtjax._live.past import Past
 from mtjax._live.run import RecordingOrBlocks, RuleSource, Run, live_blocks
 from mtjax._live.slider import Slider
+from mtjax._live.sources import PlaneWaves
 from mtjax._live.wiring import WiringWatch
 from mtjax._method.criteria import Criterion, check_goal
+from mtjax._models.clutter.beams import REVERSED
 from mtjax._models.clutter.model import NoiseOnlyModel
-from mtjax._models.model import Budget, as_model, check_h1, make_request
+from mtjax._models.clutter.novelty import Novelty
+from mtjax._models.model import as_model, check_h1
 from mtjax._rules.bad_channels import GoodChannels
-from mtjax._rules.fit import rule_for
+from mtjax._rules.refit import WARM_UP_WINDOWS, Fitted, Refit
 from mtjax._rules.rule import Rule, decide_windows
-from mtjax._tuning.calibration import Automatic
 
 # The noise is looked at so many times in a memory, and a rule on a full memory is fitted every
 # second time. Twice as often gained nothing on sea clutter.
 _LOOKS = 8
-# The fewest windows that a rule is fitted on. More would give a surer first threshold, later.
-_WARM_UP_WINDOWS = 8
 # A statistic has left its law if this share of the latest quarter of a memory has p-values under
-# the second. A target does that too, once it has stayed for about a sixth of the memory.
+# the second.
 _MOST_WINDOWS, _SMALL_P, _FEWEST_TO_JUDGE = 0.8, 0.1, 8
+# Events are taken for new noise once they fill this share of half a memory, or `_MOST_WINDOWS` of
+# a whole one.
+_UNBROKEN = 0.95
+_STAYS_HIGH = "the statistic stays high, as it also would for a signal that never stops"
 # A smaller change of the noise is abrupt only if it has raised the statistic too.
 _LARGE_DB = 9.0
 # Array elements in one batch of windows.
 _BATCH = 2**18
-_ALL_GOOD = GoodChannels()
 
 
 class _Start(NamedTuple):
     """What every run of a `Rolling` begins with: its `noise=`, if it was given any.
 
     Attributes:
-        zero_is_data: the channels whose zeros are no gap, or None if no gap is guessed at.
         cuts: the rows of the noise at which its time is cut, counted back from its end.
     """
 
-    zero_is_data: np.ndarray | None
-    names: Names | None = None
-    sample_rate: float | None = None
+    refit: Refit
     rows: HostRecording | None = None
     cuts: Sequence[int] = ()
-    rule: Rule | None = None
-    good: GoodChannels = _ALL_GOOD
+    fitted: Fitted | None = None
+
+
+class WholeFile(NamedTuple):
+    """A recording of which any rows can be read, `rows(first, end)`, and its cuts in time."""
+
+    rows: Callable[[int, int], np.ndarray]
+    segments: Segments
 
 
 class _Tracker(RuleSource):
@@ -81,84 +88,112 @@ class _Tracker(RuleSource):
     window is decided whole, so the sizes of the blocks do not matter.
 
     Args:
-        rolling: has the settings, and is given each new rule.
-        told: the warnings that were raised already, by their first words.
+        rolling: is given each new rule.
+        file: the whole recording, if rows that are still to come may fill the memory.
+        waves: where events are looked for, if the model has no directions.
     """
 
-    def __init__(self, rolling: "Rolling", start: _Start, told: set[str]) -> None:
-        self.rolling, self.start, self.told, self.obstacle = rolling, start, told, ""
+    def __init__(
+        self, rolling: "Rolling", start: _Start, file: WholeFile | None, waves: PlaneWaves | None
+    ) -> None:
+        self.rolling, self.start, self.file, self.waves = rolling, start, file, waves
+        self.refit, self.names, self.obstacle = start.refit, start.refit.names, ""
         self.n, self.memory, self.step = rolling.n, rolling.memory, -(-rolling.memory // _LOOKS)
-        facts = rolling.model.known_facts()
-        self.cells, self.model_rate = facts.cells, facts.sample_rate
-        self.wiring = WiringWatch(facts.axis)
-        self.names, self.sample_rate, self.good = start.names, start.sample_rate, start.good
-        self.rule = rolling.rule = start.rule
-        self.has_rule = self.rule is not None
-        # `rows` ends at `position`, and counts as noise from `oldest`. The next look is at `look`.
-        self.rows = np.empty((0, 0)) if start.rows is None else start.rows
-        self.position, self.oldest, self.look = 0, -len(self.rows), self.step
-        self.starts, self.pvalues, self.alarms = np.empty(0, int), np.empty(0), np.empty(0, bool)
+        self.facts = rolling.model.known_facts()
+        self.cells, self.wiring = self.facts.cells, WiringWatch(self.facts.axis)
+        # Such a model finds waves or energy in time, and not targets among snapshots.
+        self.has_arrivals = self.facts.band is not None or isinstance(rolling.model, Novelty)
+        self.past = Past(
+            np.empty((0, 0)) if start.rows is None else start.rows, self.n, self.memory
+        )
+        # Rows count as noise from `oldest`, and were learned ahead up to `seen`.
+        self.oldest, self.seen, self.look = self.past.first, -sys.maxsize, self.step
+        self.fitted, rolling.rule = start.fitted, start.fitted and start.fitted.rule
+        self.rule: Rule | None = None  # None too while it learns anew
+        self.background: Background | None = None
         self.earlier: list[Rule] = []  # the rules at the last looks
 
     def checked(self, block: RecordingLike) -> np.ndarray:
-        if not self.rows.shape[1] and not self.names:
-            self.good = GoodChannels.of(block)
-        names, rate = self.names or self.good.names or None, self.model_rate or self.sample_rate
+        refit, like = self.refit, self.past.rows
+        if not like.shape[1] and not self.names:
+            refit = refit._replace(good=GoodChannels.of(block))
+        names = self.names or refit.good.names or None
         warn_of_bad_channels(block, names)
-        self.names, self.sample_rate = names or names_of(block), self.sample_rate or rate_of(block)
-        warn_of_rates(rate_of(block), rate, "The recording", "the detector")
-        x = to_host(by_name(self.good.of_recording(block), names, "the recording", "the detector"))
+        warn_of_rates(
+            rate_of(block),
+            self.facts.sample_rate or refit.sample_rate,
+            "The recording",
+            "the detector",
+        )
+        self.names = names or names_of(block)
+        self.refit = refit._replace(
+            names=self.names, sample_rate=refit.sample_rate or rate_of(block)
+        )
+        x = to_host(by_name(refit.good.of_recording(block), names, "the recording", "the detector"))
         if not x.size:
             return np.empty((0, 0))
+        x = x[:, None] if x.ndim == 1 and isinstance(refit.model, Novelty) else x
         if x.ndim != 2:
             raise ValueError(f"Expected snapshots as rows, (N, p), but got {x.shape}.")
-        if not self.position:
-            self.good.of_model(self.rolling.model).check(x[:1000].astype(working_dtype(x.dtype)))
+        if not self.past.position:
+            refit.good.of_model(refit.model).check(x[:1000].astype(working_dtype(x.dtype)))
             for text in rounding_warning("The recording", x):
                 warn(text, RuntimeWarning)
-        if not self.rows.shape[1]:
-            self.rows = np.empty((0, x.shape[1]), working_dtype(x.dtype))
-        like = self.rows
+        if not like.shape[1]:
+            like = self.past.rows = np.empty((0, x.shape[1]), working_dtype(x.dtype))
         if x.shape[1] != like.shape[1] or (x.dtype.kind == "c") > (like.dtype.kind == "c"):
             raise ValueError(
                 f"The snapshots so far had {like.shape[1]} channels of {like.dtype}, and these "
                 f"have {x.shape[1]} of {x.dtype}. They must be alike."
             )
+        if not self.past.position:
+            self._use(self.start.fitted)
+            self._learn_ahead()
         self._set_due()
         return x
 
     def _set_due(self) -> None:
         """A look waits for the last window that starts before it."""
+        self.has_rule = self.rule is not None
         self.due = max(self.look, (self.look - 1) // self.hop * self.hop + self.n)
 
     def slider(self) -> Slider:
         def decide(x: Trials, _: Windows | None) -> tuple[Decision, AnyArray | None]:
             if self.rule is None:
-                return undecided(np.arange(batch), self.cells, self.rows.real.dtype)[1:]
+                return undecided(np.arange(batch), self.cells, like.real.dtype)[1:]
             return decide_windows(self.rule, x, None, finds_gaps=True)
 
-        trial = jax.ShapeDtypeStruct((self.n, self.rows.shape[1]), self.rows.dtype)
+        like = self.past.rows
+        trial = jax.ShapeDtypeStruct((self.n, like.shape[1]), like.dtype)
         batch = max(1, min(-(-self.step // self.hop), _BATCH // trial.size))
         return Slider(decide, trial, self.hop, can_slide=False, cells=self.cells, batch=batch)
 
     def observe(self, block: np.ndarray, rows: slice, origin: int, stretch: Stretch) -> Stretch:
-        kept = self.rows[-(self.memory + self.n) :]
-        with np.errstate(over="ignore"):
-            self.rows = np.concatenate([kept, block[rows]], dtype=kept.dtype)
-        self.position, is_recent = origin + rows.stop, self.starts >= self.look - 2 * self.step
-        self.starts = np.append(self.starts[is_recent], stretch.starts)
-        self.pvalues = np.append(self.pvalues[is_recent], stretch.decision.pvalue)
-        self.alarms = np.append(self.alarms[is_recent], stretch.decision.reject)
+        if self.rule and self.background:
+            stretch = self.background.decided(stretch, self.rule.null(), float(self.rule.threshold))
+        self.past.add(block[rows], stretch)
         if self.rule:
             self.wiring.feed(
-                self.rule.test, stretch, lambda k: self._between(k, k + self.n), self.names
+                self.rule.test, stretch, lambda k: self.past.between(k, k + self.n), self.names
             )
         return stretch
 
+    def arrivals(self) -> Callable[[Event], list[Event]] | None:
+        band, rate = self.facts.band, self.facts.sample_rate or 1
+        arrivals = Arrivals(
+            self.past, band and (band[0] / rate, band[1] / rate), self.waves, self.when
+        )
+
+        def of(run: Event) -> list[Event]:
+            rule, noise, _ = cast(Fitted, self.fitted)
+            return arrivals.of(run, noise, rule.test, self.names)
+
+        return of if self.has_arrivals else None
+
     def why_undecided(self, size: int) -> str | None:
-        if self.rolling.rule is not None:
+        if self.fitted is not None:
             return None
-        least = -(-_WARM_UP_WINDOWS * self.n // self.step) * self.step + self.n
+        least = -(-WARM_UP_WINDOWS * self.n // self.step) * self.step + self.n
         return self.obstacle or (
             f"The recording is too short: Rolling needs {least:,} snapshots without gaps before it "
             "decides. Record more, pass noise=, or choose a smaller n and memory."
@@ -167,103 +202,103 @@ class _Tracker(RuleSource):
     def renew(self, segments: Segments) -> None:
         """Look for a change, and fit on the rows before `look` when that is due."""
         self.earlier = [*self.earlier[-1:], self.rule] if self.rule else []
-        with np.errstate(all="ignore"), blas_threads_for(self.rows.shape[1]):
-            change = self._change() if len(self.starts) else None
+        with np.errstate(all="ignore"), blas_threads_for(self.past.rows.shape[1]):
+            change = self._lasting_event() or self._change()
         if change:
-            self.oldest, self.rule, self.earlier = change[0], None, []
+            self.oldest, self.seen, self.rule, self.earlier = change[0], -sys.maxsize, None, []
+            self.past.accept_events()
             warn(
-                f"From about snapshot {max(self.oldest, 0):,}, {change[1]}. Rolling has dropped "
+                f"From about {self.when(max(self.oldest, 0))}, {change[1]}. Rolling has dropped "
                 "the older noise, and learns anew.",
                 DriftWarning,
             )
+            self._learn_ahead()
         known = self.look - self.oldest
         is_due = self.rule is None or 2 * known <= self.memory or not self.look // self.step % 2
-        if is_due and known >= max(self.step, _WARM_UP_WINDOWS * self.n):
-            x = self._between(self.look - min(known, self.memory), self.look)
+        if is_due and self.look > self.seen and known >= max(self.step, WARM_UP_WINDOWS * self.n):
+            first = self.look - min(known, self.memory)
+            x = self.past.between(first, self.look)
             cuts = np.append(self.start.cuts, segments.edges[1:-1]) - (self.look - len(x))
-            self.learn(x, cuts)
-        self.look, self.has_rule = self.look + self.step, self.rule is not None
+            self._use(self._fit(x, cuts, self.past.events_between(first, self.look)))
+        self.look += self.step
         self._set_due()
 
-    def _between(self, first: int, end: int) -> np.ndarray:
-        origin = self.position - len(self.rows)
-        return self.rows[max(first - origin, 0) : end - origin]
+    def _learn_ahead(self) -> None:
+        """In a file, fit on a memory from the oldest noise on, or from where that first gives a
+        rule. Until the run is past those rows, no fit on the past alone replaces it."""
+        if not (file := self.file):
+            return
+        for first in range(max(self.oldest, 0), file.segments.size, self.memory // 2):
+            self.seen = min(first + self.memory, file.segments.size)
+            with np.errstate(over="ignore"):
+                x = np.asarray(file.rows(first, self.seen), self.past.rows.dtype)
+            fitted = self._fit(x, file.segments.edges[1:-1] - first, None)
+            self._use(fitted, max(self.past.position - first, 0) / len(x))
+            if fitted or self.seen == file.segments.size:
+                return
+
+    def _fit(
+        self, x: HostRecording, cuts: np.ndarray, in_event: np.ndarray | None
+    ) -> Fitted | None:
+        try:
+            return self.refit.on(x, cuts, in_event)
+        except ValueError as error:  # the noise may yet change
+            self.obstacle = str(error)
+            if self.fitted or (len(x) >= self.memory and not self.file):
+                self.refit.tell([f"Rolling cannot learn from the latest noise, and waits. {error}"])
+            return None
+
+    def _use(self, fitted: Fitted | None, place: float = 1.0) -> None:
+        """Decide by this fit from now on, which is this far through its noise."""
+        if fitted:
+            self.fitted, self.rule, self.rolling.rule = fitted, fitted.rule, fitted.rule
+            if fitted.quiet:
+                self.background = Background(
+                    fitted.quiet, place, self.hop / self.n, is_on=self.past.is_on
+                )
+            if any(REVERSED in text for text in fitted.rule.record().warnings):
+                self.wiring.stop()
+
+    def _lasting_event(self) -> tuple[int, str] | None:
+        """Where events began that have lasted too long to be anything but new noise."""
+        half, in_event = (
+            self.memory // 2,
+            self.past.events_between(self.look - self.memory, self.look),
+        )
+        if (
+            in_event[-half:].sum() <= _UNBROKEN * half
+            and in_event.sum() <= _MOST_WINDOWS * self.memory
+        ):
+            return None
+        unbroken = int(np.append(in_event[::-1], False).argmin())
+        return self.look - max(unbroken - self.n, int(_UNBROKEN * half)), _STAYS_HIGH
 
     def _change(self) -> tuple[int, str] | None:
         """Where the noise has changed abruptly in the latest quarter of a memory, and how."""
-        first = self.look - 2 * self.step
+        first, (starts, decision, _) = self.look - 2 * self.step, self.past.windows
         if len(self.earlier) < 2:
             return None
-        rule, recent = self.earlier[0], self._between(first, self.look)
-        alarms = self.starts[self.alarms] if rule.test.traits().is_wideband else ()
-        is_signal, watch = rows_near_alarms(alarms, first, len(recent), self.n), rule.watch(None)
+        rule, recent, pvalues = (
+            self.earlier[0],
+            self.past.between(first, self.look),
+            np.asarray(decision.pvalue),
+        )
+        # The watch hears all frequencies, and would take any loud arrival for noise.
+        watch = None if self.has_arrivals else rule.watch(None)
         drift = watch and (
-            watch.feed(recent, rule.gaps().rows(recent, 0, len(recent)), is_signal)
+            watch.feed(recent, rule.gaps().rows(recent, 0, len(recent)), np.empty(0, bool))
             or watch.finish()
         )
-        since = self.pvalues[self.starts >= first + drift.start] if drift else np.empty(0)
+        since = pvalues[starts >= first + drift.start] if drift else np.empty(0)
         since = since[~np.isnan(since)]
         is_raised = len(since) and np.median(since) < 2 * _SMALL_P
         if drift and (abs(drift.db) >= _LARGE_DB or is_raised):
             return first + drift.start, drift.change()
-        is_small = self.pvalues[self.starts >= first] < _SMALL_P
-        if len(is_small) >= _FEWEST_TO_JUDGE and is_small.mean() >= _MOST_WINDOWS:
-            text = "the statistic stays high, as it also would for a signal that never stops"
-            return self.look - self.step, text
+        is_small = pvalues[starts >= first] < _SMALL_P
+        is_event = self.past.events_between(first, self.look).mean() > 1 - _MOST_WINDOWS
+        if len(is_small) >= _FEWEST_TO_JUDGE and is_small.mean() >= _MOST_WINDOWS and not is_event:
+            return self.look - self.step, _STAYS_HIGH
         return None
-
-    def learn(self, x: HostRecording, cuts: np.ndarray) -> None:
-        """Fit on this noise, whose time is cut at these rows, unless there is too little of it.
-
-        Noise that gives no rule, such as the zeros of a receiver that is starting, may yet change.
-        """
-        x, zero_is_data = np.where(np.isfinite(x), x, np.nan), self.start.zero_is_data
-        is_usable = finite_rows(x)
-        if zero_is_data is not None:
-            is_usable &= ~Gaps.of([x], zero_is_data).rows(x, 0, len(x))
-        if is_usable.sum() < max(_WARM_UP_WINDOWS * self.n, 4 * x.shape[1]):
-            return
-        segments = Segments.between(np.searchsorted(cuts, np.flatnonzero(is_usable), "right"))
-        breaks = [(int(row), 0.0) for row in segments.edges[1:-1]]
-        try:
-            # The warnings that matter are in the rule's record.
-            with collected_warnings(), blas_threads_for(x.shape[1]):
-                rule = self._fit(described(x[is_usable], None, None, breaks))
-        except ValueError as error:
-            self.obstacle = str(error)
-            if self.rolling.rule or len(x) >= self.memory:
-                self._tell([f"Rolling cannot learn from the latest noise, and waits. {error}"])
-            return
-        self.rule = self.rolling.rule = rule
-        self._tell(rule.record().warnings)
-
-    def _fit(self, x: HostRecording) -> Rule:
-        model, guess_gaps = (
-            self.good.of_model(self.rolling.model),
-            self.start.zero_is_data is not None,
-        )
-        request, data = make_request(
-            model, x, None, self.rolling.criterion, n=self.n, guess_gaps=guess_gaps
-        )
-        request = replace(request, budget=Budget.for_refits(self.memory))
-        labels, is_target = (self.names, self.sample_rate), model.targets_in(request)
-        return rule_for(
-            model,
-            request,
-            data,
-            Automatic(),
-            None,
-            *labels,
-            is_target=is_target,
-            drop_targets=True,
-            good=self.good,
-        )
-
-    def _tell(self, texts: Iterable[str]) -> None:
-        for text in texts:
-            if text[:30] not in self.told:
-                self.told.add(text[:30])  # its figures differ from one fit to the next
-                warn(text, FitWarning)
 
 
 class Rolling:
@@ -271,8 +306,9 @@ class Rolling:
 
     No window is judged by a rule that has seen it, or anything after it. Windows are not `valid`
     until there is enough noise to learn from: an eighth of the memory, and at least 8 windows.
-    Stretches that look like the signal are left out of the learning. Targets that fill over a sixth
-    of the noise that it holds cannot be told from that noise, and are learned as such.
+    Events are left out of the learning, until they have lasted for half of the memory. They are
+    then taken for new noise. `Novelty`'s statistic is measured from its median over the last 12
+    windows outside events, so a level that wanders raises no alarm.
 
     After an abrupt change of the noise it drops what is older, with a `DriftWarning`. Each call of
     `slide`, `stream` or `events` starts anew.
@@ -280,9 +316,9 @@ class Rolling:
     Args:
         criterion: `NeymanPearson` or `Bayes`.
         n: the number of snapshots in a decision.
-        model: `AdaptiveDetection`, `Scan` or `Wideband`.
+        model: `Novelty`, `AdaptiveDetection`, `Scan` or `Wideband`.
         memory: how many snapshots to learn from. It must hold 16 windows. With far fewer than 1/α,
-            the threshold is set high to be safe.
+            the threshold is a guess beyond the data.
         noise: snapshots from just before the recording, so that its first window is decided too.
         guess_gaps: as in `fit`.
 
@@ -313,18 +349,22 @@ class Rolling:
         check_goal(criterion, None)
         if not isinstance(model, NoiseOnlyModel):
             raise TypeError(
-                "Rolling learns from noise alone, so model must be AdaptiveDetection, Scan or "
-                f"Wideband, not {type(model).__name__}."
+                "Rolling learns from noise alone, so model must be Novelty, AdaptiveDetection, "
+                "Scan "
+                f"or Wideband, not {type(model).__name__}."
             )
         check_h1(as_model(model), None)
         self.criterion, self.model = criterion, model
         self.n, self.memory = check_count("n", n), check_count("memory", memory)
-        if self.memory < (least := 2 * _WARM_UP_WINDOWS * self.n):
+        if self.memory < (least := 2 * WARM_UP_WINDOWS * self.n):
             raise ValueError(
                 f"memory must hold 16 windows, {least:,} snapshots, but is {memory:,}."
             )
         # A stream is no training data: zeros that recur in it are more likely dropouts.
-        self._start, self._told = _Start(np.zeros((), bool) if guess_gaps else None), set[str]()
+        zeros = np.zeros((), bool) if guess_gaps else None
+        self._start = _Start(
+            Refit(criterion, model, self.n, self.memory, zeros, set(), GoodChannels())
+        )
         if noise is not None:
             self._start = self._from_noise(unwrapped(noise), guess_gaps=guess_gaps)
 
@@ -333,24 +373,35 @@ class Rolling:
         data = as_recordings({"noise": noise}, guess_gaps=guess_gaps)
         rows, segments = data.recordings[0][-self.memory :].copy(), data.segments[0]
         cuts = segments.edges[1:-1] - segments.size
-        start = _Start(
-            data.zero_is_data, names_of(noise), rate_of(noise), rows, cuts.tolist(), good=good
+        refit = self._start.refit._replace(
+            zero_is_data=data.zero_is_data,
+            good=good,
+            names=names_of(noise),
+            sample_rate=rate_of(noise),
         )
-        tracker = _Tracker(self, start, self._told)
-        tracker.learn(rows, cuts + len(rows))
-        if tracker.rule is None:
+        if (fitted := refit.on(rows, cuts + len(rows), None)) is None:
             raise ValueError(
-                tracker.obstacle
-                or f"noise has {len(rows):,} snapshots, too few to learn from: it takes "
-                f"{_WARM_UP_WINDOWS} windows, and 4 snapshots for each channel. Pass more, or "
+                f"noise has {len(rows):,} snapshots, too few to learn from: it takes "
+                f"{WARM_UP_WINDOWS} windows, and 4 snapshots for each channel. Pass more, or "
                 "leave it out."
             )
-        return start._replace(rule=tracker.rule)
+        self.rule = fitted.rule
+        return _Start(refit, rows, cuts.tolist(), fitted)
 
     @internal
-    def source(self, total: int | None) -> RuleSource:
-        """What gives a `Run` its rules. It starts anew."""
-        return _Tracker(self, self._start, self._told)
+    def source(
+        self,
+        total: int | None,
+        *,
+        file: WholeFile | None = None,
+        waves: PlaneWaves | None = None,
+        is_hourly: bool = False,
+    ) -> RuleSource:
+        """What gives a `Run` its rules. It starts anew. The options are for `mtjax detect`."""
+        refit = self._start.refit._replace(
+            criterion=self.criterion, model=self.model, is_hourly=is_hourly
+        )
+        return _Tracker(self, self._start._replace(refit=refit), file, waves)
 
     def slide(self, recording: RecordingOrBlocks, *, hop: int | None = None) -> Decision:
         """As `Rule.slide`: decide on the windows that start at 0, hop, 2·hop, …"""
@@ -369,5 +420,9 @@ class Rolling:
         hop: int | None = None,
         sample_rate: float | None = None,
     ) -> list[Event]:
-        """As `Rule.events`: the alarms of `slide`, merged."""
+        """As `Rule.events`: the alarms of `slide`, merged.
+
+        With `Novelty` or `Wideband`, an event starts at its onset and lasts while the statistic is
+        unusual. A scan gives one event for each direction that the energy comes from.
+        """
         return Run(self.source, recording, hop).events(sample_rate, self.model.known_facts().axis)

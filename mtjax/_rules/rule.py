@@ -217,6 +217,11 @@ class Rule(Pytree):
         return _unpacked(np.asarray(self._log, np.uint8).tobytes())
 
     @internal
+    def null(self) -> Estimate:
+        """The law that p-values come from."""
+        return self._null
+
+    @internal
     def axis(self) -> Axis | None:
         """Where a scan's cells lie, if the model said."""
         return self.record().axis

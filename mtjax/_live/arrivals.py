@@ -1,0 +1,156 @@
+"""From the alarms of a `Rolling` on real samples to events with onsets and directions."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mtjax._base.rows import thin
+from mtjax._base.types import HostRecording
+from mtjax._base.warn import warn
+from mtjax._data.gaps import finite_rows
+from mtjax._data.recording import Names
+from mtjax._live.decision import Stretch
+from mtjax._live.events import Event, ScannedEvent
+from mtjax._live.past import Past
+from mtjax._live.sources import PlaneWaves, Source, fit_of, onset, sources_in
+from mtjax._method.statistic import Test
+from mtjax._models.clutter.beams import Beams, on_reversal, reversed_sensor
+from mtjax._models.clutter.frames import WidebandTest
+
+# A wave fits poorly if it explains under this share of its event.
+_POOR_FIT = 0.25
+# Or if one at any of these multiples of its speed explains so many times as much.
+_OTHER_SPEEDS, _BETTER = [0.25, 0.35, 0.5, 0.7, 1.4, 2, 2.8, 4], 1.3
+# Events that are named for a poor fit, before the rest are passed over.
+_MOST_NAMED = 5
+
+
+class _Aim(NamedTuple):
+    """The waves that are tried: their delays and whitened vectors, and any bearings and
+    slownesses."""
+
+    beams: Beams
+    delays: np.ndarray
+    cells: np.ndarray
+    grid: np.ndarray | None
+
+
+class Arrivals:
+    """Gives each run of alarms its onset, and parts it into an event for each source.
+
+    Args:
+        past: holds the samples of an event when it ends.
+        band: in cycles a sample, or None for snapshots.
+        waves: where to look, if the detector has no directions of its own.
+        when: a row's time, in the words of a message.
+    """
+
+    def __init__(
+        self,
+        past: Past,
+        band: tuple[float, float] | None,
+        waves: PlaneWaves | None,
+        when: Callable[[int], str],
+    ) -> None:
+        self.past, self.band, self.waves, self.when = past, band, waves, when
+        self.poor_fits, self.loudest = 0, -np.inf
+        self.noise: HostRecording | None = None
+        self.aim: _Aim | None = None
+
+    def of(
+        self, event: Event, noise: HostRecording, test: Test, names: Names | None
+    ) -> list[Event]:
+        """The events in a run of alarms whose times are rows, by a test that learned this noise."""
+        past = self.past
+        first, end, n = max(int(event.start), past.first), int(event.end), past.n
+        x = past.between(first - n, min(first + 2 * n, end + n // 2))
+        if first - n >= past.first and finite_rows(x).all():
+            event = _from(event, first - n + onset(x, noise, self.band, n))
+        if not (aim := self._aim(noise, test)):
+            return [event]
+        hop = aim.beams.frames.hop
+        x = past.between(first, max(end, first + 4 * hop))
+        x = np.pad(x := x[finite_rows(x)], ((0, max(2 * hop - len(x), 0)), (0, 0)), "edge")
+        bearings = None if aim.grid is None else aim.grid[:, 0]
+        sources = sources_in(aim.beams.bins(x), aim.cells, max(3, n // hop - 1), bearings)
+        found = []
+        for source in sources:
+            own = event
+            if len(sources) > 1:
+                start, stop = (first + hop * k for k in (source.frames[0], source.frames[-1] + 2))
+                own = _from(event, start) if start > event.start + n else event
+                own = dataclasses.replace(
+                    own, end=max(min(stop, end), own.start + 1), cell=source.wave
+                )
+                own = _with_its_peak(own, past.windows, n)
+            found.append(self._judged(own, source, aim, x, names))
+        return sorted(found, key=lambda own: own.start)
+
+    def _aim(self, noise: HostRecording, test: Test) -> _Aim | None:
+        """Where to look, if there is a geometry. It lasts as long as the noise does."""
+        if self.band and noise is not self.noise:
+            grid = self.waves.grid(self.band[1]) if self.waves else None
+            if self.waves and grid is not None:
+                delays = self.waves.delays(grid)
+            elif isinstance(test, WidebandTest) and test.is_scan:
+                delays = np.asarray(test.delays)
+            else:
+                return None
+            beams = Beams.of(noise, self.band, np.ptp(delays, 1).max(), self.past.n)
+            cells = beams.cells(delays).astype(np.complex64)
+            self.noise, self.aim = noise, _Aim(beams, delays, cells, grid)
+        return self.aim
+
+    def _judged(
+        self, event: Event, source: Source, aim: _Aim, x: HostRecording, names: Names | None
+    ) -> Event:
+        """The event with any bearing and speed. Warns if it does not fit them."""
+        cells = aim.cells
+        if self.waves and self.band and aim.grid is not None:
+            near = self.waves.around(aim.grid[source.core.fits(cells).argmax()], self.band[1])
+            cells = aim.beams.cells(self.waves.delays(near))
+            bearing, slowness = near[source.core.fits(cells).argmax()].tolist()
+            cell = int(abs((self.waves.bearings - bearing + 180) % 360 - 180).argmin())
+            fields = vars(event) | {"cell": cell, "coordinate": round(bearing, 1) % 360}
+            event = ScannedEvent(**fields, speed=1 / slowness)
+            if event.peak > self.loudest:
+                found = reversed_sensor(x, aim.beams.frames, aim.delays)
+                self.loudest = np.inf if found else event.peak
+                if found:
+                    warn(on_reversal(found[0], names, None))
+        fit = fit_of(source.core, cells)
+        others = [] if self.waves else _OTHER_SPEEDS
+        fits = [fit_of(source.core, aim.beams.cells(thin(aim.delays, 120) / k)) for k in others]
+        cause = "It may be noise at single sensors, or the speed or the positions may be wrong."
+        if is_elsewhere := max(fits, default=0) > _BETTER * max(fit, _POOR_FIT):
+            factor, best = others[np.argmax(fits)], min(max(fits), 1)
+            cause = f"One of {factor:g} times the speed explains {best:.0%}. Try a range of speeds."
+        self.poor_fits += (is_poor := is_elsewhere or fit < _POOR_FIT)
+        if is_poor and self.poor_fits <= _MOST_NAMED:
+            warn(
+                f"The event at {self.when(int(event.start))} fits its direction poorly: a plane "
+                f"wave explains {max(fit, 0):.0%} of it. {cause}"
+                + " Later ones are not named."
+                * (self.poor_fits == _MOST_NAMED)
+            )
+        return event
+
+
+def _with_its_peak(event: Event, windows: Stretch, n: int) -> Event:
+    """The peak among the windows whose middle lies in the event."""
+    middles, decision = windows.starts + n // 2, windows.decision
+    own = np.flatnonzero((middles >= event.start) & (middles < event.end) & decision.valid)
+    if not len(own):
+        return event
+    top = own[np.argmax(decision.statistic[own])]
+    peak, pvalue = float(decision.statistic[top]), float(decision.pvalue[own].min())
+    event = dataclasses.replace(
+        event, peak=peak, peak_start=int(windows.starts[top]), pvalue=pvalue
+    )
+    return _from(event, event.start)
+
+
+def _from(event: Event, start: float) -> Event:
+    return dataclasses.replace(event, start=start, peak_start=max(event.peak_start, start))
