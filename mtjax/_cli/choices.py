@@ -11,6 +11,7 @@ import mtjax as mt
 from mtjax._base.warn import warn
 from mtjax._cli.inputs import split_name
 from mtjax._data.recording import Names, names_of, rate_of
+from mtjax._live.sources import PlaneWaves
 from mtjax._models.clutter.advice import warn_if_too_small
 from mtjax._models.clutter.model import NoiseOnlyModel
 from mtjax._models.model import Model
@@ -36,6 +37,7 @@ class Layout(NamedTuple):
     channels: int
     names: Names | None
     sample_rate: float | None
+    is_complex: bool = False
 
     @classmethod
     def of(cls, recordings: Sequence[np.ndarray]) -> "Layout":
@@ -74,8 +76,8 @@ _SLOWEST, _FASTEST = 50.0, 2e4
 _SOUND = (340, 1500)  # in air and in water
 
 
-def _positions(options: Namespace, layout: Layout) -> tuple[np.ndarray, float]:
-    """The sensors' places from their middle, and the wave's speed, both in metres."""
+def _positions(options: Namespace, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """The sensors' places from their middle, and the wave's speeds, both in metres."""
     path, variable = split_name(options.positions)
     positions, unit = positions_in(Path(path), variable, layout.names, layout.channels)
     if len(positions) != layout.channels:
@@ -83,13 +85,13 @@ def _positions(options: Namespace, layout: Layout) -> tuple[np.ndarray, float]:
             f"{path} has {len(positions)} sensors, but the recording has {layout.channels} "
             "channels. Give a row for each, or choose the channels with --columns."
         )
-    speed = options.speed
+    speed, gain = float(np.exp(np.log(options.speed).mean())), 1.0
     # Earlier releases ignored a header's unit, so their commands give the speed in that.
     if unit != 1 and _SLOWEST <= speed * unit <= _FASTEST:
         is_sound = [np.isclose(own, _SOUND, 0.1).any() for own in (speed, speed * unit)]
-        speed *= 1 if _SLOWEST <= speed <= _FASTEST and is_sound[0] >= is_sound[1] else unit
-        warn(f"The positions' unit is {unit:g} m, and --speed is taken as {speed:g} m/s.")
-    return positions - positions.mean(0), speed
+        gain = 1 if _SLOWEST <= speed <= _FASTEST and is_sound[0] >= is_sound[1] else unit
+        warn(f"The positions' unit is {unit:g} m, and --speed is taken as {gain * speed:g} m/s.")
+    return positions - positions.mean(0), gain * np.array(options.speed)
 
 
 def _bearings(positions: np.ndarray, count: int) -> np.ndarray:
@@ -106,14 +108,35 @@ def _bearings(positions: np.ndarray, count: int) -> np.ndarray:
     return bearings[(bearings >= line) & (bearings <= line + 180)]
 
 
-def _wideband(options: Namespace, layout: Layout, settings: dict[str, Any]) -> mt.Wideband:
+def _array_rate(options: Namespace, layout: Layout) -> float:
+    """The sample rate, once all that --positions needs is known to be there."""
     rate = options.sample_rate or layout.sample_rate
     needed = {"--band": options.band, "--speed": options.speed, "--sample-rate": rate}
     if missing := [flag for flag, value in needed.items() if value is None]:
         raise ValueError(f"--positions also needs {' and '.join(missing)}.")
+    return cast(float, rate)
+
+
+def plane_waves(options: Namespace, layout: Layout) -> PlaneWaves | None:
+    """Those of --positions with a range of speeds, if that is what was given."""
+    if not options.positions or len(options.speed or ()) < 2:
+        return None
+    rate, (positions, speeds) = _array_rate(options, layout), _positions(options, layout)
+    low, high = speeds / rate
+    waves = PlaneWaves(positions[:, :2], (low, high), _bearings(positions, options.bearings or 120))
+    warn_if_too_small(waves.aperture / low)
+    if not waves.aperture:
+        raise ValueError("The sensors are all at one place. Check the positions.")
+    return waves
+
+
+def _wideband(options: Namespace, layout: Layout, settings: dict[str, Any]) -> mt.Wideband:
+    rate = _array_rate(options, layout)
+    if len(options.speed) > 1:
+        raise ValueError("A range of speeds is for mtjax detect. Give one speed.")
     if options.bearing is not None and options.bearings:
         raise ValueError("--bearing is one direction and --bearings a scan. Drop one.")
-    (positions, speed), bearings = _positions(options, layout), options.bearing
+    (positions, (speed,)), bearings = _positions(options, layout), options.bearing
     if bearings is None:
         bearings = _bearings(positions, options.bearings or 120)
         settings |= {"coordinates": bearings, "unit": "bearing, degrees from north"}
@@ -124,10 +147,8 @@ def _wideband(options: Namespace, layout: Layout, settings: dict[str, Any]) -> m
         elevation=np.radians(options.elevation or 0),
     )
     if options.bearing is not None:  # one direction's delays do not show the array's size
-        warn_if_too_small(np.linalg.norm(np.ptp(positions, 0)) / speed * cast(float, rate))
-    return mt.Wideband(
-        np.asarray(delays), sample_rate=cast(float, rate), band=options.band, **settings
-    )
+        warn_if_too_small(np.linalg.norm(np.ptp(positions, 0)) / speed * rate)
+    return mt.Wideband(np.asarray(delays), sample_rate=rate, band=options.band, **settings)
 
 
 def _model_name(options: Namespace, has_h1: bool) -> str:
@@ -158,10 +179,25 @@ def _model_name(options: Namespace, has_h1: bool) -> str:
 
 def noise_only_model(options: Namespace, layout: Layout) -> NoiseOnlyModel:
     """The model for a command that has the options of a signal alone."""
-    if not (options.steering or options.bank or options.dopplers or options.positions):
-        raise ValueError(
-            "Say what to look for, with --steering, --bank, --dopplers or --positions."
-        )
+    is_ranged = bool(options.positions) and len(options.speed or ()) > 1
+    if not (
+        options.steering
+        or options.bank
+        or options.dopplers
+        or (options.positions and not is_ranged)
+    ):
+        idle = ["cfar", "snr_db", "mismatch", "pulse_rate", "bearing", "elevation"]
+        for name in idle + ["speed", "bearings"] * (not is_ranged):
+            if getattr(options, name) is not None and getattr(options, name) is not False:
+                raise ValueError(
+                    f"--{name.replace('_', '-')} needs --steering, --bank, --dopplers, or "
+                    "--positions with one speed. Give that, or drop it."
+                )
+        rate = options.sample_rate or layout.sample_rate
+        if options.band and not rate:
+            raise ValueError("--band is in Hz, so it also needs --sample-rate.")
+        band = options.band or ((0, rate / 2) if rate and not layout.is_complex else None)
+        return mt.Novelty(sample_rate=rate, band=band)
     unset = dict.fromkeys(("model", "signals", "lags", "untuned", "widely_linear"))
     return cast(NoiseOnlyModel, model_of(Namespace(**unset, **vars(options)), layout, has_h1=False))
 

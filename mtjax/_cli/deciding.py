@@ -1,10 +1,11 @@
 """The commands that run along a recording: `apply` and `detect`."""
 
 import contextlib
+import functools
 import itertools
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 import mtjax as mt
 from mtjax._base.pytree import replace
 from mtjax._base.warn import warn
-from mtjax._cli.choices import Layout, noise_only_model
+from mtjax._cli.choices import Layout, noise_only_model, plane_waves
 from mtjax._cli.inputs import check_output, open_named
 from mtjax._cli.live_input import LiveInput
 from mtjax._cli.outputs import (
@@ -27,9 +28,11 @@ from mtjax._cli.outputs import (
 from mtjax._data.recording import breaks_for_windows, described, places_of, warn_of_rates
 from mtjax._data.segments import Break, Segments
 from mtjax._live.decision import Stretch
-from mtjax._live.events import Event, EventMerger
+from mtjax._live.events import Event
 from mtjax._live.overview import Overview, over_threshold
 from mtjax._live.run import Run
+from mtjax._models.clutter.model import NoiseOnlyModel
+from mtjax._rules.rolling import WholeFile
 from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write, growing_write
 from mtjax.io._recordings.samples import Opened, Samples
@@ -85,7 +88,7 @@ def apply(options: Namespace) -> None:
         segments = Segments.at_breaks(segments.size, breaks)
     run = Run(rule.source, samples.blocks(), hop, segments, restarts=has_trials)
     overview = Overview(int(counts.sum()))
-    merger = EventMerger(rule.n, hop, rate, rule.axis())
+    merger = run.merger(rate if options.events else None, rule.axis())
     fields = (
         event_fields(rule.test.traits().cells, rule.axis()) if options.events else _WINDOW_FIELDS
     )
@@ -120,11 +123,16 @@ def apply(options: Namespace) -> None:
     )
 
 
-# The defaults: a window and a memory in windows, for snapshots. For real samples a window is so
-# many crossings of the array, or cycles of the band's width if that is more, and the memory
-# shorter.
+# The defaults: a window of snapshots, and a memory in windows.
 _N, _WINDOWS = 32, 256
-_CROSSINGS, _CYCLES, _WIDEBAND_WINDOWS = 8, 40, 64
+# With a steered band, a window is so many crossings of the array, or cycles of the band's width.
+_CROSSINGS, _CYCLES = 8, 40
+# Its memory has fewer of those, as long as they last for so many seconds.
+_WIDEBAND_WINDOWS, _SHORTEST_MEMORY = 64, 32
+# `Novelty` takes three frames of eight bins, and for sound an eighth of a second, or a syllable.
+_NOVELTY_CYCLES, _SYLLABLE, _LONGEST_SYLLABLE = 16, 0.125, 2048
+# Overlapping windows cross a threshold so many times as often as windows end to end would.
+_OVERLAP_GAIN = 2.5
 
 
 class _Source(NamedTuple):
@@ -134,37 +142,107 @@ class _Source(NamedTuple):
     size: int | None
     layout: Layout
     breaks: Sequence[Break] = ()
+    rows: Callable[[int, int], np.ndarray] | None = None
 
 
 def _source(options: Namespace) -> _Source:
     if options.recording == "-":
         live = LiveInput(options)
         rate = options.sample_rate or live.header.sample_rate
-        return _Source(live, None, Layout(len(live.places), None, rate))
+        return _Source(
+            live, None, Layout(len(live.places), None, rate, live.header.kind.is_complex)
+        )
     opened = open_named(options.recording, options)
     rate = options.sample_rate or opened.sample_rate
     blocks = (described(block, opened.names, rate) for block in opened.samples.blocks())
     size, channels = opened.samples.shape
-    return _Source(blocks, size, Layout(channels, opened.names, rate), opened.breaks)
+    return _Source(
+        blocks,
+        size,
+        Layout(channels, opened.names, rate, opened.samples.dtype.kind == "c"),
+        opened.breaks,
+        opened.samples.rows,
+    )
+
+
+def _window(model: NoiseOnlyModel) -> int:
+    facts = model.known_facts()
+    if facts.band is None or facts.sample_rate is None:
+        return _N
+    rate, width = facts.sample_rate, facts.band[1] - facts.band[0]
+    if isinstance(model, mt.Wideband):
+        seconds = max(_CROSSINGS * np.ptp(model.delays, -1).max(), _CYCLES / width, 256 / rate)
+    else:
+        seconds = _NOVELTY_CYCLES / (width if facts.band[0] else width / 4)
+    return round(max(_N, rate * seconds, min(_SYLLABLE * rate, _LONGEST_SYLLABLE)))
+
+
+def _alpha(options: Namespace, n: int, memory: int, rate: float | None) -> float:
+    """For a window. By default it gives one false event an hour, if there are hours to count."""
+    hourly = options.false_per_hour
+    if hourly is not None and (options.alpha is not None or not rate or not 0 < hourly < np.inf):
+        raise ValueError(
+            "--false-per-hour takes a positive number, needs a sample rate, and replaces --alpha."
+        )
+    if options.alpha is not None or not rate:
+        # Much under one in the windows of a memory would need a threshold far out in the unknown.
+        return (
+            options.alpha if options.alpha is not None else 1e-3 if memory >= _WINDOWS * n else 1e-2
+        )
+    hop = options.hop or n // 4
+    alpha = (hourly or 1) * max(n / _OVERLAP_GAIN, hop) / rate / 3600
+    return float(f"{min(alpha, 0.1 if hourly else 0.01):.3g}")
 
 
 def _rolling(options: Namespace, size: int | None, layout: Layout) -> mt.Rolling:
-    model, n, windows = noise_only_model(options, layout), _N, _WINDOWS
+    model = noise_only_model(options, layout)
+    n = options.n or _window(model)
+    if size and not options.n and model.known_facts().band:  # a short file has shorter windows
+        n = max(_N, min(n, size // 24))
+    windows = _WINDOWS
     if isinstance(model, mt.Wideband):
-        crossing, width = np.ptp(model.delays, -1).max(), model.band[1] - model.band[0]
-        n = max(256, round(model.sample_rate * max(_CROSSINGS * crossing, _CYCLES / width)))
-        windows = _WIDEBAND_WINDOWS
-    n = options.n or n
-    # A short recording should not be spent on waiting for the first rule.
-    memory = options.memory or max(
-        min(max(windows * n, 64 * layout.channels), size or sys.maxsize), 16 * n
+        windows = int(
+            np.clip(_SHORTEST_MEMORY * model.sample_rate / n, _WIDEBAND_WINDOWS, _WINDOWS)
+        )
+    usual = max(
+        windows * n,
+        64 * layout.channels,
     )
-    # A rate much under one in the windows of a memory would need a threshold far out in the
-    # unknown.
-    alpha = (1e-3 if memory >= _WINDOWS * n else 1e-2) if options.alpha is None else options.alpha
-    return mt.Rolling(
-        mt.NeymanPearson(alpha), n=n, model=model, memory=memory, guess_gaps=options.guess_gaps
-    )
+    memory = options.memory or max(min(usual, size or usual), 16 * n)
+    goal = mt.NeymanPearson(_alpha(options, n, memory, layout.sample_rate))
+    return mt.Rolling(goal, n=n, model=model, memory=memory, guess_gaps=options.guess_gaps)
+
+
+class _Unjudged:
+    """Collects the stretches that no valid window covers."""
+
+    def __init__(self, n: int, hop: int) -> None:
+        self.n, self.slack, self.end = n, max(hop - n, 0), 0
+        self.spans: list[tuple[int, int]] = []
+        self.count = 0
+
+    def feed(self, stretch: Stretch) -> None:
+        """See the next windows."""
+        starts = stretch.starts[stretch.decision.valid]
+        ends = np.append(self.end, starts + self.n)
+        for k in np.flatnonzero(starts > ends[:-1] + self.slack):
+            self._add(int(ends[k]), int(starts[k]))
+        self.end = int(ends[-1])
+
+    def _add(self, first: int, end: int) -> None:
+        self.count += 1
+        self.spans += [(first, end)] * (self.count <= 20)
+
+    def warn(self, run: Run) -> None:
+        """Name them, once the run has ended."""
+        if run.position - self.end >= run.hop:
+            self._add(self.end, run.position)
+        named = ", ".join(" to ".join(map(run.source.when, span)) for span in self.spans)
+        if named:
+            warn(
+                f"Not judged, for a gap or for lack of noise to learn from: {named}"
+                f"{f' and {self.count - 20:,} more' * (self.count > 20)}. An event there is missed."
+            )
 
 
 def detect(options: Namespace) -> None:
@@ -174,14 +252,18 @@ def detect(options: Namespace) -> None:
         if output:
             check_output(output, [*inputs, other])
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
-    blocks, size, layout, known = _source(options)
+    blocks, size, layout, known, rows = _source(options)
     rolling, rate = _rolling(options, size, layout), layout.sample_rate
     n, axis = rolling.n, rolling.model.known_facts().axis
     segments = (
         None if size is None else Segments.at_breaks(size, breaks_for_windows(known, size, n))
     )
-    run = Run(rolling.source, iter(blocks), options.hop or max(1, n // 4), segments)
-    merger, overview = EventMerger(n, run.hop, rate, axis), Overview((size or 0) // run.hop)
+    waves, whole = plane_waves(options, layout), rows and segments and WholeFile(rows, segments)
+    is_hourly = options.alpha is None and bool(rate)
+    source = functools.partial(rolling.source, file=whole or None, waves=waves, is_hourly=is_hourly)
+    run = Run(source, iter(blocks), options.hop or max(1, n // 4), segments)
+    merger, overview = run.merger(rate, axis), Overview((size or 0) // run.hop)
+    unjudged = _Unjudged(n, run.hop)
     live = blocks if isinstance(blocks, LiveInput) else None
     counts = np.zeros(2, int)  # of the windows, and of those that were decided
 
@@ -190,6 +272,7 @@ def detect(options: Namespace) -> None:
         for stretches in run.by_block():
             for stretch in stretches:
                 counts[:] += len(stretch.starts), stretch.decision.valid.sum()
+                unjudged.feed(stretch)
                 if figure:
                     threshold = float(rolling.rule.threshold) if rolling.rule else 1
                     overview.feed(over_threshold(stretch, threshold))
@@ -204,7 +287,9 @@ def detect(options: Namespace) -> None:
         first = next(found, [])  # an old table stays until the input has given a rule
         write = growing_write if live else atomic_write
         file = stack.enter_context(write(options.output, "w")) if options.output else sys.stdout
-        fields = event_fields(run.source.cells, axis)
+        fields = event_fields(run.source.cells, axis) + ["cell", "coordinate", "speed"] * bool(
+            waves
+        )
         table = TableWriter(file, fields, as_json=wants_json(options), is_live=bool(live))
         try:
             for closed in itertools.chain([first], found):
@@ -215,8 +300,10 @@ def detect(options: Namespace) -> None:
             table.close()
     if rolling.rule is None:
         warn(f"Nothing was decided. {run.source.why_undecided(run.position)}")
-    elif not (live and live.is_stopped):
-        run.warn_of_remainder()
+    else:
+        unjudged.warn(run)
+        if not (live and live.is_stopped):
+            run.warn_of_remainder()
     if figure and rolling.rule:
         rule = replace(rolling.rule, threshold=np.float32(1))
         draw(figure, overview.kept(run.segments if rate else None), rule, rate, OVER_THRESHOLD)

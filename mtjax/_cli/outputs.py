@@ -102,7 +102,8 @@ def event_rows(events: Sequence[Event]) -> Iterator[list[float]]:
     """Each event's values, in the order of `event_fields`."""
     for event in events:
         peak, pvalue = (float(f"{value:.7g}") for value in (event.peak, event.pvalue))
-        cell = [value for value in (event.cell, event.coordinate) if value is not None]
+        places = (event.cell, event.coordinate, getattr(event, "speed", None))
+        cell = [value for value in places if value is not None]
         yield [event.start, event.end, peak, event.peak_start, pvalue, *cell]
 
 

@@ -1,6 +1,8 @@
 """The arguments of each command."""
 
 import argparse
+import re
+import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -17,8 +19,11 @@ _ADDED = (
     "--band --bearing --bearings --drop-targets --elevation --lags --later-h0 --later-h1 "
     "--mismatch --positions "
     "--pulse-rate --rows --speed --untuned",
-    "--no-breaks --no-guess-gaps",
+    "--no-breaks --no-guess-gaps --false-per-hour",
 )
+
+
+_NUMBER = re.compile(r"\d*\.?\d+\.?(e[-+]?\d+)?", re.IGNORECASE)
 
 
 class Parser(argparse.ArgumentParser):
@@ -26,6 +31,15 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"mtjax: error: {message} (see {self.prog} --help)\n")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Two numbers after --speed become one word. An option of any length would take a file."""
+        words = list(sys.argv[1:] if args is None else args)
+        for k in range(len(words) - 3, -1, -1):
+            is_speed = len(words[k]) > 3 and "--speed".startswith(words[k])
+            if is_speed and all(map(_NUMBER.fullmatch, words[k + 1 : k + 3])):
+                words[k + 1 : k + 3] = [" ".join(words[k + 1 : k + 3])]
+        return super().parse_known_args(words, namespace)
 
     def _get_option_tuples(self, option_string: str) -> list[Any]:
         def release(found: Any) -> int:
@@ -61,6 +75,14 @@ def at_most(name: str) -> Callable[[str], int]:
 def lags(text: str) -> int | str:
     """A `count`, or auto."""
     return text if text == "auto" else count(text)
+
+
+def speeds(text: str) -> list[float]:
+    """One speed, or the lowest and the highest."""
+    found = sorted(map(float, text.split()))
+    if not 0 < len(found) < 3 or not 0 < found[0] <= found[-1] < float("inf"):
+        raise argparse.ArgumentTypeError(f"must be one positive number or two, not {text!r}")
+    return found
 
 
 def rows(text: str) -> slice:
@@ -167,7 +189,12 @@ def _add_signal(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("a wave on an array of real sensors (wideband)").add_argument
     add("--positions", metavar="FILE", help="a row for each sensor: east and north, or lat and lon")
     add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the signal's band, in Hz")
-    add("--speed", type=float, help="of the wave, in metres a second")
+    add(
+        "--speed",
+        type=speeds,
+        metavar="SPEED [HIGH]",
+        help="in metres a second; detect takes a range",
+    )
     add("--bearings", type=at_most("cells"), metavar="K", help="scan so many (default: 120)")
     add(
         "--bearing",
@@ -233,8 +260,9 @@ def _add_detect(commands: Any) -> None:
         commands,
         "detect",
         "Find the events in one recording, with no training: the noise is learned as it goes.",
+        "station.mseed --band 1 10",
+        "array.wav --positions xy.csv --band 1 5 --speed 300 450 -o events.csv",
         "radar.npy --dopplers 16 --plot scan.png",
-        "array.wav --positions xy.csv --band 1 5 --speed 340 -o events.csv",
         "- --raw cs16 --raw-channels 8 --steering a.csv",
     )
     add = parser.add_argument
@@ -243,9 +271,14 @@ def _add_detect(commands: Any) -> None:
         metavar="RECORDING",
         help="a file, or - for WAV or bare samples on standard input",
     )
-    add("-n", type=at_most("n"), help="snapshots in a decision (default: 32, or from the array)")
-    add("--alpha", type=float, help="for a window (default: 0.001, or 0.01 for a short memory)")
-    add("--memory", type=count, help="snapshots to learn from (default: 256 windows; wideband 64)")
+    add("-n", type=at_most("n"), help="snapshots in a decision (default: 32, or from the band)")
+    add("--false-per-hour", type=float, metavar="R", help="false events in noise (default: 1)")
+    add(
+        "--alpha",
+        type=float,
+        help="or the rate for a window (default, without a sample rate: 0.001)",
+    )
+    add("--memory", type=count, help="snapshots to learn from (default: 256 windows)")
     add("--hop", type=at_most("hop"), help="snapshots between the starts of windows (default: n/4)")
     add("-o", "--output", metavar="FILE", help="where to write (default: standard output)")
     add("--format", choices=("csv", "json"), help="default: by the output's extension, or csv")
