@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from mtjax._base.arrays import (
+    abs2,
     as_array,
     cast_like,
     check_channels,
@@ -18,11 +19,12 @@ from mtjax._base.arrays import (
     matmul,
     over_rows,
 )
-from mtjax._base.backend import namespace
+from mtjax._base.backend import constant, namespace
 from mtjax._base.batches import Load, map_chunks
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.kernels import mapped_energy
 from mtjax._base.pytree import Pytree, static
+from mtjax._base.rows import excerpt, widened
 from mtjax._base.types import AnyArray, PerSnapshot, PerTrial, SnapshotsLike, Trials
 from mtjax._method.families import Constant
 from mtjax._method.scatter import CLIP_LIMIT
@@ -35,6 +37,9 @@ from mtjax._models.clutter.frames import Frames
 _BELOW_BAND, _SPARE_SEQUENCES = 0.5, 6
 # Budgets of time: the half-frames in a piece, and the cycles of its fastest projected wave.
 _MOST_BLOCKS, _MOST_CYCLES = 16, 24
+# Tones are looked for in a spectrum that is so many times finer than a piece's, where they stand so
+# many times above their neighbours, and add this share to a bin's noise.
+_MOST_TONES, _FINER, _OVER_FLOOR, _HEARD = 12, 16, 10, 0.2
 
 
 def log_energy(energy: AnyArray, matrix: AnyArray) -> AnyArray:
@@ -78,8 +83,10 @@ def _slow_waves(length: int, frequency: float) -> Float[np.ndarray, "length K"]:
 
 
 class BandFilter(NamedTuple):
-    """Cuts windows into pieces of `length` samples, takes from each what lies far below the band,
-    and gives its frames' spectra. A filter would need samples from outside the window.
+    """Cuts windows into pieces of `length` samples, and gives their frames' spectra.
+
+    What lies far below the band, and steady tones, are projected out of each piece. A filter would
+    need samples from outside the window.
 
     Attributes:
         below: the highest frequency that is removed, in cycles a sample.
@@ -96,13 +103,51 @@ class BandFilter(NamedTuple):
         frames = Frames.choose(n // pieces, band, 0, longest)
         return cls(frames, n // pieces // frames.hop * frames.hop, _BELOW_BAND * band[0])
 
-    def spectra(self, x: AnyArray, unit: AnyArray) -> AnyArray:
+    def _tones(self, x: AnyArray, size: int) -> Float[AnyArray, " frequencies"]:
+        """In a spectrum of so many samples, each tone's power over the noise of the bin that it
+        reaches most, in the channel where that is largest. Zero where there is no tone."""
+        xp, parts = namespace(x), x[: len(x) // size * size].reshape(-1, size, x.shape[1])
+        taper = np.kaiser(size, 12).astype(x.dtype)[None, :, None]
+        powers = xp.median(abs2(xp.fft.rfft((parts - parts[:, :1]) * taper, axis=1)), 0)
+        width, places = max(size // (2 * self.frames.hop), 8), np.arange(len(powers))
+        around = np.clip(places[::width, None] + np.arange(-width, 2 * width)[None], 0, places[-1])
+        floor = xp.median(powers[around], 1)[places // width] + 1e-30
+        inside = places.clip(*size * np.array(self.frames.frequencies)[[0, -1]]).astype(int)
+        # Hann's side lobes, down to what a piece's edges let through.
+        leak = np.maximum(np.maximum(abs(places - inside) / width, 1) ** -6.0, 1e-4)
+        leak = (leak * (places > self.below * size))[:, None]
+        return ((powers > _OVER_FLOOR * floor) * powers * leak / (width * floor[inside])).max(1)
+
+    def hum(self, x: AnyArray, unit: AnyArray) -> Float[AnyArray, "length K"]:
+        """Orthonormal or zero columns that span the steady tones of this noise, such as the mains'.
+
+        A tone would deafen its whole bin, and its beats would pass for events.
+        """
+        xp, size = namespace(x), min(_FINER * self.length, len(x) // 4)
+        if not (count := min(_MOST_TONES, self.length // 32)) or size < 2 * self.length:
+            return xp.zeros((self.length, 4 * count), x.dtype)
+        x = constant(widened(excerpt(x, 16 * size) / unit[None]))
+        loudness, columns = self._tones(x, size), []
+        times = np.arange(self.length, dtype=x.dtype) - self.length // 2
+        for _ in range(count):
+            top = loudness.argmax()
+            phases, is_heard = 2 * np.pi * top / size * times, loudness[top] > _HEARD
+            waves = [is_heard * xp.cos(phases), is_heard * xp.sin(phases)]
+            columns += [*waves, *(wave * times / self.length for wave in waves)]  # it may wander
+            loudness = loudness * (2 * self.length * abs(np.arange(len(loudness)) - top) > size)
+        tones, slow = xp.stack(columns, 1), _slow_waves(self.length, self.below).astype(x.dtype)
+        left, values, _ = xp.linalg.svd(tones - slow @ (slow.T @ tones), full_matrices=False)
+        return left * (values > 1e-3 * self.length**0.5)[None]
+
+    def spectra(self, x: AnyArray, unit: AnyArray, hum: AnyArray) -> AnyArray:
         """Windows as snapshots in each bin: `(T, n, p)` → `(bins, T, frames, p)`."""
         (count, n, channels), pieces = x.shape, x.shape[1] // self.length
         x = x[:, : n // pieces * pieces].reshape(count * pieces, n // pieces, channels)
         series = self.frames.cleaned(x[:, : self.length] - x[:, 1:2], unit)
         slow = _slow_waves(self.length, self.below).astype(series.dtype)
-        real, imag = self.frames.planes(series - matmul(matmul(series, slow), slow.T))
+        for waves in (slow, hum.astype(series.dtype)):
+            series = series - matmul(matmul(series, waves), waves.T)
+        real, imag = self.frames.planes(series)
         each = pieces * real.shape[2]
         return (
             (real + 1j * imag).reshape(channels, count, each, real.shape[3]).transpose(3, 1, 2, 0)
@@ -120,11 +165,13 @@ class NoveltyTest(Test):
 
     Attributes:
         unit: each channel's typical step, by which it is divided, `(p,)`.
+        hum: the tones that are removed from each piece, `(length, K)`.
         matrices: whiten each bin, `(B, p, p)`.
         hop: with `frequencies`, `length` and `below`, the `BandFilter`.
     """
 
     unit: Float[AnyArray, " p"]
+    hum: Float[AnyArray, "length K"]
     matrices: Complex[AnyArray, "B p p"]
     hop: int = static()
     frequencies: tuple[float, ...] = static()
@@ -150,10 +197,12 @@ class NoveltyTest(Test):
                 "Use a larger n."
             )
         band = BandFilter(Frames(self.hop, self.frequencies), self.length, self.below)
-        unit, matrices = cast_like(self.unit, x), cast_like(self.matrices, x)
+        unit, hum, matrices = (cast_like(part, x) for part in (self.unit, self.hum, self.matrices))
 
         def chunk(load: Load) -> PerTrial:
-            return jax.checkpoint(lambda: mean_log_energy(band.spectra(load(), unit), matrices))()
+            return jax.checkpoint(
+                lambda: mean_log_energy(band.spectra(load(), unit, hum), matrices)
+            )()
 
         value = map_chunks(chunk, x, gain=2)
         return value, jnp.full_like(value, x.shape[-2])

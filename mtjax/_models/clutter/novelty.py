@@ -64,18 +64,21 @@ class _InBand(NamedTuple):
 
     band: BandFilter
     unit: AnyArray
+    hum: AnyArray
     n: int
 
     def spectra(self, x: AnyArray, starts: np.ndarray) -> AnyArray:
         """Those of the windows at these rows, `(bins, windows, frames, p)`."""
         if isinstance(x, jax.Array):
-            return self.band.spectra(x[starts[:, None] + np.arange(self.n)[None]], self.unit)
+            return self.band.spectra(
+                x[starts[:, None] + np.arange(self.n)[None]], self.unit, self.hum
+            )
         windows, count = (
             sliding_windows(x, self.n, 1),
             1 + len(starts) * self.n * x.shape[1] // _BATCH,
         )
         parts = (windows[some] for some in np.array_split(starts, min(count, len(starts))))
-        return np.concatenate([self.band.spectra(part, self.unit) for part in parts], 1)
+        return np.concatenate([self.band.spectra(part, self.unit, self.hum) for part in parts], 1)
 
     def whitening(self, x: AnyArray, spectra: AnyArray) -> AnyArray:
         """Each bin's matrix, from windows of x."""
@@ -87,7 +90,7 @@ class _InBand(NamedTuple):
         """The test for this noise."""
         starts = thin(segments.starts(self.n, self.n // 2), max(64, _MOST_SAMPLES // self.n))
         matrices, (frames, length, below) = self.whitening(x, self.spectra(x, starts)), self.band
-        return NoveltyTest(self.unit, matrices, *frames, length, below)
+        return NoveltyTest(self.unit, self.hum, matrices, *frames, length, below)
 
 
 # A window is loud if it lies so many deviations above the median of the quiet ones.
@@ -170,7 +173,8 @@ class Novelty(NoiseOnlyModel):
                 f"x0 has {len(x):,} samples, too few to learn the noise of {channels} sensors for "
                 f"n = {n}: it takes {needed:,}. Record more, or choose a smaller n."
             )
-        return _InBand(band, typical_steps(x), n)
+        unit = typical_steps(x)
+        return _InBand(band, unit, band.hum(x, unit).astype(x.dtype), n)
 
     def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike | None) -> Score:
         """The score, which depends on x0 alone."""

@@ -92,7 +92,7 @@ SCHEMA = {
         chance="null_share",
     ),
     "NoveltyScore": _saved(NoveltyScore, "center matrix"),
-    "NoveltyTest": _saved(NoveltyTest, "unit matrices hop frequencies length below"),
+    "NoveltyTest": _saved(NoveltyTest, "unit hum matrices hop frequencies length below"),
     "LaggedTest": _saved(LaggedTest, "u score lags"),
     "WhitenedSpace": _saved(WhitenedSpace, "center matrix cells"),
     # Baselines, and the models and scenes that they hold
