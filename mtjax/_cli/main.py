@@ -16,8 +16,7 @@ from mtjax._cli.parser import make_parser
 # Where each command is defined. Importing that starts JAX, which `--help` does without.
 _MODULES = {
     **dict.fromkeys(("fit", "calibrate", "compare", "demo"), "training"),
-    **dict.fromkeys(("apply", "detect"), "deciding"),
-    "reproduce": "reproduce",
+    **{name: name for name in ("apply", "detect", "reproduce")},
 }
 
 

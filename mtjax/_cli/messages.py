@@ -19,6 +19,7 @@ _FLAGS = {
     r"pass \S+\.swapaxes\(1, 2\).*": "pass --channels-as-rows.",
     r"later must be the pair .*": "--later-h0 and --later-h1 must be given as H0 and H1 are.",
     r"calibrate\(rule, h0=new_noise\)": "mtjax calibrate",
+    r"Rolling (?=has|needs|cannot)": "detect ",
     r"with Rolling": "with mtjax detect",
     r"guess_gaps=False": "--no-guess-gaps",
     r"drop_targets=True": "--drop-targets",

@@ -1,5 +1,6 @@
 """What the commands write: tables of windows and events, and pictures."""
 
+import itertools
 import json
 import math
 from argparse import Namespace
@@ -113,8 +114,10 @@ def draw(
     rule: Rule,
     sample_rate: float | None,
     label: str | None = None,
+    events: Sequence[Event] = (),
 ) -> None:
-    """Save a scan's cells, or the statistic, against time. `label` says what the values are."""
+    """Save a scan's cells, or the statistic with these events' bearings, against time. `label`
+    says what the values are."""
     if seen.cells is not None:
         draw_cells(figure.axes(), seen, rule, cell_places(rule), sample_rate, label)
     else:
@@ -122,6 +125,12 @@ def draw(
             seen.starts / (sample_rate or 1), seen.decision, rule, ax=figure.axes()
         )
         ax.set_ylabel(label or "statistic")
+        for start, own in itertools.groupby(
+            events, lambda e: round(40 * e.start / ax.get_xlim()[1])
+        ):
+            bearings = [f"{event.coordinate:.0f}°" for event in own if event.coordinate is not None]
+            place = (start / 40 * ax.get_xlim()[1], 1.01, "\n".join(bearings[:3]))
+            ax.text(*place, transform=ax.get_xaxis_transform(), ha="center", va="bottom", size=8)
         if sample_rate:
             ax.set_xlabel("start of the window, seconds")
     figure.save()
