@@ -1,0 +1,224 @@
+"""`mtjax detect` with its defaults, on made-up scenes and on measured ones."""
+
+import io
+import re
+import sys
+import types
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import signal
+
+import mtjax as mt
+from mtjax._cli.main import main
+
+POSITIONS, SIZE = np.array([[0.0, 0], [50, 0], [0, 50], [40, 30], [-30, -20]]), 60_000
+TIMES = np.arange(SIZE) / 100
+NOISE = np.random.default_rng(1).normal(size=(SIZE, 5))
+BAND = "--band 2 12 --sample-rate 100"
+RANGE, SPEED = (f"{BAND} --positions xy.csv --speed {speed}" for speed in ("250 500", "340"))
+both_ways = pytest.mark.parametrize("flags", [RANGE, pytest.param(SPEED, marks=pytest.mark.slow)])
+
+
+def wave(samples, bearing, speed=340):
+    delays = -POSITIONS @ [np.sin(np.radians(bearing)), np.cos(np.radians(bearing))] / speed
+    turns = np.exp(-2j * np.pi * np.outer(np.fft.rfftfreq(SIZE, 0.01), delays))
+    return np.fft.irfft(np.fft.rfft(samples)[:, None] * turns, SIZE, 0)
+
+
+def burst(start, end, size, bearing, speed=340):
+    band = signal.butter(4, (2, 12), "band", fs=100, output="sos")
+    samples = signal.sosfilt(band, np.random.default_rng(bearing).normal(size=SIZE))
+    return wave(size * samples * ((start <= TIMES) & (end > TIMES)), bearing, speed)
+
+
+@pytest.fixture
+def detect(tmp_path, monkeypatch, capsys):
+    """Gives the table of events, and what was said on standard error."""
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("xy.csv", POSITIONS)
+
+    def run(x, flags, status=0):
+        if not isinstance(x, str):
+            np.save("x.npy", x)
+        assert main(f"detect {x if isinstance(x, str) else 'x.npy'} {flags}".split()) == status
+        out, said = capsys.readouterr()
+        return out and pd.read_csv(io.StringIO(out)), said
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "flags", ["--alpha 1e-5", pytest.param("--sample-rate 100", marks=pytest.mark.slow)]
+)
+def test_told_nothing_it_finds_a_burst_in_one_channel(detect, flags):
+    x = NOISE[:20_000, 0] * np.where((TIMES[:20_000] >= 90) & (TIMES[:20_000] < 92), 5, 1)
+    found, _ = detect(x, flags)
+    assert list(found) == ["start", "end", "peak", "peak_start", "pvalue"]
+    assert found.start.tolist() == [pytest.approx(90 if "rate" in flags else 9000, 1e-3)]
+
+
+@both_ways
+def test_a_file_is_judged_from_start_to_end(detect, flags):
+    found, said = detect(NOISE + burst(0, 5, 10, 70) + burst(597, 600, 10, 170), flags)
+    np.testing.assert_allclose(found[["start", "coordinate"]], [[0, 70], [597, 170]], atol=2)
+    assert re.search(r"Decided ([\d,]+) of \1 windows", said)
+
+
+def test_what_is_not_judged_is_named_in_seconds(detect, monkeypatch):
+    x = np.where((TIMES[:, None] >= 100) & (TIMES[:, None] < 130), np.nan, NOISE)
+    assert re.search(r"Not judged.*: 100 s to 130 s\.", detect(x, BAND)[1])
+    pipe = io.BytesIO(x.tobytes())
+    monkeypatch.setattr(sys, "stdin", types.SimpleNamespace(buffer=pipe))
+    said = detect("-", f"{BAND} --raw f64 --raw-channels 5")[1]
+    assert re.search(r"Not judged.*: 0 s to 51.2 s, 100 s to 130 s\.", said)
+
+
+@both_ways
+def test_a_long_loud_event_and_a_step_hide_nothing_after_them(detect, flags):
+    x = NOISE + burst(50, 130, 30, 70) + burst(140, 145, 2, 200) + burst(310, 315, 2, 100)
+    found, said = detect(x + np.outer(TIMES > 300, [0, 3000, 0, 0, 0]), flags)
+    found = found[abs(found.start - 300) > 1]  # the step itself has some energy in the band
+    np.testing.assert_allclose(found.start, [50, 140, 310], atol=0.5)
+    np.testing.assert_allclose(found.end, [130, 145, 315], atol=4)
+    assert "dropped" not in said
+
+
+def test_a_lasting_change_is_accepted_in_the_end(detect):
+    x = NOISE * np.where(TIMES > 150, 10, 1)[:, None] + burst(550, 555, 20, 200)
+    found, said = detect(x, BAND)
+    np.testing.assert_allclose(found.start, [150, 550], atol=1)
+    assert found.end[0] < 150 + 0.65 * 409.6  # the memory, in seconds
+    assert re.search(r"From about 1[45]\d\.?\d* s.*dropped the older noise", said)
+
+
+@both_ways
+def test_pulses_at_1000_times_the_noise(detect, flags):
+    times = np.array([33.3, 151.7, 290.1, 404.9, 555.5])
+    pulses = np.exp(-(((TIMES[:, None] - times[None]) / 0.2) ** 2)).sum(1) * np.sin(
+        12 * np.pi * TIMES
+    )
+    np.testing.assert_allclose(
+        detect(NOISE + wave(1000 * pulses, 70), flags)[0].start, times, atol=0.7
+    )
+
+
+@both_ways
+def test_two_sources_in_a_row_or_at_once_are_two_events(detect, flags):
+    x = NOISE + burst(100, 110, 10, 70) + burst(110, 120, 4, 200)
+    found = detect(x + burst(300, 310, 5, 20) + burst(300, 310, 5, 140), flags)[0]
+    found = found.sort_values("coordinate")
+    np.testing.assert_allclose(found.coordinate, [20, 70, 140, 200], atol=2)
+    np.testing.assert_allclose(found.start, [300, 100, 300, 110], atol=1)
+
+
+def test_each_event_has_its_own_speed(detect):
+    found, said = detect(
+        NOISE + burst(100, 110, 5, 70, 280) + burst(200, 210, 5, 300, 450), f"{RANGE} --plot a.png"
+    )
+    assert list(found)[-3:] == ["cell", "coordinate", "speed"]
+    np.testing.assert_allclose(found[["coordinate", "speed"]], [[70, 280], [300, 450]], 0.03)
+    assert "poorly" not in said
+
+
+@both_ways
+def test_an_event_that_is_no_such_wave_is_named(detect, flags):
+    gust = np.outer((TIMES > 100) & (TIMES < 110), [9, 0, 0, 0, 0]) * NOISE[::-1]
+    x = NOISE + (burst(100, 110, 10, 70, 900) if flags == SPEED else gust)
+    said = detect(x, flags)[1]
+    assert re.search(r"The event at (99|100)\.?\d* s fits its direction poorly", said)
+    assert ("2.8 times the speed" in said) == (flags == SPEED)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dof", [3, 1000])
+def test_false_events_an_hour(detect, rng, dof):
+    """Two hours at 30 an hour give 60 ± 8."""
+    count = len(detect(rng.standard_t(dof, (720_000, 3)), f"{BAND} --false-per-hour 30")[0])
+    assert 60 - 3 * 8 < count < 1.3 * 60 + 8
+
+
+def test_one_speed_may_stand_before_the_file(detect):
+    np.save("x.npy", NOISE)
+    assert "needs --steering" in detect("--speed 340 x.npy", BAND, 1)[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--band 2 12", "needs --sample-rate"),
+        ("--false-per-hour 2", "needs a sample rate"),
+        (f"{BAND} --false-per-hour 2 --alpha 0.1", "replaces --alpha"),
+        (f"{RANGE} --bearing 10", "--bearing needs"),
+        ("--cfar", "--cfar needs"),
+    ],
+)
+def test_options_that_do_not_go_together(detect, flags, message):
+    assert message in detect(NOISE, flags, 1)[1]
+
+
+def test_rolling_with_novelty_is_causal_whatever_the_blocks():
+    x = (NOISE + burst(80, 90, 10, 70))[:12_000]
+    model = mt.Novelty(sample_rate=100, band=(2, 12))
+    rolling = mt.Rolling(mt.NeymanPearson(1e-3), n=160, model=model, memory=8000)
+    whole, early = rolling.slide(x, hop=40), rolling.slide(np.split(x[:8500], [7, 3000]), hop=40)
+    np.testing.assert_array_equal(early.pvalue, whole.pvalue[: len(early.pvalue)])
+    assert not whole.valid[:50].any()
+    assert any(abs(event.start - 80) < 0.3 for event in rolling.events(x, hop=40, sample_rate=100))
+
+
+@pytest.fixture
+def recorded(measured, detect):
+    def run(name, speeds=None, variable="x"):
+        data, file = np.load(measured / f"{name}.npz"), measured / f"{name}.npz"
+        flags = "--band {} {}".format(*data.get("band", (1, 5)))
+        key = "positions" if "positions" in data else "east_north_m"
+        flags += f" --positions {file}:{key} --speed {speeds}" * bool(speeds)
+        return *detect(f"{file}:{variable}", flags), data
+
+    return run
+
+
+def turn(found, expected):
+    return abs((np.asarray(found) - expected + 180) % 360 - 180)
+
+
+@pytest.mark.slow
+def test_the_blast_and_the_eruption(recorded):
+    found, _, _ = recorded("events/agfa", "200 3000")
+    assert (len(found), turn(found.coordinate[0], 277) < 8) == (1, True)
+    found, said, _ = recorded("events/bogoslof", "280 450")
+    covered = (found.end.clip(400, 720) - found.start.clip(400, 720)).to_numpy()
+    assert covered.sum() > 0.8 * 320
+    assert (covered == 0).sum() <= 2
+    assert "Channel 1 (from 0) seems to be wired in reverse" in said
+
+
+@pytest.mark.slow
+def test_the_p_wave(recorded):
+    found, _, data = recorded("events/yka", "3000 30000")
+    first = found.iloc[abs(found.start - 2270).argmin()]
+    assert abs(first.start - data["event_times"][0]) < 5
+    assert turn(first.coordinate, data["event_bearings"][0]) < 5
+    assert first.speed == pytest.approx(data["event_speeds"][0], 0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variable", ["x", "uh3_zne"])
+def test_three_small_earthquakes_without_a_geometry(recorded, variable):
+    found, _, data = recorded("events/uh", None, variable)
+    assert all(abs(found.start - time).min() < 2 for time in data["event_times"])
+    assert len(found) <= 3 + 2
+
+
+@pytest.mark.slow
+def test_eight_utterances_and_three_infrasound_arrivals(recorded):
+    found, _, data = recorded("events/room", "300 400")
+    for time, bearing in zip(data["event_times"], data["event_bearings"], strict=True):
+        assert turn(found.coordinate[abs(found.start - time) < 1], bearing).min() < 10
+    assert len(found) <= 8 + 2
+    found, said, _ = recorded("brp", "280 450")
+    for time, bearing in ((430, 318), (700, 250), (830, 321)):
+        assert turn(found.coordinate[(found.start < time) & (time < found.end)], bearing).min() < 5
+    assert (len(found) <= 3 + 2, "Not judged" in said) == (True, False)
