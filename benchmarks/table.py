@@ -19,7 +19,8 @@ from tables import header, row
 from tasks.arrays import arrays
 from tasks.classes import classes
 from tasks.clutter import aircraft, sea_clutter
-from tasks.live import drift, events, rolling
+from tasks.events import events
+from tasks.live import drift, rolling
 from tasks.simulated import noises, simulated_classes
 
 import mtjax as mt
@@ -38,7 +39,7 @@ PARTS = {
         drift,
     )
 }
-FORMATS = {"AUC": ".3f", "dB": "+.1f", "found": ".0f", "false events": ".0f"}
+FORMATS = {"AUC": ".3f", "dB": "+.1f", "found": ".0f", "false events": ".0f", "degrees off": ".0f"}
 
 
 def print_row(task, measure, ours, rivals, alarms):

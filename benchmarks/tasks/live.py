@@ -1,16 +1,11 @@
-"""Without a training recording: `Rolling` on changing seas, `mtjax detect`, and the drift watch."""
+"""Without a training recording: `Rolling` on changing seas, and the drift watch."""
 
-import contextlib
-import io
-import json
 import warnings
 
 import numpy as np
-from obspy.signal import filter, trigger
 
 import mtjax as mt
-from mtjax._cli.main import main
-from tasks.common import Row, data_file, gaussian_signal, load, seas, windows
+from tasks.common import Row, gaussian_signal, seas, windows
 
 ALPHA, N, MEMORY, HOP, BLOCK = 0.02, 32, 8192, 8, 1024
 GOAL, LEVELS = mt.NeymanPearson(ALPHA), np.arange(-30.0, 41, 3)
@@ -55,60 +50,6 @@ def rolling(_):
         alarms, gaps = np.transpose(list(on_changing_seas(a, x, target, size)))
         task = f"four seas, Doppler {doppler:g}; {alarms.max():.1f} α on the worst"
         yield Row(task.replace("-", "−"), "dB", 0.0, {"ANMF": gaps.mean()}, alarms.mean())
-
-
-def sta_lta(x, rate, band):
-    """ObsPy's recursive trigger on the band's energy, over 8 and 80 cycles of its width."""
-    passed = [filter.bandpass(c - c[0], band[0], min(band[1], 0.45 * rate), rate) for c in x.T]
-    short = max(round(8 * rate / (band[1] - band[0])), round(0.05 * rate))
-    ratio = trigger.recursive_sta_lta(np.linalg.norm(passed, axis=0), short, 10 * short)
-    return np.reshape(trigger.trigger_onset(ratio, 3.5, 1.5), (-1, 2)) / rate
-
-
-def detected(file, data, speed):
-    """The spans of what `mtjax detect` finds with its defaults."""
-    line = f"detect {file}:x --positions {file}:positions --speed {speed} --format json"
-    line += " --band {} {} --sample-rate {}".format(*data["band"], data["fs"])
-    line += " -n 1024" * bool(data["fs"] > 1000)  # the default would take minutes on audio
-    with (
-        contextlib.redirect_stdout(out := io.StringIO()),
-        contextlib.redirect_stderr(io.StringIO()),
-    ):
-        assert main(line.split()) == 0, line
-    return np.reshape([(e["start"], e["end"]) for e in json.loads(out.getvalue())], (-1, 2))
-
-
-def events(_):
-    """An event is found if an alarm overlaps it. A false one overlaps none."""
-    for name, task in {
-        "agfa": "a blast",
-        "bogoslof": "an eruption",
-        "yka": "an earthquake's P wave",
-        "room": "eight utterances",
-    }.items():
-        data = load(f"events/{name}")
-        starts = data["event_times"]
-        # The earthquake's later phases and their coda count as neither found nor false.
-        ends, known = (
-            (starts + 30, starts[0] + [[0, np.inf]])
-            if name == "yka"
-            else (data["event_ends"], None)
-        )
-        wanted = np.column_stack([starts, ends])[: 1 if name == "yka" else None]
-        known = wanted if known is None else known
-        speed = data["event_speeds"][0] if "event_speeds" in data else 343
-        spans = (
-            detected(data_file(f"events/{name}.npz"), data, speed),
-            sta_lta(data["x"].astype(float), float(data["fs"]), data["band"]),
-        )
-
-        def overlaps(own, others):
-            return (own[:, None, 0] < others[:, 1]) & (own[:, None, 1] > others[:, 0])
-
-        found = [float(overlaps(own, wanted).any(0).sum()) for own in spans]
-        false = [float((~overlaps(own, known).any(1)).sum()) for own in spans]
-        yield Row(task, "found", found[0], {"STA/LTA": found[1]})
-        yield Row(task, "false events", false[0], {"STA/LTA": false[1]})
 
 
 def drift(_):
