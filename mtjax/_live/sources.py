@@ -167,6 +167,9 @@ def sources_in(
         strength = _moving_sum(own.sum(0), width)
         runs = _runs(strength > least / 2, 8 * width)
         runs = [run for run in runs if (strength > least)[run].sum() > width / 2]
+        # The moving sum rises half a window before the wave does.
+        is_loud = own.sum(0) > least / width
+        runs = [run[int(is_loud[run].argmax()) :] for run in runs]
         if runs or not found:
             found.append((wave, own, runs or [range(len(total))]))
             left, evidence = left - own, None
