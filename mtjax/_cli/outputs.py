@@ -125,11 +125,10 @@ def draw(
             seen.starts / (sample_rate or 1), seen.decision, rule, ax=figure.axes()
         )
         ax.set_ylabel(label or "statistic")
-        for start, own in itertools.groupby(
-            events, lambda e: round(40 * e.start / ax.get_xlim()[1])
-        ):
+        for _, group in itertools.groupby(events, lambda e: round(40 * e.start / ax.get_xlim()[1])):
+            own = list(group)
             bearings = [f"{event.coordinate:.0f}°" for event in own if event.coordinate is not None]
-            place = (start / 40 * ax.get_xlim()[1], 1.01, "\n".join(bearings[:3]))
+            place = (own[0].start, 1.01, "\n".join(bearings[:3]))
             ax.text(*place, transform=ax.get_xaxis_transform(), ha="center", va="bottom", size=8)
         if sample_rate:
             ax.set_xlabel("start of the window, seconds")

@@ -19,8 +19,8 @@ from mtjax._method.statistic import Test
 from mtjax._models.clutter.beams import Beams, on_reversal, reversed_sensor
 from mtjax._models.clutter.frames import WidebandTest
 
-# A wave fits poorly if it explains under this share of its event.
-_POOR_FIT = 0.25
+# A wave fits poorly if it explains under this share of its event, or of one with other waves in it.
+_POOR_FIT, _POOR_AMONG_OTHERS = 0.25, 0.2
 # Or if one at any of these multiples of its speed explains so many times as much.
 _OTHER_SPEEDS, _BETTER = [0.25, 0.35, 0.5, 0.7, 1.4, 2, 2.8, 4], 1.3
 # Events that are named for a poor fit, before the rest are passed over.
@@ -74,7 +74,10 @@ class Arrivals:
         x = past.between(first, max(end, first + 4 * hop))
         x = np.pad(x := x[finite_rows(x)], ((0, max(2 * hop - len(x), 0)), (0, 0)), "edge")
         bearings = None if aim.grid is None else aim.grid[:, 0]
-        sources = sources_in(aim.beams.bins(x), aim.cells, max(3, n // hop - 1), bearings)
+        whole, sources = sources_in(aim.beams.bins(x), aim.cells, max(3, n // hop - 1), bearings)
+        # Parts that were chosen for fitting a wave always do, even in wind.
+        if not sources or _misfit(whole, aim.cells, aim, _POOR_AMONG_OTHERS):
+            sources = [whole]
         found = []
         for source in sources:
             own = event
@@ -120,22 +123,28 @@ class Arrivals:
                 self.loudest = np.inf if found else event.peak
                 if found:
                     warn(on_reversal(found[0], names, None))
-        fit = fit_of(source.core, cells)
-        others = [] if self.waves else _OTHER_SPEEDS
-        fits = [fit_of(source.core, aim.beams.cells(thin(aim.delays, 120) / k)) for k in others]
-        cause = "It may be noise at single sensors, or the speed or the positions may be wrong."
-        if is_elsewhere := max(fits, default=0) > _BETTER * max(fit, _POOR_FIT):
-            factor, best = others[np.argmax(fits)], min(max(fits), 1)
-            cause = f"One of {factor:g} times the speed explains {best:.0%}. Try a range of speeds."
-        self.poor_fits += (is_poor := is_elsewhere or fit < _POOR_FIT)
-        if is_poor and self.poor_fits <= _MOST_NAMED:
-            warn(
-                f"The event at {self.when(int(event.start))} fits its direction poorly: a plane "
-                f"wave explains {max(fit, 0):.0%} of it. {cause}"
-                + " Later ones are not named."
-                * (self.poor_fits == _MOST_NAMED)
-            )
+        if misfit := _misfit(source, cells, aim, _POOR_FIT):
+            self.poor_fits += 1
+            if self.poor_fits <= _MOST_NAMED:
+                warn(
+                    f"The event at {self.when(int(event.start))} fits its direction poorly: "
+                    + misfit
+                    + " Later ones are not named." * (self.poor_fits == _MOST_NAMED)
+                )
         return event
+
+
+def _misfit(source: Source, cells: np.ndarray, aim: _Aim, least: float) -> str | None:
+    """How the best of these cells fails to explain a source, if it does."""
+    fit, delays = fit_of(source.core, cells), thin(aim.delays, 240)
+    fits = [fit_of(source.core, aim.beams.cells(delays / k)) for k in _OTHER_SPEEDS]
+    found = f"a plane wave explains {max(fit, 0):.0%} of it."
+    if max(fits) > _BETTER * max(fit, _POOR_FIT):
+        factor, best = _OTHER_SPEEDS[np.argmax(fits)], min(max(fits), 1)
+        other = f"One of {factor:g} times the speed explains {best:.0%}."
+        return f"{found} {other} Try a range of speeds that holds it."
+    cause = "It may be noise at single sensors, or the speed or the positions may be wrong."
+    return f"{found} {cause}" if fit < least else None
 
 
 def _with_its_peak(event: Event, windows: Stretch, n: int) -> Event:

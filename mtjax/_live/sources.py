@@ -139,8 +139,8 @@ def _runs(is_on: Bool[np.ndarray, " F"], longest_pause: int) -> list[range]:
 
 def sources_in(
     bins: Bins, cells: np.ndarray, width: int, bearings: np.ndarray | None
-) -> list[Source]:
-    """The waves in an event, strongest first, where a window has `width` frames.
+) -> tuple[Source, list[Source]]:
+    """An event as one wave, and as several if there are, where a window has `width` frames.
 
     Each snapshot is given to one wave, so two talkers at once are told apart by the frequencies
     and moments in which each is the louder.
@@ -149,7 +149,22 @@ def sources_in(
     # What noise alone weighs, so that a wave that has a silent moment to itself does not count.
     total = _moving_sum(np.maximum(bins.weights.sum(0), 2 * len(left) * np.log(2) ** 2), width)
     least = np.clip(_AUDIBLE * total.max(), _PRESENT * total, _DOMINANT * total)
-    found: list[tuple[int, np.ndarray, list[range]]] = []
+    needed = _OWN_SHARE + (1 - _OWN_SHARE) / channels
+
+    def present(own: np.ndarray) -> list[range]:
+        strength = _moving_sum(own.sum(0), width)
+        runs = _runs(strength > least / 2, 8 * width)
+        runs = [run for run in runs if (strength > least)[run].sum() > width / 2]
+        # The moving sum rises half a window before the wave does.
+        is_loud = own.sum(0) > least / width
+        return [run[int(is_loud[run].argmax()) :] for run in runs]
+
+    def source(wave: int, weights: np.ndarray, run: range) -> Source:
+        loudest = run[int(_moving_sum(weights.sum(0), width)[run].argmax())]
+        near = slice(max(loudest - 2 * width, run.start), min(loudest + 2 * width + 1, run.stop))
+        return Source(wave, run, Bins(bins.directions[:, near], weights[:, near]))
+
+    waves: list[int] = []
     is_open, evidence = np.ones(cells.shape[1], bool), None
     for _ in range(_MOST_TRIES):
         if evidence is None:
@@ -161,27 +176,16 @@ def sources_in(
         is_open &= abs2(cells @ cells[:, wave, :, None].conj()).mean((0, 2)) < _ALIKE
         if bearings is not None:  # an earthquake's phases differ in speed alone
             is_open &= abs((bearings - bearings[wave] + 180) % 360 - 180) >= _SAME_BEARING
-        own = left * (
-            bins.shares(cells[:, [wave]])[..., 0] > _OWN_SHARE + (1 - _OWN_SHARE) / channels
-        )
-        strength = _moving_sum(own.sum(0), width)
-        runs = _runs(strength > least / 2, 8 * width)
-        runs = [run for run in runs if (strength > least)[run].sum() > width / 2]
-        # The moving sum rises half a window before the wave does.
-        is_loud = own.sum(0) > least / width
-        runs = [run[int(is_loud[run].argmax()) :] for run in runs]
-        if runs or not found:
-            found.append((wave, own, runs or [range(len(total))]))
-            left, evidence = left - own, None
-    if len(found) == 1:
-        found = [(found[0][0], bins.weights, [range(len(total))])]
-
-    def source(wave: int, weights: np.ndarray, run: range) -> Source:
-        loudest = run[int(_moving_sum(weights.sum(0), width)[run].argmax())]
-        near = slice(max(loudest - 2 * width, run.start), min(loudest + 2 * width + 1, run.stop))
-        return Source(wave, run, Bins(bins.directions[:, near], weights[:, near]))
-
-    return [source(wave, weights, run) for wave, weights, runs in found for run in runs]
+        own = left * (bins.shares(cells[:, [wave]])[..., 0] > needed)
+        if not waves or present(own):
+            waves, left, evidence = [*waves, wave], left - own, None
+    # At some frequencies two waves look alike, and the first took the snapshots of both.
+    shares, parts = bins.shares(cells[:, waves]), []
+    for k, wave in enumerate(waves):
+        own = bins.weights * (shares[..., k] > needed) * (shares.argmax(2) == k)
+        parts += [source(wave, own, run) for run in present(own)]
+    whole = source(waves[0], bins.weights, range(len(total)))
+    return whole, parts if len({part.wave for part in parts}) > 1 else []
 
 
 def fit_of(core: Bins, cells: np.ndarray) -> float:

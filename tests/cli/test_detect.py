@@ -222,3 +222,11 @@ def test_eight_utterances_and_three_infrasound_arrivals(recorded):
     for time, bearing in ((430, 318), (700, 250), (830, 321)):
         assert turn(found.coordinate[(found.start < time) & (time < found.end)], bearing).min() < 5
     assert (len(found) <= 3 + 2, "Not judged" in said) == (True, False)
+
+
+@pytest.mark.parametrize("speed", [120, 2000, None], ids=["slow", "fast", "wind"])
+def test_what_fits_no_wave_in_the_range_is_not_parted_into_several(detect, speed):
+    wind = 4 * NOISE[::-1] * ((TIMES > 100) & (TIMES < 110))[:, None]
+    found, said = detect(NOISE + (burst(100, 110, 10, 70, speed) if speed else wind), RANGE)
+    assert found.start.tolist() == [pytest.approx(100, abs=1)]
+    assert ("times the speed" if speed else "noise at single sensors") in said

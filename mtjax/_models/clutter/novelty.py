@@ -107,7 +107,7 @@ def _loud_windows(statistics: Callable[[np.ndarray], AnyArray], levels: np.ndarr
     for is_whitened in (False, False, False, True, True):
         values = np.asarray(statistics(is_quiet)) if is_whitened else levels
         low, middle = np.quantile(values[is_quiet], [0.16, 0.5])
-        is_quiet = values <= max(middle + _LOUD * (middle - low), np.median(values))
+        is_quiet = ~(values > max(middle + _LOUD * (middle - low), np.median(values)))
     return ~is_quiet
 
 
