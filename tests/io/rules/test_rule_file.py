@@ -213,3 +213,10 @@ def test_a_renamed_field_loads_through_a_migration(monkeypatch):
     step = {"Residual": lambda old: {"span": old["basis"]}}
     monkeypatch.setattr(migrations, "STEPS", [*migrations.STEPS, step])
     chex.assert_trees_all_equal(mt.load(path), expected)
+
+
+def test_version_4_keeps_which_channels_were_left_out():
+    rule = mt.load(HERE / "version4" / "bad_channel.npz")
+    x = np.random.default_rng(0).normal(size=(5, 20, 4))
+    assert rule.channel_names == tuple("abc")
+    np.testing.assert_array_equal(rule(x).statistic, rule(x[..., :3]).statistic)
