@@ -187,7 +187,7 @@ def detect(options: Namespace) -> None:
                 unjudged.feed(stretch)
                 if figure:
                     threshold = float(rolling.rule.threshold) if rolling.rule else 1
-                    overview.feed(over_threshold(stretch, threshold))
+                    overview.feed(over_threshold(stretch, threshold, run.source.usual))
                 if (closed := merger.feed(stretch, run.segments)) or rolling.rule:
                     yield closed
             run.warn_of_invalid()

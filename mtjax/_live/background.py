@@ -35,6 +35,9 @@ class Background:
         place: how far through those it starts, from 0 to 1.
         spacing: that between the statistics to come, in windows.
         is_on: whether an event is going on.
+
+    Attributes:
+        usual: the median of `quiet`, to which a decision's background is moved.
     """
 
     def __init__(
@@ -50,17 +53,18 @@ class Background:
         self.latest = collections.deque(
             earlier[np.arange(count) * len(earlier) // count].tolist(), count
         )
-        self.is_on = is_on
+        self.is_on, self.usual = is_on, float(np.median(quiet))
 
     def decided(self, stretch: Stretch, null: Estimate, threshold: float) -> Stretch:
         """The next windows, decided anew under the law that `OverBackground` gave."""
         law, decision = cast(TableEstimate, null), stretch.decision
         thresholds, deviates = np.asarray(law.thresholds), np.asarray(law.deviates)
         ends = min(float(np.interp(-special.ndtri(RELEASE), deviates, thresholds)), threshold)
-        excess = self.removed(np.asarray(decision.statistic), threshold, ends)[0]
-        pvalue = special.ndtr(-np.interp(excess, thresholds, deviates))
-        excess, pvalue = (part.astype(decision.statistic.dtype) for part in (excess, pvalue))
-        decision = replace(decision, statistic=excess, pvalue=pvalue, reject=excess > threshold)
+        values, usual = np.asarray(decision.statistic), self.usual
+        moved = usual + self.removed(values, threshold - usual, ends - usual)[0]
+        pvalue = special.ndtr(-np.interp(moved, thresholds, deviates))
+        moved, pvalue = (part.astype(values.dtype) for part in (moved, pvalue))
+        decision = replace(decision, statistic=moved, pvalue=pvalue, reject=moved > threshold)
         return stretch._replace(decision=decision)
 
     def removed(
@@ -124,7 +128,8 @@ class OverBackground(Calibration):
         cleaned, is_on = Background(values, 0, 1 / 4).removed(values, *_limits(excess))
         excess, is_on = (cleaned, is_on) if is_on.mean() < 0.75 else (excess, is_on & False)
         self.quiet[:] = values[~is_on].tolist()
-        law = law_of_windows(excess[~is_on].astype(values.dtype), exponential=True)
+        moved = excess[~is_on] + np.median(self.quiet)  # so that the rule holds on its own too
+        law = law_of_windows(moved.astype(values.dtype), exponential=True)
         return CalibratedLaw(
             _taken_as_it_is(law), "blocks, over the median of those before", data.recorded
         )

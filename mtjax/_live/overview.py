@@ -39,10 +39,12 @@ class Overview:
         return whole._replace(starts=whole.starts + segments.missing_before(whole.starts))
 
 
-def over_threshold(stretch: Stretch, threshold: float) -> Stretch:
-    """The stretch with its statistics over their threshold, since `Rolling`'s keeps changing."""
+def over_threshold(stretch: Stretch, threshold: float, usual: float = 0.0) -> Stretch:
+    """The stretch with its statistics over their threshold, since `Rolling`'s keeps changing.
+    Both are measured from the `usual` statistic."""
+    threshold -= usual
     if not 0 < threshold < np.inf:  # dividing would turn the picture over, or blank it
         threshold = 1
-    decision = replace(stretch.decision, statistic=stretch.decision.statistic / threshold)
+    decision = replace(stretch.decision, statistic=(stretch.decision.statistic - usual) / threshold)
     cells = None if stretch.cells is None else stretch.cells / threshold
     return Stretch(stretch.starts, decision, cells)

@@ -53,6 +53,7 @@ class RuleSource(abc.ABC):
         names: the channels that it takes, once it knows them.
         clock: a row's time in seconds, if events are timed so. The run sets it.
         has_rule: whether windows are being decided yet.
+        usual: the statistic of noise, where it is not about zero.
         due: the number of rows at which `renew` is to be called next.
     """
 
@@ -62,6 +63,7 @@ class RuleSource(abc.ABC):
     names: Names | None
     clock: Callable[[int], float] | None = None
     has_rule = True
+    usual = 0.0
     due = sys.maxsize
 
     def when(self, row: int) -> str:

@@ -193,6 +193,10 @@ class _Tracker(RuleSource):
     def why_undecided(self, size: int) -> str | None:
         if self.fitted is not None:
             return None
+        if len(rows := self.past.rows) and (empty := np.flatnonzero(np.isnan(rows).all(0))).size:
+            return (
+                f"Channel {empty[0]} (from 0) holds only NaN, so every row is a gap. Leave it out."
+            )
         least = -(-WARM_UP_WINDOWS * self.n // self.step) * self.step + self.n
         return self.obstacle or (
             f"The recording is too short: Rolling needs {least:,} snapshots without gaps before it "
@@ -256,6 +260,7 @@ class _Tracker(RuleSource):
                 self.background = Background(
                     fitted.quiet, place, self.hop / self.n, is_on=self.past.is_on
                 )
+                self.usual = self.background.usual
             if any(REVERSED in text for text in fitted.rule.record().warnings):
                 self.wiring.stop()
 

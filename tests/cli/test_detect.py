@@ -229,4 +229,22 @@ def test_what_fits_no_wave_in_the_range_is_not_parted_into_several(detect, speed
     wind = 4 * NOISE[::-1] * ((TIMES > 100) & (TIMES < 110))[:, None]
     found, said = detect(NOISE + (burst(100, 110, 10, 70, speed) if speed else wind), RANGE)
     assert found.start.tolist() == [pytest.approx(100, abs=1)]
-    assert ("times the speed" if speed else "noise at single sensors") in said
+    assert "fits its direction poorly" in said
+    assert ("times the speed" in said) == (speed == 2000)
+
+
+def test_what_gives_no_noise_to_learn_is_named(detect):
+    assert "Channel 2 (from 0) holds only NaN" in detect(NOISE * [1, 1, np.nan, 1, 1], BAND, 1)[1]
+    assert (
+        "is constant"
+        in detect(NOISE[:20_000, 0] * (TIMES[:20_000] > 120), f"{BAND} --no-guess-gaps", 1)[1]
+    )
+
+
+def test_the_latest_rule_of_novelty_holds_on_its_own(rng):
+    rolling = mt.Rolling(mt.NeymanPearson(0.05), n=64, model=mt.Novelty(), memory=32_000)
+    rolling.slide(rng.normal(size=(40_000, 4)))
+    pvalues = rolling.rule(rng.normal(size=(4000, 64, 4))).pvalue
+    # The 500 windows of a memory give a median to ±0.03, and a rate of 0.05 to ±0.01.
+    assert np.median(pvalues) == pytest.approx(0.5, abs=0.1)
+    assert (pvalues < 0.05).mean() == pytest.approx(0.05, abs=0.035)
