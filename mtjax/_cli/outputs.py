@@ -1,6 +1,5 @@
 """What the commands write: tables of windows and events, and pictures."""
 
-import itertools
 import json
 import math
 from argparse import Namespace
@@ -125,10 +124,15 @@ def draw(
             seen.starts / (sample_rate or 1), seen.decision, rule, ax=figure.axes()
         )
         ax.set_ylabel(label or "statistic")
-        for _, group in itertools.groupby(events, lambda e: round(40 * e.start / ax.get_xlim()[1])):
-            own = list(group)
-            bearings = [f"{event.coordinate:.0f}°" for event in own if event.coordinate is not None]
-            place = (own[0].start, 1.01, "\n".join(bearings[:3]))
+        labels: dict[float, list[str]] = {}
+        start = -np.inf
+        for event in events:
+            if event.start > start + ax.get_xlim()[1] / 35:  # nearer ones would overlap
+                start = event.start
+            if event.coordinate is not None:
+                labels.setdefault(start, []).append(f"{event.coordinate:.0f}°")
+        for start, bearings in labels.items():
+            place = (start, 1.01, "\n".join(bearings[:3]))
             ax.text(*place, transform=ax.get_xaxis_transform(), ha="center", va="bottom", size=8)
         if sample_rate:
             ax.set_xlabel("start of the window, seconds")
