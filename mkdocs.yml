@@ -1,25 +1,28 @@
 site_name: mtjax
 nav:
   - index.md
-  - choosing.md
-  - clutter.md
-  - wideband.md
-  - rolling.md
-  - discriminant.md
-  - time_series.md
-  - monitoring.md
-  - calibration.md
-  - files.md
-  - benchmark.md
-  - method.md
-  - searches.md
-  - families.md
-  - tuning.md
-  - results.md
-  - corrections.md
-  - performance.md
-  - architecture.md
-  - reference.md
+  - The method in JAX:
+      - method.md
+      - searches.md
+      - families.md
+      - tuning.md
+      - calibration.md
+      - results.md
+      - corrections.md
+      - performance.md
+  - Recordings:
+      - choosing.md
+      - rolling.md
+      - clutter.md
+      - wideband.md
+      - discriminant.md
+      - time_series.md
+      - monitoring.md
+      - benchmark.md
+  - Reference:
+      - files.md
+      - reference.md
+      - architecture.md
 exclude_docs: |
   *.py
   __pycache__
