@@ -95,7 +95,7 @@ def test_names_and_numbers_put_the_rows_in_order(written):
     order = [2, 0, 3, 1]
     rows = [f"XX|S{k}|{PLACES[k, 1]}|{PLACES[k, 0]}|7|2|Far, Away" for k in order]
     header = "#Network|Station|North|East|Elevation|Depth|SiteName"
-    found = mt.io.read_positions(written(header, *rows, "XX|S9|1|1|1|1|a"), channels=CHANNELS)
+    found = mt.io.read_positions(written(header, *rows, "XX|S9|1|1|1|1|a"), channel_names=CHANNELS)
     np.testing.assert_allclose(found, centred(np.c_[PLACES, [5] * 4]))
     rows = [f"{k + 1},{PLACES[k, 0]},{PLACES[k, 1]}" for k in order]
     with pytest.warns(UserWarning, match="order of their sensor numbers"):
@@ -105,7 +105,7 @@ def test_names_and_numbers_put_the_rows_in_order(written):
         np.testing.assert_allclose(mt.io.read_positions(written(*rows)), centred(PLACES))
     with pytest.warns(UserWarning, match="'m0' for 'XX.S0..BHZ'"):
         mt.io.read_positions(
-            written("name,x,y", *(f"m{k},{k},0" for k in range(4))), channels=CHANNELS
+            written("name,x,y", *(f"m{k},{k},0" for k in range(4))), channel_names=CHANNELS
         )
 
 
@@ -139,7 +139,7 @@ def test_other_formats(tmp_path):
 )
 def test_a_fault_is_named(written, lines, message):
     with pytest.raises(ValueError, match=message):
-        mt.io.read_positions(written(*lines.split()), channels=CHANNELS)
+        mt.io.read_positions(written(*lines.split()), channel_names=CHANNELS)
 
 
 @pytest.mark.parametrize(

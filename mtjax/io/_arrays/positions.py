@@ -194,7 +194,7 @@ def positions_in(
 def read_positions(
     path: str | os.PathLike[str],
     *,
-    channels: Sequence[str] | None = None,
+    channel_names: Sequence[str] | None = None,
     variable: str | None = None,
 ) -> np.ndarray:
     """Read the sensors' positions as metres east, north and perhaps up, from their middle.
@@ -204,8 +204,8 @@ def read_positions(
 
     Args:
         path: a table with a row for each sensor, or an array in any format that `read` takes.
-        channels: a recording's `channel_names`. If the table names its sensors, the result has a
-            row for each of these.
+        channel_names: a recording's. If the table names its sensors, the result has a row for
+            each of these.
         variable: as in `read`.
 
     Returns:
@@ -214,5 +214,6 @@ def read_positions(
     Raises:
         ValueError: for a cell that is no number, or a header that is not understood.
     """
-    found = positions_in(Path(path), variable, channels, len(channels) if channels else None)[0]
+    count = len(channel_names) if channel_names else None
+    found = positions_in(Path(path), variable, channel_names, count)[0]
     return found - found.mean(0, keepdims=True)
