@@ -56,7 +56,7 @@ def apply(options: Namespace) -> None:
         if output:
             check_output(output, [options.rule, options.recording, other])
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
-    rule = load(options.rule, guess_gaps=options.guess_gaps)
+    rule = load(options.rule, guess_gaps=None if options.guess_gaps else False)
     recording = open_named(options.recording, options, trials=True)
     recording = recording.as_fitted_on(rule.channel_names, rule.channels)
     samples, hop = _matched(recording, rule, options.recording), options.hop or rule.n

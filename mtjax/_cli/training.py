@@ -73,7 +73,7 @@ def fit(options: Namespace) -> None:
 def calibrate(options: Namespace) -> None:
     """Give a saved rule a threshold for new noise, save it and report."""
     check_output(options.output, [options.rule, options.h0])
-    rule = mt.load(options.rule, guess_gaps=options.guess_gaps)
+    rule = mt.load(options.rule, guess_gaps=None if options.guess_gaps else False)
     h0 = with_rows(of_one_class(options.h0, options), options.rows)
     goal = None if options.alpha is None else mt.NeymanPearson(options.alpha)
     _reported(lambda: mt.calibrate(rule, goal, h0=h0), options.output, "Calibrated", [h0])

@@ -68,7 +68,7 @@ def load(
     *,
     fn: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
     like: PyTree = None,
-    guess_gaps: bool = True,
+    guess_gaps: bool | None = None,
 ) -> Rule:
     """Read a rule that `save` wrote. It decides exactly as the saved one did.
 
@@ -104,7 +104,11 @@ def load(
             f"{path} was fitted in float64 and is loaded in float32. Enable jax_enable_x64 for "
             "identical decisions."
         )
-    return rule if guess_gaps else without_guessed_gaps(rule)
+    if guess_gaps and not rule.guesses_gaps():
+        raise ValueError(
+            f"{path} holds nothing to guess gaps from. Pass guess_gaps=True to calibrate instead."
+        )
+    return rule if guess_gaps in (None, True) else without_guessed_gaps(rule)
 
 
 def _read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:

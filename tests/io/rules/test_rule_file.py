@@ -191,6 +191,8 @@ def test_version_4_keeps_what_is_no_gap():
     x = np.random.default_rng(0).normal(size=(2, 20, 3)) + np.array([50, 0, 0])
     x[0, 5:9, 0], x[1, 5] = 0, 0
     assert mt.load(HERE / "version4" / "unguessed_gaps.npz")(x).valid.all()
+    with pytest.raises(ValueError, match="to calibrate instead"):
+        mt.load(HERE / "version4" / "unguessed_gaps.npz", guess_gaps=True)
     with pytest.warns(RuntimeWarning, match="gap"):
         assert mt.load(HERE / "version4" / "recurring_zeros.npz")(x).valid.tolist() == [True, False]
 
