@@ -193,7 +193,11 @@ class _Tracker(RuleSource):
     def why_undecided(self, size: int) -> str | None:
         if self.fitted is not None:
             return None
-        if len(rows := self.past.rows) and (empty := np.flatnonzero(np.isnan(rows).all(0))).size:
+        if (
+            0
+            < len(empty := np.flatnonzero(np.isnan(self.past.rows).all(0)))
+            < self.past.rows.shape[1]
+        ):
             return (
                 f"Channel {empty[0]} (from 0) holds only NaN, so every row is a gap. Leave it out."
             )
@@ -312,8 +316,8 @@ class Rolling:
     No window is judged by a rule that has seen it, or anything after it. Windows are not `valid`
     until there is enough noise to learn from: an eighth of the memory, and at least 8 windows.
     Events are left out of the learning, until they have lasted for half of the memory. They are
-    then taken for new noise. `Novelty`'s statistic is measured from its median over the last 12
-    windows outside events, so a level that wanders raises no alarm.
+    then taken for new noise. `Novelty`'s statistic is corrected for the drift of its median over
+    the last 12 windows outside events, so a level that wanders raises no alarm.
 
     After an abrupt change of the noise it drops what is older, with a `DriftWarning`. Each call of
     `slide`, `stream` or `events` starts anew.
