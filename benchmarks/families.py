@@ -83,18 +83,6 @@ def main():
         rules = [fit(scene, k, mt.Bayes(0.6), model=model, family=family) for k in range(SETS)]
         row("t noise, efficiency", family.__name__, [efficiency(r.u, sigma) for r in rules])
 
-    noise = mt.sim.ContaminatedNoise(0.25, 10.0)
-    scenes = [mt.sim.DetectionScene(np.exp(0.7j * k) * A, -8.0, noise) for k in range(SETS)]
-    problem, criterion = "contaminated, −8 dB, power", mt.NeymanPearson(ALPHA)
-    for name in ("Gaussian", "widely linear"):
-        model = mt.Detection(A, widely_linear=name != "Gaussian")
-        row(
-            problem,
-            name,
-            [powers(fit(s, k, criterion, model=model), s) for k, s in enumerate(scenes)],
-        )
-    row(problem, "omniscient LRT", [powers(mt.baselines.OmniscientLRT(scenes[0]), scenes[0])])
-
     families = {
         "Gaussian": mt.Gaussian,
         "Anisotropic": mt.Anisotropic,
