@@ -16,7 +16,7 @@ import numpy as np
 import mtjax as mt
 
 A, GOAL, N = mt.sim.ula_steering(8, 1.0), mt.NeymanPearson(0.01), 100
-SNRS_DB = np.arange(-12, 1.1, 1.0)
+SNRS_DB = np.arange(-11, 0, 1.5)
 
 
 def share(log_floor, x):
@@ -36,9 +36,9 @@ def powers(snr_db):
         "tuned Student weights and a tuned score": tuned(
             mt.Student, score=mt.CustomScore(share, 0.0)
         ),
+        "the paper's test, with its own weights": tuned(mt.Gaussian),
         "tuned Student weights": tuned(mt.Student),
-        "the paper's test: Gaussian weights": tuned(mt.Gaussian),
-        "the Gaussian test: no weights": mt.baselines.GQLRT(mt.Detection(A)),
+        "the Gaussian test, with no weights": mt.baselines.GQLRT(mt.Detection(A)),
     }
     t0, t1 = (
         mt.sim.statistics(jax.random.key(2 + k), tests, scene, k, n=N, trials=trials)
@@ -50,9 +50,9 @@ def powers(snr_db):
 if __name__ == "__main__":
     found = [powers(float(snr_db)) for snr_db in SNRS_DB]
     figure, ax = plt.subplots(figsize=(8.5, 3.2), layout="constrained")
-    for name, style in zip(found[0], ("k--", "C2^-", "C1s-", "C0o-", "C7v-"), strict=True):
+    for name, style in zip(found[0], ("k--", "C2^-", "C0s-", "C1x:", "C7v-"), strict=True):
         curve = np.array([own[name] for own in found]).ravel()
-        ax.plot(SNRS_DB, curve, style, label=name, markersize=4)
+        ax.plot(SNRS_DB, curve, style, label=name, markersize=6)
         half = np.interp(0.5, curve, SNRS_DB, right=np.inf)
         print(f"{name}: half of the windows at {half:.1f} dB")
     ax.set(xlabel="signal-to-noise ratio, dB", ylabel="power at 1% false alarms")
