@@ -108,7 +108,7 @@ def documented():
 
     def figures(task):
         (cells,) = re.findall(
-            rf"^\| {re.escape(task)}(?:, L = \d+)? \| \w+ \|(.*)", page, re.MULTILINE
+            rf"^\| {re.escape(task)}(?:, L = \d+)?†? \| \w+ \|(.*)", page, re.MULTILINE
         )
         return [float(cell.split()[-1]) for cell in cells.split("|")[:2] if cell.strip()]
 
