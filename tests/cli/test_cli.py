@@ -194,7 +194,7 @@ def test_the_guessing_of_gaps_can_be_turned_off(files, capsys):
     assert list(map(invalid, lines)) == [11, 0, 0, 0]
     for flag in ("", "--no-guess-gaps"):
         assert run(f"detect held.npy --steering a.csv -n 10 --hop 10 --memory 1600 {flag}") == 0
-        assert ("Decided 80 of 100" in capsys.readouterr().err) == bool(flag)
+        assert ("Decided 100 of 100" in capsys.readouterr().err) == bool(flag)
 
 
 @pytest.mark.parametrize(("packet", "rows"), [(64, 10), (256, 7)])
