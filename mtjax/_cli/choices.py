@@ -117,9 +117,14 @@ def _array_rate(options: Namespace, layout: Layout) -> float:
     return cast(float, rate)
 
 
+def _is_ranged(options: Namespace) -> bool:
+    """Whether --positions comes with a range of speeds."""
+    return bool(options.positions) and len(options.speed or ()) > 1
+
+
 def plane_waves(options: Namespace, layout: Layout) -> PlaneWaves | None:
     """Those of --positions with a range of speeds, if that is what was given."""
-    if not options.positions or len(options.speed or ()) < 2:
+    if not _is_ranged(options):
         return None
     rate, (positions, speeds) = _array_rate(options, layout), _positions(options, layout)
     low, high = speeds / rate
@@ -132,7 +137,7 @@ def plane_waves(options: Namespace, layout: Layout) -> PlaneWaves | None:
 
 def _wideband(options: Namespace, layout: Layout, settings: dict[str, Any]) -> mt.Wideband:
     rate = _array_rate(options, layout)
-    if len(options.speed) > 1:
+    if _is_ranged(options):
         raise ValueError("A range of speeds is for mtjax detect. Give one speed.")
     if options.bearing is not None and options.bearings:
         raise ValueError("--bearing is one direction and --bearings a scan. Drop one.")
@@ -179,7 +184,7 @@ def _model_name(options: Namespace, has_h1: bool) -> str:
 
 def noise_only_model(options: Namespace, layout: Layout) -> NoiseOnlyModel:
     """The model for a command that has the options of a signal alone."""
-    is_ranged = bool(options.positions) and len(options.speed or ()) > 1
+    is_ranged = _is_ranged(options)
     if not (
         options.steering
         or options.bank
