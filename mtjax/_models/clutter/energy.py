@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,11 +26,10 @@ from mtjax._base.kernels import mapped_energy
 from mtjax._base.pytree import Pytree, static
 from mtjax._base.rows import excerpt, widened
 from mtjax._base.types import AnyArray, PerSnapshot, PerTrial, SnapshotsLike, Trials
-from mtjax._method.families import Constant
 from mtjax._method.scatter import CLIP_LIMIT
-from mtjax._method.statistic import Test, Traits
+from mtjax._method.statistic import Traits
 from mtjax._method.weighted import Evaluation
-from mtjax._models.clutter.frames import Frames
+from mtjax._models.clutter.frames import FramedTest, Frames
 
 # Frequencies under this share of the band's lower edge are projected out. Six more sequences
 # than their span has dimensions take them down by about 100 dB.
@@ -160,7 +159,7 @@ def mean_log_energy(spectra: AnyArray, matrices: AnyArray) -> AnyArray:
     return log_energy(energies(white), matrices).mean((0, 2))
 
 
-class NoveltyTest(Test):
+class NoveltyTest(FramedTest):
     """`mean_log_energy` of real samples in a band.
 
     Attributes:
@@ -177,16 +176,6 @@ class NoveltyTest(Test):
     frequencies: tuple[float, ...] = static()
     length: int = static()
     below: float = static()
-
-    @property
-    def u(self) -> Constant:
-        """The logarithm bounds a snapshot's say, so the mean is a plain one."""
-        return Constant()
-
-    @property
-    def score(self) -> Self:
-        """No single sample has a score, so all that was learned stands in for one."""
-        return self
 
     @with_own_settings
     def evaluate(self, x: Trials) -> Evaluation:

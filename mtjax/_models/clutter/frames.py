@@ -125,7 +125,21 @@ _CHUNK = 2**21
 _FAINT, _LOUD = 4.0, 8.0
 
 
-class WidebandTest(Test):
+class FramedTest(Test):
+    """A statistic of the spectra of frames, in the terms of a weighted mean of scores."""
+
+    @property
+    def u(self) -> Constant:
+        """The statistic itself bounds a snapshot's say, so the mean is a plain one."""
+        return Constant()
+
+    @property
+    def score(self) -> Self:
+        """No single sample has a score, so all that was learned stands in for one."""
+        return self
+
+
+class WidebandTest(FramedTest):
     """The mean of g(log s)·(β − c) over frames and bins, in the cell where it is largest.
 
     Attributes:
@@ -153,16 +167,6 @@ class WidebandTest(Test):
     frequencies: tuple[float, ...] = static()
     cfar: bool = static()
     is_scan: bool = static()
-
-    @property
-    def u(self) -> Constant:
-        """The profile does the weighing, so the mean is a plain one."""
-        return Constant()
-
-    @property
-    def score(self) -> Self:
-        """No single sample has a score, so all that was learned stands in for one."""
-        return self
 
     @property
     def chance(self) -> AnyArray:
