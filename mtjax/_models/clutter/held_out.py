@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from mtjax._base.types import AnyArray, HostRecording
 from mtjax._data.segments import Folds, Segments
 from mtjax._models.clutter.score import Observed, terms
 from mtjax._tuning.estimates import TableEstimate, hop_for, law_of_resampled, with_unseen
-from mtjax._tuning.held_out import HeldOut
+from mtjax._tuning.held_out import IN_ORDER, HeldOut, HeldOutWindows
 
 # Terms that stay in a cache, and trials that give a standard deviation to about 1%.
 _CHUNK_TERMS, _MOMENT_TRIALS = 2**19, 2**12
@@ -149,3 +150,31 @@ class HeldOutFolds(HeldOut):
             nearest = np.interp(level - np.median(level), knots, np.arange(len(knots))).round()
             own = own[np.arange(self.size) * len(knots) + nearest.astype(int)]
         return with_unseen(law, (own - own.mean(0)).max(1) / self.n, self.n, self.size)
+
+
+# Windows an eighth of their length apart lose next to nothing.
+_OVERLAP = 8
+
+
+def window_hops(segments: Sequence[Segments], n: int, most_windows: int) -> list[int]:
+    """The step between the held-out windows of each recording."""
+    return [max(n // _OVERLAP, own.size // most_windows, 1) for own in segments]
+
+
+def held_out_windows(
+    values: Sequence[np.ndarray], segments: Sequence[Segments], n: int, key: PRNGKeyArray
+) -> tuple[HeldOut, HeldOut]:
+    """The statistics of windows in time order under H0 and H1. Without x1, both come from x0."""
+    h0, h1 = (
+        HeldOutWindows(
+            name=f"x{k}",
+            recorded=own.size,
+            n=n,
+            segments=own,
+            dependence=IN_ORDER,
+            key=key,
+            values=values[k],
+        )
+        for k, own in enumerate((segments[0], segments[-1]))
+    )
+    return h0, h1

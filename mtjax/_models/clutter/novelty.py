@@ -33,12 +33,12 @@ from mtjax._models.clutter.energy import (
     mean_log_energy,
 )
 from mtjax._models.clutter.frames import typical_steps
-from mtjax._models.clutter.held_out import FOLDS, cross_fitted
+from mtjax._models.clutter.held_out import FOLDS, cross_fitted, held_out_windows, window_hops
 from mtjax._models.clutter.model import NoiseOnlyModel, idle_arguments
 from mtjax._models.clutter.whitening import Whitening, learn_whitening, whitening_of_bins
 from mtjax._models.model import FitRequest, as_model
 from mtjax._tuning.estimates import check_windows
-from mtjax._tuning.held_out import IN_ORDER, HeldOut, HeldOutWindows
+from mtjax._tuning.held_out import HeldOut
 from mtjax._tuning.line_search import SearchSummary
 from mtjax._tuning.samples import Facts
 from mtjax._tuning.tuning import Design, Tuning, held_out_pairs
@@ -220,7 +220,7 @@ class Novelty(NoiseOnlyModel):
             front = self._in_band(request.x0, request.n, request.budget.memory)
             test = front.test(request.x0, request.segments[0])
             design = functools.partial(
-                _design, request, functools.partial(_held_out_windows, front, request)
+                _design, request, functools.partial(_held_out_in_band, front, request)
             )
         return Tuning(test, no_path, None if is_tracing() else design, idle)
 
@@ -283,14 +283,14 @@ def _held_out_pairs(request: FitRequest) -> tuple[HeldOut, HeldOut]:
     return dataclasses.replace(h0, least_length=request.budget.memory), h1
 
 
-# Windows an eighth of their length apart lose next to nothing, and so many are a budget of time.
-_OVERLAP, _MOST_WINDOWS = 8, 2**14
+# A budget of time: the windows that are held out.
+_MOST_WINDOWS = 2**14
 
 
-def _held_out_windows(front: _InBand, request: FitRequest) -> tuple[HeldOut, HeldOut]:
+def _held_out_in_band(front: _InBand, request: FitRequest) -> tuple[HeldOut, HeldOut]:
     """Each fold's windows, under the whitening that was learned without any of their samples."""
     x0, n, segments = request.on_host[0], request.n, request.segments
-    hops = [max(n // _OVERLAP, own.size // _MOST_WINDOWS, 1) for own in segments]
+    hops = window_hops(segments, n, _MOST_WINDOWS)
     starts = segments[0].starts(n, hops[0])
     spectra, found = front.spectra(x0, starts), cast(list[list[AnyArray]], [[], []])
     for fold in np.array_split(np.arange(len(starts)), min(FOLDS, len(starts))):
@@ -303,16 +303,5 @@ def _held_out_windows(front: _InBand, request: FitRequest) -> tuple[HeldOut, Hel
         check_windows("x1", segments[1], n)
         recorded = front.spectra(request.on_host[1], segments[1].starts(n, hops[1]))
         found[1] = [mean_log_energy(recorded, front.whitening(x0, spectra))]
-    h0, h1 = (
-        HeldOutWindows(
-            name=f"x{k}",
-            recorded=own.size,
-            n=n,
-            segments=own,
-            dependence=IN_ORDER,
-            key=request.key,
-            values=np.concatenate(found[k]).astype(x0.dtype),
-        )
-        for k, own in enumerate((segments[0], segments[-1]))
-    )
-    return h0, h1
+    joined = [np.concatenate(own).astype(x0.dtype) for own in found]
+    return held_out_windows(joined, segments, n, request.key)

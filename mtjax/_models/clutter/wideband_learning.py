@@ -16,7 +16,7 @@ from mtjax._models.clutter.advice import warnings_on_gains
 from mtjax._models.clutter.beams import on_reversal, reversed_sensor
 from mtjax._models.clutter.cells import Injection, WhitenedNoise, whitened_power
 from mtjax._models.clutter.frames import Frames, WidebandTest
-from mtjax._models.clutter.held_out import FOLDS, cross_fitted
+from mtjax._models.clutter.held_out import FOLDS, cross_fitted, held_out_windows, window_hops
 from mtjax._models.clutter.laws import laws_of_cells, noise_floor, signal_power
 from mtjax._models.clutter.learning import Hyperparameters, ObservedClass, learn_profiles
 from mtjax._models.clutter.noise import NoiseModel, Task
@@ -27,15 +27,14 @@ from mtjax._models.clutter.whitening import (
     whitening_of_bins,
 )
 from mtjax._models.model import FitRequest
-from mtjax._tuning.held_out import IN_ORDER, HeldOutWindows
 from mtjax._tuning.line_search import SearchSummary
 from mtjax._tuning.tuning import Design, Tuning
 
 # Budgets of time and memory: the rows to learn on, those times the cells, and the cells in which a
 # signal is injected.
 _MOST_ROWS, _MOST_TERMS, _PROTOTYPES = 2**16, 2**23, 4
-# Windows an eighth of their length apart lose next to nothing, and so many are a budget of time.
-_OVERLAP, _MOST_WINDOWS = 8, 2**15
+# A budget of time: the windows that are held out.
+_MOST_WINDOWS = 2**15
 
 
 class FrontEnd(NamedTuple):
@@ -155,7 +154,7 @@ def _design(
 
     n, recordings, segments = front.n, request.on_host, request.segments
     x0 = recordings[0]
-    hops = [max(n // _OVERLAP, own.size // _MOST_WINDOWS, 1) for own in segments]
+    hops = window_hops(segments, n, _MOST_WINDOWS)
     found: list[list[np.ndarray]] = [[], []]
     for test, starts in cross_fitted(learn, recordings, segments, n, hops, FOLDS):
         for values, x, some in zip(found, recordings, starts, strict=False):
@@ -166,24 +165,13 @@ def _design(
             )
             others = np.resize(found[0][-1], len(in_cell)) if task.cells > 1 else in_cell
             found[1].append(np.maximum(in_cell, others))
-    h0, h1 = (
-        HeldOutWindows(
-            name=f"x{k}",
-            recorded=own.size,
-            n=n,
-            segments=own,
-            dependence=IN_ORDER,
-            key=task.key,
-            values=np.concatenate(found[k]),
-        )
-        for k, own in enumerate((segments[0], segments[-1]))
-    )
+    held_out = held_out_windows([np.concatenate(own) for own in found], segments, n, task.key)
     source = f"a simulated wave at {chosen.snr_db[0]:.1f} dB (power is predicted for that level)"
     text = f"{noise.describe()} of x0; score learned from {'x1' if recordings[1:] else source}"
     warnings = warnings_on_gains(x0, np.asarray(front.unit))
     if front.is_scan and (turned := reversed_sensor(x0, front.frames, np.asarray(front.delays))):
         warnings.append(on_reversal(turned[0], None, None))
-    return Design((h0, h1), SearchSummary(text), warnings=warnings)
+    return Design(held_out, SearchSummary(text), warnings=warnings)
 
 
 def wideband_laws(front: FrontEnd, task: Task, x0: Trial, x1: Trial | None) -> tuple[Law, Law]:
