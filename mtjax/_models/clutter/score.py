@@ -117,9 +117,12 @@ class WhitenedSpace(Pytree):
 
 def hat_functions(level: AnyArray, knots: AnyArray) -> AnyArray:
     """Each knot's weight in a linear interpolation at these levels: `(N,)` → `(N, J)`."""
-    xp, index = namespace(level, knots), np.arange(len(knots), dtype=level.dtype)
-    position = xp.interp(level, knots, index).astype(level.dtype)
-    return xp.maximum(1 - abs(position[:, None] - index[None]), 0)
+    xp, knots = namespace(level, knots), knots.astype(level.dtype)
+    # The lesser of a rising and a falling line compiles far sooner than a search of the knots.
+    rates = 1 / xp.diff(knots)
+    offsets = xp.clip(level, knots[0], knots[-1])[:, None] - knots[None]
+    rising, falling = offsets * xp.append(0, rates)[None], offsets * xp.append(-rates, 0)[None]
+    return xp.maximum(1 + xp.where(offsets < 0, rising, falling), 0)
 
 
 def _interpolated(level: AnyArray, knots: AnyArray, gains: AnyArray) -> list[AnyArray]:
