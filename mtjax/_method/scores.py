@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Protocol, Self, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -92,7 +93,7 @@ class GaussianScore(Pytree):
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         x = as_array(x)
         share, both = self.density_share(x), (self.moments0, self.moments1)
-        inverses, log_dets = zip(*(whitening(cast_like(m.cov, x)) for m in both), strict=True)
+        inverses, log_dets = jax.vmap(whitening)(jnp.stack([cast_like(m.cov, x) for m in both]))
         h0, h1 = (mapped_energy(clipped_offset(x, *both[k]), inverses[k]) for k in (0, 1))
         return share * (h0 - h1 + (log_dets[0] - log_dets[1]))
 
