@@ -35,11 +35,10 @@ class Segments(NamedTuple):
         """The last segment goes on for a block of this length, which has these breaks."""
         missing = np.zeros(len(self.lengths)) if self.missing is None else self.missing
         new = [(self.size + row, count) for row, count in breaks if self.size + row > 0]
-        rows, counts = np.array([row for row, _ in new], int), [count for _, count in new]
-        return Segments(
-            np.concatenate([self.edges[:-1], rows, [self.size + size]]),
-            np.append(missing, missing[-1] + np.cumsum(counts)),
-        )
+        if new:
+            missing = np.append(missing, missing[-1] + np.cumsum([count for _, count in new]))
+        ends = [*(row for row, _ in new), self.size + size]
+        return Segments(np.concatenate([self.edges[:-1], ends]), missing)
 
     @classmethod
     def of(cls, lengths: Sequence[int] | np.ndarray) -> "Segments":

@@ -88,11 +88,13 @@ class Drift:
 def rows_near_alarms(
     starts: Sequence[int] | np.ndarray, first: int, count: int, n: int
 ) -> Bool[np.ndarray, " rows"]:
-    """Which of so many rows from `first` lie within n of a window that alarmed. Empty if none did.
+    """Which of so many rows from `first` lie within n of a window that alarmed.
 
     A wave rises before its first alarm, and the rows after the last window have none yet.
     """
-    rows = first + np.arange(count if len(starts) else 0)
+    if not len(starts):
+        return np.zeros(count, bool)
+    rows = first + np.arange(count)
     return np.searchsorted(starts, rows + n, "right") > np.searchsorted(
         starts, rows - 2 * n, "right"
     )
@@ -115,6 +117,8 @@ class NoiseWatch:
         sparse = min((total or 0) * summary.rows // _BUDGET, _LONGEST_PERIOD)
         self.period = max(summary.rows * summary.step, sparse)
         self.position, self.is_done = 0, False
+        self.waiting: list[tuple[np.ndarray, ...]] = []  # blocks that cannot complete a stretch
+        self.waiting_rows = 0
         self.rows, self.places = np.empty((0, len(summary.raw)), np.float32), np.empty(0, int)
         self.history: list[tuple[int, np.ndarray, np.ndarray]] = []
         least = np.full(len(summary.spread), _LEAST_SHARE_DB)
@@ -125,7 +129,15 @@ class NoiseWatch:
 
     def feed(self, block: np.ndarray, is_in_gap: np.ndarray, is_signal: np.ndarray) -> Drift | None:
         """The drift, once, when it is known. Rows in a gap are passed over, and so are those that
-        `is_signal` marks. That is empty where the meter removes a signal by itself."""
+        `is_signal` marks."""
+        self.waiting_rows += len(block)
+        if self.waiting_rows <= (self.summary.rows - len(self.rows) - 1) * self.summary.step:
+            self.waiting.append((block.copy(), is_in_gap, is_signal))
+            return None
+        if self.waiting:
+            parts = zip(*self.waiting, (block, is_in_gap, is_signal), strict=True)
+            block, is_in_gap, is_signal = map(np.concatenate, parts)
+        self.waiting, self.waiting_rows = [], 0
         first, self.position = self.position, self.position + len(block)
         if not len(places := self._places(first, self.position)):
             return None
@@ -134,7 +146,7 @@ class NoiseWatch:
         is_used = ~is_in_gap[places - first]
         if not is_used.all():
             is_used |= rows.any(1) & ~rows.all(1) & self.gaps.has_offset().any()
-        if len(is_signal) and not self._has_odd_sensor(rows[is_signal[places - first] & is_used]):
+        if is_signal.any() and not self._has_odd_sensor(rows[is_signal[places - first] & is_used]):
             is_used &= ~is_signal[places - first]
         # A rule from an older file was summarised without its zeros, and knows no other gaps.
         is_used &= finite_rows(rows) & (bool(self.gaps.shortest) or rows.any(1))
@@ -294,7 +306,8 @@ class StatisticWatch:
 
     def feed(self, starts: np.ndarray, pvalues: np.ndarray) -> Drift | None:
         """Take the next windows. Gives a drift, if these show the rate to be broken."""
-        is_valid = ~np.isnan(pvalues)
+        if not (is_valid := ~np.isnan(pvalues)).any():
+            return None
         scores = -special.ndtri(np.clip(pvalues[is_valid], 1e-12, 1 - 1e-6))
         self.starts = np.append(self.starts[-max(_WINDOW_RUNS) :], starts[is_valid])
         self.scores = np.append(self.scores[-max(_WINDOW_RUNS) :], scores)

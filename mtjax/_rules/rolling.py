@@ -295,7 +295,9 @@ class _Tracker(RuleSource):
         # The watch hears all frequencies, and would take any loud arrival for noise.
         watch = None if self.has_arrivals else rule.watch(None)
         drift = watch and (
-            watch.feed(recent, rule.gaps().rows(recent, 0, len(recent)), np.empty(0, bool))
+            watch.feed(
+                recent, rule.gaps().rows(recent, 0, len(recent)), np.zeros(len(recent), bool)
+            )
             or watch.finish()
         )
         since = pvalues[starts >= first + drift.start] if drift else np.empty(0)
