@@ -1,7 +1,6 @@
 """Cutting a recording that arrives in blocks into windows, a bounded number at a time."""
 
 import math
-import operator
 from collections.abc import Callable, Iterator
 
 import jax
@@ -20,7 +19,9 @@ _TRIAL_ROWS = 256
 # For more windows than this, a copy costs more than several calls do.
 _LONGEST_PADDED = 1024
 
-Decide = Callable[[Trials, Windows | None], tuple[Decision, AnyArray | None]]
+# Decisions, and a scan's cells.
+Found = tuple[Decision, AnyArray | None]
+Decide = Callable[[Trials, Windows | None], Found]
 
 
 class Slider:
@@ -89,21 +90,22 @@ class Slider:
             kept = slice(first - begin, first - begin + fresh)
             found = self._decide(rows[begin * self.hop :], rows_in_call)
             starts = self.next_start + (first + np.arange(fresh)) * self.hop
-            parts.append(Stretch(starts, *jax.tree.map(operator.itemgetter(kept), found)))
+            parts.append((starts, found, kept))
             if first + size >= count or len(parts) * size >= self.most:
-                yield joined(parts)
+                yield joined([_fetched(*part) for part in parts])
                 parts = []
         self.next_start += count * self.hop
         self.pending = np.array(rows[count * self.hop :])
         self.to_skip += max(0, count * self.hop - len(rows))
 
-    def _decide(self, rows: np.ndarray, size: int) -> tuple[Decision, np.ndarray | None]:
+    def _decide(self, rows: np.ndarray, size: int) -> Found:
+        """Rows that are read in place are still being decided when this returns."""
         rows, dtype = rows[:size], working_dtype(rows.dtype)
         dtype = np.result_type(dtype, 1j) if self.is_complex else dtype
         x: np.ndarray = rows
         # Real snapshots as padding keep every kernel on its fast path.
         if is_short := len(rows) < size:
-            x = np.resize(rows, (size, self.channels))
+            x = np.concatenate([rows] * -(-size // len(rows)))[:size]
         if self.layout:
             x = x.reshape(-1, self.unit, self.channels)
         else:
@@ -113,5 +115,9 @@ class Slider:
                 self.buffer = aligned_empty(x.shape, dtype)
             with np.errstate(over="ignore"):
                 self.buffer[...] = x
-            x = self.buffer
-        return jax.tree.map(np.asarray, self.decide(in_place(x), self.layout))
+            return jax.block_until_ready(self.decide(in_place(self.buffer), self.layout))
+        return self.decide(in_place(x), self.layout)
+
+
+def _fetched(starts: np.ndarray, found: Found, kept: slice) -> Stretch:
+    return Stretch(starts, *jax.tree.map(lambda part: np.asarray(part)[kept], found))
