@@ -26,7 +26,7 @@ from mtjax.io._text.cells import (
 from mtjax.io._text.layout import OFTEN_EMPTY, Row, Table
 from mtjax.io._text.lines import TextFile
 
-_BLOCK_BYTES = 2**18
+_BLOCK_BYTES = 2**16
 _DETACHED_IMAGINARY = re.compile(r"[-+][\d.,]+(?:[eE][-+]?\d+)?[ijIJ]")
 # A point in a file of decimal commas becomes something that no number holds.
 _DECIMAL_COMMA = str.maketrans(",.", ".?")
@@ -149,9 +149,10 @@ class Body(NamedTuple):
             cells = np.loadtxt(lines, object, usecols=aside, ndmin=2, **options).T if aside else ()
         except ValueError:
             return None
-        values = np.empty((len(found), len(used)), dtype)
-        for k, place in enumerate(used):
-            values[:, k] = found[str(place)]
+        if used == list(range(count)):
+            values = found.view(dtype).reshape(len(found), count)
+        else:
+            values = np.array([found[str(k)] for k in used], dtype).reshape(len(used), len(found)).T
         has_more = any(
             np.char.strip(found[str(k)]).astype(bool).any() for k in range(span.stop, count)
         )

@@ -137,7 +137,8 @@ class TextFile:
             while block := file.read(_BLOCK):
                 if _FILLED.search(block):
                     first, parts = before + 1, (previous, block)
-                before, count, previous = count, count + block.count("\n"), block
+                ends = np.frombuffer(block.encode(), np.uint8) == ord("\n")  # str.count is slower
+                before, count, previous = count, count + int(np.count_nonzero(ends)), block
                 self.has_quotes |= '"' in block
         self.length = count + (not previous.endswith("\n"))
         self.line_bytes = self.path.stat().st_size / self.length
