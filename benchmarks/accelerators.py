@@ -19,7 +19,7 @@ if [name for _, name in socket.if_nameindex()] != ["lo"]:
 import jax
 import numpy as np
 from jax.experimental import topologies
-from models import GOAL, KEY, MODELS, SCENE, SCORE, A, N, U, plain, rule_of
+from models import GOAL, KEY, MODELS, SCENE, SCORE, A, N, U, as_taken_by, plain, rule_of
 from tables import header, row
 
 import mtjax as mt
@@ -37,7 +37,7 @@ def jobs(mesh):
     yield "(36) in three lines of `jax.numpy`", lambda: (plain, (A, 5.0), x)
     yield "`statistic`", lambda: (lambda parts, x: mt.statistic(*parts, x), (U, SCORE), x)
     for name in MODELS:
-        own = batch(TRIALS, N, 8, dtype=np.float32) if "Wideband" in name else x
+        own = batch(TRIALS, N, 8, dtype=as_taken_by(name, A).dtype)
         if mesh.size == 1:
             yield (
                 f"`rule.test(x)`, {name}",

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from models import GOAL, KEY, MODELS, SCENE, SCORE, A, N, U, plain, rule_of
+from models import GOAL, KEY, MODELS, SCENE, SCORE, A, N, U, as_taken_by, plain, rule_of
 from scipy import stats
 from tables import header, row
 from timing import COLUMNS, compare
@@ -36,7 +36,7 @@ def checks(x):
         1e-3,
     )
     for name in MODELS:
-        rule, own = rule_of(name), host.real if "Wideband" in name else host
+        rule, own = rule_of(name), as_taken_by(name, host)
         with jax.default_device(jax.devices("cpu")[0]), jax.enable_x64():
             exact = np.asarray(jax.device_get(rule.test)(own))
         yield f"{name}, against the CPU in float64", error(rule(own).statistic, exact), 1e-2
@@ -67,7 +67,7 @@ def times(x):
     rivals = {"three lines of `jax.numpy`": lambda: formula((A, 5.0), x)}
     compare("`statistic`, 10⁴ windows", lambda: mt.statistic(U, SCORE, x), rivals)
     for name in MODELS:
-        rule, own = rule_of(name), x.real if "Wideband" in name else x
+        rule, own = rule_of(name), as_taken_by(name, x)
         compare(f"`rule(x)`, {name}", lambda rule=rule, own=own: rule(own).statistic, {})
     test = rule_of("`Detection`")
     compare(

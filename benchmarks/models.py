@@ -30,13 +30,20 @@ MODELS = {
     "`AdaptiveDetection`": mt.AdaptiveDetection(A),
     "`Scan` of 32, `cfar`": mt.Scan(BANK, cfar=True),
     "`Wideband`, 32 cells": mt.Wideband(DELAYS, sample_rate=8000, band=(500, 3500)),
+    "`Novelty`": mt.Novelty(),
+    "`Novelty` in a band": mt.Novelty(sample_rate=8000, band=(500, 3500)),
 }
+
+
+def as_taken_by(name, x):
+    """x, or its real part for a model that takes real samples."""
+    return x.real if MODELS[name].known_facts().band else x
 
 
 @functools.cache
 def rule_of(name):
     model, (x0, x1) = MODELS[name], (SCENE.sample(jax.random.key(k), k, 6000) for k in (0, 1))
-    x0, x1 = x0.real if "Wideband" in name else x0, x1 if model.known_facts().needs_h1 else None
+    x0, x1 = as_taken_by(name, x0), x1 if model.known_facts().needs_h1 else None
     return mt.fit(x0, x1, GOAL, n=N, model=model)
 
 
