@@ -60,6 +60,14 @@ def test_an_evenly_spaced_column_is_no_clock(name, rows):
         (",name,x,y", lambda k, e, n: f"{3 - k},S{k},{e},{n}"),
         ("# array geometry", lambda k, e, n: f"{e} {n}"),
         ("# north east", lambda k, e, n: f"S{k} {n} {e}"),
+        ("# north (m) east (m)", lambda k, e, n: f"{n} {e}"),
+        ("# north east", lambda k, e, n: f"{n},{e}"),
+        ("# N-S,E-W", lambda k, e, n: f"{n} {e}"),
+        ("# sta y [mm] x [mm]", lambda k, e, n: f"S{k} {1000 * n} {1000 * e}"),
+        ("# x and y of the 4 sensors, in metres", lambda k, e, n: f"{e} {n} "),
+        ("Ym,Xm", lambda k, e, n: f"{n},{e}"),
+        ("NS,EW", lambda k, e, n: f"{n},{e}"),
+        ("y,x\nm,km", lambda k, e, n: f"{n},{e / 1000}"),
         ("V1,V2", lambda k, e, n: f"{e},{n}"),
         ("", lambda k, e, n: f"{e},{n},S{k}"),
         ("n,x,y", lambda k, e, n: f"{k + 1},{e},{n}"),
@@ -89,6 +97,8 @@ def test_minutes_seconds_and_hemispheres(written):
     expected = mt.io.read_positions(written("lat,lon", "-33.51,-70.5", "-33.5,-70.25"))
     found = mt.io.read_positions(written("lat,lon", "33°30'36″S,70.5W", "-33:30:00,70°15'W"))
     np.testing.assert_allclose(found, expected, 0, 1e-6)
+    found = mt.io.read_positions(written("stla,stlo", "33.51 S,70.5 W", "33.5 S,70.25 W"))
+    np.testing.assert_allclose(found, expected, 0, 1e-6)
 
 
 def test_names_and_numbers_put_the_rows_in_order(written):
@@ -107,6 +117,21 @@ def test_names_and_numbers_put_the_rows_in_order(written):
         mt.io.read_positions(
             written("name,x,y", *(f"m{k},{k},0" for k in range(4))), channel_names=CHANNELS
         )
+
+
+@pytest.mark.parametrize("remark", ["first north and then east", "the positions in km"])
+def test_a_comment_that_is_no_header_and_says_otherwise_warns(written, remark):
+    with pytest.warns(UserWarning, match="taken for metres east, north and up"):
+        mt.io.read_positions(written(f"# {remark}", *(f"{e},{n}" for e, n in PLACES)))
+
+
+def test_serial_numbers_are_no_coordinate(written):
+    path = written(*(f"{101 + k},{e},{n}" for k, (e, n) in enumerate(PLACES)))
+    with pytest.warns(UserWarning, match="taken to number them"):
+        np.testing.assert_allclose(mt.io.read_positions(path), centred(PLACES))
+    path = written("id,x,y", *(f"0{k},{e},{n}" for k, (e, n) in enumerate(PLACES)))
+    found = mt.io.read_positions(path, channel_names=list("3102"))
+    np.testing.assert_allclose(found, centred(PLACES)[[3, 1, 0, 2]])
 
 
 def test_other_formats(tmp_path):
@@ -149,6 +174,7 @@ def test_a_fault_is_named(written, lines, message):
         ("s_named.csv", False, [[0, 0.2, 1]]),
         ("Imag,Name,Real 1,Pz,0 0,Fz,2 0,Cz,3", False, [[2, 3, 1j]]),
         ("magnitude,phase_deg 1,0 2,90 1,180", False, [[1, 2j, -1]]),
+        ("mag,angle_deg 1,0 2,90 1,180", False, [[1, 2j, -1]]),
         ("re1,re2,im1,im2 1,0,0,1 2,0,0,2 3,0,0,3", False, [[1, 2, 3], [1j, 2j, 3j]]),
         ("re,im,state 1,0,ok 0,1,ok 3,0,ok", False, [[1, 1j, 3]]),
         ("n,re,im 0,1,0 1,0,1 2,3,0", False, [[1, 1j, 3]]),
@@ -174,6 +200,20 @@ def test_steering_vectors(written, lines, in_rows, expected):
 def test_a_faulty_vector_is_refused(written, lines):
     with pytest.raises(ValueError, match=r"not understood|is empty|row 2, column 2"):
         read_vectors(written(*lines.split()), None, None, 3, in_rows=False)
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ("re,1,0,-1 im,0,1,0", "parts in rows"),
+        ("gain_db 0 -6 0", "is in dB"),
+        ("a,b 1,x 2,y 3,1", "row 2, column 2"),
+        ("channel,w ,1 ,2 ,3", "'channel' is empty"),
+    ],
+)
+def test_what_would_be_another_vector_is_refused(written, lines, message):
+    with pytest.raises(ValueError, match=message):
+        read_vectors(written(*lines.split()), None, ["Fz", "Cz", "Pz"], 3, in_rows=False)
 
 
 def model(path, channels=4, speed=340, more=""):

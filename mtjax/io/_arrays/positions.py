@@ -14,21 +14,21 @@ from mtjax.io._limits import FormatError, explained
 from mtjax.io._text.layout import Row
 
 _SPELLINGS = {
-    "east": "east easting eastings eastward e de",
-    "north": "north northing northings northward n dn",
+    "east": "east easting eastings eastward e de ew",
+    "north": "north northing northings northward n dn ns",
     "x": "x dx",
     "y": "y dy",
-    "up": "up u z dz height h elevation elev ele el altitude alt",
-    "depth": "depth down",
-    "lat": "lat latitude lats",
-    "lon": "lon long lng longitude lons",
+    "up": "up u z dz height h elevation elev ele el altitude alt stel",
+    "depth": "depth down stdp",
+    "lat": "lat latitude lats stla",
+    "lon": "lon long lng longitude lons stlo",
     # The other numbers of a seismic station list, which say nothing of a place.
     "": "azimuth dip scale sample date time comment comments note notes",
 }
 _AXES = {word: axis for axis, words in _SPELLINGS.items() for word in words.split()}
 _FILLERS = {"pos", "position", "coord", "coordinate", "offset", "local", "rel", "relative", "utm"}
 _FILLERS |= {"axis", "loc", "location", "point", "distance", "dist", "coordinates", "positions"}
-_FILLERS |= {"wgs", "84", "decimal", "sensor", "station", "mic", "asl", "freq", "rate"}
+_FILLERS |= {"wgs", "84", "decimal", "sensor", "station", "mic", "asl", "freq", "rate", "gps"}
 _LENGTHS = {
     1.0: "m meter meters metre metres",
     1e3: "km kilometer kilometers kilometre kilometres",
@@ -62,6 +62,8 @@ class Column(NamedTuple):
 def _axis_of(title: str) -> tuple[str, float | None] | None:
     """The coordinate that a title names, and its unit, if all of its words are understood."""
     apart = re.sub(r"(?i)(pos(ition)?|coord(inate)?s?|loc|axis)(?![a-z]{2})", r" \1 ", title)
+    apart = re.sub(r"(?i)\b(e)[-/]w\b|\b(n)[-/]s\b", r"\1\2", apart)
+    apart = re.sub(r"^([XYZ])([kcm]?m)$", r"\1 \2", apart)
     words = [word for word in words_of(apart) if word not in _FILLERS | {"coords", "s"}]
     words = words[:-2] + words[-1:] if words[-2:-1] == ["in"] else words  # as in "x in metres"
     axes = [_AXES[word] for word in words if word in _AXES]
@@ -155,14 +157,28 @@ def east_and_north(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     return (points - points[:1]) @ np.stack([east, np.cross(up, east)], 1)
 
 
+def _warn_of_remarks(remarks: Sequence[str]) -> None:
+    """Warn of a comment that is no header, and yet seems to name another order or unit."""
+    for remark in remarks:
+        words = [word for word in words_of(remark) if word != "in"]
+        axes = [_AXES[word] for word in words if _AXES.get(word) not in (None, "", "up", "depth")]
+        is_other = len(axes) > 1 and axes[:2] not in (["east", "north"], ["x", "y"])
+        if is_other or any(_METRES.get(word, 1) != 1 for word in words):
+            warn(
+                f"The comment {remark!r} has no title for each column, so the positions are taken "
+                "for metres east, north and up. If they are not, give the table a header."
+            )
+
+
 def positions_in(
     path: Path, variable: str | None, channels: Sequence[str] | None, sensors: int | None
 ) -> tuple[np.ndarray, float]:
     """`read_positions` for so many sensors, and the file's own unit of length in metres."""
     with explained(path, "a table of positions"):
         table = read_table(path, variable, sensors)
-        if table.is_remark and sum(bool(_axis_of(title)) for title in table.titles) < 2:
+        if table.remarks and sum(bool(_axis_of(title)) for title in table.titles) < 2:
             table = table._replace(titles=[""] * len(table.titles))
+            _warn_of_remarks(table.remarks)
         stated = re.fullmatch(r"(lat|lon)\w*?_?(lat|lon)\w*", variable or "")
         if stated and not any(table.titles) and len(table.titles) < 4:
             table = table._replace(titles=[*stated.groups(), "up"][: len(table.titles)])

@@ -37,6 +37,7 @@ _NAMING = {
 }
 # What R, MATLAB, polars and spreadsheets call columns that have no names.
 _DEFAULT_TITLE = re.compile(r"((v|var|col|column)[ _]?\d+)?", re.IGNORECASE)
+_UNIT = r"[(\[].*[)\]]|[kcm]?m|ft|in|deg|rad|°|-?"
 # The parts of a seismic channel's name, in their order.
 _SEED_PARTS = ("net", "sta", "loc", "cha")
 
@@ -48,13 +49,13 @@ def words_of(title: str) -> list[str]:
 
 
 class SmallTable(NamedTuple):
-    """Its columns' titles, which are empty without a header, and its rows. `is_remark` says
-    that the titles come from a comment, which may be anything."""
+    """Its columns' titles, which are empty without a header, and its rows. Without a header,
+    `remarks` are the comments above it, which may be anything."""
 
     titles: list[str]
     rows: list[Row]
     decimal: str
-    is_remark: bool = False
+    remarks: Sequence[str] = ()
 
     def cells(self, k: int) -> list[str]:
         """A column as it is written."""
@@ -73,9 +74,9 @@ class SmallTable(NamedTuple):
         return np.array(values)
 
     def counts(self, k: int) -> bool:
-        """Whether a column numbers the rows, from 0 or from 1, in any order."""
+        """Whether a column numbers the rows with consecutive numbers, in any order."""
         cells = sorted(int(cell) if cell.isdecimal() else -1 for cell in self.cells(k))
-        return cells[0] in (0, 1) and cells == list(range(cells[0], cells[0] + len(cells)))
+        return cells[0] >= 0 and cells == list(range(cells[0], cells[0] + len(cells)))
 
     def is_naming(self, k: int) -> bool:
         """Whether a column says which sensor a row is for: by its title, or else by its cells."""
@@ -98,6 +99,8 @@ class SmallTable(NamedTuple):
         parts = [k for part in _SEED_PARTS for k in naming if self.titles[k].lower()[:3] == part]
         joined = [".".join(row.cell(k) for k in parts) for row in self.rows]
         candidates = [joined] * (len(parts) > 1) + [self.cells(k) for k in naming]
+        if channels and naming and not any(cell for k in naming for cell in self.cells(k)):
+            raise FormatError(f"its column {self.titles[naming[0]]!r} is empty. Fill it in.")
         for names in candidates if channels else ():
             if order := matched(names, channels or ()):
                 return order
@@ -129,7 +132,7 @@ def _places(names: Sequence[str], channel: str) -> list[int]:
         parts, own = iter(channel.lower().split(".")), list(filter(None, name.lower().split(".")))
         return bool(own) and all(part in parts for part in own)
 
-    same = [k for k, name in enumerate(names) if name == channel]
+    same = [k for k, name in enumerate(names) if name.lstrip("0") == channel.lstrip("0")]
     return same or [k for k, name in enumerate(names) if is_part(name)]
 
 
@@ -154,13 +157,16 @@ def check_unmatched(names: Sequence[str], channels: Sequence[str]) -> None:
     )
 
 
-def _text_rows(file: TextFile) -> tuple[list[Row], list[Row]]:
-    """The rows, and the comments."""
+def _text_rows(file: TextFile) -> tuple[list[Row], dict[int, str]]:
+    """The rows, and the comments by their lines."""
     lines = dict(enumerate(file.lines(0, file.length), 1))
     filled = [k for k, line in lines.items() if has_cells(line)]
     if not filled:
         raise FormatError("it is empty. Check that it is the right file.")
     delimiter = find_delimiter([lines[k] for k in filled[len(filled) // 2 :][:50]], None)
+    if delimiter == " " and re.fullmatch(r"\D+", top := lines[filled[0]]) and "," in top:
+        # Commas in words mark no decimals, and a cell such as 40.5 N may hold a space.
+        delimiter = "," if len({lines[k].count(",") for k in filled}) == 1 else delimiter
     for k in range(filled[0], filled[-1]):  # a row of empty cells is a sensor that has been lost
         is_between = (
             k + 1 in filled
@@ -169,23 +175,32 @@ def _text_rows(file: TextFile) -> tuple[list[Row], list[Row]]:
         )
         if is_between and lines[k].strip() and not has_cells(lines[k]) and not is_comment(lines[k]):
             raise FormatError(f"row {k} is empty. Fill it in, or delete it.")
-    # A column of sensor numbers may be headed by # alone.
-    comments = {k: line.strip()[1:] for k, line in lines.items() if is_comment(line)}
-    return (
-        [Row(k, split(lines[k], delimiter)) for k in filled],
-        [Row(k, split(line, delimiter)) for k, line in comments.items()],
+    comments = {k: line.strip()[1:].strip() for k, line in lines.items() if is_comment(line)}
+    return [Row(k, split(lines[k], delimiter)) for k in filled], comments
+
+
+def _titles_in(remark: str) -> list[str]:
+    """A comment as titles. It need not use its table's delimiter, and a unit may follow a space."""
+    if delimiter := next((mark for mark in "\t;|," if mark in remark), None):
+        return split(remark, delimiter)
+    return re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", remark)
+
+
+def _is_units(row: Row) -> bool:
+    return all(re.fullmatch(_UNIT, cell) for cell in row.cells) or len({*row.cells}) < len(
+        row.cells
     )
 
 
-def _stored_rows(path: Path, variable: str | None) -> tuple[list[Row], list[Row]]:
+def _stored_rows(path: Path, variable: str | None) -> tuple[list[Row], dict[int, str]]:
     if path.suffix.lower() == ".xlsx":
-        return filled_rows(path, variable), []
+        return filled_rows(path, variable), {}
     if isinstance(stored := open_stored(path, variable), TextFile):
         return _text_rows(stored)
 
     values = (stored.samples.whole() + 0.0).tolist()
     rows = [Row(k, list(map(str, row))) for k, row in enumerate(values, 1)]
-    return [Row(0, list(stored.names)), *rows] if stored.names else rows, []
+    return [Row(0, list(stored.names)), *rows] if stored.names else rows, {}
 
 
 def read_table(path: Path, variable: str | None, sensors: int | None) -> SmallTable:
@@ -217,7 +232,7 @@ def read_table(path: Path, variable: str | None, sensors: int | None) -> SmallTa
     while not above and rows[start].width < width and not has_digits(rows[start]):
         start += 1
     headers = [rows[k] for k in above[-1:]]
-    if start - 2 in above and len({*headers[0].cells}) < len(headers[0].cells):  # a row of units
+    if start - 2 in above and _is_units(headers[0]):
         headers.insert(0, rows[start - 2])
     rows = rows[start:]
     while rows[-1].width < width and not has_digits(rows[-1]):  # a closing note
@@ -225,11 +240,11 @@ def read_table(path: Path, variable: str | None, sensors: int | None) -> SmallTa
     if not headers and _is_pandas_header(rows, sensors):
         rows = [Row(row.line, row.cells[not rows[0].cells[0] :]) for row in rows[1:]]
         width = rows[0].width
-    is_remark = not headers
-    for line, cells in (row for row in comments if is_remark and row.line < rows[0].line):
+    remarks = [text for line, text in comments.items() if not headers and line < rows[0].line]
+    for cells in map(_titles_in, remarks):
         # It may leave out the title of a first column of names.
         cells = [""] * (len(cells) == width - 1 and not is_number(rows[0].cell(0))) + cells
-        headers = [Row(line, cells)] if Row(line, cells).width == width else headers
+        headers = [Row(0, cells)] if Row(0, cells).width == width else headers
     width = max([width, *(row.width for row in headers[-1:])])
     for row in (row for row in rows if row.width > width):
         raise FormatError(
@@ -238,7 +253,7 @@ def read_table(path: Path, variable: str | None, sensors: int | None) -> SmallTa
     titles = [" ".join(row.cell(k) for row in headers).strip() for k in range(width)]
     titles = [""] * width if all(map(_DEFAULT_TITLE.fullmatch, titles)) else titles
     marks = decimal_marks(cell for row in rows for cell in row.cells)
-    return SmallTable(titles, rows, marks[0], is_remark)
+    return SmallTable(titles, rows, marks[0], remarks)
 
 
 def _is_pandas_header(rows: Sequence[Row], sensors: int | None) -> bool:

@@ -9,12 +9,13 @@ from mtjax._base.warn import warn
 from mtjax.io._arrays.table import SmallTable, check_unmatched, matched, read_table, words_of
 from mtjax.io._limits import FormatError, explained
 from mtjax.io._recordings.screen import is_named_as_other
+from mtjax.io._text.cells import is_number
 
 _SPELLINGS = {
     "real": "re real i",
     "imaginary": "im imag imaginary q",
     "magnitude": "mag magnitude abs amp amplitude gain",
-    "phase": "phase arg",
+    "phase": "phase arg angle",
 }
 _PARTS = {word: part for part, words in _SPELLINGS.items() for word in words.split()}
 _INDICES = ("n", "k", "m", "pulse", "tap", "lag", "bin")
@@ -32,6 +33,8 @@ def _vectors(table: SmallTable, places: Sequence[int]) -> tuple[list[str], np.nd
         words = words_of(table.titles[k])
         part = next((_PARTS[word] for word in words if word in _PARTS), "")
         rest = "".join(word for word in words if word not in (*_PARTS, *_RADIANS, "part"))
+        if "db" in words:
+            raise FormatError(f"its column {table.titles[k]!r} is in dB. Give amplitudes.")
         groups.setdefault(rest if part else f" {k}", {}).setdefault(part, k)
     if sum(map(len, groups.values())) < len(places):
         raise FormatError(f"its header, {table.titles}, names a part twice. {_UNDERSTOOD}")
@@ -66,13 +69,16 @@ def read_vectors(
     """
     with explained(path, "a table of steering vectors"):
         table = read_table(path, variable, None if in_rows else sensors)
+        if [_PARTS.get(cell.lower()) for cell in table.cells(0)] == ["real", "imaginary"]:
+            raise FormatError(f"it has its parts in rows. {_UNDERSTOOD}")
         places = range(len(table.titles))
         by_title = matched(table.titles, channels) if channels else None
         if by_title:
             return np.stack([table.numbers(k) for k in by_title], 1)
         is_row = len(table.rows) == 1 or (in_rows and len(places) == sensors)
         naming = [k for k in places if table.is_naming(k) and (table.is_text(k) or not is_row)]
-        others = (k for k in places if table.titles[k] and table.is_text(k) and k not in naming)
+        texts = (k for k in places if not any(map(is_number, table.cells(k))))
+        others = (k for k in texts if table.titles[k] and k not in naming)
         naming += [k for k in others if not _PARTS.keys() & words_of(table.titles[k])]
         first = table.titles[0].lower()
         if len(places) > 1 and not is_row and (is_named_as_other(first) or first in _INDICES):
