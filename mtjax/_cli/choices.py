@@ -94,18 +94,24 @@ def _positions(options: Namespace, layout: Layout) -> tuple[np.ndarray, np.ndarr
     return positions - positions.mean(0), gain * np.array(options.speed)
 
 
-def _bearings(positions: np.ndarray, count: int) -> np.ndarray:
-    """So many round the compass, or those on one side of an array that is a line."""
-    bearings = np.arange(count) * 360 / count
-    _, sizes, axes = np.linalg.svd(positions[:, :2])
-    if sizes[-1] > sizes[0] / 1000:
-        return bearings
-    line = round(np.degrees(np.arctan2(*axes[0])), 3) % 180
-    warn(
-        "The sensors lie on a line, which cannot tell a bearing from its mirror image. Only "
-        f"{line:g}° to {line + 180:g}° is scanned: a bearing b may also be {2 * line:g}° − b."
-    )
-    return bearings[(bearings >= line) & (bearings <= line + 180)]
+def _bearings(positions: np.ndarray, options: Namespace, speed: float) -> np.ndarray:
+    """Those round the compass, or on one side of an array that is a line."""
+    count, (_, sizes, axes) = options.bearings or 120, np.linalg.svd(positions[:, :2])
+    bearings, line = np.arange(count) * 360 / count, np.degrees(np.arctan2(*axes[0]))
+    if sizes[-1] <= sizes[0] / 1000:
+        line = round(line, 3) % 180
+        warn(
+            "The sensors lie on a line, which cannot tell a bearing from its mirror image. Only "
+            f"{line:g}° to {line + 180:g}° is scanned: a bearing b may also be {2 * line:g}° − b."
+        )
+        return bearings[(bearings >= line) & (bearings <= line + 180)]
+    # Across it, the shortest wave moves by under a tenth of its length.
+    if 10 * np.ptp(positions[:, :2] @ axes[-1]) < min(speed / options.band[1], sizes[0]):
+        warn(
+            "The sensors lie nearly on a line, so unless a wave is very loud, a bearing b may also "
+            f"be {2 * (round(line) % 180)}° − b."
+        )
+    return bearings
 
 
 def _array_rate(options: Namespace, layout: Layout) -> float:
@@ -128,7 +134,7 @@ def plane_waves(options: Namespace, layout: Layout) -> PlaneWaves | None:
         return None
     rate, (positions, speeds) = _array_rate(options, layout), _positions(options, layout)
     low, high = speeds / rate
-    waves = PlaneWaves(positions[:, :2], (low, high), _bearings(positions, options.bearings or 120))
+    waves = PlaneWaves(positions[:, :2], (low, high), _bearings(positions, options, speeds[0]))
     warn_if_too_small(waves.aperture / low)
     if not waves.aperture:
         raise ValueError("The sensors are all at one place. Check the positions.")
@@ -143,7 +149,7 @@ def _wideband(options: Namespace, layout: Layout, settings: dict[str, Any]) -> m
         raise ValueError("--bearing is one direction and --bearings a scan. Drop one.")
     (positions, (speed,)), bearings = _positions(options, layout), options.bearing
     if bearings is None:
-        bearings = _bearings(positions, options.bearings or 120)
+        bearings = _bearings(positions, options, speed)
         settings |= {"coordinates": bearings, "unit": "bearing, degrees from north"}
     delays = mt.sim.plane_wave_delays(
         positions,

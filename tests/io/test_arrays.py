@@ -245,6 +245,12 @@ def test_the_speed_of_sound_beside_feet(written, speed):
     np.testing.assert_allclose(found, model(INPUTS / "east_north.csv").delays, 0, 1e-6)
 
 
+def test_a_line_that_is_not_quite_straight_warns(written):
+    with pytest.warns(UserWarning, match="nearly on a line.* may also be 180° − b"):
+        found = model(written("0,0", "50,0.3", "100,-0.3", "150,0"))
+    assert len(found.coordinates) == 120
+
+
 def test_a_line_is_scanned_on_one_side():
     with pytest.warns(UserWarning, match="mirror image. Only 90° to 270°"):
         assert model(INPUTS / "ula8.csv", 8).coordinates.tolist() == list(range(90, 271, 3))
