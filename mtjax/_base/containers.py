@@ -11,7 +11,9 @@ import numpy as np
 
 from mtjax._base.warn import warn
 
-_TIME_AXES, _SAMPLE_AXES = ("time", "times", "t", "timestep"), ("sample", "samples")
+# It may end in a unit, as time_s and t (ms) do.
+_TIME = re.compile(r"(t|times?|time_?steps?)([ _]\W?([mµun]?s|sec|seconds)\W?)?", re.IGNORECASE)
+_SAMPLE_AXES = ("sample", "samples")
 _CHANNEL_AXES = ("channel", "sensor", "station")
 _TRIAL_AXES = ("trial", "epoch", "window", "batch", "sample")
 # What MNE marks where it joins recordings, and EEGLAB where it has cut a piece out.
@@ -27,6 +29,7 @@ class Contents(NamedTuple):
         clock: the coordinate or index along the snapshots.
         joins: the rows at which separate recordings were put together.
         bad: the channels that are marked as bad.
+        start: the time of the first snapshot in seconds, if there is no clock to say it.
     """
 
     values: np.ndarray
@@ -35,6 +38,7 @@ class Contents(NamedTuple):
     clock: Any = None
     joins: Sequence[int] = ()
     bad: Sequence[str] = ()
+    start: float | None = None
 
 
 def _of_traces(traces: Sequence[Any]) -> Contents:
@@ -62,7 +66,8 @@ def _of_traces(traces: Sequence[Any]) -> Contents:
         )
     is_masked = any(np.ma.is_masked(trace.data) for trace in traces)
     values = (np.ma if is_masked else np).stack([trace.data for trace in traces], 1)
-    return Contents(values, names if names != ["..."] else None, float(first.sampling_rate))
+    rate, start = float(first.sampling_rate), first.starttime.timestamp
+    return Contents(values, names if names != ["..."] else None, rate, start=start)
 
 
 def _of_mne(data: Any) -> Contents:
@@ -91,10 +96,22 @@ def _is_named(axis: object, names: Sequence[str]) -> bool:
     return str(axis).lower().removesuffix("s") in names
 
 
+def _is_time(name: Hashable) -> bool:
+    return bool(_TIME.fullmatch(str(name)))
+
+
+def _clocks(array: Any, axis: Hashable) -> list[Any]:
+    """The coordinates along this axis that hold dates or are named as times, its own first."""
+    along = [own for own in array.coords.values() if own.dims == (axis,)]
+    found = [own for own in along if own.dtype.kind in "mM" or _is_time(own.name)]
+    return sorted(found, key=lambda own: own.name != axis)
+
+
 def _time_axes(array: Any) -> list[Hashable]:
-    """The axis of time, if one is named or labelled so."""
+    """The axis of time, if one is named or labelled so. Trials may have dates too."""
     dated = [axis for axis in array.dims if array[axis].dtype.kind in "mM"]
-    named = [axis for axis in array.dims if str(axis).lower() in _TIME_AXES]
+    dated = [axis for axis in dated if not _is_named(axis, ("trial", "epoch"))]
+    named = list(filter(_is_time, array.dims))
     samples = [axis for axis in array.dims if str(axis).lower() in _SAMPLE_AXES]
     return (named or dated or samples * (array.ndim < 3))[-1:]  # or else samples count trials
 
@@ -107,13 +124,18 @@ def _as_one_array(dataset: Any) -> Any:
             groups.setdefault(frozenset(part.dims), []).append(part)
     if not groups:
         raise ValueError("The Dataset has no numeric variable. Pass one that holds the samples.")
-    *others, kept = sorted(
-        groups.values(),
-        key=lambda own: (bool(own[0].ndim), bool(_time_axes(own[0])), len(own), own[0].size),
-    )
+
+    def has_channels(part: Any) -> bool:
+        return any(_is_named(axis, _CHANNEL_AXES) for axis in part.dims)
+
+    def merit(own: list[Any]) -> tuple[int, ...]:
+        first = own[0]
+        return bool(first.ndim), bool(_time_axes(first)), has_channels(first), len(own), first.size
+
+    *others, kept = sorted(groups.values(), key=merit)
     if timed := [part.name for own in others for part in own if _time_axes(part)]:
         warn(f"The variables {timed} have other axes than the channels, and are left out.")
-    if len(kept) == 1 and any(_is_named(axis, _CHANNEL_AXES) for axis in kept[0].dims):
+    if len(kept) == 1 and has_channels(kept[0]):
         return kept[0]
     return dataset[[part.name for part in kept]].to_dataarray("channel")
 
@@ -136,7 +158,12 @@ def _of_xarray(array: Any) -> Contents:
     times = _time_axes(array)
     channels = _channel_axes(array, times)
     last = [axis for axis in array.dims if axis not in channels][-1:]
-    if channels and times and last != times and _is_named(last[0], ("window", "sample")):
+    if (
+        channels
+        and times
+        and last != times
+        and _is_named(last[0], ("window", "sample", "lag", "step"))
+    ):
         warn(
             f"The axis {last[0]!r} is taken to run along each trial, as after rolling().construct, "
             f"and {times[0]!r} to count the trials. If it is the other way, rename it 'trial'."
@@ -151,7 +178,8 @@ def _of_xarray(array: Any) -> Contents:
     )
     is_named = has_channels and array.dims[-1] in array.coords
     names = array[array.dims[-1]].values.astype(str).tolist() if is_named else None
-    along = [array[axis] for axis in array.dims[-1 - has_channels :][:1] if axis in array.coords]
+    along = [own for axis in array.dims[-1 - has_channels :][:1] for own in _clocks(array, axis)]
+    along += [array[axis] for axis in array.dims[-1 - has_channels :][:1] if axis in array.coords]
     stated = array.attrs.get("sample_rate", array.attrs.get("sampling_rate"))
     number = re.fullmatch(r"([\d.e+]+) ?(Hz)?", str(stated))
     return Contents(
@@ -172,9 +200,11 @@ def _is_mne(x: object) -> bool:
 
 def is_oriented(x: Any) -> bool:
     """Whether x is a container of trials that says which of its axes is which."""
-    names = (*_TIME_AXES, *_CHANNEL_AXES)
-    is_labelled = _is_xarray(x) and any(_is_named(axis, names) for axis in x.dims)
-    return _is_mne(x) or (is_labelled and len(x.dims) + hasattr(x, "data_vars") > 2)
+    if not _is_xarray(x):
+        return _is_mne(x)
+    if len(x.dims) + hasattr(x, "data_vars") > 2:
+        return any(_is_time(axis) or _is_named(axis, _CHANNEL_AXES) for axis in x.dims)
+    return any(map(_is_time, x.dims)) and any(_is_named(axis, _TRIAL_AXES) for axis in x.dims)
 
 
 def contents_of(x: Any) -> Contents | None:

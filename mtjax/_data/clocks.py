@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -131,16 +131,25 @@ def is_time(name: str) -> bool:
     return bool(TIME.fullmatch(name.strip()) or TIME_LIKE.search(name))
 
 
-def timing_of(clock: Any) -> tuple[float | None, tuple[Break, ...]]:
-    """The sample rate and the breaks of an xarray coordinate or a pandas index, if it is a time."""
+class Timing(NamedTuple):
+    """What a clock says. `start` is its first time in seconds, if it has a sample rate."""
+
+    sample_rate: float | None = None
+    breaks: tuple[Break, ...] = ()
+    start: float | None = None
+
+
+def timing_of(clock: Any) -> Timing:
+    """That of an xarray coordinate or a pandas index, if it is a time."""
     times = np.asarray(clock.tz_convert(None) if getattr(clock, "tz", None) else clock)
-    is_in_seconds = getattr(clock, "attrs", {}).get("units") in ("s", "seconds")
+    unit, origin = SECONDS.get(str(getattr(clock, "attrs", {}).get("units")).split(" since")[0]), 0
     if times.dtype.kind in "mM" and not np.isnat(times).all():
-        times, is_in_seconds = (times - np.nanmin(times)) / np.timedelta64(1, "s"), True
-    is_clock = is_in_seconds or is_time(str(clock.name))
-    if len(times) < 2 or times.dtype.kind not in "iuf" or not is_clock:
-        return None, ()
+        first, second = np.nanmin(times), np.timedelta64(1, "s")
+        times, unit, origin = (times - first) / second, 1, (first - np.zeros_like(first)) / second
+    if len(times) < 2 or times.dtype.kind not in "iuf" or not (unit or is_time(str(clock.name))):
+        return Timing()
     breaks = find_breaks(times := filled_in(times.astype(float)))
     steps = np.delete(np.diff(times), [row - 1 for row, _ in breaks])
-    is_even = is_in_seconds and steps.min() > 0 and np.ptp(steps) < steps.min() / 2
-    return float(f"{1 / steps.mean():.9g}") if is_even else None, breaks
+    if not unit or not (steps.min() > 0 and np.ptp(steps) < steps.min() / 2):
+        return Timing(None, breaks)
+    return Timing(float(f"{1 / (unit * steps.mean()):.9g}"), breaks, origin + unit * times[0])

@@ -9,7 +9,7 @@ from mtjax._base.arrays import to_host
 from mtjax._base.containers import contents_of
 from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.warn import warn
-from mtjax._data.clocks import timing_of
+from mtjax._data.clocks import Timing, timing_of
 from mtjax._data.segments import Break, Segments
 
 Names = tuple[str, ...]
@@ -43,6 +43,7 @@ class Recording(np.ndarray):
     breaks: tuple[Break, ...] = ()
     _left_out: LeftOut | None = None
     _bad: Names = ()
+    _start: float | None = None
 
     def __getitem__(self, index: Any) -> Any:
         found = self.view(np.ndarray)[index]
@@ -86,6 +87,7 @@ def described(
     breaks: Sequence[Break] = (),
     left_out: LeftOut | None = None,
     bad: Sequence[str] = (),
+    start: float | None = None,
 ) -> np.ndarray:
     """x with these facts, or as it is if there are none."""
     names = usable_names(names)
@@ -94,18 +96,33 @@ def described(
     recording = x.view(Recording)
     recording.channel_names, recording.sample_rate = names, sample_rate
     recording.breaks, recording._left_out, recording._bad = tuple(breaks), left_out, tuple(bad)
+    recording._start = start
     return recording
 
 
-def _timing(x: object) -> tuple[float | None, tuple[Break, ...]]:
+def _timing(x: object) -> Timing:
     if hasattr(type(x), "iloc"):
         return timing_of(cast(Any, x).index)
-    return (x.sample_rate, x.breaks) if isinstance(x, Recording) else (None, ())
+    return Timing(x.sample_rate, x.breaks, x._start) if isinstance(x, Recording) else Timing()
 
 
 def breaks_of(x: object) -> tuple[Break, ...]:
     """The breaks of a `Recording` or a pandas frame."""
-    return _timing(x)[1]
+    return _timing(x).breaks
+
+
+def breaks_after(end: float | None, block: Any) -> tuple[Sequence[Break], float | None]:
+    """A block's breaks, and the time at which it ends, if the one before it ended at this time.
+
+    A clock that goes back is no break here, since each block may count from zero.
+    """
+    rate, breaks, start = _timing(block)
+    if start is None or not rate:
+        return breaks, None
+    # Seconds since 1970 are rounded to a fifth of a microsecond.
+    outage = 0 if end is None else start - end
+    jump = [(0, round(outage * rate, 2))] if outage > max(0.75 / rate, 1e-6) else []
+    return (*jump, *breaks), start + (len(block) + sum(count for _, count in breaks)) / rate
 
 
 def bad_channels(x: object) -> set[str]:
@@ -163,15 +180,17 @@ def unwrapped(x: Any) -> Any:
         return x if first is x[0] else [first, *map(unwrapped, x[1:])]
     if not (found := contents_of(x)):
         return x
-    rate, breaks = (None, ()) if found.clock is None else timing_of(found.clock)
+    rate, breaks, start = (
+        Timing(start=found.start) if found.clock is None else timing_of(found.clock)
+    )
     breaks = (*breaks, *((row, 0.0) for row in found.joins)) if found.values.ndim < 3 else ()
     rate = found.sample_rate or rate
-    return described(to_host(found.values), found.names, rate, breaks, bad=found.bad)
+    return described(to_host(found.values), found.names, rate, breaks, bad=found.bad, start=start)
 
 
 def rate_of(x: object) -> float | None:
     """The sample rate of a `Recording` or a pandas frame, or of the first in a list."""
-    return rate_of(x[0]) if isinstance(x, list | tuple) and x else _timing(x)[0]
+    return rate_of(x[0]) if isinstance(x, list | tuple) and x else _timing(x).sample_rate
 
 
 def warn_of_rates(given: float | None, expected: float | None, what: str, owner: str) -> None:
@@ -234,4 +253,4 @@ def take_channels(x: Any, places: list[int]) -> np.ndarray:
     is_frame = hasattr(type(x), "columns")  # its other columns may be text, so they go first
     values = to_host(getattr(x, "iloc", x)[:, places]) if is_frame else to_host(x)[..., places]
     names = names_of(x)
-    return described(values, names and [names[k] for k in places], *_timing(x))
+    return described(values, names and [names[k] for k in places], *_timing(x)[:2])

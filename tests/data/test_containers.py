@@ -1,5 +1,6 @@
 """Other libraries' containers, with their real classes."""
 
+import contextlib
 import copy
 import itertools
 import pickle
@@ -139,7 +140,10 @@ def test_another_sample_rate_warns(rule, tmp_path):
 
 
 @pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
-@pytest.mark.parametrize("dims", [("trial", "time", "channel"), ("epoch", "times", "electrode")])
+@pytest.mark.parametrize(
+    "dims",
+    [("trial", "time", "channel"), ("epoch", "times", "electrode"), ("trial", "time_s", "sensor")],
+)
 def test_an_xarrays_time_is_the_time_wherever_it_stands(dims, order):
     rule = fit(NOISE)
     trials = X[: rule.n**2].reshape(rule.n, rule.n, 4)
@@ -147,9 +151,16 @@ def test_an_xarrays_time_is_the_time_wherever_it_stands(dims, order):
     np.testing.assert_allclose(found.statistic, rule(trials).statistic, atol=1e-5)
 
 
-def test_an_xarrays_rolling_windows_are_trials(rule):
-    windows = data_array(X, NAMES).rolling(time=20).construct("window")[19::20]
-    with pytest.warns(UserWarning, match="'window' is taken to run along each trial"):
+def test_trials_that_have_dates_are_not_the_time(rule):
+    trials, dates = X.reshape(-1, 20, 4), pd.date_range("2020", periods=200)
+    found = rule(xr.DataArray(trials, {"trial": dates}, ("trial", "sample", "channel")))
+    np.testing.assert_allclose(found.statistic, rule(trials).statistic, atol=1e-5)
+
+
+@pytest.mark.parametrize("axis", ["window", "lag"])
+def test_an_xarrays_rolling_windows_are_trials(rule, axis):
+    windows = data_array(X, NAMES).rolling(time=20).construct(axis)[19::20]
+    with pytest.warns(UserWarning, match=f"'{axis}' is taken to run along each trial"):
         np.testing.assert_allclose(rule(windows).statistic, rule.slide(X).statistic, atol=1e-3)
 
 
@@ -177,6 +188,13 @@ DATES = pd.Timestamp("2020", tz="Europe/Oslo") + pd.to_timedelta(JUMPING.round(2
         (pd.DataFrame(X, pd.Index(JUMPING, name="time"), NAMES), 1000),
         (data_array(X, NAMES).assign_coords(time=DATES.tz_convert(None)).T, 17),
         (data_array(X, NAMES).assign_coords(time=("time", JUMPING, {"units": "s"})), 17),
+        (data_array(X, NAMES).assign_coords(time=("time", 1e3 * JUMPING, {"units": "ms"})), 17),
+        (
+            xr.DataArray(
+                X, {"stamp": ("sample", DATES.tz_convert(None))}, dims=("sample", "channel")
+            ),
+            17,
+        ),
     ],
 )
 def test_a_jump_in_a_time_index_is_a_break(rule, x, start):
@@ -185,6 +203,24 @@ def test_a_jump_in_a_time_index_is_a_break(rule, x, start):
     with pytest.warns(RuntimeWarning):
         assert [event.start for event in rule.events(x)] == [pytest.approx(start)]
     assert as_recordings({"x": x}, guess_gaps=False).segments[0].lengths.tolist() == [510, 3490]
+
+
+@pytest.mark.parametrize("kind", ["pandas", "xarray", "ObsPy"])
+@pytest.mark.parametrize(("outage", "lost"), [(7, [25]), (0, []), (-5.1, [])])
+def test_an_outage_between_blocks_is_a_break(rule, kind, outage, lost):
+    def block(x, start):
+        times = pd.Timestamp("2020") + pd.to_timedelta(start + np.arange(len(x)) / RATE, "s")
+        traces = stream(x, NAMES)
+        for trace in traces:
+            trace.stats.starttime = obspy.UTCDateTime(times[0])
+        labelled = data_array(x, NAMES).assign_coords(time=times)
+        return {"pandas": pd.DataFrame(x, times, NAMES), "xarray": labelled, "ObsPy": traces}[kind]
+
+    blocks = [block(X[:510], 0), block(X[510:], 5.1 + outage)]
+    with pytest.warns(RuntimeWarning) if lost else contextlib.nullcontext():
+        assert np.flatnonzero(~np.asarray(rule.slide(blocks).valid)).tolist() == lost
+        (event,) = rule.events(iter(blocks), sample_rate=RATE)
+    assert event.start == pytest.approx(10 + max(outage, 0))
 
 
 def test_an_xarray_with_no_time_axis_is_not_turned_into_too_few_snapshots():
@@ -325,5 +361,10 @@ def test_a_datasets_channels_outlast_its_larger_variables():
     with pytest.warns(UserWarning, match=r"\['spectrum'\] have other axes"):
         found = unwrapped(dataset.assign(spectrum=(("time", "frequency"), np.tile(X, 3))))
     assert found.channel_names == tuple(NAMES)
+    beside = (
+        data_array(X, NAMES).to_dataset(name="v").assign(u=("time", X[:, 0]), w=("time", X[:, 1]))
+    )
+    with pytest.warns(UserWarning, match=r"\['u', 'w'\] have other axes"):
+        assert unwrapped(beside).channel_names == tuple(NAMES)
     winds = xr.Dataset(dict.fromkeys("uv", (("station", "time"), X.T)))
     assert unwrapped(winds).shape == (4, len(X), 2)
