@@ -19,7 +19,7 @@ _SPELLINGS = {
     1e-9: "ns nsec nsecs nanosec nanosecs nanosecond nanoseconds",
 }
 SECONDS = {name: float(unit) for unit, names in _SPELLINGS.items() for name in names.split()}
-HERTZ = {"khz": 1e3, "ks/s": 1e3, "mhz": 1e6, "msps": 1e6, "ghz": 1e9} | dict.fromkeys(
+HERTZ = {"khz": 1e3, "ks/s": 1e3, "mhz": 1e6, "ms/s": 1e6, "msps": 1e6, "ghz": 1e9} | dict.fromkeys(
     ("", "hz", "hertz", "sps", "sa/s", "s/s", "samples/s", "1/s", "s-1", "s^-1"), 1.0
 )
 _EPOCH_SECONDS = (1e9, 4e9)

@@ -42,6 +42,8 @@ def open_miniseed(path: Path, request: Request) -> Opened:
     check_size([path.stat().st_size], 32)  # a sample may be packed into half a byte
     with path.open("rb") as file:  # given a name, ObsPy would take it for a pattern or an address
         traces = [one for one in obspy.read(file, "MSEED") if one.data.dtype.kind in "iuf"]
+    if path.stat().st_size % min((one.stats.mseed.record_length for one in traces), default=1):
+        warn("The file ends inside a record, so it was cut short. A whole channel may be missing.")
     rates = {trace.id: trace.stats.sampling_rate for trace in traces if len(trace)}
     if not (names := list(rates)):
         raise FormatError("it holds no samples. Check that it is the right file.")

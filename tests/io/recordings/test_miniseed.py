@@ -34,6 +34,15 @@ def test_the_channels_keep_their_order_names_and_rate(read, name):
     np.testing.assert_array_equal(read(map(trace, NAMES, X.T), columns=[NAMES[2], 0]), X[:, [2, 0]])
 
 
+@pytest.mark.filterwarnings("ignore:.*(Last record|end of file)")
+def test_a_file_that_was_cut_short_warns(read, tmp_path):
+    read([trace(NAMES[0], X[:, 0])], "a.mseed")
+    (tmp_path / "b.mseed").write_bytes((tmp_path / "a.mseed").read_bytes()[:-100])
+    with pytest.warns(UserWarning, match="cut short"):
+        x = mt.io.read(tmp_path / "b.mseed")
+    np.testing.assert_array_equal(x, X[: len(x), :1])
+
+
 def test_a_gap_is_nan_and_only_the_shared_time_is_read(read):
     broken = [trace(NAMES[0], X[:500, 0]), trace(NAMES[0], X[600:, 0], 600)]
     with pytest.warns(UserWarning, match="Up to 5 s are cut"):
