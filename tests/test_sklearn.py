@@ -90,3 +90,10 @@ def test_mistakes_are_named():
         WindowClassifier(lags=2, model=mt.Learned()).fit(X, Y)
     with pytest.raises(ValueError, match="400 windows and y 399"):
         WindowClassifier().fit(X, Y[1:])
+
+
+def test_an_xarray_of_one_channel_may_have_its_time_first(rng):
+    labels = np.arange(80) % 2
+    x = rng.normal(size=(80, 20)) * (1 + 3 * labels[:, None])
+    labelled = xr.DataArray(x.T, dims=("time", "trial"))
+    assert WindowClassifier(lags=1).fit(labelled, labels).score(x[:, None], labels) > 0.95
