@@ -1,4 +1,4 @@
-"""Watching a wideband scan's alarms for a sensor that is wired in reverse."""
+"""Watching a wideband scan's noise and alarms for a sensor that is wired in reverse."""
 
 from collections.abc import Callable
 
@@ -11,6 +11,18 @@ from mtjax._live.decision import Stretch
 from mtjax._method.statistic import Test
 from mtjax._models.clutter.beams import on_reversal, reversed_sensor
 from mtjax._models.clutter.frames import Frames, WidebandTest
+
+
+def on_wiring(test: Test, x: np.ndarray, names: Names | None, axis: Axis | None) -> str | None:
+    """A warning, if the test is a wideband scan, and these samples show such a sensor."""
+    if not isinstance(test, WidebandTest) or not test.is_scan:
+        return None
+    if not (
+        found := reversed_sensor(x, Frames(test.hop, test.frequencies), np.asarray(test.delays))
+    ):
+        return None
+    sensor, cell = found
+    return on_reversal(sensor, names, f"{axis.coordinates[cell]:g}" if axis else f"cell {cell}")
 
 
 class WiringWatch:
@@ -40,9 +52,6 @@ class WiringWatch:
         if not len(x := window_at(int(stretch.starts[values.argmax()]))):
             return
         self.loudest = values.max()
-        frames = Frames(test.hop, test.frequencies)
-        if found := reversed_sensor(x, frames, np.asarray(test.delays)):
+        if text := on_wiring(test, x, names, self.axis):
             self.stop()
-            sensor, cell = found
-            place = f"{self.axis.coordinates[cell]:g}" if self.axis else f"cell {cell}"
-            warn(on_reversal(sensor, names, place))
+            warn(text)

@@ -7,8 +7,10 @@ import numpy as np
 from mtjax._base.limits import most_training_rows
 from mtjax._base.rows import channel_scales, column_medians, directions, thin
 from mtjax._base.types import HostRecording
+from mtjax._data.clocks import is_time
 from mtjax._data.converters import clipped_channels, coarse_channels
 from mtjax._data.gaps import Gaps
+from mtjax._data.recording import Names
 from mtjax._data.segments import Segments
 from mtjax._data.training import TrainingData
 from mtjax._models.clutter.advice import warn_if_conjugate
@@ -109,6 +111,15 @@ def warnings_of_converter(recordings: Sequence[HostRecording]) -> list[str]:
         "The quantisation of x0 is coarse: channels rest at one value most of the time. The "
         "statistic then moves in steps, so the false alarms can be well below alpha. A weak signal "
         "is rounded away, and the power can be less than predicted. Record with more gain."
+    ]
+
+
+def on_clocks(x: HostRecording, names: Names | None) -> list[str]:
+    """A warning for each channel that is named as a time, and rises as one does."""
+    return [
+        f"The channel {name!r} seems to be a clock. Leave it out, or make it the frame's index."
+        for k, name in enumerate(names or ())
+        if is_time(name) and (np.diff(thin(x[:, k].real, 256)) >= 0).mean() > 0.9
     ]
 
 

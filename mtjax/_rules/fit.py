@@ -15,6 +15,7 @@ from mtjax._data.converters import coarse_channels
 from mtjax._data.recording import Names, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._data.training import TrainingData
 from mtjax._live.noise_summary import noise_record
+from mtjax._live.wiring import on_wiring
 from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.families import Gaussian
 from mtjax._method.scores import Score
@@ -25,6 +26,7 @@ from mtjax._models.paper import Learned
 from mtjax._rules.advice import (
     note_on_excerpt,
     on_assumptions,
+    on_clocks,
     on_kept_zeros,
     on_targets,
     warnings_of_converter,
@@ -199,6 +201,8 @@ def rule_for(
             *warnings_of_converter(request.on_host),
             *doubts,
             *design.warnings,
+            *filter(None, [on_wiring(test, request.on_host[0], names, facts.axis)]),
+            *on_clocks(request.on_host[0], names),
             *warnings_on(design.held_out, is_injected=request.x1 is None) * predicts_power,
             *method.warnings(design.held_out[0]),
             *h0.warnings,

@@ -187,6 +187,14 @@ def test_a_sensor_that_is_wired_in_reverse_is_named(rng, sensor):
     assert sensor is None or re.search(rf"Channel {sensor} .* at 60\.", said)
 
 
+def test_a_reversed_sensor_that_shows_in_the_noise_goes_by_its_name(rng):
+    x = (X0 + 10 * wave(rng, len(X0), DELAYS[10])) * [[1, 1, -1, 1]]
+    rule = mt.fit(
+        pd.DataFrame(x, columns=[*"abcd"]), None, GOAL, n=N, model=mt.Wideband(DELAYS, **SOUND)
+    )
+    assert any("Channel 'c' seems to be wired in reverse" in text for text in rule.report.warnings)
+
+
 @pytest.mark.slow
 def test_the_reversed_sensor_at_a_volcano(measured, tmp_path, capsys):
     file, rule = measured / "events/bogoslof.npz", tmp_path / "rule.npz"

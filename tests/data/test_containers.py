@@ -223,6 +223,12 @@ def test_an_outage_between_blocks_is_a_break(rule, kind, outage, lost):
     assert event.start == pytest.approx(10 + max(outage, 0))
 
 
+def test_a_frames_column_of_times_warns():
+    frame = pd.DataFrame(NOISE, columns=["a", "t", "c", "time"]).assign(time=JUMPING)
+    (text,) = (text for text in fit(frame).report.warnings if "clock" in text)
+    assert "'time' seems to be a clock" in text
+
+
 def test_an_xarray_with_no_time_axis_is_not_turned_into_too_few_snapshots():
     labels = {"row": [f"r{k}" for k in range(len(NOISE))]}
     for x in (

@@ -13,7 +13,6 @@ from mtjax._base.rows import Windows, at_windows, excerpt, thin
 from mtjax._base.types import AnyArray, HostRecording, Index, Trial
 from mtjax._method.laws import Law
 from mtjax._models.clutter.advice import warnings_on_gains
-from mtjax._models.clutter.beams import on_reversal, reversed_sensor
 from mtjax._models.clutter.cells import Injection, WhitenedNoise, whitened_power
 from mtjax._models.clutter.frames import Frames, WidebandTest
 from mtjax._models.clutter.held_out import FOLDS, cross_fitted, held_out_windows, window_hops
@@ -169,8 +168,6 @@ def _design(
     source = f"a simulated wave at {chosen.snr_db[0]:.1f} dB (power is predicted for that level)"
     text = f"{noise.describe()} of x0; score learned from {'x1' if recordings[1:] else source}"
     warnings = warnings_on_gains(x0, np.asarray(front.unit))
-    if front.is_scan and (turned := reversed_sensor(x0, front.frames, np.asarray(front.delays))):
-        warnings.append(on_reversal(turned[0], None, None))
     return Design(held_out, SearchSummary(text), warnings=warnings)
 
 
