@@ -63,6 +63,16 @@ def test_tiny_data_under_a_rumble_or_a_hum_loses_little_power(rng, extra):
     assert power(x + extra(rng, len(x)), 1e-23) > power(x, 1) - 0.2 > 0.6
 
 
+def test_a_loud_tone_is_not_repaired_as_if_it_were_spikes(rng):
+    """Near a quarter of the sample rate, every other step of a tone is at times almost zero."""
+    model = mt.Novelty(sample_rate=100, band=(2, 12))
+    x = rng.normal(size=600 * N) + 300 * np.sin(2 * np.pi * 0.2499 * np.arange(600 * N))
+    plain, hummed = (
+        mt.fit(own, None, GOAL, n=N, model=model) for own in (rng.normal(size=len(x)), x)
+    )
+    assert float(hummed.threshold) == pytest.approx(float(plain.threshold), abs=0.05)
+
+
 def test_events_in_the_noise_are_found_and_left_out(rng):
     x = rng.normal(size=200 * N)
     clean = mt.fit(x, None, GOAL, n=N, model=mt.Novelty(**BAND))

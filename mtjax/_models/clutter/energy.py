@@ -19,7 +19,7 @@ from mtjax._base.arrays import (
     matmul,
     over_rows,
 )
-from mtjax._base.backend import constant, namespace
+from mtjax._base.backend import branch, constant, namespace
 from mtjax._base.batches import Load, map_chunks
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.kernels import mapped_energy
@@ -142,15 +142,26 @@ class BandFilter(NamedTuple):
         """Windows as snapshots in each bin: `(T, n, p)` → `(bins, T, frames, p)`."""
         (count, n, channels), pieces = x.shape, x.shape[1] // self.length
         x = x[:, : n // pieces * pieces].reshape(count * pieces, n // pieces, channels)
-        series = self.frames.cleaned(x[:, : self.length] - x[:, 1:2], unit)
-        slow = _slow_waves(self.length, self.below).astype(series.dtype)
-        for waves in (slow, hum.astype(series.dtype)):
-            series = series - matmul(matmul(series, waves), waves.T)
-        real, imag = self.frames.planes(series)
-        each = pieces * real.shape[2]
-        return (
-            (real + 1j * imag).reshape(channels, count, each, real.shape[3]).transpose(3, 1, 2, 0)
-        )
+        x, xp = x[:, : self.length] - x[:, 1:2], namespace(x, unit)
+        given, cleaned = self.frames.scaled(x, unit), self.frames.cleaned(x, unit)
+
+        def of(series: AnyArray) -> AnyArray:
+            for waves in (_slow_waves(self.length, self.below), hum):
+                waves = waves.astype(series.dtype)
+                series = series - matmul(matmul(series, waves), waves.T)
+            real, imag = self.frames.planes(series)
+            return real + 1j * imag
+
+        def quieter() -> AnyArray:
+            """A loud tone can pass for a spike, and replacing that sample would make a click."""
+            both = [found, of(given)]
+            levels = [xp.log(abs2(own) + 1e-30).sum((2, 3), keepdims=True) for own in both]
+            return xp.where(levels[0] <= levels[1], *both)
+
+        found = of(cleaned)
+        found = branch((cleaned != given).any(), quieter, lambda: found)
+        each = pieces * found.shape[2]
+        return found.reshape(channels, count, each, found.shape[3]).transpose(3, 1, 2, 0)
 
 
 def mean_log_energy(spectra: AnyArray, matrices: AnyArray) -> AnyArray:

@@ -56,15 +56,15 @@ class Frames(NamedTuple):
         """The frames in so many samples."""
         return size // self.hop - 1
 
-    def cleaned(self, x: AnyArray, unit: AnyArray) -> AnyArray:
-        """Each channel in its unit and over whole frames: `(..., N, p)` → `(p, ..., N)`.
-
-        Spikes are replaced, since a frame would smear one over all its bins.
-        """
+    def scaled(self, x: AnyArray, unit: AnyArray) -> AnyArray:
+        """Each channel in its unit and over whole frames: `(..., N, p)` → `(p, ..., N)`."""
         xp = namespace(x, unit)
         x = xp.moveaxis(x[..., : x.shape[-2] // self.hop * self.hop, :], -1, 0)
-        x = xp.clip(x / unit.reshape(-1, *[1] * (x.ndim - 1)), -_FARTHEST, _FARTHEST)
-        return _without_spikes(x, self.hop)
+        return xp.clip(x / unit.reshape(-1, *[1] * (x.ndim - 1)), -_FARTHEST, _FARTHEST)
+
+    def cleaned(self, x: AnyArray, unit: AnyArray) -> AnyArray:
+        """`scaled`, with spikes replaced, since a frame would smear one over all its bins."""
+        return _without_spikes(self.scaled(x, unit), self.hop)
 
     def planes(self, x: AnyArray) -> list[AnyArray]:
         """The real and imaginary parts of the spectra: `(..., N)` → `(..., frames, bins)`.
