@@ -41,10 +41,15 @@ _MOST_BLOCKS, _MOST_CYCLES = 16, 24
 _MOST_TONES, _FINER, _OVER_FLOOR, _HEARD = 12, 16, 10, 0.2
 
 
-def log_energy(energy: AnyArray, matrix: AnyArray) -> AnyArray:
-    """log(1 + s), less its value at the usual s of noise, which is the rank of the whitening."""
+def log_energy(energy: AnyArray, matrix: AnyArray, *, in_band: bool = False) -> AnyArray:
+    """log((k + s)/(k + p)), where p is the rank of the whitening, and so the usual s of noise.
+
+    k is 1 for snapshots. A band has lost its spikes, so there the curve may stay straight for
+    longer, with k = 2p. That finds a short event sooner.
+    """
     xp, rank = namespace(energy), (matrix != 0).any(-1).sum(-1).max().astype(energy.dtype)
-    return xp.log1p(xp.minimum(energy, CLIP_LIMIT**2)) - xp.log1p(rank)
+    knee = 2 * rank if in_band else 1
+    return xp.log1p(xp.minimum(energy, CLIP_LIMIT**2) / knee) - xp.log1p(rank / knee)
 
 
 class NoveltyScore(Pytree):
@@ -167,7 +172,7 @@ class BandFilter(NamedTuple):
 def mean_log_energy(spectra: AnyArray, matrices: AnyArray) -> AnyArray:
     """Each window's `log_energy` over its frames and bins: `(bins, T, frames, p)` → `(T,)`."""
     white = spectra @ matrices.swapaxes(1, 2)[:, None]
-    return log_energy(energies(white), matrices).mean((0, 2))
+    return log_energy(energies(white), matrices, in_band=True).mean((0, 2))
 
 
 class NoveltyTest(FramedTest):

@@ -115,7 +115,8 @@ class Novelty(NoiseOnlyModel):
     """Any signal that is unlike the noise, in one channel or more. It needs no H1 recording.
 
     The statistic is the mean of log(1 + s), where s is a snapshot's energy after whitening by the
-    noise. The logarithm keeps a few outliers from raising an alarm.
+    noise, less its usual value. The logarithm keeps a few outliers from raising an alarm. With a
+    band, the 1 is twice the number of channels.
 
     Args:
         sample_rate: in Hz. `band` needs it.
