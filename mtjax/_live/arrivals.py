@@ -23,6 +23,9 @@ from mtjax._models.clutter.frames import WidebandTest
 _POOR_FIT, _POOR_AMONG_OTHERS = 0.25, 0.2
 # Or if one at any of these multiples of its speed explains so many times as much.
 _OTHER_SPEEDS, _BETTER = [0.25, 0.35, 0.5, 0.7, 1.4, 2, 2.8, 4], 1.3
+# After so many windows of an event, one that is 10 dB over all of the last twice as many begins
+# another. Syllables and the swells of an eruption do not.
+_SETTLED, _LOUDER = 4, np.log(10)
 # Events that are named for a poor fit, before the rest are passed over.
 _MOST_NAMED = 5
 
@@ -38,7 +41,7 @@ class _Aim(NamedTuple):
 
 
 class Arrivals:
-    """Gives each run of alarms its onset, and parts it into an event for each source.
+    """Gives each run of alarms its onset, and parts it at new arrivals and by its sources.
 
     Args:
         past: holds the samples of an event when it ends.
@@ -63,14 +66,28 @@ class Arrivals:
         self, event: Event, noise: HostRecording, test: Test, names: Names | None
     ) -> list[Event]:
         """The events in a run of alarms whose times are rows, by a test that learned this noise."""
-        past = self.past
-        first, end, n = max(int(event.start), past.first), int(event.end), past.n
-        x = past.between(first - n, min(first + 2 * n, end + n // 2))
-        if first - n >= past.first and finite_rows(x).all():
-            event = _from(event, first - n + onset(x, noise, self.band, n))
-        if not (aim := self._aim(noise, test)):
-            return [event]
-        hop = aim.beams.frames.hop
+        windows, n, end = self.past.windows, self.past.n, int(event.end)
+        firsts = [max(int(event.start), self.past.first)]
+        firsts += [] if isinstance(test, WidebandTest) else _rises(windows, firsts[0], end, n)
+        onsets = [self._onset(first, end, noise) for first in firsts]
+        onsets[0] = onsets[0] if onsets[0] > firsts[0] else int(event.start)
+        found, aim = [], self._aim(noise, test)
+        for first, start, stop in zip(firsts, onsets, [*onsets[1:], end], strict=True):
+            own = _from(dataclasses.replace(event, end=stop), start)
+            own = _with_its_peak(own, windows, n) if len(firsts) > 1 else own
+            found += self._by_source(own, first, aim, names) if aim else [own]
+        return found
+
+    def _onset(self, first: int, end: int, noise: HostRecording) -> int:
+        """Where the energy steps up in the window that starts at `first`, if that can be told."""
+        n = self.past.n
+        x = self.past.between(first - n, min(first + 2 * n, end + n // 2))
+        is_whole = first - n >= self.past.first and finite_rows(x).all()
+        return first - n + onset(x, noise, self.band, n) if is_whole else first
+
+    def _by_source(self, event: Event, first: int, aim: _Aim, names: Names | None) -> list[Event]:
+        """An event for each wave in this one, whose first window starts at `first`."""
+        past, end, n, hop = self.past, int(event.end), self.past.n, aim.beams.frames.hop
         x = past.between(first, max(end, first + 4 * hop))
         x = np.pad(x := x[finite_rows(x)], ((0, max(2 * hop - len(x), 0)), (0, 0)), "edge")
         bearings = None if aim.grid is None else aim.grid[:, 0]
@@ -132,6 +149,18 @@ class Arrivals:
                     + " Later ones are not named." * (self.poor_fits == _MOST_NAMED)
                 )
         return event
+
+
+def _rises(windows: Stretch, first: int, end: int, n: int) -> list[int]:
+    """The windows of a run at which a far louder arrival begins, by a statistic in log energy."""
+    is_own = (windows.starts >= first) & (windows.starts + n <= end) & windows.decision.valid
+    starts, levels = windows.starts[is_own], np.asarray(windows.decision.statistic)[is_own]
+    found = [first]
+    for start, level in zip(starts.tolist(), levels, strict=True):
+        if start >= found[-1] + _SETTLED * n:
+            before = levels[slice(*starts.searchsorted([start - 2 * _SETTLED * n, start - n + 1]))]
+            found += [start] * bool(level > before.max(initial=-np.inf) + _LOUDER > -np.inf)
+    return found[1:]
 
 
 def _misfit(source: Source, cells: np.ndarray, aim: _Aim, least: float) -> str | None:

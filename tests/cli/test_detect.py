@@ -113,6 +113,18 @@ def test_two_sources_in_a_row_or_at_once_are_two_events(detect, flags):
     np.testing.assert_allclose(found.start, [300, 100, 300, 110], atol=1)
 
 
+def test_a_louder_arrival_in_a_coda_or_a_swell_is_an_event_of_its_own(detect):
+    quakes = sum(
+        size * np.exp((t - TIMES) / 30) * (t <= TIMES) for t, size in ((200, 100), (280, 300))
+    )
+    found, _ = detect(NOISE[:, 2] + quakes * NOISE[:, 3], BAND)
+    np.testing.assert_allclose(found.start, [200, 280], atol=0.3)
+    swell = np.where((TIMES > 200) & (TIMES < 300), 1.5, 1)[:, None]
+    found, _ = detect(NOISE * swell + burst(260, 265, 10, 70), RANGE)
+    np.testing.assert_allclose(found.start, [200, 260], atol=1)
+    assert found.coordinate[1] == pytest.approx(70, abs=2)
+
+
 def test_each_event_has_its_own_speed(detect):
     found, said = detect(
         NOISE + burst(100, 110, 5, 70, 280) + burst(200, 210, 5, 300, 450), f"{RANGE} --plot a.png"
