@@ -86,7 +86,7 @@ def _runs(
 class EventMerger:
     """Joins alarms whose windows overlap, touch, or follow each other, but not across a cut.
 
-    With `arrivals`, which turns such a run into events, a run is `held`, and bridges two windows.
+    With `arrivals`, which turns such a run into events, a run is `held`, and may pause for longer.
     """
 
     def __init__(
@@ -101,7 +101,6 @@ class EventMerger:
             raise ValueError(f"sample_rate must be a positive number, but is {sample_rate}.")
         self.n, self.spacing, self.sample_rate, self.axis = n, max(n, hop), sample_rate, axis
         self.arrivals, self.is_on = arrivals, False
-        self.spacing = max(3 * n, hop) if arrivals else self.spacing
         self.open: Event | None = None
         self.segments = Segments.at_breaks(0)
 
@@ -116,7 +115,7 @@ class EventMerger:
             self.is_on = bool(is_on[-1])
         for event in _runs(stretch, is_on, self.n, self.spacing, segments):
             last = self.open
-            is_near = last and event.start - (last.end - self.n) <= self.spacing
+            is_near = last and event.start <= self._reach(last)
             if last and is_near and containing(int(last.start)) == containing(int(event.start)):
                 top = event if event.peak > last.peak else last
                 least = min(event.pvalue, last.pvalue)
@@ -124,9 +123,15 @@ class EventMerger:
             else:
                 closed += self.finish()
                 self.open = event
-        if self.open and (stretch.starts[-1:] >= self.open.end - self.n + self.spacing).any():
+        if self.open and (stretch.starts[-1:] >= self._reach(self.open)).any():
             closed += self.finish()
         return closed
+
+    def _reach(self, run: Event) -> float:
+        """The last start of a window that joins this run. A long event may pause for longer than a
+        pulse does, whose alarms span two windows."""
+        pause = np.clip(run.end - run.start - 2 * self.n, 0, 2 * self.n) if self.arrivals else 0
+        return run.end - self.n + max(self.spacing, self.n + pause)
 
     def finish(self) -> list[Event]:
         """The events of the run that is still open."""

@@ -125,6 +125,15 @@ def test_a_louder_arrival_in_a_coda_or_a_swell_is_an_event_of_its_own(detect):
     assert found.coordinate[1] == pytest.approx(70, abs=2)
 
 
+def pulses_every(seconds):
+    return NOISE[:20_000, 0] + 30 * (TIMES[:20_000] % seconds > seconds - 0.4) * NOISE[:20_000, 1]
+
+
+def test_pulses_a_few_windows_apart_are_counted(detect):
+    found, _ = detect(pulses_every(6), BAND)
+    np.testing.assert_allclose(found.start, np.arange(5.6, 200, 6), atol=0.2)
+
+
 def test_each_event_has_its_own_speed(detect):
     found, said = detect(
         NOISE + burst(100, 110, 5, 70, 280) + burst(200, 210, 5, 300, 450), f"{RANGE} --plot a.png"
