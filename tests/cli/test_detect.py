@@ -134,6 +134,12 @@ def test_pulses_a_few_windows_apart_are_counted(detect):
     np.testing.assert_allclose(found.start, np.arange(5.6, 200, 6), atol=0.2)
 
 
+def test_pulses_that_leave_no_window_of_noise_name_the_remedy(detect):
+    assert "Choose a smaller n, such as 40" in detect(pulses_every(3), BAND, 1)[1]
+    found, _ = detect(pulses_every(3), f"{BAND} -n 40")
+    np.testing.assert_allclose(found.start, np.arange(2.6, 200, 3), atol=0.3)
+
+
 def test_each_event_has_its_own_speed(detect):
     found, said = detect(
         NOISE + burst(100, 110, 5, 70, 280) + burst(200, 210, 5, 300, 450), f"{RANGE} --plot a.png"

@@ -219,6 +219,7 @@ class Novelty(NoiseOnlyModel):
             test: Test = MTTest(Constant(), _score_of(request.x0))
         else:
             front = self._in_band(request.x0, request.n, request.budget.memory)
+            check_windows("x0", request.segments[0], request.n)
             test = front.test(request.x0, request.segments[0])
             design = functools.partial(
                 _design, request, functools.partial(_held_out_in_band, front, request)
