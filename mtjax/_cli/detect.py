@@ -12,6 +12,7 @@ import numpy as np
 
 import mtjax as mt
 from mtjax._base.pytree import replace
+from mtjax._base.rows import quantile_where, widened
 from mtjax._base.warn import warn
 from mtjax._cli.choices import Layout, noise_only_model, plane_waves
 from mtjax._cli.inputs import check_output, open_named
@@ -26,6 +27,7 @@ from mtjax._cli.outputs import (
 )
 from mtjax._data.recording import breaks_for_windows, described
 from mtjax._data.segments import Break, Segments
+from mtjax._data.training import rounding_warning
 from mtjax._live.decision import Stretch
 from mtjax._live.events import Event
 from mtjax._live.overview import Overview, over_threshold
@@ -33,6 +35,7 @@ from mtjax._live.run import Run
 from mtjax._models.clutter.model import NoiseOnlyModel
 from mtjax._rules.rolling import WholeFile
 from mtjax.io._atomic import atomic_write, growing_write
+from mtjax.io._recordings.samples import Samples
 from mtjax.plot import OVER_THRESHOLD
 
 # The defaults: a window of snapshots, and a memory in windows.
@@ -57,6 +60,14 @@ class _Source(NamedTuple):
     rows: Callable[[int, int], np.ndarray] | None = None
 
 
+def _within_reach(samples: Samples) -> Samples:
+    """Without an offset beside which single precision would lose the noise. No model hears one."""
+    if not rounding_warning("", head := samples.rows(0, min(samples.shape[0], 4096))):
+        return samples
+    offset = quantile_where(widened(head), np.isfinite(head) & (head != 0), 0.5, empty=0)
+    return samples.mapped(lambda x: np.where(x == 0, 0, x - offset[None]))
+
+
 def _source(options: Namespace) -> _Source:
     if options.recording == "-":
         live = LiveInput(options)
@@ -66,14 +77,15 @@ def _source(options: Namespace) -> _Source:
         )
     opened = open_named(options.recording, options)
     rate = options.sample_rate or opened.sample_rate
-    blocks = (described(block, opened.names, rate) for block in opened.samples.blocks())
-    size, channels = opened.samples.shape
+    samples = _within_reach(opened.samples)
+    blocks = (described(block, opened.names, rate) for block in samples.blocks())
+    size, channels = samples.shape
     return _Source(
         blocks,
         size,
-        Layout(channels, opened.names, rate, opened.samples.dtype.kind == "c"),
+        Layout(channels, opened.names, rate, samples.dtype.kind == "c"),
         opened.breaks,
-        opened.samples.rows,
+        samples.rows,
     )
 
 

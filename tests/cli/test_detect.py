@@ -140,6 +140,12 @@ def test_pulses_that_leave_no_window_of_noise_name_the_remedy(detect):
     np.testing.assert_allclose(found.start, np.arange(2.6, 200, 3), atol=0.3)
 
 
+@pytest.mark.parametrize("dtype", [np.int32, np.float64])
+def test_an_offset_that_would_drown_the_noise_in_single_precision(detect, dtype):
+    found, said = detect((1e9 + 5 * (NOISE + burst(100, 110, 5, 70))).astype(dtype), BAND)
+    assert (found.start.tolist(), "offset" in said) == ([pytest.approx(100, abs=0.5)], False)
+
+
 def test_each_event_has_its_own_speed(detect):
     found, said = detect(
         NOISE + burst(100, 110, 5, 70, 280) + burst(200, 210, 5, 300, 450), f"{RANGE} --plot a.png"
