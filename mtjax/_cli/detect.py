@@ -42,8 +42,8 @@ from mtjax.plot import OVER_THRESHOLD
 _N, _WINDOWS = 32, 256
 # With a steered band, a window is so many crossings of the array, or cycles of the band's width.
 _CROSSINGS, _CYCLES = 8, 40
-# Its memory has fewer of those, as long as they last for so many seconds.
-_WIDEBAND_WINDOWS, _SHORTEST_MEMORY = 64, 32
+# With a band, a memory lasts for so many seconds, as far as its fewest and most windows allow.
+_SHORTEST_MEMORY, _WIDEBAND_WINDOWS, _NOVELTY_WINDOWS = 32, (64, 256), (256, 1024)
 # `Novelty` takes three frames of eight bins, and for sound an eighth of a second, or a syllable.
 _NOVELTY_CYCLES, _SYLLABLE, _LONGEST_SYLLABLE = 16, 0.125, 2048
 # Overlapping windows cross a threshold so many times as often as windows end to end would.
@@ -123,15 +123,11 @@ def _rolling(options: Namespace, size: int | None, layout: Layout) -> mt.Rolling
     n = options.n or _window(model)
     if size and not options.n and model.known_facts().band:  # a short file has shorter windows
         n = max(_N, min(n, size // 24))
-    windows = _WINDOWS
-    if isinstance(model, mt.Wideband):
-        windows = int(
-            np.clip(_SHORTEST_MEMORY * model.sample_rate / n, _WIDEBAND_WINDOWS, _WINDOWS)
-        )
-    usual = max(
-        windows * n,
-        64 * layout.channels,
-    )
+    fewest, most = _WIDEBAND_WINDOWS if isinstance(model, mt.Wideband) else _NOVELTY_WINDOWS
+    facts, windows = model.known_facts(), _WINDOWS
+    if facts.band and facts.sample_rate:
+        windows = int(np.clip(_SHORTEST_MEMORY * facts.sample_rate / n, fewest, most))
+    usual = max(windows * n, 64 * layout.channels)
     memory = options.memory or max(min(usual, size or usual), 16 * n)
     goal = mt.NeymanPearson(_alpha(options, n, memory, layout.sample_rate))
     return mt.Rolling(goal, n=n, model=model, memory=memory, guess_gaps=options.guess_gaps)

@@ -85,6 +85,14 @@ def test_a_long_loud_event_and_a_step_hide_nothing_after_them(detect, flags):
     assert "dropped" not in said
 
 
+@pytest.mark.slow
+def test_a_sound_of_eight_seconds_is_no_lasting_change(detect, rng):
+    x = rng.normal(size=(25, 48_000)) * np.where(abs(np.arange(25) - 13.5) < 4, 3, 1)[:, None]
+    found, said = detect(x.ravel().astype(np.float32), "--sample-rate 48000 --band 300 8000")
+    np.testing.assert_allclose(found[["start", "end"]], [[10, 18]], atol=0.2)
+    assert "dropped" not in said
+
+
 def test_a_lasting_change_is_accepted_in_the_end(detect):
     x = NOISE * np.where(TIMES > 150, 10, 1)[:, None] + burst(550, 555, 20, 200)
     found, said = detect(x, BAND)
