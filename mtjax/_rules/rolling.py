@@ -251,9 +251,10 @@ class _Tracker(RuleSource):
         try:
             return self.refit.on(x, cuts, in_event)
         except ValueError as error:  # the noise may yet change
-            self.obstacle = str(error)
+            self.obstacle = str(error).replace("x0", "the recording")
             if self.fitted or (len(x) >= self.memory and not self.file):
-                self.refit.tell([f"Rolling cannot learn from the latest noise, and waits. {error}"])
+                waits = "Rolling cannot learn from the latest noise, and waits."
+                self.refit.tell([f"{waits} {self.obstacle}"])
             return None
 
     def _use(self, fitted: Fitted | None, place: float = 1.0) -> None:
