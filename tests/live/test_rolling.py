@@ -1,4 +1,5 @@
 import functools
+import gc
 import logging
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -117,7 +118,9 @@ def test_it_neither_compiles_nor_grows_as_it_goes(caplog):
     next(stream)
     tracemalloc.start()
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        sizes = [tracemalloc.get_traced_memory()[0] for _ in zip(range(15), stream, strict=False)]
+        for _ in stream:
+            gc.collect()  # garbage is no growth
+            sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert "Compiling" not in caplog.text
     assert sizes[-1] - sizes[10] < X[:500].nbytes
