@@ -130,8 +130,8 @@ class EventMerger:
     def _reach(self, run: Event) -> float:
         """The last start of a window that joins this run. A long event may pause for longer than a
         pulse does, whose alarms span two windows."""
-        pause = np.clip(run.end - run.start - 2 * self.n, 0, 2 * self.n) if self.arrivals else 0
-        return run.end - self.n + max(self.spacing, self.n + pause)
+        pause = np.clip(run.end - run.start - 2 * self.n, self.n // 2, 2 * self.n)
+        return run.end - self.n + max(self.spacing, self.n + pause if self.arrivals else 0)
 
     def finish(self) -> list[Event]:
         """The events of the run that is still open."""
