@@ -47,7 +47,7 @@ _SHORTEST_MEMORY, _WIDEBAND_WINDOWS, _NOVELTY_WINDOWS = 32, (64, 256), (256, 102
 # `Novelty` takes three frames of eight bins, and for sound an eighth of a second, or a syllable.
 _NOVELTY_CYCLES, _SYLLABLE, _LONGEST_SYLLABLE = 16, 0.125, 2048
 # Overlapping windows cross a threshold so many times as often as windows end to end would.
-_OVERLAP_GAIN = 2.5
+_OVERLAP_GAIN = 3
 
 
 class _Source(NamedTuple):
