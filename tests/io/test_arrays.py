@@ -12,7 +12,9 @@ from mtjax._cli import choices
 from mtjax._cli.parser import make_parser
 from mtjax.io._arrays.vectors import read_vectors
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The column 'z'")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:The column 'z'", "ignore:The columns .'(DA|angle_10)'"
+)
 INPUTS = Path(__file__).parent / "recordings/inputs/arrays"
 PLACES = np.array([[0, 0], [-75.5, 40.2], [60.1, 88.7], [12.5, -70.3]])
 CHANNELS = [f"XX.S{k}..BHZ" for k in range(4)]
@@ -125,10 +127,10 @@ def test_a_comment_that_is_no_header_and_says_otherwise_warns(written, remark):
         mt.io.read_positions(written(f"# {remark}", *(f"{e},{n}" for e, n in PLACES)))
 
 
-def test_serial_numbers_are_no_coordinate(written):
+def test_serial_numbers_warn_or_are_matched(written):
     path = written(*(f"{101 + k},{e},{n}" for k, (e, n) in enumerate(PLACES)))
-    with pytest.warns(UserWarning, match="taken to number them"):
-        np.testing.assert_allclose(mt.io.read_positions(path), centred(PLACES))
+    with pytest.warns(UserWarning, match="If it numbers them, add a header"):
+        mt.io.read_positions(path)
     path = written("id,x,y", *(f"0{k},{e},{n}" for k, (e, n) in enumerate(PLACES)))
     found = mt.io.read_positions(path, channel_names=list("3102"))
     np.testing.assert_allclose(found, centred(PLACES)[[3, 1, 0, 2]])
@@ -214,6 +216,14 @@ def test_a_faulty_vector_is_refused(written, lines):
 def test_what_would_be_another_vector_is_refused(written, lines, message):
     with pytest.raises(ValueError, match=message):
         read_vectors(written(*lines.split()), None, ["Fz", "Cz", "Pz"], 3, in_rows=False)
+
+
+@pytest.mark.parametrize(
+    "header", ["# sensor weights", "# not in dB", "DA,DB", "angle_10,angle_20"]
+)
+def test_words_that_only_resemble_a_part_or_a_name_change_nothing(written, header):
+    found = read_vectors(written(header, "3,0.5", "2,0.9", "4,0.1"), None, None, 3, in_rows=False)
+    np.testing.assert_array_equal(found, [[3, 2, 4], [0.5, 0.9, 0.1]])
 
 
 def model(path, channels=4, speed=340, more=""):

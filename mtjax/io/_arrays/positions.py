@@ -88,6 +88,8 @@ def _columns(table: SmallTable) -> tuple[dict[str, Column], list[int]]:
         if (len(places) == 4 and table.counts(0)) or (is_numbered and not is_flat and not naming):
             warn("The first column of the positions is taken to number them. Add a header to say.")
             naming = [0]
+        elif not is_flat and not naming and table.counts(0, range(2, 10**9)):
+            warn("The positions' first column is taken as east. If it numbers them, add a header.")
         rest = [k for k in places if k not in naming]
         if len(rest) not in (2, 3):
             raise FormatError(

@@ -5,7 +5,7 @@ Unlike a recording it has no clock, no trigger and no totals, so nothing is pass
 
 import collections
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -73,10 +73,10 @@ class SmallTable(NamedTuple):
             raise FormatError(f"row {row.line}, column {k + 1}: {fault}. Repair it.")
         return np.array(values)
 
-    def counts(self, k: int) -> bool:
-        """Whether a column numbers the rows with consecutive numbers, in any order."""
+    def counts(self, k: int, firsts: Container[int] = (0, 1)) -> bool:
+        """Whether a column numbers the rows, from one of these, in any order."""
         cells = sorted(int(cell) if cell.isdecimal() else -1 for cell in self.cells(k))
-        return cells[0] >= 0 and cells == list(range(cells[0], cells[0] + len(cells)))
+        return cells[0] in firsts and cells == list(range(cells[0], cells[0] + len(cells)))
 
     def is_naming(self, k: int) -> bool:
         """Whether a column says which sensor a row is for: by its title, or else by its cells."""

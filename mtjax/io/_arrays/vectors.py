@@ -15,7 +15,7 @@ _SPELLINGS = {
     "real": "re real i",
     "imaginary": "im imag imaginary q",
     "magnitude": "mag magnitude abs amp amplitude gain",
-    "phase": "phase arg angle",
+    "phase": "phase arg",
 }
 _PARTS = {word: part for part, words in _SPELLINGS.items() for word in words.split()}
 _INDICES = ("n", "k", "m", "pulse", "tap", "lag", "bin")
@@ -26,14 +26,19 @@ _UNDERSTOOD = (
 )
 
 
+def _part_in(title: str) -> str:
+    return next((_PARTS[word] for word in words_of(title) if word in _PARTS), "")
+
+
 def _vectors(table: SmallTable, places: Sequence[int]) -> tuple[list[str], np.ndarray]:
     """The names and the values of these columns, with each pair of parts as one."""
     groups: dict[str, dict[str, int]] = {}
+    has_sizes = any(_part_in(title) == "magnitude" for title in table.titles)
     for k in places:
-        words = words_of(table.titles[k])
-        part = next((_PARTS[word] for word in words if word in _PARTS), "")
+        words = ["phase" if has_sizes and w == "angle" else w for w in words_of(table.titles[k])]
+        part = _part_in(" ".join(words))
         rest = "".join(word for word in words if word not in (*_PARTS, *_RADIANS, "part"))
-        if "db" in words:
+        if "db" in words and part == "magnitude":
             raise FormatError(f"its column {table.titles[k]!r} is in dB. Give amplitudes.")
         groups.setdefault(rest if part else f" {k}", {}).setdefault(part, k)
     if sum(map(len, groups.values())) < len(places):
@@ -69,7 +74,10 @@ def read_vectors(
     """
     with explained(path, "a table of steering vectors"):
         table = read_table(path, variable, None if in_rows else sensors)
-        if [_PARTS.get(cell.lower()) for cell in table.cells(0)] == ["real", "imaginary"]:
+        is_understood = any(map(_part_in, table.titles)) or matched(table.titles, channels or ())
+        if table.remarks and not is_understood:
+            table = table._replace(titles=[""] * len(table.titles))
+        if sensors > 2 and list(map(_part_in, table.cells(0))) == ["real", "imaginary"]:
             raise FormatError(f"it has its parts in rows. {_UNDERSTOOD}")
         places = range(len(table.titles))
         by_title = matched(table.titles, channels) if channels else None
@@ -79,7 +87,7 @@ def read_vectors(
         naming = [k for k in places if table.is_naming(k) and (table.is_text(k) or not is_row)]
         texts = (k for k in places if not any(map(is_number, table.cells(k))))
         others = (k for k in texts if table.titles[k] and k not in naming)
-        naming += [k for k in others if not _PARTS.keys() & words_of(table.titles[k])]
+        naming += [k for k in others if not _part_in(table.titles[k])]
         first = table.titles[0].lower()
         if len(places) > 1 and not is_row and (is_named_as_other(first) or first in _INDICES):
             naming = sorted({0, *naming})
