@@ -20,6 +20,7 @@ _TRIAL_AXES = ("trial", "epoch", "window", "batch", "sample")
 _BOUNDARY = re.compile(r"edge|((bad|edge)[ _])?boundary", re.IGNORECASE)
 # A skew of so many samples moves the phase by under 4° at any frequency.
 LEAST_SKEW = 0.02
+NO_TIMES = (np.nan, np.nan)
 
 
 class Contents(NamedTuple):
@@ -29,7 +30,7 @@ class Contents(NamedTuple):
         clock: the coordinate or index along the snapshots.
         joins: the rows at which separate recordings were put together.
         bad: the channels that are marked as bad.
-        start: the time of the first snapshot in seconds, if there is no clock to say it.
+        ends: the times of the first and last snapshot in seconds, if there is no clock to say.
     """
 
     values: np.ndarray
@@ -38,7 +39,7 @@ class Contents(NamedTuple):
     clock: Any = None
     joins: Sequence[int] = ()
     bad: Sequence[str] = ()
-    start: float | None = None
+    ends: tuple[float, float] = NO_TIMES
 
 
 def _of_traces(traces: Sequence[Any]) -> Contents:
@@ -66,8 +67,8 @@ def _of_traces(traces: Sequence[Any]) -> Contents:
         )
     is_masked = any(np.ma.is_masked(trace.data) for trace in traces)
     values = (np.ma if is_masked else np).stack([trace.data for trace in traces], 1)
-    rate, start = float(first.sampling_rate), first.starttime.timestamp
-    return Contents(values, names if names != ["..."] else None, rate, start=start)
+    rate, ends = float(first.sampling_rate), (first.starttime.timestamp, first.endtime.timestamp)
+    return Contents(values, names if names != ["..."] else None, rate, ends=ends)
 
 
 def _of_mne(data: Any) -> Contents:
@@ -101,16 +102,21 @@ def _is_time(name: Hashable) -> bool:
 
 
 def _clocks(array: Any, axis: Hashable) -> list[Any]:
-    """The coordinates along this axis that hold dates or are named as times, its own first."""
-    along = [own for own in array.coords.values() if own.dims == (axis,)]
-    found = [own for own in along if own.dtype.kind in "mM" or _is_time(own.name)]
-    return sorted(found, key=lambda own: own.name != axis)
+    """The coordinates along this axis, the likeliest to be its clock first."""
+
+    def merit(own: Any) -> tuple[bool, bool]:
+        is_own = own.name == axis
+        is_time = own.dtype.kind in "mM" or _is_time(own.name)
+        return is_time or (is_own and "units" in own.attrs), is_own
+
+    along = (own for own in array.coords.values() if own.dims == (axis,))
+    return sorted((own for own in along if any(merit(own))), key=merit, reverse=True)
 
 
 def _time_axes(array: Any) -> list[Hashable]:
     """The axis of time, if one is named or labelled so. Trials may have dates too."""
     dated = [axis for axis in array.dims if array[axis].dtype.kind in "mM"]
-    dated = [axis for axis in dated if not _is_named(axis, ("trial", "epoch"))]
+    dated = [axis for axis in dated if array.ndim < 3 or not _is_named(axis, ("trial", "epoch"))]
     named = list(filter(_is_time, array.dims))
     samples = [axis for axis in array.dims if str(axis).lower() in _SAMPLE_AXES]
     return (named or dated or samples * (array.ndim < 3))[-1:]  # or else samples count trials
@@ -130,7 +136,8 @@ def _as_one_array(dataset: Any) -> Any:
 
     def merit(own: list[Any]) -> tuple[int, ...]:
         first = own[0]
-        return bool(first.ndim), bool(_time_axes(first)), has_channels(first), len(own), first.size
+        is_measured = first.ndim > 1 and first.dtype.kind in "fc" and has_channels(first)
+        return bool(first.ndim), bool(_time_axes(first)), is_measured, len(own), first.size
 
     *others, kept = sorted(groups.values(), key=merit)
     if timed := [part.name for own in others for part in own if _time_axes(part)]:
@@ -179,7 +186,6 @@ def _of_xarray(array: Any) -> Contents:
     is_named = has_channels and array.dims[-1] in array.coords
     names = array[array.dims[-1]].values.astype(str).tolist() if is_named else None
     along = [own for axis in array.dims[-1 - has_channels :][:1] for own in _clocks(array, axis)]
-    along += [array[axis] for axis in array.dims[-1 - has_channels :][:1] if axis in array.coords]
     stated = array.attrs.get("sample_rate", array.attrs.get("sampling_rate"))
     number = re.fullmatch(r"([\d.e+]+) ?(Hz)?", str(stated))
     return Contents(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mtjax._base.containers import NO_TIMES
 from mtjax._base.rows import thin
 from mtjax._data.segments import Break
 
@@ -132,11 +133,11 @@ def is_time(name: str) -> bool:
 
 
 class Timing(NamedTuple):
-    """What a clock says. `start` is its first time in seconds, if it has a sample rate."""
+    """What a clock says. `ends` are its first and last time in seconds, or NaN."""
 
     sample_rate: float | None = None
     breaks: tuple[Break, ...] = ()
-    start: float | None = None
+    ends: tuple[float, float] = NO_TIMES
 
 
 def timing_of(clock: Any) -> Timing:
@@ -146,10 +147,12 @@ def timing_of(clock: Any) -> Timing:
     if times.dtype.kind in "mM" and not np.isnat(times).all():
         first, second = np.nanmin(times), np.timedelta64(1, "s")
         times, unit, origin = (times - first) / second, 1, (first - np.zeros_like(first)) / second
-    if len(times) < 2 or times.dtype.kind not in "iuf" or not (unit or is_time(str(clock.name))):
+    if not len(times) or times.dtype.kind not in "iuf" or not (unit or is_time(str(clock.name))):
         return Timing()
     breaks = find_breaks(times := filled_in(times.astype(float)))
     steps = np.delete(np.diff(times), [row - 1 for row, _ in breaks])
-    if not unit or not (steps.min() > 0 and np.ptp(steps) < steps.min() / 2):
+    if not unit:
         return Timing(None, breaks)
-    return Timing(float(f"{1 / (unit * steps.mean()):.9g}"), breaks, origin + unit * times[0])
+    is_even = len(steps) and steps.min() > 0 and np.ptp(steps) < steps.min() / 2
+    rate = float(f"{1 / (unit * steps.mean()):.9g}") if is_even else None
+    return Timing(rate, breaks, (origin + unit * times[0], origin + unit * times[-1]))

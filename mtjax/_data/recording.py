@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 
 from mtjax._base.arrays import to_host
-from mtjax._base.containers import contents_of
+from mtjax._base.containers import NO_TIMES, contents_of
 from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.warn import warn
 from mtjax._data.clocks import Timing, timing_of
@@ -43,7 +43,7 @@ class Recording(np.ndarray):
     breaks: tuple[Break, ...] = ()
     _left_out: LeftOut | None = None
     _bad: Names = ()
-    _start: float | None = None
+    _ends: tuple[float, float] = NO_TIMES
 
     def __getitem__(self, index: Any) -> Any:
         found = self.view(np.ndarray)[index]
@@ -53,7 +53,8 @@ class Recording(np.ndarray):
         breaks = [(row - first, count) for row, count in self.breaks if first <= row < end]
         timing = (self.sample_rate, breaks) if step == 1 else (None, [])
         left = left and left._replace(values=left.values[index])
-        return described(found, self.channel_names, *timing, left, self._bad)
+        ends = (np.nan if first else self._ends[0], self._ends[1] if end == len(self) else np.nan)
+        return described(found, self.channel_names, *timing, left, self._bad, ends)
 
     def copy(self, order: Any = "C") -> Self:
         """The same snapshots and facts, in memory of their own."""
@@ -87,7 +88,7 @@ def described(
     breaks: Sequence[Break] = (),
     left_out: LeftOut | None = None,
     bad: Sequence[str] = (),
-    start: float | None = None,
+    ends: tuple[float, float] = NO_TIMES,
 ) -> np.ndarray:
     """x with these facts, or as it is if there are none."""
     names = usable_names(names)
@@ -96,14 +97,14 @@ def described(
     recording = x.view(Recording)
     recording.channel_names, recording.sample_rate = names, sample_rate
     recording.breaks, recording._left_out, recording._bad = tuple(breaks), left_out, tuple(bad)
-    recording._start = start
+    recording._ends = ends
     return recording
 
 
 def _timing(x: object) -> Timing:
     if hasattr(type(x), "iloc"):
         return timing_of(cast(Any, x).index)
-    return Timing(x.sample_rate, x.breaks, x._start) if isinstance(x, Recording) else Timing()
+    return Timing(x.sample_rate, x.breaks, x._ends) if isinstance(x, Recording) else Timing()
 
 
 def breaks_of(x: object) -> tuple[Break, ...]:
@@ -111,18 +112,17 @@ def breaks_of(x: object) -> tuple[Break, ...]:
     return _timing(x).breaks
 
 
-def breaks_after(end: float | None, block: Any) -> tuple[Sequence[Break], float | None]:
-    """A block's breaks, and the time at which it ends, if the one before it ended at this time.
+def timing_after(before: Timing, block: object) -> Timing:
+    """A block's timing, with a break at its start if it comes later than the one before it allows.
 
     A clock that goes back is no break here, since each block may count from zero.
     """
-    rate, breaks, start = _timing(block)
-    if start is None or not rate:
-        return breaks, None
-    # Seconds since 1970 are rounded to a fifth of a microsecond.
-    outage = 0 if end is None else start - end
-    jump = [(0, round(outage * rate, 2))] if outage > max(0.75 / rate, 1e-6) else []
-    return (*jump, *breaks), start + (len(block) + sum(count for _, count in breaks)) / rate
+    rate, breaks, ends = _timing(block)
+    if rate := rate or before.sample_rate:
+        missing = (ends[0] - before.ends[1]) * rate - 1
+        if missing > max(0.75, 1e-6 * rate):  # seconds since 1970 are rounded to 0.2 µs
+            breaks = ((0, round(float(missing), 2)), *breaks)
+    return Timing(rate, breaks, ends)
 
 
 def bad_channels(x: object) -> set[str]:
@@ -180,12 +180,10 @@ def unwrapped(x: Any) -> Any:
         return x if first is x[0] else [first, *map(unwrapped, x[1:])]
     if not (found := contents_of(x)):
         return x
-    rate, breaks, start = (
-        Timing(start=found.start) if found.clock is None else timing_of(found.clock)
-    )
+    rate, breaks, ends = Timing(ends=found.ends) if found.clock is None else timing_of(found.clock)
     breaks = (*breaks, *((row, 0.0) for row in found.joins)) if found.values.ndim < 3 else ()
     rate = found.sample_rate or rate
-    return described(to_host(found.values), found.names, rate, breaks, bad=found.bad, start=start)
+    return described(to_host(found.values), found.names, rate, breaks, bad=found.bad, ends=ends)
 
 
 def rate_of(x: object) -> float | None:

@@ -16,13 +16,14 @@ from mtjax._base.options import check_count
 from mtjax._base.progress import progress
 from mtjax._base.types import Axis, RecordingLike
 from mtjax._base.warn import collected_warnings, warn
+from mtjax._data.clocks import Timing
 from mtjax._data.recording import (
     Names,
     Recording,
-    breaks_after,
     breaks_for_windows,
     names_of,
     rate_of,
+    timing_after,
     unwrapped,
 )
 from mtjax._data.segments import Segments
@@ -149,7 +150,7 @@ class Run:
         self._restarts = self.segments.edges[-2:0:-1].tolist() if restarts else []
         self.position = self._invalid = self._decided = 0
         self._labels: tuple[Names | None, float | None] | None = None
-        self._end: float | None = None  # the time after the last block, if it had a clock
+        self._timing = Timing()  # of the last block
 
     @functools.cached_property
     def _slider(self) -> Slider:
@@ -167,8 +168,8 @@ class Run:
         with collected_warnings() if is_as_before else contextlib.nullcontext():  # once will do
             block = self.source.checked(given)
             if self._grows and len(block):
-                breaks, self._end = breaks_after(self._end, given)
-                breaks = breaks_for_windows(breaks, len(block), self.n)
+                self._timing = timing_after(self._timing, given)
+                breaks = breaks_for_windows(self._timing.breaks, len(block), self.n)
                 self.segments = self.segments.followed_by(len(block), breaks)
         origin = self.position
         while self.position < origin + len(block):

@@ -151,6 +151,16 @@ def test_an_xarrays_time_is_the_time_wherever_it_stands(dims, order):
     np.testing.assert_allclose(found.statistic, rule(trials).statistic, atol=1e-5)
 
 
+def test_the_clock_among_an_xarrays_coordinates():
+    dates, seconds = pd.date_range("2020", periods=len(X), freq="10ms"), np.arange(len(X)) / RATE
+    beside = {"elapsed": ("elapsed", seconds, {"units": "s"}), "day": ("elapsed", dates.floor("D"))}
+    for x in (
+        xr.DataArray(X.T, {"Epoch": dates}, ("part", "Epoch")),
+        xr.DataArray(X, beside, ("elapsed", "part")),
+    ):
+        assert (unwrapped(x).shape, unwrapped(x).sample_rate) == (X.shape, RATE)
+
+
 def test_trials_that_have_dates_are_not_the_time(rule):
     trials, dates = X.reshape(-1, 20, 4), pd.date_range("2020", periods=200)
     found = rule(xr.DataArray(trials, {"trial": dates}, ("trial", "sample", "channel")))
@@ -216,7 +226,7 @@ def test_an_outage_between_blocks_is_a_break(rule, kind, outage, lost):
         labelled = data_array(x, NAMES).assign_coords(time=times)
         return {"pandas": pd.DataFrame(x, times, NAMES), "xarray": labelled, "ObsPy": traces}[kind]
 
-    blocks = [block(X[:510], 0), block(X[510:], 5.1 + outage)]
+    blocks = [block(X[:510], 0), block(X[510:511], 5.1 + outage), block(X[511:], 5.11 + outage)]
     with pytest.warns(RuntimeWarning) if lost else contextlib.nullcontext():
         assert np.flatnonzero(~np.asarray(rule.slide(blocks).valid)).tolist() == lost
         (event,) = rule.events(iter(blocks), sample_rate=RATE)
@@ -372,5 +382,7 @@ def test_a_datasets_channels_outlast_its_larger_variables():
     )
     with pytest.warns(UserWarning, match=r"\['u', 'w'\] have other axes"):
         assert unwrapped(beside).channel_names == tuple(NAMES)
+    gains = xr.Dataset(dict.fromkeys("abc", ("row", X[:, 0])) | {"gain": ("sensor", STEERING)})
+    assert unwrapped(gains).channel_names == tuple("abc")
     winds = xr.Dataset(dict.fromkeys("uv", (("station", "time"), X.T)))
     assert unwrapped(winds).shape == (4, len(X), 2)
