@@ -121,7 +121,7 @@ def hat_functions(level: AnyArray, knots: AnyArray) -> AnyArray:
     # The lesser of a rising and a falling line compiles far sooner than a search of the knots.
     rates = 1 / xp.diff(knots)
     offsets = xp.clip(level, knots[0], knots[-1])[:, None] - knots[None]
-    rising, falling = offsets * xp.append(0, rates)[None], offsets * xp.append(-rates, 0)[None]
+    rising, falling = offsets * xp.pad(rates, (1, 0))[None], -offsets * xp.pad(rates, (0, 1))[None]
     return xp.maximum(1 + xp.where(offsets < 0, rising, falling), 0)
 
 
