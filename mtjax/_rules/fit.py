@@ -165,7 +165,7 @@ def rule_for(
         # Samples that are closed up make a step, which a band would hear.
         is_cut = model.known_facts().band is not None
         request = request.with_rows_of_x0(np.flatnonzero(~is_target), is_cut=is_cut)
-        if is_cut and request.segments[0].window_count(request.n) < 2 * FEWEST_WINDOWS:
+        if is_cut and request.segments[0].window_count(request.n) < FEWEST_WINDOWS:
             raise ValueError(
                 "The events follow each other so closely that too little noise is left between "
                 f"them for windows of {request.n}. Choose a smaller n, such as {request.n // 4}."
