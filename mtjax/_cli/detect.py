@@ -12,7 +12,7 @@ import numpy as np
 
 import mtjax as mt
 from mtjax._base.pytree import replace
-from mtjax._base.rows import quantile_where, widened
+from mtjax._base.rows import column_medians, widened
 from mtjax._base.warn import warn
 from mtjax._cli.choices import Layout, noise_only_model, plane_waves
 from mtjax._cli.inputs import check_output, open_named
@@ -62,10 +62,14 @@ class _Source(NamedTuple):
 
 def _within_reach(samples: Samples) -> Samples:
     """Without an offset beside which single precision would lose the noise. No model hears one."""
-    if not rounding_warning("", head := samples.rows(0, min(samples.shape[0], 4096))):
+    size = samples.shape[0]
+    parts = (samples.rows(k, min(k + 256, size)) for k in range(0, size, max(256, size // 16)))
+    some = np.concatenate([samples.rows(0, 0), *parts])
+    if not rounding_warning("", some := some[(np.isfinite(some) & (some != 0)).all(1)]):
         return samples
-    offset = quantile_where(widened(head), np.isfinite(head) & (head != 0), 0.5, empty=0)
-    return samples.mapped(lambda x: np.where(x == 0, 0, x - offset[None]))
+    # Whole numbers less one of their own would hold zeros, which can pass for gaps.
+    offset = column_medians(widened(some))[None] + 0.25 * (some.dtype.kind in "iu")
+    return samples.mapped(lambda x: np.where(x == 0, 0, x - offset))
 
 
 def _source(options: Namespace) -> _Source:

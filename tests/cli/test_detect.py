@@ -150,7 +150,9 @@ def test_pulses_that_leave_no_window_of_noise_name_the_remedy(detect):
 
 @pytest.mark.parametrize("dtype", [np.int32, np.float64])
 def test_an_offset_that_would_drown_the_noise_in_single_precision(detect, dtype):
-    found, said = detect((1e9 + 5 * (NOISE + burst(100, 110, 5, 70))).astype(dtype), BAND)
+    x = (1e9 + 5 * (NOISE + burst(100, 110, 5, 70))).astype(dtype)
+    x[:5000] = 0 if dtype is np.int32 else np.nan
+    found, said = detect(x, BAND)
     assert (found.start.tolist(), "offset" in said) == ([pytest.approx(100, abs=0.5)], False)
 
 
