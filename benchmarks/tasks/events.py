@@ -109,8 +109,8 @@ def theirs(x, rate, band, positions=None, speeds=None):
 
 
 def overlaps(found, spans, after=0):
-    """`(found, spans)`."""
-    return (found[:, None, 0] < spans[:, 1] + after) & (found[:, None, 1] > spans[:, 0])
+    """`(found, spans)`. An alarm that only ends where a span begins does not overlap it."""
+    return (found[:, None, 0] < spans[:, 1] + after) & (found[:, None, 1] > spans[:, 0] + 0.1)
 
 
 def faintest(detector, x, rate, band, scene):
