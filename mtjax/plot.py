@@ -165,6 +165,7 @@ def timeline(
     sizes = np.abs(values[np.isfinite(values)])
     if len(sizes) and sizes.max() > 50 * np.median(sizes) > 0:  # spikes would flatten the rest
         ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(np.median(sizes))))
+        ax.autoscale(axis="y")
     return _with_legend(ax)
 
 

@@ -115,8 +115,8 @@ def draw(
     label: str | None = None,
     events: Sequence[Event] = (),
 ) -> None:
-    """Save a scan's cells, or the statistic with these events' bearings, against time. `label`
-    says what the values are."""
+    """Save a scan's cells, or the statistic with these events and their bearings, against time.
+    `label` says what the values are."""
     if seen.cells is not None:
         draw_cells(figure.axes(), seen, rule, cell_places(rule), sample_rate, label)
     else:
@@ -127,6 +127,7 @@ def draw(
         labels: dict[float, list[str]] = {}
         start = -np.inf
         for event in events:
+            ax.axvspan(event.start, event.end, color="tab:red", alpha=0.1, linewidth=0)
             if event.start > start + ax.get_xlim()[1] / 35:  # nearer ones would overlap
                 start = event.start
             if event.coordinate is not None:
