@@ -278,7 +278,11 @@ def _add_detect(commands: Any) -> None:
         type=float,
         help="or the rate for a window (default, without a sample rate: 0.001)",
     )
-    add("--memory", type=count, help="snapshots to learn from (default: up to 256 windows)")
+    add(
+        "--memory",
+        type=count,
+        help="snapshots to learn from (default: 64 to 1024 windows, or a shorter file)",
+    )
     add("--hop", type=at_most("hop"), help="snapshots between the starts of windows (default: n/4)")
     add("-o", "--output", metavar="FILE", help="where to write (default: standard output)")
     add("--format", choices=("csv", "json"), help="default: by the output's extension, or csv")

@@ -82,8 +82,7 @@ def calibrate(
         criterion: `NeymanPearson` or `Bayes`. By default the rule's own, if `test` is one.
         n: the number of snapshots in a decision, likewise.
         h0: a `MonteCarlo`, or data that the test was not tuned on: a recording `(N, p)`, a list
-            of them, or `(trials, N, p)`. It is resampled if its snapshots are independent, and
-            otherwise cut into windows.
+            of them, or `(trials, N, p)`. The method is chosen as by `fit`'s "auto".
         h1: the same for H1, for a Bayes threshold or a predicted power. Without it, a Bayes
             rule moves its law under H1 along with that under H0, and warns.
         confidence: as in `fit`.
