@@ -54,7 +54,7 @@ accelerators: .venv-tpu/.installed
 	touch $@
 
 notebooks: $(VENV)/.dev
-	$(BIN)/jupyter execute --inplace --NotebookClient.record_timing=False notebooks/*.ipynb
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
