@@ -114,7 +114,8 @@ def test_it_waits_for_a_stream_that_starts_with_zeros(live):
 @pytest.mark.slow
 def test_it_neither_compiles_nor_grows_as_it_goes(caplog):
     steady()
-    stream, sizes = rolling().stream(np.split(X[::-1], 16), hop=HOP), []
+    blocks = np.split(np.concatenate([X[::-1], X[:MEMORY]]), 24)
+    stream, sizes = rolling().stream(blocks, hop=HOP), []
     next(stream)
     tracemalloc.start()
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
@@ -123,7 +124,8 @@ def test_it_neither_compiles_nor_grows_as_it_goes(caplog):
             sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert "Compiling" not in caplog.text
-    assert sizes[-1] - sizes[10] < X[:500].nbytes
+    # The records of the latest rules are cached, so growth counts only once that cache is full.
+    assert sizes[-1] - sizes[16] < X[:500].nbytes
 
 
 @pytest.mark.filterwarnings("ignore::mtjax.DriftWarning", "ignore::mtjax.FitWarning")
