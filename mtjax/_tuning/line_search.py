@@ -278,7 +278,8 @@ def best_width(problem: TuningProblem, u: HasWidth) -> tuple[Sweep, TuningProble
             [part.unpadded(part.distances) for part in samples]
         )
     xp, step = namespace(narrow), (wide / narrow) ** (1 / (_GRID - 2))
-    widths = xp.append(narrow * step ** np.arange(_GRID - 1), np.inf).astype(dtype)
+    finite = (narrow * step ** np.arange(_GRID - 1)).astype(dtype)
+    widths = xp.pad(finite, (0, 1), constant_values=np.inf)
     coarse = _sweep(problem, u, widths, SEARCH_FOLDS)
     adapted = problem.adapted(coarse, admissible(coarse))
     first = (widths, coarse, *fetch(losses(adapted, coarse)))

@@ -190,7 +190,7 @@ class _Splitting(MonteCarlo):
         seen = np.unique(ladder.values[:, 0, :, ::16])
         # P(T ≥ t), so that a threshold between two values of a discrete statistic is safe.
         rates, errors = ladder.estimate(np.nextafter(seen, -np.inf, dtype=seen.dtype))
-        at_alpha = np.append(errors, 1)[np.count_nonzero(rates > self.alpha)]
+        at_alpha = np.r_[errors, 1][np.count_nonzero(rates > self.alpha)]
         stuck = (
             "The moves of the splitting stopped mixing, so the false-alarm rate may be far from "
             f"alpha = {self.alpha:.3g}. {STUCK} Choose a larger alpha."

@@ -88,7 +88,7 @@ def roc(
     if not ((sizes * len(t0) >= 1 - 1e-9) & (sizes <= 1)).all():
         raise ValueError(f"{len(t0)} trials under H0 resolve sizes from {1 / len(t0):.2g} to 1.")
     alarms = np.floor(sizes * len(t0) + 1e-9).astype(int)
-    threshold = np.append(-np.inf, t0)[len(t0) - alarms]
+    threshold = np.r_[-np.inf, t0.astype(float)][len(t0) - alarms]
     detections = len(t1) - np.searchsorted(t1, threshold, "right")
     auc = float(placements(t0, t1).mean())
     return Roc(sizes, threshold, binomial_rate(detections, len(t1), confidence), auc)

@@ -141,7 +141,8 @@ def learn_profiles(
     if h1 or is_pooled:
         moments = FeatureMoments(*(0 * part + part.mean(0, keepdims=True) for part in moments))
     # Without g₀ a level says nothing by itself, so a pure signal may come at any.
-    is_loud = xp.append(basis.knots[1:], np.inf) > median(constant(quiet.level))
+    ends = xp.pad(basis.knots[1:], (0, 1), constant_values=np.inf)
+    is_loud = ends > median(constant(quiet.level))
     is_loud |= 0 not in basis.degrees
     return map_over(
         lambda own: best_profiles(

@@ -113,7 +113,7 @@ def _is_missing(dataset: Any, x: np.ndarray) -> np.ndarray:
             side = sign
             # Against CF, some writers give a packed variable's range in its physical units.
             if x.dtype.kind != "f" and limit.dtype.kind == "f":
-                scale = np.append(_numeric(dataset, "scale_factor"), 1)[0]
+                scale = np.r_[_numeric(dataset, "scale_factor"), 1][0]
                 side = sign * np.sign(scale)
                 limit = (limit - _numeric(dataset, "add_offset")[:1].sum()) / scale + side / 2
             found |= x > limit if side > 0 else x < limit
