@@ -11,7 +11,6 @@ import numpy as np
 import optax
 import pytest
 import reference as ref
-from flax import nnx
 
 import mtjax as mt
 from mtjax._tuning.steppers import optax_stepper
@@ -79,26 +78,28 @@ def through_equinox(network, x):
     return jnp.vectorize(network, signature="(p)->()")(x)
 
 
-def flax_network(seed):
-    return nnx.Sequential(
-        nnx.Linear(3, 1, rngs=nnx.Rngs(seed)), nnx.Dropout(0.0, rngs=nnx.Rngs(seed)), jnp.tanh
-    )
+def with_equinox():
+    return through_equinox, equinox_network
 
 
-def through_flax(state, x):
-    return nnx.merge(GRAPH, state)(x)[..., 0]
+def with_flax():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it can lag behind the newest JAX
+
+    def network(seed):
+        layer = nnx.Linear(3, 1, rngs=nnx.Rngs(seed))
+        return nnx.Sequential(layer, nnx.Dropout(0.0, rngs=nnx.Rngs(seed)), jnp.tanh)
+
+    def through_flax(state, x):
+        return nnx.merge(graph, state)(x)[..., 0]
+
+    graph = nnx.graphdef(network(0))
+    return through_flax, lambda seed: nnx.state(network(seed))
 
 
-GRAPH = nnx.graphdef(flax_network(0))
-NETWORKS = {
-    "Equinox": (through_equinox, equinox_network),
-    "Flax": (through_flax, lambda seed: nnx.state(flax_network(seed))),
-}
-
-
-@pytest.mark.parametrize(("fn", "build"), NETWORKS.values(), ids=NETWORKS)
+@pytest.mark.parametrize("library", [with_equinox, with_flax])
 @pytest.mark.slow
-def test_networks_fit_save_and_load(tmp_path, fn, build):
+def test_networks_fit_save_and_load(tmp_path, library):
+    fn, build = library()
     with jax.numpy_rank_promotion("allow"):
         u, score, path = mt.Custom(fn, build(0)), mt.CustomScore(fn, build(1)), tmp_path / "rule"
         rule = mt.fit(X0, X1, GOAL, n=20, family=u, score=score, search=SHORT)
