@@ -95,5 +95,5 @@ def run_trials(
         for first in range(0, trials, count * devices):
             parts.append(jax.block_until_ready(run(trial, key, first)))
             show(first + count * devices)
-    join = jnp.concatenate if is_traced(parts) else np.concatenate
-    return jax.tree.map(lambda *blocks: jnp.asarray(join(blocks)[:trials]), *parts)
+    xp = jnp if is_traced(parts) else np
+    return jax.tree.map(lambda *blocks: jnp.asarray(xp.concatenate(blocks)[:trials]), *parts)

@@ -41,7 +41,7 @@ def clipped_channels(x: np.ndarray) -> Int[np.ndarray, " clipped"]:
         values, counts = np.unique(column, return_counts=True)
         for end, next_ in ((0, 1), (-1, -2)) if len(counts) >= _LEVELS else ():
             is_near = abs(values[end] - values[next_]) < (values[-2] - values[1]) / 4  # or a fill
-            if is_near and counts[end] > max(_AT_THE_LIMIT * len(x), 6, 3 * counts[next_]):
+            if is_near and counts[end] > max(_AT_THE_LIMIT * len(x), 6, 3 * int(counts[next_])):
                 found.append(k % x.shape[1])
     return np.unique(found).astype(int)
 
@@ -74,8 +74,8 @@ def dithered(x: ArrayT) -> ArrayT:
             constant(thin(x, 512)),
             np.random.default_rng(0).random((2, 509, x.shape[1])) - 0.5,
         )
-        noise = noise[0] + 1j * noise[1] if x.dtype.kind == "c" else noise[0]
+        drawn = noise[0] + 1j * noise[1] if x.dtype.kind == "c" else noise[0]
         step = channel_scales(rows - _middle(rows)) * is_coarse
-        return x + namespace(x).asarray(noise, x.dtype)[np.arange(len(x)) % len(noise)] * step[None]
+        return x + namespace(x).asarray(drawn, x.dtype)[np.arange(len(x)) % len(drawn)] * step[None]
 
     return branch(is_coarse.any(), with_noise, lambda: x)

@@ -180,7 +180,7 @@ def _without_gaps(found: _Candidates, zero_is_data: np.ndarray | None) -> _Candi
         )
     warn(
         f"{name} has {len(starts):,} gap(s) of NaNs, zeros or one repeated snapshot, the first at "
-        f"row {rows[starts[0]]:,}. Their {count:,} of {len(x):,} rows are left out.{remedy}",
+        f"row {rows[int(starts[0])]:,}. Their {count:,} of {len(x):,} rows are left out.{remedy}",
         FitWarning,
     )
     kept = np.flatnonzero(~is_out)

@@ -200,7 +200,7 @@ class NoiseWatch:
         excess = (abs(self._outside(means)) / self.allowed * (ends >= _RUNS)[..., None]).max(1)
         signs = np.flatnonzero(excess.max(1) > 1)
         end = known + 1 + signs[0] if len(signs) else len(readings)
-        del self.history[: max(end - _RUNS[-1], 0)]
+        del self.history[: max(int(end - _RUNS[-1]), 0)]
         if len(signs):
             self.first_sign = (int(min(end, _RUNS[-1])) - 1, int(excess[signs[0]].argmax()))
 

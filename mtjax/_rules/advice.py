@@ -179,7 +179,7 @@ def on_targets(
     """A sentence on the rows of x0 that look like the signal, if any do, by the numbers `rows`."""
     edges = np.flatnonzero(np.diff(is_target, prepend=False, append=False)).reshape(-1, 2)
     places = ", ".join(
-        f"{rows[first]:,} to {rows[end - 1]:,}" for first, end in edges[:4]
+        f"{rows[first]:,} to {rows[end - 1]:,}" for first, end in edges[:4].tolist()
     ) + ", …" * (len(edges) > 4)
     found = f"{len(edges)} stretch(es) of x0 look like the signal: rows {places}."
     if are_dropped:

@@ -151,7 +151,7 @@ def _tail(deviate: float) -> float:
 
 def _rate(law: Estimate, threshold: Array) -> tuple[float, float, float, tuple[float, float]]:
     """P(T > threshold), its deviate, the deviate's error, and the interval."""
-    if np.isinf(threshold):
+    if math.isinf(threshold):
         deviate, error = float(threshold), 0.0
         rate = _tail(deviate)
     else:
@@ -214,7 +214,7 @@ def make_report(
     if isinstance(criterion, Bayes):
         prior0, loss10, loss01 = (float(np.asarray(value)) for value in vars(criterion).values())
         risk = loss10 * prior0 * size + loss01 * (1 - prior0) * _tail(-cautious)
-        if np.isinf(threshold):
+        if math.isinf(threshold):
             warnings.append(
                 f"Always deciding H{int(threshold < 0)} costs less than any threshold, so the "
                 "rule ignores the data. Check the priors and losses, or use a larger n."

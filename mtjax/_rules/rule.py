@@ -359,7 +359,7 @@ def set_threshold(rule: Rule, criterion: Criterion, confidence: float | None) ->
     check_goal(criterion, confidence, has_h1=rule._h1 is not None)
     null = rule._h0.for_decisions(confidence)
     threshold = _threshold(criterion, rule._h0 if isinstance(criterion, Bayes) else null, rule._h1)
-    if np.isnan(threshold):
+    if math.isnan(threshold):
         raise ValueError(
             "The statistic is not finite on the training data, so there is no threshold. Its "
             "outliers may overflow: set them to NaN, or use a test that suppresses them."

@@ -123,7 +123,7 @@ def _batchable(u: MTFunction, x: HostRecording) -> bool:
 
 def _robust(u: MTFunction, x: HostRecording) -> bool:
     directions, radii = _typical_directions(x), np.array([1e4, 1e6, 1e-4, 1e-6])
-    values = [np.asarray(_log_weight(u, float(r) * directions)) for r in radii]
+    values = np.stack([_log_weight(u, float(r) * directions) for r in radii])
     with np.errstate(invalid="ignore"):
         outward = values[1] - values[0] + 2 * np.log(radii[1] / radii[0])
         inward = values[3] - values[2]

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -44,7 +45,7 @@ class Dependence(NamedTuple):
     def __str__(self) -> str:
         if not self.found:
             return "the snapshots show no serial dependence"
-        if np.isnan(self.ratio):
+        if math.isnan(self.ratio):
             return "the test uses the order of the samples in a window"
         return (
             "the snapshots depend on each other in time (a sum of neighbours has "

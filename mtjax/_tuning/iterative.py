@@ -279,7 +279,7 @@ class IterativeSearch(Search):
         def summary() -> SearchSummary:
             text = f"{type(self).__name__}, {end.steps} steps"
             text += "; held-out data showed too little gain, so the start was kept" * (not improves)
-            converged = bool(end.converged and np.isfinite(path[1:]).any())
+            converged = bool(end.converged and np.isfinite(np.asarray(path)[1:]).any())
             return SearchSummary(text, path[: end.steps].tolist(), converged=converged)
 
         u, score = parts_of(select(improves, tuned, fallback))

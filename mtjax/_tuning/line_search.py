@@ -137,7 +137,8 @@ def _nudged_log_weight(u: MTFunction, nudges: list[np.ndarray], x: np.ndarray) -
 
 def checked_pairs(pairs: list[Pairs]) -> list[Pairs]:
     """Both hypotheses' pairs, unless it is known that no test can be made of them."""
-    for k, (log_weight, score) in enumerate([] if is_traced(pairs) else pairs):
+    for k, part in enumerate([] if is_traced(pairs) else pairs):
+        log_weight, score = map(np.asarray, part)
         bad = np.isnan(log_weight) | (log_weight == np.inf)
         if bad.any() or not np.isfinite(log_weight.max()):
             raise ValueError(

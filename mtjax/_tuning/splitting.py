@@ -87,7 +87,7 @@ class Ladder(NamedTuple):
 
     def check_finite(self) -> None:
         """Refuse a statistic that was NaN in one of the first trials."""
-        if np.isnan(self.values[:, :, 0]).any():
+        if np.isnan(np.asarray(self.values)[:, :, 0]).any():
             raise ValueError(
                 "The statistic is NaN in some simulated trials. Check that the sampler gives "
                 "finite snapshots, and that the test can take its outliers."

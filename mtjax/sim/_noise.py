@@ -22,7 +22,10 @@ from mtjax.sim._variates import complex_normal, log_gamma, normal, uniform
 
 def check_range(name: str, value: ArrayLike, low: float, high: float) -> None:
     """Refuse a known value outside the closed range."""
-    if not is_traced(value) and not np.all(np.less_equal(low, value) & np.less_equal(value, high)):
+    if is_traced(value):
+        return
+    known = np.asarray(value)
+    if not ((low <= known) & (known <= high)).all():
         raise ValueError(f"{name} must lie between {low:g} and {high:g}, but is {value}.")
 
 

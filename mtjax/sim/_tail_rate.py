@@ -72,7 +72,7 @@ def tail_rate(
     check_probability("confidence", confidence)
     if trials is not None and (trials := check_count("trials", trials)) < _FEWEST_TRIALS:
         raise ValueError(f"trials must be at least {_FEWEST_TRIALS}, but is {trials}.")
-    if not threshold.size or (not is_traced(threshold) and np.isnan(threshold).any()):
+    if not threshold.size or (not is_traced(threshold) and np.isnan(np.asarray(threshold)).any()):
         raise ValueError("threshold is empty or NaN. Pass numbers, such as rule.threshold.")
     highest = namespace(threshold).where(threshold < np.inf, threshold, -np.inf).max()
 

@@ -24,7 +24,7 @@ from mtjax._models.model import Budget
 # The weights of a scatter are (1 + s/(cutoff·p))⁻². Zero stands for Tyler's, 1/s, which very spiky
 # noise needs. The other is the sample covariance, but for glitches more than 35 dB up, which nulls
 # an interferer that is often silent.
-_CUTOFFS = np.array([0, 3000], np.float32)
+_CUTOFFS: np.ndarray = np.array([0, 3000], np.float32)
 # Budgets of time: the snapshots of a bin, and the cells, on which the scatters are compared.
 _COMPARED_ROWS, _COMPARED_CELLS = 2**14, 4
 # A scatter whose power is within this factor of Tyler's in every direction is not worth a try.

@@ -180,7 +180,7 @@ def _has_offset(x: AnyArray, whitening: Whitening) -> AnyArray:
 
 def share_at_rest(x: AnyArray, center: AnyArray) -> AnyArray:
     """The share of the snapshots that equal the centre in every channel."""
-    return (x == center[None]).all(1).mean()
+    return namespace(x).mean((x == center[None]).all(1))
 
 
 def check_rank(whitening: Whitening, least: int, remedy: str) -> None:

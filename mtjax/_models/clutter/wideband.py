@@ -172,7 +172,7 @@ class Wideband(SteeredModel):
     def check(self, x: HostRecording) -> None:
         super().check(x)
         self._check_layout(x)
-        if not np.isfinite(self.delays).all():
+        if not np.isfinite(np.asarray(self.delays)).all():
             raise ValueError("Wideband was given NaN or infinite delays. Check the positions.")
 
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
