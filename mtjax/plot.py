@@ -10,6 +10,7 @@ from jax import Array
 
 from mtjax._base.arrays import as_array
 from mtjax._base.imports import require
+from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import replace
 from mtjax._base.types import RecordingLike, Scalar, SnapshotsLike
 from mtjax._comparison.result import Comparison
@@ -122,7 +123,7 @@ def profile(u: MTFunction, x: SnapshotsLike, *, ax: "Axes | None" = None, **styl
     squares = u.distance(x) if hasattr(u, "distance") else (abs(x) ** 2).sum(-1)
     squares = np.asarray(squares)
     shown = (squares > 0) & np.isfinite(squares)
-    if isinstance(u, Radial):
+    if has_fast_form(u, Radial):
         squares = np.geomspace(squares[shown].min(), squares[shown].max(), 2000)
         log_weight = np.asarray(u.log_weight_at(as_array(squares)))
     else:

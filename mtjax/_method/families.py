@@ -18,6 +18,7 @@ from mtjax._base.arrays import (
     real_dtype,
 )
 from mtjax._base.kernels import energy, mapped_energy
+from mtjax._base.overrides import hook
 from mtjax._base.pytree import Pytree, as_tree, internal, replace, static
 from mtjax._base.types import Params, PerSnapshot, SnapshotsLike
 from mtjax._method.distances import Mahalanobis, Residual
@@ -94,6 +95,7 @@ class Radial(Pytree):
             )
         vars(self)["distance"] = as_tree(self.distance)
 
+    @hook
     def profile(self, z: Array) -> Array:
         """log u at z = d/ω², elementwise. z is finite and not negative."""
         raise NotImplementedError(f"{type(self).__name__} must define profile(self, z).")

@@ -24,12 +24,13 @@ from mtjax._base.kernels import (
     two_forms,
 )
 from mtjax._base.linalg import clipped_offset, rank_if_spanning, small_svd, unclipped, whitening
+from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import Pytree
 from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray, PerSnapshot, Scalar, Series, Snapshots, Trials
 from mtjax._method.distances import Mahalanobis, Residual
-from mtjax._method.families import MTFunction, Radial
-from mtjax._method.fused_widths import can_sweep, laws_at_widths, means_at_widths
+from mtjax._method.families import Gaussian, MTFunction, Radial
+from mtjax._method.fused_widths import laws_at_widths, means_at_widths
 from mtjax._method.laws import Normal
 from mtjax._method.scores import GaussianScore, ProjectedScore, Score, StudentScore
 from mtjax._method.transform import mt_statistic, pairs_of
@@ -54,13 +55,14 @@ def map_pairs(
 ) -> Out:
     """`finish(d, ψ)` on each chunk of trials. `width` is the narrowest that it will use."""
     if x.size > _SHORT_TRIAL if x.ndim == 2 else x.size != 0:
-        if type(distance) is Mahalanobis and type(score) is GaussianScore:
-            return _quadratic(finish, distance, score, x)
-        if type(distance) is Mahalanobis and type(score) is StudentScore and not score.past:
-            return _student(finish, distance, score, x)
+        if has_fast_form(distance, Mahalanobis):
+            if has_fast_form(score, GaussianScore):
+                return _quadratic(finish, distance, score, x)
+            if has_fast_form(score, StudentScore) and not score.past:
+                return _student(finish, distance, score, x)
         if (
-            isinstance(distance, Residual)
-            and isinstance(score, ProjectedScore)
+            has_fast_form(distance, Residual)
+            and has_fast_form(score, ProjectedScore)
             and jnp.shape(distance.basis)[1:] <= (2,)
         ):
             return _subspace(finish, distance, score, width, x)
@@ -228,7 +230,7 @@ def _vmap_rule(size: int, batched: list[PyTree], u: Radial, score: Score, x: Tri
 
     # Only the profile varies: each chunk is read once, and its distances serve every member.
     def finish(distance: Array, scores: Array) -> Evaluation:
-        if can_sweep(u):
+        if has_fast_form(u, Gaussian):
             return means_at_widths(u, distance, scores)
 
         def one(index: Trials) -> Evaluation:
@@ -277,7 +279,7 @@ def _law_vmap_rule(size: int, batched: list[PyTree], u: Radial, *data: Array) ->
         law = jax.vmap(_radial_law, jax.tree.map(lambda b: 0 if b else None, tuple(batched)))(
             u, *data
         )
-    elif can_sweep(u) and batched[0].width and not any(batched[1:]):
+    elif has_fast_form(u, Gaussian) and batched[0].width and not any(batched[1:]):
         law = laws_at_widths(u, *data)[0]
     else:  # one member at a time stays in the cache, and memory does not grow with them
         law = lax.map(lambda i: _batchable_law(*_member(i, batched, [u, *data])), jnp.arange(size))
@@ -286,7 +288,7 @@ def _law_vmap_rule(size: int, batched: list[PyTree], u: Radial, *data: Array) ->
 
 def can_fuse(u: MTFunction, score: Score) -> TypeGuard[Radial]:
     """Whether these paths apply. A plain function may close over values that they cannot see."""
-    return isinstance(u, Radial) and isinstance(u.distance, Pytree) and isinstance(score, Pytree)
+    return has_fast_form(u, Radial) and isinstance(u.distance, Pytree) and isinstance(score, Pytree)
 
 
 fused_statistic = _with_derivatives_of(plain_statistic, _batchable)

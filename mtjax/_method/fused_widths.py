@@ -4,7 +4,7 @@ No weight is stored: the exponential fuses into the sums. That takes a profile s
 unroll, and one whose largest weight is known to be the nearest snapshot's.
 """
 
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple
 
 import chex
 import jax
@@ -15,16 +15,11 @@ from mtjax._base.batches import by_platform, map_ranges
 from mtjax._base.kernels import fold, folded_sums
 from mtjax._base.pytree import replace
 from mtjax._base.types import Index
-from mtjax._method.families import Gaussian, MTFunction
+from mtjax._method.families import Gaussian
 from mtjax._method.laws import Normal
 from mtjax._method.weighted import Evaluation, is_negligible
 
 _CPU_WEIGHTS = 2**20
-
-
-def can_sweep(u: MTFunction) -> TypeGuard[Gaussian]:
-    """Whether these forms apply. A subclass may have another profile."""
-    return type(u) is Gaussian
 
 
 class _Folded(NamedTuple):

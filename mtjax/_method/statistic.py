@@ -12,6 +12,7 @@ from jaxtyping import Float, Inexact
 
 from mtjax._base.arrays import real_dtype
 from mtjax._base.batches import map_chunks, stream
+from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import Pytree, as_tree, internal
 from mtjax._base.rows import Windows
 from mtjax._base.sharding import over_trials
@@ -163,7 +164,7 @@ def as_test(test: object) -> Test:
         raise TypeError(
             f"A test is a Rule, a baseline or a function of one trial, not {type(test).__name__}."
         )
-    return test if isinstance(test, Test) else FunctionTest(as_tree(test))
+    return test if has_fast_form(test, Test) else FunctionTest(as_tree(test))
 
 
 class _MaskedTest(Test):

@@ -8,9 +8,11 @@ from jaxtyping import Inexact, PRNGKeyArray
 
 from mtjax._base.backend import namespace
 from mtjax._base.options import check_count
+from mtjax._base.overrides import overrides
 from mtjax._base.pytree import Pytree, as_tree, internal, is_network, is_traced, replace, static
 from mtjax._base.rows import column_medians, thin, widened
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
+from mtjax._base.warn import FitWarning, warn
 from mtjax._data.segments import Segments
 from mtjax._data.training import TrainingData, as_traced_data, as_training_data, checked_pair
 from mtjax._method.criteria import Criterion, check_criterion
@@ -323,6 +325,12 @@ def make_request(
     check_criterion(criterion)
     check_h1(model, x1)
     n, search = check_count("n", n), as_search(search)
+    if overrides(model, "score") and not overrides(model, "fit_score"):
+        warn(
+            f"{type(model).__name__} defines score, which only objective calls. fit and tune "
+            "learn on weighted folds, so write it as fit_score(self, u, h0, h1).",
+            FitWarning,
+        )
     if is_traced((x0, x1)):
         given = tuple(x for x in as_traced_data(x0, x1) if x is not None)
         segments, rows = zip(*((Segments.of([len(x)]), range(len(x))) for x in given), strict=True)

@@ -14,6 +14,7 @@ import numpy as np
 from mtjax._base.arrays import as_array, real_parts
 from mtjax._base.compiling import quick_jit
 from mtjax._base.imports import special
+from mtjax._base.overrides import has_fast_form
 from mtjax._base.rows import thin
 from mtjax._base.types import HostRecording
 from mtjax._method.scores import LinearScore, ProjectedScore
@@ -199,7 +200,7 @@ class _Atoms(NamedTuple):
 
 def _spherical_atoms(test: MTTest, x: HostRecording, pairs: Pairs, middle: float) -> _Atoms | None:
     """The pairs with the quadrature's nodes, unless the test or the noise does not allow them."""
-    if not isinstance(test.score, ProjectedScore) or len(pairs.score) < 10 * RARE:
+    if not has_fast_form(test.score, ProjectedScore) or len(pairs.score) < 10 * RARE:
         return None
     signals = np.asarray(test.signals())
     centre = signals[:, 0] * isinstance(test.score, LinearScore)

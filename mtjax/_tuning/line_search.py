@@ -24,12 +24,13 @@ from mtjax._base.backend import (
     take,
 )
 from mtjax._base.compiling import quick_jit, with_own_settings
+from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import Pytree, freeze, internal, is_traced, replace
 from mtjax._base.rows import excerpt_rows, quantile_where, thin
 from mtjax._base.types import AnyArray, Params
 from mtjax._data.segments import Folds
 from mtjax._method.families import Gaussian, MTFunction
-from mtjax._method.fused_widths import can_sweep, laws_at_widths
+from mtjax._method.fused_widths import laws_at_widths
 from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs
 from mtjax._tuning.alignment import SEARCH_FOLDS
@@ -212,7 +213,7 @@ def _compiled_sweep(problem: TuningProblem, u: MTFunction, widths: AnyArray) -> 
         score = score_on(problem.model, member, samples)
         return problem.summarise([sample.pairs(member, score) for sample in samples], samples)
 
-    is_plain = not can_sweep(u) or samples[0].scores is None or problem.dependent
+    is_plain = not has_fast_form(u, Gaussian) or samples[0].scores is None or problem.dependent
     return branch(is_plain, lambda: lax.map(at, widths), fused)
 
 

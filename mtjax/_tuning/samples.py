@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from mtjax._base.arrays import one_per_snapshot
 from mtjax._base.backend import as_scalar, fails, fetch, namespace
 from mtjax._base.compiling import padded, padded_length, quick_jit
+from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import Pytree, as_tree, is_traced, replace
 from mtjax._base.rows import quantile_where, thin
 from mtjax._base.types import AnyArray, Axis, PerSnapshot, Snapshots, Trial
@@ -148,7 +149,7 @@ def prepare_sample(
 ) -> Sample:
     """Put a recording on the device, with its distances and scores where they are fixed."""
     score, sample = model.fixed_score(), as_sample(x, segments, padded_length(len(x), n))
-    if isinstance(u, Radial):
+    if has_fast_form(u, Radial):
         distances = sample.unpadded(_at_each_row("The distance", u.distance, sample.x))
         sample = sample._replace(distances=jax.device_put(padded(distances, len(sample.x), np.inf)))
     return sample if score is None else sample._replace(scores=sample.scores_of(as_tree(score)))
@@ -273,7 +274,7 @@ def start_of(
     if not is_given and not callable(family):
         raise TypeError(f"family must be a class such as Gaussian, or an instance: {family!r}.")
     used: Any = getattr(family, "distance", None) if is_given else distance()
-    if isinstance(used, Residual) and not is_traced(used):
+    if has_fast_form(used, Residual) and not is_traced(used):
         check_residual(used)
     u: Any = family
     if not is_given:

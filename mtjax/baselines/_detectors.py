@@ -14,6 +14,7 @@ from mtjax._method.distances import Residual
 from mtjax._method.families import Constant
 from mtjax._method.scores import EnergyScore
 from mtjax._method.statistic import MTTest, Test, Traits
+from mtjax._models.model import as_model
 from mtjax._models.paper import Classification, Detection
 from mtjax.sim._noise import CompoundNoise
 from mtjax.sim._scenes import ClassificationScene, DetectionScene
@@ -29,7 +30,8 @@ class GQLRT(MTTest):
     """
 
     def __init__(self, model: Detection | Classification) -> None:
-        score = model.fixed_score() if isinstance(model, Detection | Classification) else None
+        is_known = isinstance(model, Detection | Classification)
+        score = as_model(model).fixed_score() if is_known else None
         if score is None:
             raise TypeError(
                 "GQLRT needs Detection(steering) or Classification(a0, a1). For a learned score "
@@ -102,6 +104,7 @@ class OmniscientLRT(Test):
     def __post_init__(self) -> None:
         if not isinstance(getattr(self.scene, "noise", None), CompoundNoise):
             raise TypeError("OmniscientLRT needs a scene whose noise is a CompoundNoise.")
+        self.scene.check_law()
 
     def statistic_of(self, x: Trial) -> Scalar:
         scene, p = self.scene, x.shape[-1]

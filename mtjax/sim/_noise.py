@@ -14,10 +14,14 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import cast_like, check_channels, matmul, real_dtype, unit_columns
 from mtjax._base.linalg import cholesky
+from mtjax._base.overrides import check_unchanged, has_fast_form, hook, overrides, writer_of
 from mtjax._base.pytree import Pytree, internal, is_traced, static
 from mtjax._base.types import Snapshots
 from mtjax._base.warn import warn
 from mtjax.sim._variates import complex_normal, log_gamma, normal, uniform
+
+# The draws on which a subclass is compared with its parent.
+PROBED_DRAWS = 2**16
 
 
 def check_range(name: str, value: ArrayLike, low: float, high: float) -> None:
@@ -69,13 +73,44 @@ class CompoundNoise(Pytree):
     LRT. Noise of any other kind needs only a method `sample(key, shape)`.
     """
 
+    @hook
     def log_texture(self, key: PRNGKeyArray, size: int) -> Array:
         """Draws of log τ, `(size,)`."""
         raise NotImplementedError(f"{type(self).__name__} must define log_texture(key, size).")
 
+    @hook
     def quadrature(self) -> tuple[Array, Array]:
         """Nodes in log τ and the logarithms of their probabilities, `(K,)` each."""
         raise NotImplementedError(f"{type(self).__name__} must define quadrature().")
+
+    @internal
+    def has_quadrature(self) -> bool:
+        """Whether `quadrature` was written for this `log_texture`, and not for a parent's."""
+        return issubclass(writer_of(self, "quadrature"), writer_of(self, "log_texture"))
+
+    @internal
+    def check_quadrature(self) -> None:
+        """Refuse a subclass whose draws are not those that its `quadrature` was written for."""
+        if has_fast_form(self, CompoundNoise) and self.has_quadrature():
+            return
+        key, writer = jax.random.key(0), writer_of(self, "quadrature")
+        problem = (
+            f"This formula rests on the texture's quadrature(), but {type(self).__name__} draws "
+            "its noise in another way. Write log_texture and quadrature together and leave sample "
+            "alone, or simulate with sim.statistics."
+        )
+        if overrides(self, "sample") and writer is writer_of(self, "sample"):
+            warn(problem)  # the two may well agree
+        elif overrides(self, "sample"):
+            shape = (PROBED_DRAWS, 2)
+            check_unchanged(
+                self.sample(key, shape), CompoundNoise.sample(self, key, shape), problem
+            )
+        if not self.has_quadrature() and writer is not CompoundNoise:
+            assumed = getattr(writer, "log_texture", type(self).log_texture)(
+                self, key, PROBED_DRAWS
+            )
+            check_unchanged(self.log_texture(key, PROBED_DRAWS), assumed, problem)
 
     @internal
     def amplitudes(self, key: PRNGKeyArray, size: int, dtype: DTypeLike) -> Array:
@@ -193,6 +228,8 @@ class StudentNoise(CompoundNoise):
         return -nodes, log_probabilities
 
     def log_density_at(self, energy: Array, channels: int) -> Array:
+        if not has_fast_form(self, StudentNoise):
+            return super().log_density_at(energy, channels)
         half = cast_like(self.dof, energy) / 2
         return -(channels + half) * jnp.log1p(jnp.minimum(energy / half, jnp.finfo(half.dtype).max))
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import KW_ONLY
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,11 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import abs2, cast_like, check_vectors, over_rows, real_dtype, unit_columns
 from mtjax._base.options import checked_band
-from mtjax._base.pytree import Pytree, internal, is_traced, static
+from mtjax._base.overrides import check_unchanged, has_fast_form, overrides
+from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, static
 from mtjax._base.types import Index
 from mtjax.sim._noise import (
+    PROBED_DRAWS,
     CompoundNoise,
     Noise,
     as_noise,
@@ -53,7 +55,7 @@ class Scene(Pytree):
         keys = jax.random.split(key)
         vector = self.signal_vectors()[hypothesis]
         dtype, full = real_dtype(vector), (*shape, len(vector))
-        if isinstance(self.noise, CompoundNoise):
+        if has_fast_form(self.noise, CompoundNoise):
             noise = self.noise.sample_as(keys[0], full, dtype)
         else:
             noise = self.noise.sample(keys[0], full)
@@ -66,17 +68,39 @@ class Scene(Pytree):
             return signal + jax.lax.complex(sigma * noise.real, sigma * noise.imag)
         return signal + sigma * noise
 
+    @internal
+    def check_law(self) -> None:
+        """For a formula in compound noise: refuse a subclass, or a noise, that draws otherwise."""
+        noise = cast(CompoundNoise, self.noise)
+        noise.check_quadrature()
+        if overrides(self, "sample") or overrides(self, "sampler"):
+            key, shape = jax.random.key(0), (PROBED_DRAWS,)
+            check_unchanged(
+                jnp.stack([self.sampler(k)(key, shape) for k in (0, 1)]),
+                jnp.stack([self.draw(key, k, shape) for k in (0, 1)]),
+                f"This formula is for the paper's scenes, but {type(self).__name__} draws other "
+                "snapshots. Simulate with sim.statistics.",
+            )
+
     def sample(self, key: PRNGKeyArray, hypothesis: int, shape: int | tuple[int, ...]) -> Array:
         """Snapshots under hypothesis 0 or 1, `(*shape, p)`."""
-        return _sample(
-            self.sampler(hypothesis), key, tuple(np.atleast_1d(shape).astype(int).tolist())
-        )
+        is_parent = overrides(self, "sample")  # whose `sampler` would call the subclass again
+        sampler = Sampler(self, _checked(hypothesis)) if is_parent else self.sampler(hypothesis)
+        return _sample(as_tree(sampler), key, tuple(np.atleast_1d(shape).astype(int).tolist()))
 
-    def sampler(self, hypothesis: int) -> "Sampler":
+    def sampler(self, hypothesis: int) -> "Sampler | _OwnSampler":
         """`sample` for one hypothesis, as the function `(key, shape)` that `MonteCarlo` takes."""
-        if not is_traced(hypothesis) and hypothesis not in (0, 1):
-            raise ValueError(f"hypothesis must be 0 or 1, but is {hypothesis!r}.")
-        return Sampler(self, hypothesis if is_traced(hypothesis) else int(hypothesis))
+        if overrides(self, "sample"):
+            return _OwnSampler(self, _checked(hypothesis))
+        return Sampler(self, _checked(hypothesis))
+
+
+def _checked(hypothesis: int) -> int:
+    if is_traced(hypothesis):
+        return hypothesis
+    if np.asarray(hypothesis).tolist() not in (0, 1):
+        raise ValueError(f"hypothesis must be 0 or 1, but is {hypothesis!r}.")
+    return int(hypothesis)
 
 
 class Sampler(Pytree):
@@ -87,6 +111,20 @@ class Sampler(Pytree):
 
     def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return self.scene.draw(key, self.hypothesis, shape)
+
+    def is_spherical(self) -> bool:
+        """Whether its snapshots may be drawn from their parts: signal, texture and normal noise."""
+        return has_fast_form(self.scene, Scene) and has_fast_form(self.scene.noise, CompoundNoise)
+
+
+class _OwnSampler(Pytree):
+    """The `sample` that a subclass has written, which may branch on the hypothesis."""
+
+    scene: Scene
+    hypothesis: int = static()
+
+    def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return self.scene.sample(key, self.hypothesis, shape)
 
 
 @functools.partial(jax.jit, static_argnums=2)

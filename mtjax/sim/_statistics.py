@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from mtjax._base.options import check_count
+from mtjax._base.pytree import as_tree
 from mtjax._base.trials import run_trials
 from mtjax._base.warn import warn
 from mtjax._method.statistic import Test, as_test
@@ -81,7 +82,7 @@ def statistics(
     n, trials = check_count("n", n), check_count("trials", trials)
     options: dict[str, Any] = {"mesh": mesh, "chunk": chunk and check_count("chunk", chunk)}
     tests = tests_for(key, test, scene, n)
-    sampler = scene.sampler(hypothesis)
+    sampler = as_tree(scene.sampler(hypothesis))
     shortcut = None if whole_snapshots else sufficient_trial(sampler, tests, n)
     if shortcut is None:
         return SimulatedTrial(sampler, tests, n).run(key, trials, **options)

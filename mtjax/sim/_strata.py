@@ -112,7 +112,7 @@ def _strata_of_scene(sampler: Sampler, test: Test, n: int) -> list[Stratum]:
         name = type(scene if isinstance(scene, WidebandScene) else noise).__name__
         raise ValueError(f"The snapshots of {name} depend on each other. {NEEDS_INDEPENDENCE}")
     check_independence(sampler, n, type(getattr(noise.sample, "__self__", noise)).__name__)
-    if not isinstance(scene.noise, CompoundNoise):
+    if not sampler.is_spherical():
         return [Drawn(sampler, test)]
     trial = sufficient_trial(sampler, test, n)
     if trial is None or not isinstance(trial.u, Radial):

@@ -15,6 +15,7 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import abs2, cast_like, check_channels, matmul, real_dtype
 from mtjax._base.linalg import orthonormal_basis, rank_if_spanning
+from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import Pytree, is_traced, static
 from mtjax._method.distances import Residual
 from mtjax._method.families import Constant, Radial
@@ -70,18 +71,20 @@ def _seen_vectors(sampler: Sampler, score: ProjectedScore) -> Array:
     return jnp.vstack([signals, direction[None]])
 
 
-def sufficient_trial(sampler: Sampler, test: object, n: int) -> SufficientTrial | None:
+def sufficient_trial(sampler: object, test: object, n: int) -> SufficientTrial | None:
     """The shortcut, if it is known to be exact for this scene and test."""
-    if not isinstance(test, MTTest) or not isinstance(test.score, ProjectedScore):
+    if not isinstance(test, MTTest) or not has_fast_form(test.score, ProjectedScore):
         return None
-    if not isinstance(sampler.scene.noise, CompoundNoise) or is_traced((sampler.scene, test)):
+    if not isinstance(sampler, Sampler) or not sampler.is_spherical():
+        return None
+    if is_traced((sampler.scene, test)):
         return None
     u = test.u
     with jax.ensure_compile_time_eval():
         vectors = _seen_vectors(Sampler(sampler.scene, 0), test.score)
-    if isinstance(u, Constant):
+    if has_fast_form(u, Constant):
         return SufficientTrial(sampler, u, test.score, n, 1)
-    if not isinstance(u, Radial) or not isinstance(u.distance, Residual):
+    if not has_fast_form(u, Radial) or not has_fast_form(u.distance, Residual):
         return None
     with jax.ensure_compile_time_eval():
         rank = int(np.asarray(spanned_rank(u.distance.basis, vectors)))

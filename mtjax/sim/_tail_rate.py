@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from mtjax._base.backend import fetch, namespace
 from mtjax._base.imports import special
 from mtjax._base.options import check_count, check_probability
-from mtjax._base.pytree import is_traced
+from mtjax._base.pytree import as_tree, is_traced
 from mtjax._base.types import AnyArray
 from mtjax._base.warn import warn
 from mtjax._method.statistic import Test
@@ -79,7 +79,7 @@ def tail_rate(
     tests, form = jax.tree.flatten(
         tests_for(key, test, scene, n), is_leaf=lambda node: isinstance(node, Test)
     )
-    strata = [strata_of(scene.sampler(hypothesis), own, n) for own in tests]
+    strata = [strata_of(as_tree(scene.sampler(hypothesis)), own, n) for own in tests]
     ladders = (climb(key, own, n, threshold=highest, trials=trials, mesh=mesh) for own in strata)
     return jax.tree.unflatten(form, [_rate(ladder, threshold, confidence) for ladder in ladders])
 

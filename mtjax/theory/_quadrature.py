@@ -10,13 +10,14 @@ from jax.typing import ArrayLike
 from mtjax._base.arrays import abs2, check_channels
 from mtjax._base.backend import fails
 from mtjax._base.options import check_probability
+from mtjax._base.overrides import check_unchanged, has_fast_form
 from mtjax._base.pytree import is_traced
 from mtjax._base.warn import warn
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.distances import Residual
 from mtjax._method.families import Constant, Radial
 from mtjax._method.laws import Normal
-from mtjax.sim._noise import CompoundNoise, log_gamma_quadrature
+from mtjax.sim._noise import PROBED_DRAWS, CompoundNoise, log_gamma_quadrature
 from mtjax.sim._scenes import ClassificationScene, DetectionScene, Scene
 from mtjax.sim._sufficient import spanned_rank
 
@@ -25,14 +26,32 @@ from mtjax.sim._sufficient import spanned_rank
 _FEWEST_EFFECTIVE = 50
 
 
+def _check_radial(u: Radial | Constant, scene: Scene) -> None:
+    """Refuse a u that is more than a profile of the energy off the signals."""
+    distance = u.distance if isinstance(u, Radial) else None
+    problem = "theory needs Constant or a Radial u on a Residual, as they are. Simulate any other."
+    if not isinstance(u, Constant) and not isinstance(distance, Residual):
+        raise TypeError(problem)
+    if has_fast_form(u, Constant) or (
+        has_fast_form(u, Radial) and has_fast_form(distance, Residual)
+    ):
+        return
+    x = scene.sample(jax.random.key(0), 1, PROBED_DRAWS)
+    assumed = Constant().log_weight(x)
+    if isinstance(u, Radial) and isinstance(distance, Residual):
+        assumed = u.log_weight_at(Residual(distance.basis)(x))
+    check_unchanged(u.log_weight(x), assumed, problem)
+
+
 def _rank(scene: Scene, kind: type[Scene], u: Radial | Constant) -> Array:
     """The dimension that u's distance leaves out; 0 if the formulas do not hold for it."""
     if not isinstance(scene, kind) or not isinstance(scene.noise, CompoundNoise):
         raise TypeError(f"This formula holds for a {kind.__name__} in a CompoundNoise.")
+    scene.check_law()
+    _check_radial(u, scene)
     if isinstance(u, Constant):
         return jnp.ones(())
-    if not isinstance(u, Radial) or not isinstance(u.distance, Residual):
-        raise TypeError("theory needs Constant or a Radial u on a Residual. Simulate any other.")
+    assert isinstance(u.distance, Residual)
     vectors = scene.signal_vectors()
     check_channels(vectors, jnp.shape(u.distance.basis)[0], "The basis")
     rank = spanned_rank(u.distance.basis, jax.lax.stop_gradient(vectors))

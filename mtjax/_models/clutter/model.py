@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from mtjax._base.backend import fetch
 from mtjax._base.options import check_count
+from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import internal, is_traced, static
 from mtjax._base.types import AnyArray, AnyNumber, Axis, HostRecording, RecordingLike
 from mtjax._data.training import checked_pair
@@ -151,7 +152,7 @@ def idle_arguments(model: NoiseOnlyModel, request: FitRequest) -> list[str]:
             f"{name} learns how to weigh a snapshot by itself. Leave out family and search, or use "
             "Detection on whitened data."
         )
-    if is_member(family) and not isinstance(family, Constant):
+    if is_member(family) and not has_fast_form(family, Constant):
         found.append(
             f"{name} learns how to weigh a snapshot by itself, so the MT-function has no effect. "
             "Pass Constant(), or use Detection on whitened data."
