@@ -5,12 +5,23 @@ from typing import Any
 import numpy as np
 
 from mtjax._base.limits import LIMITS
+from mtjax._base.pytree import is_traced
 
 
 def check_probability(name: str, value: Any) -> None:
     """Refuse anything but a number strictly between 0 and 1."""
     if np.ndim(value) or not 0 < np.asarray(value) < 1:
         raise ValueError(f"{name} must be one number strictly between 0 and 1, but is {value}.")
+
+
+def check_positive(name: str, value: Any, below: float = np.inf) -> None:
+    """Refuse numbers that are not above 0 and under `below`, if their values are known."""
+    if is_traced(value):
+        return
+    known = np.asarray(value)
+    if not ((known > 0) & (known < below)).all():
+        wanted = "positive and finite" if below == np.inf else f"strictly between 0 and {below:g}"
+        raise ValueError(f"{name} must be {wanted}, but is {value}.")
 
 
 def check_count(name: str, value: Any) -> int:

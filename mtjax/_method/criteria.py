@@ -7,8 +7,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mtjax._base.imports import special
-from mtjax._base.options import check_probability
-from mtjax._base.pytree import Pytree, is_traced
+from mtjax._base.options import check_positive, check_probability
+from mtjax._base.pytree import Pytree
 from mtjax._method.laws import DEVIATES, Law, Normal, log_tail, tail
 
 
@@ -143,13 +143,21 @@ def check_criterion(criterion: Criterion) -> None:
         raise TypeError(
             f"The criterion must be NeymanPearson(alpha) or Bayes(prior0), not {criterion!r}."
         )
-    for name, value in vars(criterion).items():
-        if is_traced(value):
-            continue
-        if not name.startswith("loss"):
-            check_probability(name, value)
-        elif np.ndim(value) or not 0 < value < np.inf:
-            raise ValueError(f"{name} must be one positive, finite number, but is {value}.")
+    for name, value in _numbers(criterion).items():
+        if np.ndim(value):
+            raise ValueError(f"{name} must be one number, but has shape {np.shape(value)}.")
+    check_ranges(criterion)
+
+
+def _numbers(criterion: Criterion) -> dict[str, ArrayLike]:
+    names = ("alpha", "prior0", "loss10", "loss01")
+    return {name: getattr(criterion, name) for name in names if hasattr(criterion, name)}
+
+
+def check_ranges(criterion: Criterion) -> None:
+    """Refuse a criterion's numbers where they are known to be out of range."""
+    for name, value in _numbers(criterion).items():
+        check_positive(name, value, np.inf if name.startswith("loss") else 1)
 
 
 def check_goal(criterion: Criterion, confidence: float | None, *, has_h1: bool = True) -> None:

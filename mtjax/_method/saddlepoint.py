@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mtjax._base.arrays import matmul
+from mtjax._base.options import check_positive
 from mtjax._base.pytree import as_tree
 from mtjax._base.sharding import auto_sharded
 from mtjax._base.types import Index, RecordingLike, Trial
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import DEVIATES, Tabulated
 from mtjax._method.scores import Score
-from mtjax._method.transform import pairs_of, snapshots
+from mtjax._method.transform import pairs_of, snapshots_for
 from mtjax._method.weighted import Pairs, fluctuations, normalise
 
 _STEP = float(DEVIATES[1] - DEVIATES[0])
@@ -202,10 +203,12 @@ def saddlepoint(u: MTFunction, score: Score, x: RecordingLike, n: int) -> Tabula
         >>> round(float(law.isf(1e-3)), 1)  # exactly 1.835; the normal law gives 1.69
         1.8
     """
-    x = snapshots(x)
+    check_positive("n", n)
+    score = as_tree(score)
+    x = snapshots_for(u, score, x)
     if x.ndim != 2:
         raise ValueError(f"Expected one recording, (N, p), but got {x.shape}. Use jax.vmap.")
-    return _saddlepoint(u, as_tree(score), x, n)
+    return _saddlepoint(u, score, x, n)
 
 
 @jax.jit

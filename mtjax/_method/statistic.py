@@ -10,16 +10,18 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
-from mtjax._base.arrays import real_dtype
+from mtjax._base.arrays import check_snapshots, real_dtype, to_host
 from mtjax._base.batches import map_chunks, stream
+from mtjax._base.digests import follow_changes
 from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import Pytree, as_tree, internal
 from mtjax._base.rows import Windows
 from mtjax._base.sharding import over_trials
-from mtjax._base.types import PerCell, PerTrial, Scalar, Trial, Trials, TrialsLike
+from mtjax._base.types import AnyArray, PerCell, PerTrial, Scalar, Trial, Trials, TrialsLike
 from mtjax._method.distances import Residual
 from mtjax._method.families import MTFunction
 from mtjax._method.fused import can_fuse, fused_statistic, plain_statistic, sliding_mean
+from mtjax._method.own_code import follow_own_code
 from mtjax._method.scores import (
     EnergyScore,
     GaussianScore,
@@ -28,7 +30,7 @@ from mtjax._method.scores import (
     StudentScore,
     WidelyLinearScore,
 )
-from mtjax._method.transform import pairs_of, snapshots
+from mtjax._method.transform import pairs_of, snapshots_for
 from mtjax._method.weighted import Evaluation, weighted_mean
 
 
@@ -106,12 +108,19 @@ class Test(Pytree):
         """What a printed rule shows of its test."""
         return {"test": self}
 
+    @internal
+    def follow_own_code(self, x: AnyArray | jax.ShapeDtypeStruct) -> None:
+        """`follow_changes` for the user's code in this test, on trials like x."""
+        trial = jax.ShapeDtypeStruct(x.shape[-2:], x.dtype)
+        follow_changes("The test", type(self).evaluate_trial, self, trial)
+
     def __call__(self, x: TrialsLike) -> PerTrial:
         return stream(_statistic, self, x)
 
 
 @jax.jit
 def _statistic(test: Test, x: Trials) -> PerTrial:
+    test.follow_own_code(x)
     return over_trials(type(test).evaluate, test, x)[0]
 
 
@@ -147,6 +156,9 @@ class MTTest(Test):
     def parts(self) -> dict[str, object]:
         return {"weight u": self.u, "score": self.score}
 
+    def follow_own_code(self, x: AnyArray | jax.ShapeDtypeStruct) -> None:
+        follow_own_code(self.u, self.score, x)
+
 
 class FunctionTest(Test):
     """A user's function of one trial."""
@@ -172,6 +184,9 @@ class _MaskedTest(Test):
 
     u: MTFunction
     score: Score
+
+    def follow_own_code(self, x: AnyArray | jax.ShapeDtypeStruct) -> None:
+        """`statistic` has done that, on the snapshots alone."""
 
     def statistic_of(self, x: Trial) -> Scalar:
         x, is_present = x[:, :-1], x[:, -1] != 0
@@ -222,6 +237,10 @@ def statistic(
         >>> float(mt.statistic(u, mt.EnergyScore([1.0, 0.0]), x))
         5.0
     """
-    if where is None:
-        return MTTest(u, as_tree(score))(x)
-    return _MaskedTest(u, as_tree(score))(_with_mask(snapshots(x), jnp.asarray(where)))
+    score = as_tree(score)
+    if where is not None:
+        return _MaskedTest(u, score)(_with_mask(snapshots_for(u, score, x), jnp.asarray(where)))
+    x = x if isinstance(x, jax.Array) else to_host(x)
+    check_snapshots(x)
+    follow_own_code(u, score, x)
+    return MTTest(u, score)(x)

@@ -12,6 +12,7 @@ from mtjax._base.arrays import (
     check_snapshots,
     one_per_snapshot,
 )
+from mtjax._base.options import check_positive
 from mtjax._base.pytree import Pytree, as_tree
 from mtjax._base.sharding import auto_sharded
 from mtjax._base.types import (
@@ -25,6 +26,7 @@ from mtjax._base.types import (
 )
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import Normal
+from mtjax._method.own_code import follow_own_code
 from mtjax._method.scores import Score
 from mtjax._method.weighted import (
     Evaluation,
@@ -42,6 +44,13 @@ def snapshots(x: TrialsLike) -> Trials:
     """`x` as a JAX array `(..., N, p)` of its working dtype."""
     x = as_array(x)
     check_snapshots(x)
+    return x
+
+
+def snapshots_for(u: MTFunction, score: Score | None, x: TrialsLike) -> Trials:
+    """`snapshots`, on which u and the score are about to be used."""
+    x = snapshots(x)
+    follow_own_code(u, score, x)
     return x
 
 
@@ -68,7 +77,7 @@ def weights(u: MTFunction, x: TrialsLike) -> Series:
         >>> mt.weights(mt.Constant(), jnp.ones((4, 2))).tolist()
         [0.25, 0.25, 0.25, 0.25]
     """
-    return _weights(u, snapshots(x))
+    return _weights(u, snapshots_for(u, None, x))
 
 
 @jax.jit
@@ -79,7 +88,7 @@ def _weights(u: MTFunction, x: Trials) -> Series:
 
 def moments(u: MTFunction, x: TrialsLike) -> Moments:
     """The MT-mean (12), `(..., p)`, and MT-covariance (13), `(..., p, p)`, of `(..., N, p)`."""
-    return _moments(u, snapshots(x))
+    return _moments(u, snapshots_for(u, None, x))
 
 
 @jax.jit
@@ -94,7 +103,9 @@ def asymptotics(u: MTFunction, score: Score, x: TrialsLike, n: int) -> Normal:
     Returns:
         The mean (25) and the square root of the variance (26), `(...)` each.
     """
-    return _asymptotics(u, as_tree(score), snapshots(x), n)
+    check_positive("n", n)
+    score = as_tree(score)
+    return _asymptotics(u, score, snapshots_for(u, score, x), n)
 
 
 @jax.jit
@@ -128,11 +139,12 @@ def influence(
         >>> mt.influence(mt.Constant(), x, jnp.array([10.0])).mean.tolist()
         [8.0]
     """
-    x, y = snapshots(x), as_array(y)
+    score = None if score is None else as_tree(score)
+    x, y = snapshots_for(u, score, x), as_array(y)
     if x.ndim != 2:
         raise ValueError(f"Expected one recording, (N, p), but got {x.shape}. Use jax.vmap.")
     check_channels(y, x.shape[-1], "x")
-    return _influence(u, x, cast_like(y, x), None if score is None else as_tree(score))
+    return _influence(u, x, cast_like(y, x), score)
 
 
 @jax.jit

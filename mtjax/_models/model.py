@@ -1,5 +1,7 @@
 """What a model is: the source of a score and of a distance."""
 
+import contextlib
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
@@ -7,8 +9,9 @@ import numpy as np
 from jaxtyping import Inexact, PRNGKeyArray
 
 from mtjax._base.backend import namespace
+from mtjax._base.digests import follow_changes, has_own_code
 from mtjax._base.options import check_count
-from mtjax._base.overrides import overrides
+from mtjax._base.overrides import is_ours, overrides
 from mtjax._base.pytree import Pytree, as_tree, internal, is_network, is_traced, replace, static
 from mtjax._base.rows import column_medians, thin, widened
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
@@ -17,9 +20,10 @@ from mtjax._data.segments import Segments
 from mtjax._data.training import TrainingData, as_traced_data, as_training_data, checked_pair
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.distances import Mahalanobis, Residual
-from mtjax._method.families import Constant, MTFunction
+from mtjax._method.families import Constant, Gaussian, MTFunction
 from mtjax._method.fused import can_fuse, radial_law
 from mtjax._method.laws import Law
+from mtjax._method.own_code import follow_own_code
 from mtjax._method.scatter import RIDGE, robust_scatter
 from mtjax._method.scores import Score, TunableScore
 from mtjax._method.transform import pairs_of, snapshots, weighted_by
@@ -260,6 +264,26 @@ def as_model(model: object, score: object = None) -> Model:
     return _OwnScore(model, writers[0]) if len(writers) > 1 else model
 
 
+def _learned_scores(model: Model, u: MTFunction, x: Trial) -> jax.Array:
+    return model.score(u, x, x)(x)
+
+
+def follow_model(model: Model, family: Family, x: AnyArray) -> None:
+    """`follow_changes` for a model, its score and a family, on snapshots like x."""
+    if is_ours(family) and not has_own_code((model, family)):
+        return
+    given = model.given if isinstance(model, _GivenScore) else None
+    distance = Mahalanobis(np.zeros(x.shape[1], x.dtype), np.eye(x.shape[1], dtype=x.dtype))
+    u = family if is_member(family) else None
+    if u is None and not is_ours(family):
+        with contextlib.suppress(Exception):  # `start_of` says why it cannot be built
+            u = cast(Callable[..., MTFunction], family)(1.0, distance)
+    follow_own_code(u, given, x)
+    if given is None:
+        rows = jax.ShapeDtypeStruct((2 * x.shape[1], x.shape[1]), x.dtype)
+        follow_changes("The model", _learned_scores, model, Gaussian(1.0, distance), rows)
+
+
 def check_h1(model: Model, x1: object) -> None:
     """Refuse to work from a recording of H0 alone, unless the model can."""
     if x1 is not None or not model.known_facts().needs_h1:
@@ -341,6 +365,7 @@ def make_request(
     x0, x1 = data.recordings[0], None if x1 is None else data.recordings[1]
     if not is_traced(model):
         model.check(x0)
+    follow_model(model, family, x0)
     key = jax.random.key(0) if key is None else key
     edges = tuple(tuple(segments.edges.tolist()) for segments in data.segments)
     return FitRequest(x0, x1, criterion, n, family, search, key, edges), data

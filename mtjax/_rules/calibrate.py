@@ -28,7 +28,7 @@ from mtjax._rules.report import FitRecord
 from mtjax._rules.rule import Rule, estimated_laws, set_threshold, unset_rule
 from mtjax._tuning.calibration import CalibratedLaw
 from mtjax._tuning.estimates import moved_with
-from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
+from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording, trial_type
 
 _MOVED_H1 = (
     "There is no new recording of H1, so its law from training was moved along with that of H0. "
@@ -57,10 +57,13 @@ def _estimate(
 ) -> tuple[CalibratedLaw, jax.ShapeDtypeStruct]:
     """The law, and the shape and dtype of a trial."""
     if isinstance(source, MonteCarlo):
-        return source.simulate(test, n, key), source.trial_type(n)
+        trial = trial_type(source.sampler, n)
+        test.follow_own_code(trial)
+        return source.simulate(test, n, key), trial
     x, segments = source
-    law = law_on_recording(test, name, x, segments, n, key, criterion)
-    return law, jax.ShapeDtypeStruct((n, x.shape[1]), x.dtype)
+    trial = jax.ShapeDtypeStruct((n, x.shape[1]), x.dtype)
+    test.follow_own_code(trial)
+    return law_on_recording(test, name, x, segments, n, key, criterion), trial
 
 
 def calibrate(

@@ -287,6 +287,7 @@ def decide_windows(
     With `finds_gaps`, each whole window is searched for a filled gap.
     """
     cells, fitted = None, _as_fitted(rule, x)
+    rule.test.follow_own_code(jax.ShapeDtypeStruct((rule.n, rule.channels), fitted.dtype))
     if layout is not None:
         evaluation, cells = rule.test.slide(fitted, layout)
         statistic, ess = materialise(evaluation)  # or each field would sum the windows anew

@@ -11,17 +11,26 @@ from jaxtyping import Float, PRNGKeyArray
 
 from mtjax._base.backend import Known, blas_threads_for, is_tracing, select
 from mtjax._base.compiling import with_own_settings
+from mtjax._base.options import check_positive
 from mtjax._base.pytree import Pytree, is_traced, replace
 from mtjax._base.sharding import auto_sharded, looped_under_vmap, on_automatic_axes
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._base.warn import FitWarning, warn
 from mtjax._data.gaps import has_long_run
 from mtjax._data.training import as_traced_data
-from mtjax._method.criteria import Criterion
+from mtjax._method.criteria import Criterion, check_ranges
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.statistic import Test
-from mtjax._models.model import FitRequest, Model, as_model, check_h1, lost_settings, make_request
+from mtjax._models.model import (
+    FitRequest,
+    Model,
+    as_model,
+    check_h1,
+    follow_model,
+    lost_settings,
+    make_request,
+)
 from mtjax._tuning.line_search import Search
 from mtjax._tuning.samples import Family, is_member
 
@@ -66,9 +75,12 @@ def objective(
     """
     model = as_model(model, score)
     check_h1(model, x1)
+    check_ranges(criterion)
+    check_positive("n", n)
     for text in lost_settings(model):
         warn(text, FitWarning)
     h0, h1 = jax.tree.map(on_automatic_axes, as_traced_data(x0, x1))
+    follow_model(model, u, h0)
     facts = model.known_facts()
     if (facts.lags > 1 or not facts.needs_h1) and not is_traced(n):  # n sets their shapes
         return _for_one_n(u, h0, h1, criterion, int(n), model)

@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from mtjax._base.arrays import as_array
 from mtjax._base.compiling import padded, padded_length
+from mtjax._base.digests import follow_changes
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, replace, static
 from mtjax._base.rows import at_windows, column_medians, excerpt, thin
@@ -72,13 +73,21 @@ class SimulatedTrial(Pytree):
         self, key: PRNGKeyArray, trials: int, *, chunk: int | None = None, mesh: Mesh | None = None
     ) -> PyTree[Array]:
         """The statistics of `trials` trials."""
-        elements = jax.eval_shape(_draw, self, key).size
+        elements = trial_type(self.sampler, self.n).size
         return run_trials(
             key, self, check_count("trials", trials), elements=elements, chunk=chunk, mesh=mesh
         )
 
 
 _draw = jax.jit(SimulatedTrial.draw)
+_KEY_TYPE = functools.cache(lambda: jax.eval_shape(jax.random.key, 0))
+
+
+def trial_type(sampler: Sampler, n: int) -> jax.ShapeDtypeStruct:
+    """The shape and dtype of a trial that the sampler, as it now is, gives."""
+    trial = SimulatedTrial(sampler, None, n)
+    follow_changes("The sampler", SimulatedTrial.draw, trial, _KEY_TYPE())
+    return jax.eval_shape(_draw, trial, _KEY_TYPE())
 
 
 class Drawn(Stratum):
@@ -133,13 +142,8 @@ class MonteCarlo(Calibration):
             raise TypeError("MonteCarlo needs sampler(key, shape), such as scene.sampler(0).")
         vars(self)["sampler"] = as_tree(self.sampler)
 
-    @internal
-    def trial_type(self, n: int) -> jax.ShapeDtypeStruct:
-        """The shape and dtype of one simulated trial."""
-        return jax.eval_shape(_draw, SimulatedTrial(self.sampler, None, n), jax.random.key(0))
-
     def check(self, x0: HostRecording, n: int) -> None:
-        drawn = self.trial_type(n)
+        drawn = trial_type(self.sampler, n)
         if drawn.shape[1] != x0.shape[1] or drawn.dtype.kind != x0.dtype.kind:
             raise ValueError(
                 f"The sampler gives {drawn.shape[1]} channels of {drawn.dtype}, but the recordings "

@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import hashlib
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from mtjax._base.arrays import abs2
+from mtjax._base.digests import digest
 from mtjax._base.imports import optax
 from mtjax._base.types import Params, Scalar
 
@@ -45,10 +44,9 @@ class OptaxStepper:
 
 def optax_stepper(optimizer: "optax.GradientTransformation", params: Params) -> OptaxStepper:
     """The stepper for parameters like these, if the optimiser can step on them."""
-    leaves, tree = jax.tree.flatten(params)
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
     try:
-        return OptaxStepper(optimizer, _program(optimizer, tree, shapes))
+        return OptaxStepper(optimizer, digest(functools.partial(_two_steps, optimizer), shapes))
     except Exception as error:  # optax has no one kind for this
         raise ValueError(
             "This optimiser cannot tune these parameters. It gets them as a plain pytree, with the "
@@ -57,22 +55,15 @@ def optax_stepper(optimizer: "optax.GradientTransformation", params: Params) -> 
         ) from error
 
 
-@functools.lru_cache(16)
-def _program(
-    optimizer: "optax.GradientTransformation", tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]
-) -> bytes:
-    """A digest of what the optimiser computes, which holds all of its settings."""
+def _two_steps(optimizer: "optax.GradientTransformation", params: Params) -> PyTree[Array]:
+    """A program that holds all of the optimiser's settings."""
     stepper = OptaxStepper(optimizer, b"")
 
     def loss(params: Params) -> Scalar:
         return jnp.stack([abs2(leaf).sum() for leaf in jax.tree.leaves(params)]).sum()
 
-    def walk(*leaves: Array) -> PyTree[Array]:
-        params = jax.tree.unflatten(tree, leaves)
-        start = (params, stepper.init(params))
-        return jax.tree.leaves(lax.fori_loop(0, 2, lambda _, at: stepper.step(loss, *at), start))
-
-    return hashlib.sha256(jax.jit(walk).lower(*shapes).as_text().encode()).digest()
+    start = (params, stepper.init(params))
+    return jax.tree.leaves(lax.fori_loop(0, 2, lambda _, at: stepper.step(loss, *at), start))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,15 +14,14 @@ from mtjax._base.trials import run_trials
 from mtjax._base.warn import warn
 from mtjax._method.statistic import Test, as_test
 from mtjax._rules.rule import Rule
-from mtjax._tuning.monte_carlo import SimulatedTrial
+from mtjax._tuning.monte_carlo import Sampler, SimulatedTrial, trial_type
 from mtjax.sim._scenes import Scene
 from mtjax.sim._sufficient import sufficient_trial
 
 
-def tests_for(
-    key: PRNGKeyArray, tests: PyTree[Callable[..., object]], scene: Scene, n: int
-) -> PyTree[Test]:
-    """Each as a `Test`. A rule is first checked against the scene and n."""
+def tests_for(tests: PyTree[Callable[..., object]], sampler: Sampler, n: int) -> PyTree[Test]:
+    """Each as a `Test`. A rule is first checked against the sampler and n."""
+    trial = trial_type(sampler, n)
 
     def unwrap(test: object) -> Test:
         if isinstance(test, Rule) and test.n != n:
@@ -31,10 +30,10 @@ def tests_for(
                 "To simulate its statistic alone, pass rule.test.",
             )
         if isinstance(test, Rule):
-            test.expected().check_shape(
-                jax.eval_shape(lambda key: scene.sample(key, 0, test.n), key)
-            )
-        return as_test(test)
+            test.expected().check_shape(jax.ShapeDtypeStruct((test.n, trial.shape[1]), trial.dtype))
+        own = as_test(test)
+        own.follow_own_code(trial)
+        return own
 
     return jax.tree.map(
         unwrap, tests, is_leaf=lambda node: not isinstance(node, list | tuple | dict)
@@ -81,8 +80,8 @@ def statistics(
     """
     n, trials = check_count("n", n), check_count("trials", trials)
     options: dict[str, Any] = {"mesh": mesh, "chunk": chunk and check_count("chunk", chunk)}
-    tests = tests_for(key, test, scene, n)
     sampler = as_tree(scene.sampler(hypothesis))
+    tests = tests_for(test, sampler, n)
     shortcut = None if whole_snapshots else sufficient_trial(sampler, tests, n)
     if shortcut is None:
         return SimulatedTrial(sampler, tests, n).run(key, trials, **options)

@@ -76,10 +76,11 @@ def tail_rate(
         raise ValueError("threshold is empty or NaN. Pass numbers, such as rule.threshold.")
     highest = namespace(threshold).where(threshold < np.inf, threshold, -np.inf).max()
 
+    sampler = as_tree(scene.sampler(hypothesis))
     tests, form = jax.tree.flatten(
-        tests_for(key, test, scene, n), is_leaf=lambda node: isinstance(node, Test)
+        tests_for(test, sampler, n), is_leaf=lambda node: isinstance(node, Test)
     )
-    strata = [strata_of(as_tree(scene.sampler(hypothesis)), own, n) for own in tests]
+    strata = [strata_of(sampler, own, n) for own in tests]
     ladders = (climb(key, own, n, threshold=highest, trials=trials, mesh=mesh) for own in strata)
     return jax.tree.unflatten(form, [_rate(ladder, threshold, confidence) for ladder in ladders])
 

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from mtjax._base.arrays import abs2, check_channels
 from mtjax._base.backend import fails
-from mtjax._base.options import check_probability
+from mtjax._base.options import check_positive
 from mtjax._base.overrides import check_unchanged, has_fast_form
 from mtjax._base.pytree import is_traced
 from mtjax._base.warn import warn
@@ -17,6 +17,7 @@ from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.distances import Residual
 from mtjax._method.families import Constant, Radial
 from mtjax._method.laws import Normal
+from mtjax._method.own_code import follow_own_code
 from mtjax.sim._noise import PROBED_DRAWS, CompoundNoise, log_gamma_quadrature
 from mtjax.sim._scenes import ClassificationScene, DetectionScene, Scene
 from mtjax.sim._sufficient import spanned_rank
@@ -49,6 +50,7 @@ def _rank(scene: Scene, kind: type[Scene], u: Radial | Constant) -> Array:
         raise TypeError(f"This formula holds for a {kind.__name__} in a CompoundNoise.")
     scene.check_law()
     _check_radial(u, scene)
+    follow_own_code(u, None, jax.eval_shape(scene.signal_vectors))
     if isinstance(u, Constant):
         return jnp.ones(())
     assert isinstance(u.distance, Residual)
@@ -103,8 +105,8 @@ def power(scene: DetectionScene, u: Radial | Constant, alpha: ArrayLike, *, n: i
         >>> round(float(mt.theory.power(scene, mt.Gaussian(5.0, mt.Residual(a)), 1e-3, n=300)), 3)
         0.263
     """
-    if not is_traced(alpha):
-        check_probability("alpha", alpha)
+    check_positive("alpha", alpha, 1)
+    check_positive("n", n)
     value, effective = _power(scene, u, _rank(scene, DetectionScene, u), alpha, n)
     if fails(~(effective < _FEWEST_EFFECTIVE)):
         warn(
@@ -141,8 +143,8 @@ def error_probability(
         prior0: the probability of H0.
         n: snapshots in a decision.
     """
-    if not is_traced(prior0):
-        check_probability("prior0", prior0)
+    check_positive("prior0", prior0, 1)
+    check_positive("n", n)
     return _error_probability(scene, u, _rank(scene, ClassificationScene, u), prior0, n)
 
 

@@ -38,7 +38,7 @@ REFUSED = {
     "Expected one recording": lambda: mt.influence(U, X0[None], A),
     "For a score, pass": lambda: mt.check_family(SCORE, X0),
     "The criterion must be": lambda: mt.fit(X0, X1, 0.05, n=10),
-    "loss10 must be one positive": lambda: mt.fit(X0, X1, mt.Bayes(0.5, -1.0), n=10),
+    "loss10 must be positive": lambda: mt.fit(X0, X1, mt.Bayes(0.5, -1.0), n=10),
     "One channel leaves no residual": lambda: mt.TrainingFreeDetector(A[:1]),
     "A test is a Rule": lambda: mt.calibrate(3, GOAL, n=10, h0=X0),
     "search must be an instance": lambda: fit(search=mt.LineSearch),
