@@ -97,7 +97,7 @@ class Radial(Pytree):
 
     @hook
     def profile(self, z: Array) -> Array:
-        """log u at z = d/ω², elementwise. z is finite and not negative."""
+        """log u at z = d/ω², elementwise. z is finite and positive."""
         raise NotImplementedError(f"{type(self).__name__} must define profile(self, z).")
 
     @internal
@@ -110,7 +110,10 @@ class Radial(Pytree):
             )
         z = finite_above(distance) * (1 / cast_like(self.width, distance)) ** 2
         overflowed = (distance == jnp.inf) | (z == jnp.inf)
-        return jnp.where(overflowed, -jnp.inf, self.profile(jnp.where(overflowed, 1, z)))
+        # A root, a power or a logarithm has no finite slope at zero.
+        least = jnp.finfo(z.dtype).tiny
+        z = jnp.where(overflowed, 1, jnp.where(z < least, least, z))
+        return jnp.where(overflowed, -jnp.inf, self.profile(z))
 
     def log_weight(self, x: SnapshotsLike) -> PerSnapshot:
         """log u: `(..., p)` → `(...)`. It is −∞ where the distance overflows."""
@@ -241,8 +244,8 @@ class Anisotropic(Pytree):
         metric = jnp.asarray(self.metric)
         return {
             "width": jnp.log(self.width),
-            "center": jnp.asarray(self.center),
-            "metric": jnp.log(metric) if self.diagonal else metric,
+            "center": jnp.array(self.center),
+            "metric": jnp.log(metric) if self.diagonal else jnp.array(metric),
         }
 
     def with_params(self, params: dict[str, Array]) -> Self:
