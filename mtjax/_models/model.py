@@ -28,6 +28,7 @@ from mtjax._method.scatter import RIDGE, robust_scatter
 from mtjax._method.scores import Score, TunableScore
 from mtjax._method.transform import pairs_of, snapshots, weighted_by
 from mtjax._method.weighted import WeightedSnapshots, normal_law
+from mtjax._tuning.check_family import check_own_code
 from mtjax._tuning.line_search import LineSearch, Search, as_search, parameter_count
 from mtjax._tuning.loss import TuningProblem, tunable_score
 from mtjax._tuning.samples import Facts, Family, Start, is_member, prepare_sample, start_of
@@ -326,6 +327,7 @@ def problem_of(model: Model, request: FitRequest) -> tuple[TuningProblem, Start]
     """What a search for u is to solve, and where it starts."""
     recordings = x0, x1 = request.recordings
     start = start_of(request.family, lambda: model.distance(x0, x1), recordings)
+    check_own_code(start.u, model.fixed_score(), recordings)
     first, second = (
         prepare_sample(model, start.u, x, segments, request.n)
         for x, segments in zip(recordings, request.segments, strict=True)

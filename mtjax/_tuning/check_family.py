@@ -1,16 +1,35 @@
-"""A check for whoever designs an MT-function family or a score."""
+"""Checks of a user's MT-function or score: all that `check_family` makes, and those of `fit`."""
 
 import dataclasses
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from mtjax._base.pytree import as_tree, freeze
+from mtjax._base.arrays import one_per_snapshot
+from mtjax._base.backend import fetch, namespace
+from mtjax._base.compiling import quick_jit
+from mtjax._base.digests import has_own_code
+from mtjax._base.overrides import overrides
+from mtjax._base.pytree import as_tree, freeze, is_traced
 from mtjax._base.rows import column_medians, thin
-from mtjax._base.types import HostRecording, Params, RecordingLike, Scalar, Snapshots, Trial
+from mtjax._base.types import (
+    AnyArray,
+    HostRecording,
+    Params,
+    RecordingLike,
+    Scalar,
+    Snapshots,
+    Trial,
+)
+from mtjax._base.warn import FitWarning, warn
 from mtjax._data.training import as_recording
-from mtjax._method.families import MTFunction
+from mtjax._method.families import MTFunction, Radial
+from mtjax._method.own_code import follow_own_code
 from mtjax._method.scores import Score, TunableScore
 from mtjax._method.transform import moments, mt_statistic, pairs_of
 from mtjax._method.weighted import is_negligible
@@ -30,6 +49,100 @@ def _typical_directions(x: HostRecording) -> np.ndarray:
 
 
 _pairs = jax.jit(pairs_of)
+
+
+# Rows that are evaluated among the others, and then alone and in another order.
+_ROWS, _PICKED = 256, np.arange(250, 0, -21)
+_SAME_ROWS = (
+    "A threshold and slide score each snapshot once, whatever window it is in. Reduce over axis=-1 "
+    "alone, and put anything that comes from other snapshots into the parameters. For a statistic "
+    "of a whole window, use calibrate."
+)
+
+
+@quick_jit
+def _among_and_alone(function: Score, x: AnyArray) -> tuple[jax.Array, jax.Array]:
+    x = jnp.asarray(x)
+    return function(x)[_PICKED], function(x[_PICKED])
+
+
+def _values_by_row(name: str, function: Score, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """`_among_and_alone`, with an error that says what the function was given."""
+    try:
+        return fetch(_among_and_alone(function, x))
+    except (TypeError, IndexError) as error:
+        if not re.search("integer|static|concrete|traced", str(error), re.IGNORECASE):
+            raise
+        raise TypeError(
+            f"{name} failed: {str(error).splitlines()[0]} Its fields and parameters reach it as "
+            f"traced floats, an integer too. {_STATIC} Or let the function close over it."
+        ) from error
+
+
+def _differ(among: AnyArray, alone: AnyArray) -> bool:
+    """Whether two evaluations differ by more than rounding."""
+    finite = np.asarray(among)[np.isfinite(np.asarray(among))]
+    spread = np.median(abs(finite - np.median(finite))) if len(finite) else 0.0
+    return not np.allclose(among, alone, 1e-3, 1e-2 * spread, equal_nan=True)
+
+
+def _log_weight_of(u: MTFunction, x: Snapshots) -> jax.Array:
+    return one_per_snapshot("u.log_weight", u.log_weight(x), x)
+
+
+def _score_of(score: Score, x: Snapshots) -> jax.Array:
+    return one_per_snapshot("The score", score(x), x)
+
+
+def check_own_code(
+    u: MTFunction | None, score: Score | None, recordings: Sequence[AnyArray]
+) -> None:
+    """Refuse a u or a score of the user's that cannot be evaluated row by row."""
+    if not has_own_code((u, score)):
+        return
+    rows = [x[np.linspace(0, len(x) - 1, _ROWS // 2).astype(int)] for x in recordings]
+    x = namespace(rows).concatenate(rows)
+    if has_own_code(u):
+        among, alone = _values_by_row("u", Partial(_log_weight_of, u), x)
+        if not is_traced(among):
+            _check_weights(cast(MTFunction, u), np.asarray(among), np.asarray(alone))
+    if has_own_code(score):
+        among, alone = _values_by_row("The score", Partial(_score_of, score), x)
+        if not is_traced(among) and _differ(among, alone):
+            raise ValueError(f"The score of a snapshot depends on other rows. {_SAME_ROWS}")
+
+
+def _check_weights(u: MTFunction, among: np.ndarray, alone: np.ndarray) -> None:
+    if np.isnan(among).any() and (problems := problems_of_fields(u)):
+        raise ValueError(f"log u is NaN. {problems[0]}")
+    if not _differ(among, alone):
+        return
+    problem = f"The weight of a snapshot depends on other rows. {_SAME_ROWS}"
+    if _differ(among - among.max(), alone - alone.max()):
+        raise ValueError(problem)
+    warn(problem, FitWarning)  # a common factor cancels within a window
+
+
+_STATIC = 'To keep a field as it is, write dataclasses.field(default=…, metadata={"static": True}).'
+
+
+def problems_of_fields(u: MTFunction) -> list[str]:
+    """A sentence on each field of a `Radial` u that a search, in logarithms, cannot tune."""
+    if not isinstance(u, Radial) or overrides(u, "params"):
+        return []
+    found = []
+    for field in dataclasses.fields(u):
+        name, value = f"{type(u).__name__}.{field.name}", getattr(u, field.name)
+        if field.metadata.get("static") or field.name == "distance":
+            continue
+        if field.type in (int, bool, "int", "bool"):
+            found.append(f"{name} is an integer, but is tuned as a float. {_STATIC}")
+        elif value is not None and not is_traced(value) and (np.asarray(value) <= 0).any():
+            found.append(
+                f"{name} is {value}, but a Radial's fields are tuned by their logarithms, so none "
+                "may be negative or zero. Put the sign into profile, or use Custom."
+            )
+    return found
 
 
 def _score_is_finite(u: MTFunction, score: Score, x: HostRecording) -> bool:
@@ -173,7 +286,8 @@ def check_family(u: MTFunction, x: RecordingLike, *, score: Score | None = None)
     x = thin(as_recording("x", x, guess_gaps=False), 256)
     if not hasattr(u, "log_weight"):
         raise TypeError("u must be an MT-function. For a score, pass check_family(u, x, score=).")
-    results, problems = dict.fromkeys(_CHECKS, True), []
+    follow_own_code(u, None if score is None else as_tree(score), x)
+    results, problems = dict.fromkeys(_CHECKS, True), problems_of_fields(u)
     checks: list[tuple[str, Callable[..., bool], str, tuple[object, ...]]]
     checks = [(name, *check, (u, x)) for name, check in _CHECKS.items()]
     if score is not None:

@@ -10,19 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from mtjax._base.arrays import real_dtype
-from mtjax._base.backend import fetch, namespace, select, take, while_loop
+from mtjax._base.backend import as_scalar, fails, fetch, namespace, select, take, while_loop
 from mtjax._base.compiling import quick_jit
+from mtjax._base.digests import has_own_code
 from mtjax._base.imports import optax
 from mtjax._base.options import check_count
 from mtjax._base.progress import progress
 from mtjax._base.pytree import internal, replace, static
+from mtjax._base.rows import thin
 from mtjax._base.types import AnyArray, AnyBool, Index, Params
 from mtjax._data.segments import Folds
 from mtjax._method.families import MTFunction
 from mtjax._method.weighted import Pairs
+from mtjax._tuning.check_family import problems_of_fields
 from mtjax._tuning.line_search import (
     Search,
     SearchResult,
@@ -41,12 +45,14 @@ from mtjax._tuning.loss import (
     parts_of,
 )
 from mtjax._tuning.samples import (
+    HasWidth,
     Sample,
     Samples,
     Start,
     has_width,
     score_on,
     select_rows,
+    width_range,
     with_width,
 )
 from mtjax._tuning.steppers import CoordinateStepper, Stepper, optax_stepper
@@ -58,13 +64,22 @@ _JACKKNIFE_BLOCKS = 10
 
 
 class Walker(NamedTuple):
-    """The state of one restart."""
+    """The state of one restart.
+
+    Attributes:
+        damping: halved by each step that goes non-finite.
+        jitter: where the first round's steps start, from `params`. A coordinate keeps its share
+            only once a step has moved it, which a frozen one never does.
+        failures: the steps whose gradient was NaN, where the loss was finite.
+    """
 
     params: Params
     state: PyTree[Array]
     best: Params
     best_loss: Array
-    damping: Array  # halved by each step that goes non-finite
+    damping: Array
+    jitter: Params
+    failures: Array
 
 
 def _batch(sample: Sample, step: Index, most: int) -> Sample:
@@ -100,7 +115,7 @@ def _held_out_loss(problem: TuningProblem, held_out: Samples, u: MTFunction, mos
 
 @functools.partial(quick_jit, static_argnames=["stepper"])
 def _first_walkers(stepper: Stepper, starts: Params, key: PRNGKeyArray, jitter: AnyArray) -> Walker:
-    """Walkers from stacked parameters, each moved at random by its share of `jitter`."""
+    """Walkers from stacked parameters, each to be moved at random by its share of `jitter`."""
 
     # One draw serves all the leaves, since each generator takes a quarter of a second to compile.
     stacked, tree = jax.tree.flatten(starts)
@@ -109,13 +124,20 @@ def _first_walkers(stepper: Stepper, starts: Params, key: PRNGKeyArray, jitter: 
     draws = jax.random.normal(key, (len(jitter), ends.max(initial=0)), dtype)
 
     def one(leaves: list[Array], draws: Array, amount: AnyArray) -> Walker:
-        moved = []
+        moves = []
         for leaf, part in zip(leaves, jnp.split(draws, ends[:-1]), strict=False):
             part = part if jnp.iscomplexobj(leaf) else part.real + part.imag
-            moved.append(leaf + amount / leaf.size**0.5 * part.reshape(leaf.shape))
-        params = jax.tree.unflatten(tree, moved)
-        unknown = jnp.full_like(amount, jnp.inf)
-        return Walker(params, stepper.init(params), params, unknown, jnp.ones_like(amount))
+            moves.append(amount / leaf.size**0.5 * part.reshape(leaf.shape))
+        params = jax.tree.unflatten(tree, leaves)
+        return Walker(
+            params=params,
+            state=stepper.init(params),
+            best=params,
+            best_loss=jnp.full_like(amount, jnp.inf),
+            damping=jnp.ones_like(amount),
+            jitter=jax.tree.unflatten(tree, moves),
+            failures=jnp.zeros_like(amount),
+        )
 
     return jax.vmap(one)(stacked, draws, jitter)
 
@@ -143,14 +165,23 @@ def _round_of_steps(
         def training_loss(params: Params) -> Array:
             return _guarded_loss(problem, u.with_params(params), batch, batch)
 
-        params, state = stepper.step(training_loss, walker.params, walker.state)
-        chex.assert_trees_all_equal_shapes(params, walker.params)
-        params = jax.tree.map(lambda a, b: a + walker.damping * (b - a), walker.params, params)
-        leaves = [loss, *jax.tree.leaves(params)]
-        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+        jitter = jax.tree.map(lambda leaf: leaf * (first == 0), walker.jitter)
+        start = jax.tree.map(jnp.add, walker.params, jitter)
+        end, state = stepper.step(training_loss, start, walker.state)
+        chex.assert_trees_all_equal_shapes(end, start)
+        has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(end)]).any()
+        failures = walker.failures + (has_nan & jnp.isfinite(loss))
+
+        def damped(start: Array, end: Array, own: Array) -> Array:
+            return jnp.where(end == start, own, start + walker.damping * (end - start))
+
+        params = jax.tree.map(damped, start, end, walker.params)
+        jitter = jax.tree.map(lambda a, b, own: own * (a == b), start, end, jitter)
+        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(params)]).all()
+        finite &= jnp.isfinite(loss) | (index == 0)
         params, state = pick(finite, (params, state), (best, stepper.init(best)))
         damping = jnp.where(finite, jnp.minimum(1.1 * walker.damping, 1), walker.damping / 2)
-        return Walker(params, state, best, best_loss, damping), loss
+        return Walker(params, state, best, best_loss, damping, jitter, failures), loss
 
     indices = first + jnp.arange(stepper.per_round)
     return jax.vmap(lambda walker: lax.scan(step, walker, indices))(walkers)
@@ -177,11 +208,19 @@ def _jackknife(problem: TuningProblem, held_out: Samples, u: MTFunction) -> Sepa
 _ROLES = "TCVTCTCVTC"
 # The jackknife needs a validation row in each of its ten blocks.
 _FEWEST_SNAPSHOTS = 50
+_PROBED_ROWS = 64
 # How far a restart moves each parameter, which is of order one.
 _JITTER = 0.5
 # Leaving the best width must gain this share of the separation. Smaller gains come from widening
 # u up to the nearest outlier in training, which costs more at a small α than they bring.
 _LEAST_GAIN = 0.015
+# A step that overshoots fails a few times, until its damping holds it.
+_MOST_FAILURES = 0.15
+_NAN_GRADIENT = (
+    "The gradient was NaN where the loss was finite, so the search could not move. One snapshot is "
+    "enough: sqrt, log, norm and powers have no slope at zero, and jnp.where passes on the NaN of "
+    "the side that it does not take. Add a small number inside them, or use GreedySearch()."
+)
 
 
 @functools.cache
@@ -261,7 +300,11 @@ class IterativeSearch(Search):
             sweep, problem = best_width(replace(problem, samples=_part(problem, "TV", 1)), u)
             # The last width is infinite, and no step could leave it.
             finite = namespace(sweep).minimum(sweep.chosen, sweep.widths[-2])[...]
-            fallback, starts = with_width(u, sweep.chosen), [with_width(u, finite), u]
+            chosen: ArrayLike = sweep.chosen
+            if start.is_given:
+                is_frozen = self.keeps_width(problem, u)
+                chosen, finite = select(is_frozen, (u.width, u.width), (chosen, finite))
+            fallback, starts = with_width(u, chosen), [with_width(u, finite), u]
         fallback = candidate(model, fallback)
         starts = [candidate(model, member) for member in starts[: 1 + start.is_given]]
         problem = replace(problem, model=whole.model, samples=train)
@@ -276,16 +319,21 @@ class IterativeSearch(Search):
         after = fetch(_jackknife(problem, held_out, tuned))
         improves = _improves(problem, before, after, _LEAST_GAIN if has_width(u) else 0.0)
 
+        has_failed = fails(end.walkers.failures.mean() < _MOST_FAILURES * end.steps)
+        warnings = problems_of_fields(start.u) or [_NAN_GRADIENT] * has_failed
+
         def summary() -> SearchSummary:
             text = f"{type(self).__name__}, {end.steps} steps"
-            text += "; held-out data showed too little gain, so the start was kept" * (not improves)
+            reason = (
+                "the gradient was NaN" if has_failed else "held-out data showed too little gain"
+            )
+            text += f"; {reason}, so the start was kept" * (not improves)
             converged = bool(end.converged and np.isfinite(np.asarray(path)[1:]).any())
             return SearchSummary(text, path[: end.steps].tolist(), converged=converged)
 
         u, score = parts_of(select(improves, tuned, fallback))
-        return SearchResult(
-            u, path, summary, (_rows(whole.samples[0], "C"), _rows(whole.samples[1], "C")), score
-        )
+        unseen = _rows(whole.samples[0], "C"), _rows(whole.samples[1], "C")
+        return SearchResult(u, path, summary, unseen, score, warnings)
 
     def _walk(
         self,
@@ -338,6 +386,24 @@ def _with_params(u: MTFunction, params: Params) -> MTFunction:
     return u.with_params(params)
 
 
+@functools.partial(quick_jit, static_argnames=["stepper"])
+def _width_stays(stepper: Stepper, u: MTFunction, x: AnyArray, steps: int) -> Array:
+    """Whether steps that would widen u leave its width as it is."""
+    start = params_of(u)
+
+    def loss(params: Params) -> Array:
+        return -jnp.exp(u.with_params(params).log_weight(x)).sum()
+
+    def width(params: Params) -> Array:
+        return jnp.asarray(cast(HasWidth, parts_of(u.with_params(params))[0]).width)
+
+    def step(_: Array, state: tuple[Params, PyTree[Array]]) -> tuple[Params, PyTree[Array]]:
+        return stepper.step(loss, *state)
+
+    end, _ = lax.fori_loop(0, steps, step, (start, stepper.init(start)))
+    return width(end) == width(start)
+
+
 class GradientAscent(IterativeSearch):
     """Tune all of a family's parameters, and those of a score that was given, with optax.
 
@@ -359,6 +425,15 @@ class GradientAscent(IterativeSearch):
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise TypeError(f"Pass an optimiser such as optax.adam(0.05), not {self.optimizer!r}.")
         return optax_stepper(self.optimizer or _adam(), params)
+
+    def keeps_width(self, problem: TuningProblem, u: HasWidth) -> AnyBool:
+        if self.optimizer is None and not has_own_code(u):
+            return np.False_
+        sample = problem.samples[0]
+        rows = thin(sample.unpadded(sample.x), _PROBED_ROWS)
+        pilot = with_width(u, as_scalar(width_range(u.distance, [rows])[1]))
+        tuned = candidate(problem.model, pilot)
+        return fetch(_width_stays(self.stepper(params_of(tuned)), tuned, rows, self.steps))
 
 
 class GreedySearch(IterativeSearch):

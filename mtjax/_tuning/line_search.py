@@ -27,7 +27,7 @@ from mtjax._base.compiling import quick_jit, with_own_settings
 from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import Pytree, freeze, internal, is_traced, replace
 from mtjax._base.rows import excerpt_rows, quantile_where, thin
-from mtjax._base.types import AnyArray, Params
+from mtjax._base.types import AnyArray, AnyBool, Params
 from mtjax._data.segments import Folds
 from mtjax._method.families import Gaussian, MTFunction
 from mtjax._method.fused_widths import laws_at_widths
@@ -75,6 +75,7 @@ class SearchResult(NamedTuple):
     summary: Callable[[], SearchSummary]
     unseen: tuple[np.ndarray, np.ndarray] | None = None
     score: Score | None = None
+    warnings: Sequence[str] = ()
 
 
 class Search(Pytree, abc.ABC):
@@ -84,6 +85,11 @@ class Search(Pytree, abc.ABC):
     @abc.abstractmethod
     def run(self, problem: TuningProblem, start: Start, key: PRNGKeyArray) -> SearchResult:
         """The member that is best for the problem. It runs on known values or traced ones."""
+
+    @internal
+    def keeps_width(self, problem: TuningProblem, u: HasWidth) -> AnyBool:
+        """Whether the user has frozen the width of this u, so that no sweep may choose it."""
+        return np.False_
 
 
 def as_search(search: object) -> Search | None:

@@ -11,6 +11,7 @@ from mtjax._data.segments import Segments
 from mtjax._method.statistic import MTTest, Test
 from mtjax._method.weighted import Pairs
 from mtjax._tuning.alignment import CALIBRATION_FOLDS
+from mtjax._tuning.check_family import check_own_code
 from mtjax._tuning.cross_fit import score_and_pairs
 from mtjax._tuning.held_out import HeldOut, HeldOutPairs, pair_dependence
 from mtjax._tuning.iterative import GradientAscent
@@ -139,6 +140,8 @@ def tune_family(
         model = GivenScore(found.score)
         samples = (samples[0]._replace(scores=None), samples[1]._replace(scores=None))
     score, pairs = score_and_pairs(model, found.u, samples)
+    if learns_score(model):
+        check_own_code(None, score, [sample.unpadded(sample.x) for sample in samples])
 
     def design() -> Design:
         seen, learns = checked_pairs(pairs), learns_score(model)
@@ -150,4 +153,4 @@ def tune_family(
         return Design(held_out, found.summary())
 
     # Only a search that stops when its data says so keeps rows back.
-    return Tuning(MTTest(found.u, score), found.path, design, is_sweep=found.unseen is None)
+    return Tuning(MTTest(found.u, score), found.path, design, found.warnings, found.unseen is None)

@@ -10,6 +10,7 @@ import reference as ref
 
 import mtjax as mt
 from mtjax._tuning import block_moments
+from mtjax._tuning.steppers import optax_stepper
 
 A, NP = ref.STEERING, mt.NeymanPearson(1e-3)
 DETECTION, CLASSIFICATION = mt.Detection(A), mt.Classification(ref.A0, ref.A1)
@@ -116,10 +117,64 @@ def test_complex_parameters_in_a_nested_tree(rng, search):
 
 
 def test_a_step_that_blows_up_is_survived(rng):
-    x, search = ref.detection_data(rng, -5.0, 2000), mt.GradientAscent(optax.sgd(1e6), steps=60)
-    rule = mt.fit(*x, NP, n=100, model=DETECTION, family=mt.Student, search=search)
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(rule.u))
-    assert rule.report.power_interval[1] > 0.1
+    """The first steps leave the region where u is defined. Shorter ones must then find its best."""
+
+    def log_u(log_width, x):
+        log_weight = -mt.Residual(A)(x) * jnp.exp(-2 * log_width)
+        return jnp.where(log_width > 1, log_weight, jnp.nan)
+
+    steps = optax.chain(optax.scale_by_sign(), optax.scale(-8.0))
+    search, x = mt.GradientAscent(steps, restarts=1), ref.detection_data(rng, -5.0, 8000)
+    rule = mt.fit(*x, NP, n=100, model=DETECTION, family=mt.Custom(log_u, 4.0), search=search)
+    assert np.isinf(rule.report.path[1])
+    assert 3 < np.exp(rule.u.params) < 8  # the best width is 5.1
+
+
+class Burr(mt.Radial):
+    knee: float = 2.0
+    tail: float = 1.0
+
+    def profile(self, z):
+        return -self.tail * jnp.log1p(z**self.knee)
+
+
+class FixedKnee(Burr):
+    def profile(self, z):
+        return -self.tail * jnp.log1p(z ** jax.lax.stop_gradient(self.knee))
+
+
+def freezing(name):
+    frozen = {field: field == name for field in ("width", "knee", "tail")}
+    return mt.GradientAscent(optax.selective_transform(optax.adam(0.05), freeze_mask=frozen))
+
+
+@pytest.mark.parametrize(
+    ("family", "search", "name"),
+    [
+        (FixedKnee, None, "knee"),
+        (Burr, freezing("knee"), "knee"),
+        (Burr, freezing("width"), "width"),
+    ],
+    ids=["stop_gradient", "optax", "the width"],
+)
+@pytest.mark.slow
+def test_a_frozen_parameter_stays_as_it_is(rng, family, search, name):
+    x, u = ref.detection_data(rng, -5.0, 8000), family(8.0, mt.Residual(A), 0.4, 0.3)
+    for key in jax.random.split(jax.random.key(0), 8):
+        tuned = mt.tune(u, *x, NP, n=100, model=DETECTION, search=search, key=key).u
+        assert getattr(tuned, name) == pytest.approx(getattr(u, name), 1e-6)
+        assert tuned.tail > 0.4
+
+
+def test_optimisers_that_differ_only_in_a_long_table_are_told_apart():
+    def stepper(rates):
+        return optax_stepper(
+            optax.adam(lambda step: jnp.asarray(rates)[step]), {"a": np.float32(0)}
+        )
+
+    rates = np.full(400, 0.05)
+    assert stepper(rates) == stepper(rates.copy())
+    assert stepper(rates) != stepper(np.where(np.arange(400) == 200, 0, rates))
 
 
 @pytest.mark.parametrize("snr_db", [-5.0, -100.0], ids=["weak", "identical"])

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.backend import fetch, map_over, namespace, take
+from mtjax._base.backend import fetch, map_over, namespace, select, take
 from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.pytree import as_tree
 from mtjax._base.rows import channel_scales, column_medians, quantile_where, thin
@@ -23,6 +24,7 @@ from mtjax._models.discriminant.student_fit import Weighted
 from mtjax._models.discriminant.validation import BLOCKS, FOLDS, Validation, pooled
 from mtjax._tuning.cross_fit import cross_fit
 from mtjax._tuning.held_out import IN_ORDER, HeldOut, serial_dependence
+from mtjax._tuning.iterative import GradientAscent
 from mtjax._tuning.line_search import (
     LineSearch,
     Search,
@@ -154,8 +156,13 @@ def tune_discriminant(
     if has_width(start.u) and not isinstance(search, LineSearch):
         widths = _widths(start.u, recordings)
         at_each = map_over(deflection_at, widths)
-        width = take(widths, validation.best_or_first(at_each - at_each[0], errors=1))
-        start = Start(with_width(start.u, width[...]), is_given=False, has_best_width=True)
+        width: ArrayLike = take(widths, validation.best_or_first(at_each - at_each[0], errors=1))[
+            ...
+        ]
+        if start.is_given:
+            is_frozen = (search or GradientAscent()).keeps_width(problem, start.u)
+            width = select(is_frozen, start.u.width, width)
+        start = Start(with_width(start.u, width), is_given=False, has_best_width=True)
     is_done = search is None and parameter_count(start.u) == start.has_best_width
     found = None if is_done else run_search(problem, start, search, key)
     u = found.u if found else start.u
@@ -189,4 +196,4 @@ def tune_discriminant(
             SearchSummary(text, steps.path.tolist(), None, summary.converged),
         )
 
-    return Tuning(test, steps.path, design)
+    return Tuning(test, steps.path, design, found.warnings if found else ())
