@@ -19,6 +19,10 @@ QUICK = ("Learned", "Detection", "AdaptiveDetection", "a user's family")
 every_model = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
 )
+# One model for each way of learning. The others differ from one of these only in a fixed score, a
+# family or a bank, which dirty data does not tell apart.
+ALIKE = ("Classification", "KnownMoments", "Scan", "lags", "a user's family")
+every_way_of_learning = pytest.mark.parametrize("name", [n for n in CASES if n not in ALIKE])
 N, SIZE = 20, 2000
 
 
@@ -80,7 +84,7 @@ def test_identical_classes_promise_no_power(name, rng):
 
 
 @pytest.mark.slow
-@every_model
+@every_way_of_learning
 def test_80_channels_on_200_snapshots(name, rng):
     if CASES[name].is_real:
         with pytest.raises(ValueError, match="too few to learn the noise of 80 sensors"):
@@ -213,7 +217,7 @@ def test_gaps_are_passed_over_in_training_and_not_valid_in_use(name):
 
 
 @pytest.mark.slow
-@every_model
+@every_way_of_learning
 def test_a_coarse_converter_keeps_the_false_alarms(name, rng):
     def coarse(*shape, level=0):
         x = 0.28 * 2**0.5 * (ref.normal(rng, *shape, 8) + level * ref.normal(rng, *shape, 1))
@@ -230,7 +234,7 @@ def test_a_coarse_converter_keeps_the_false_alarms(name, rng):
 
 
 @pytest.mark.slow
-@every_model
+@every_way_of_learning
 def test_a_lost_direction_that_was_rounded_costs_no_power(name):
     x0, x1, trials = data(name)
 
@@ -262,7 +266,7 @@ def test_advice_fits_the_call(name):
 
 
 @pytest.mark.slow
-@every_model
+@every_way_of_learning
 def test_trials_of_different_levels_keep_the_rate(name, rng):
     """A window across a join would average two levels, and make the threshold too low."""
 
