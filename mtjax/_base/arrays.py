@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from mtjax._base.backend import namespace
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.containers import contents_of
 from mtjax._base.types import AnyArray, ArrayT
 
@@ -157,6 +158,7 @@ def finite_above(value: Array) -> Array:
     return jnp.where(value > largest, largest, value)
 
 
+@with_own_settings
 def unit_columns(a: Array) -> Array:
     """Scale each column to norm 1, in any units. A zero column stays zero."""
     peak = lax.stop_gradient(jnp.abs(a).max(0, keepdims=True))

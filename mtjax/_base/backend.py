@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
+from mtjax._base import loops
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import AnyBool, AnyNumber, Index
 
@@ -67,7 +68,7 @@ def branch(
 ) -> Tree:
     """`lax.cond`, or a plain `if` when the condition is known."""
     if is_traced(condition):
-        return lax.cond(condition, if_true, if_false)
+        return loops.cond(cast(jax.Array, condition), if_true, if_false)
     return if_true() if condition else if_false()
 
 
@@ -97,7 +98,7 @@ def while_loop(
 ) -> Tree:
     """`lax.while_loop`. Gradients cannot pass through it."""
     if is_tracing():
-        return lax.while_loop(goes_on, step, state)
+        return loops.while_loop(goes_on, step, state)
     while goes_on(state):
         state = step(state)
     return state
@@ -112,7 +113,7 @@ def iterate(step: Callable[[Tree], tuple[Tree, AnyBool]], state: Tree, most: int
 
     last: tuple[Tree, AnyBool] = (state, np.False_)
     if is_tracing():
-        return lax.scan(jax.checkpoint(once), last, length=most)[0][0]
+        return loops.scan(jax.checkpoint(once), last, length=most)[0][0]
     for _ in range(most):
         last = once(last)[0]
     return last[0]

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Inexact, PyTree
 
+from mtjax._base import loops
 from mtjax._base.arrays import abs2, matmul, over_rows
 from mtjax._base.types import ArrayT, Matrix, PerSnapshot, Snapshots, Vector
 
@@ -74,7 +75,7 @@ def materialise(values: PyTree[Array]) -> PyTree[Array]:
     """
 
     def twice_negated(values: PyTree[Array]) -> PyTree[Array]:
-        return lax.fori_loop(0, 2, lambda _, tree: jax.tree.map(lax.neg, tree), values)
+        return loops.fori_loop(2, lambda _, tree: jax.tree.map(lax.neg, tree), values)
 
     return lax.platform_dependent(values, cpu=twice_negated, default=lambda values: values)
 
@@ -264,7 +265,7 @@ def _counted_median(x: Array) -> Array:
         return lower + stride * passed
 
     lowest = jnp.full_like(keys[..., 0], jnp.iinfo(integer).min)
-    lower = lax.fori_loop(0, width // 2, refine, lowest)
+    lower = loops.fori_loop(width // 2, refine, lowest)
     lower = lax.bitcast_convert_type(_ordered_bits(lower), x.dtype)
     above = x > lower[..., None]
     upper = jnp.where(above, x, jnp.inf).min(-1)
@@ -285,8 +286,10 @@ def _median_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Ar
 def count_below(table: Float[Array, " K"], x: Array) -> Array:
     """`searchsorted` in a short, increasing table. Counting vectorises, and bisection not."""
     is_few = isinstance(x.size, int) and x.size < 1024
-    if len(table) % 8 or len(table) > 8 * _UNROLLED or is_few:
+    if len(table) > 8 * _UNROLLED:
         return jnp.searchsorted(table, x)
+    if len(table) % 8 or is_few:
+        return jnp.searchsorted(table, x, method="compare_all")
     below = [(part[:, None] < x.reshape(1, -1)).astype(np.int32) for part in table.reshape(8, -1)]
     return functools.reduce(jnp.add, sums_along(below, 0)).reshape(x.shape)
 

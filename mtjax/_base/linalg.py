@@ -8,9 +8,11 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from mtjax._base.arrays import abs2, cast_like, clip_parts, matmul, over_rows, unit_columns
+from mtjax._base.sharding import on_any_mesh
 from mtjax._base.types import ArrayT, Basis, Matrix, Scalar, Snapshots, Vector
 
 
+@on_any_mesh
 def cholesky(cov: Matrix) -> Matrix:
     """L, where cov = LLᴴ.
 

@@ -90,6 +90,15 @@ def as_leaf(value: Any) -> Any:
     return value.astype(float) if value.dtype.kind in "biu" else value
 
 
+def copied(tree: PyTree) -> PyTree:
+    """The tree with JAX arrays of its own, so that donating either leaves the other whole."""
+
+    def copy(leaf: object) -> object:
+        return leaf.copy() if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+
+    return jax.tree.map(copy, tree)
+
+
 def as_tree(function: Callable[..., Any]) -> Any:
     """Let a plain function pass through `jit`; a callable pytree is returned as it is."""
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
@@ -170,8 +179,8 @@ class FrozenField:
     def __get__(self, node: object, owner: type) -> PyTree:
         if node is None:
             raise AttributeError(self.name)  # tells dataclasses that there is no default
-        stored = vars(node)[self.name]
+        stored = copied(vars(node)[self.name])
         return thaw(stored) if has_frozen(stored) else stored
 
     def __set__(self, node: object, value: PyTree) -> None:
-        vars(node)[self.name] = freeze(value)
+        vars(node)[self.name] = copied(freeze(value))

@@ -1,6 +1,7 @@
 """Running on arrays that are spread over devices."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
@@ -8,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from mtjax._base.backend import Known
 from mtjax._base.batches import ACCELERATOR_GAIN, CPU_CHUNK, Unaligned, map_ranges
 from mtjax._base.compiling import with_own_settings
+from mtjax._base.loops import varying_together
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import Index, Trials
 
@@ -26,8 +28,10 @@ Split = TypeVar("Split")
 def _mesh_of(tree: PyTree) -> AbstractMesh | None:
     """The mesh of the traced arrays in `tree`, unless they are local to one device."""
     for leaf in jax.tree.leaves(tree):
+        if not isinstance(leaf, jax.Array):
+            continue
         mesh = jax.typeof(leaf).sharding.mesh
-        if not mesh.empty and AxisType.Manual not in mesh.axis_types:
+        if not mesh.empty and not mesh.are_all_axes_manual:
             return mesh
     return None
 
@@ -37,18 +41,29 @@ def _unfoldable(x: Array) -> Array:
     return jax.lax.optimization_barrier(x) if jax.numpy.ndim(x) > 1 else x
 
 
-def auto_sharded(function: Callable[P, R]) -> Callable[P, R]:
+def on_any_mesh(function: Callable[P, R]) -> Callable[P, R]:
     """Leave the partitioning of `function` to the compiler, on explicit meshes too."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        mesh, args = _mesh_of(args), varying_together(args)
+        if mesh is None or not mesh.explicit_axes:
+            return function(*args, **kwargs)
+        with jax.sharding.use_abstract_mesh(mesh):
+            bound = functools.partial(function, **kwargs)
+            options = {"axes": mesh.explicit_axes, "out_sharding": PartitionSpec()}
+            return jax.sharding.auto_axes(bound, **options)(*args)
+
+    return wrapped
+
+
+def auto_sharded(function: Callable[P, R]) -> Callable[P, R]:
+    """`on_any_mesh` and `with_own_settings`, for the whole of a program that takes data."""
 
     @functools.wraps(function)
     @with_own_settings
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        mesh, args = _mesh_of(args), jax.tree.map(_unfoldable, args)
-        if mesh is None or AxisType.Explicit not in mesh.axis_types:
-            return function(*args, **kwargs)
-        with jax.sharding.use_abstract_mesh(mesh):
-            bound = functools.partial(function, **kwargs)
-            return jax.sharding.auto_axes(bound, out_sharding=PartitionSpec())(*args)
+        return on_any_mesh(function)(*jax.tree.map(_unfoldable, args), **kwargs)
 
     return wrapped
 
@@ -66,18 +81,23 @@ def on_automatic_axes(x: Array) -> Array:
 
 def _over_devices(function: Callable[[Shared, Split], R], shared: Shared, split: Split) -> R:
     """`function(shared, split)`, with each device on its own part of the first axis of `split`."""
-    mesh = _mesh_of(split)
+    shared, split = varying_together((shared, split))
+    mesh, leaf = _mesh_of(split), jax.tree.leaves(split)[0]
     if mesh is None:
         return function(shared, split)
-    if len(jax.tree.leaves(split)[0]) % mesh.size:
+    axes = mesh.axis_names
+    if mesh.explicit_axes:  # one that the trials do not lie along may be taken by `vmap`
+        along = jax.typeof(leaf).sharding.spec[0] or ()
+        axes = along if isinstance(along, tuple) else (along,)
+    if not axes or mesh.manual_axes or len(leaf) % math.prod(mesh.shape[axis] for axis in axes):
         return auto_sharded(function)(shared, split)
-    specs = (PartitionSpec(), PartitionSpec(mesh.axis_names))
+    whole, parts = PartitionSpec(), PartitionSpec(axes)
     with jax.sharding.use_abstract_mesh(mesh):
-        if all(kind == AxisType.Explicit for kind in mesh.axis_types):
-            shared = jax.sharding.reshard(shared, NamedSharding(mesh, specs[0]))
-            split = jax.sharding.reshard(split, NamedSharding(mesh, specs[1]))
+        if mesh.explicit_axes:
+            shared = jax.sharding.reshard(shared, NamedSharding(mesh, whole))
+            split = jax.sharding.reshard(split, NamedSharding(mesh, parts))
         mapped = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+            function, mesh=mesh, in_specs=(whole, parts), out_specs=parts, check_vma=False
         )
         return mapped(shared, split)
 

@@ -12,8 +12,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
 from mtjax._base.batches import by_platform, map_ranges
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.progress import progress
 from mtjax._base.pytree import is_traced
+from mtjax._base.sharding import auto_sharded
 from mtjax._base.types import Index
 
 _CPU_CHUNK = 2**17
@@ -51,9 +53,11 @@ def _run_range(
         return by_platform(run, count * elements, _CPU_CHUNK, 32)
 
     if mesh is None:
-        return local(trial, key, first)
+        return auto_sharded(local)(trial, key, first)
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
-    parts = jax.shard_map(local, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
+    parts = jax.shard_map(
+        with_own_settings(local), mesh=mesh, in_specs=whole, out_specs=split, check_vma=False
+    )
     # The results are small, and every process should see all of them.
     return jax.device_put(parts(trial, key, first), NamedSharding(mesh, whole))
 

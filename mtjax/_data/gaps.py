@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool
 
+from mtjax._base import loops
 from mtjax._base.arrays import over_rows
 from mtjax._base.backend import branch, namespace
 from mtjax._base.kernels import row_sums
@@ -62,7 +63,7 @@ def _running_maximum(values: AnyArray) -> AnyArray:
     def step(most: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (jnp.maximum(most, value),) * 2
 
-    return lax.scan(step, 0 * values.T[0], values.T)[1].T
+    return loops.scan(step, 0 * values.T[0], values.T)[1].T
 
 
 def recurring_zeros(x: np.ndarray) -> Bool[np.ndarray, " p"]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import as_array, to_host, working_dtype
+from mtjax._base.backend import is_tracing
 from mtjax._base.limits import FEWEST_WINDOWS, most_training_rows
 from mtjax._base.pytree import is_traced
 from mtjax._base.rows import excerpt_rows, thin, widened
@@ -341,7 +342,7 @@ def as_traced_data(x0: RecordingLike, x1: RecordingLike | None) -> tuple[Array, 
 
 def checked_pair(x0: RecordingLike, x1: RecordingLike) -> tuple[AnyArray, ...]:
     """Both recordings, checked as far as their values are known. Only a NaN is a gap."""
-    if is_traced((x0, x1)):
+    if is_tracing() or is_traced((x0, x1)):
         return tuple(x for x in as_traced_data(x0, x1) if x is not None)
     return as_training_pair(x0, x1, guess_gaps=False)
 

@@ -9,8 +9,14 @@ from jax import lax
 
 from mtjax._base.arrays import as_array, cast_like, one_per_snapshot, over_rows, real_dtype
 from mtjax._base.kernels import energy
-from mtjax._base.pytree import FrozenField, Pytree, freeze, replace, static, stored, thaw
-from mtjax._base.types import Params, PerSnapshot, Snapshots, SnapshotsLike
+from mtjax._base.pytree import FrozenField, Pytree, copied, freeze, replace, static, stored, thaw
+from mtjax._base.sharding import on_any_mesh
+from mtjax._base.types import Params, PerSnapshot, Snapshots, SnapshotsLike, Vector
+
+
+@on_any_mesh
+def _row_of_least(values: PerSnapshot, x: Snapshots) -> Vector:
+    return x.reshape(-1, x.shape[-1])[jnp.argmin(values)]
 
 
 class Formula(Pytree):
@@ -34,7 +40,7 @@ class Formula(Pytree):
             return probe
         # A `where` alone lets 0·∞ into the gradient, so fn sees a harmless snapshot instead.
         usable, size = jnp.isfinite(probe), energy(lax.stop_gradient(x))
-        harmless = x.reshape(-1, x.shape[-1])[jnp.argmax(jnp.where(usable, -abs(probe), -jnp.inf))]
+        harmless = _row_of_least(jnp.where(usable, abs(probe), jnp.inf), x)
         value = self.fn(thaw(params), jnp.where(usable[..., None], x, over_rows(harmless, x)))
         huge = size > float(jnp.finfo(size.dtype).max) * 2.0**-20
         unusable = jnp.where(huge & jnp.isnan(probe), -jnp.inf, probe)
@@ -42,7 +48,7 @@ class Formula(Pytree):
 
     def with_params(self, params: Params) -> Self:
         """The same formula with other parameters."""
-        return replace(self, params=freeze(params))
+        return replace(self, params=copied(freeze(params)))
 
 
 class Custom(Formula):

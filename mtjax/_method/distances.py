@@ -14,6 +14,7 @@ from mtjax._base.arrays import (
     saturate,
     working_dtype,
 )
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.kernels import energy, mapped_energy, project
 from mtjax._base.linalg import clipped_offset, orthonormal_basis, unclipped, whitening
 from mtjax._base.pytree import Pytree, internal
@@ -54,6 +55,7 @@ class Residual(Pytree):
         # The rank is judged at the precision that the basis was given in.
         return cast_like(orthonormal_basis(basis), x)
 
+    @with_own_settings
     def residual(self, x: SnapshotsLike) -> Snapshots:
         """P⊥x, `(..., p)`, whose squared norm is the distance."""
         x = saturate(as_array(x))
@@ -96,11 +98,13 @@ class Mahalanobis(Pytree):
         scatter = cast_like(self.scatter, x)
         return clipped_offset(x, center, scatter), whitening(scatter)[0]
 
+    @with_own_settings
     def residual(self, x: SnapshotsLike) -> Snapshots:
         """x − c, whitened by the Cholesky factor of S, `(..., p)`."""
         centred, inverse = self._whitening(x)
         return matmul(centred, inverse.T)
 
+    @with_own_settings
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         return unclipped(mapped_energy(*self._whitening(x)))
 

@@ -17,9 +17,10 @@ from mtjax._base.arrays import (
     over_rows,
     real_dtype,
 )
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.kernels import energy, mapped_energy
 from mtjax._base.overrides import hook
-from mtjax._base.pytree import Pytree, as_tree, internal, replace, static
+from mtjax._base.pytree import Pytree, as_tree, copied, internal, replace, static
 from mtjax._base.types import Params, PerSnapshot, SnapshotsLike
 from mtjax._method.distances import Mahalanobis, Residual
 
@@ -228,6 +229,7 @@ class Anisotropic(Pytree):
             )
         vars(self).update(center=center, metric=metric, diagonal=jnp.ndim(metric) == 1)
 
+    @with_own_settings
     def log_weight(self, x: SnapshotsLike) -> PerSnapshot:
         """log u: `(..., p)` → `(...)`."""
         center, metric = jnp.asarray(self.center), jnp.asarray(self.metric)
@@ -250,5 +252,6 @@ class Anisotropic(Pytree):
 
     def with_params(self, params: dict[str, Array]) -> Self:
         """The member of this family whose `params` these are."""
-        metric = jnp.exp(params["metric"]) if self.diagonal else params["metric"]
-        return replace(self, width=jnp.exp(params["width"]), center=params["center"], metric=metric)
+        center, metric = copied((params["center"], params["metric"]))
+        metric = jnp.exp(metric) if self.diagonal else metric
+        return replace(self, width=jnp.exp(params["width"]), center=center, metric=metric)

@@ -14,9 +14,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
+from mtjax._base import loops
 from mtjax._base.arrays import cast_like, check_channels, matmul, over_rows, real_parts
 from mtjax._base.batches import Load, map_chunks
 from mtjax._base.compiling import with_own_settings
+from mtjax._base.digests import has_own_code
 from mtjax._base.kernels import (
     coordinates_and_distance,
     coordinates_and_residual,
@@ -25,7 +27,7 @@ from mtjax._base.kernels import (
 )
 from mtjax._base.linalg import clipped_offset, rank_if_spanning, small_svd, unclipped, whitening
 from mtjax._base.overrides import has_fast_form
-from mtjax._base.pytree import Pytree
+from mtjax._base.pytree import is_traced
 from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray, PerSnapshot, Scalar, Series, Snapshots, Trials
 from mtjax._method.distances import Mahalanobis, Residual
@@ -100,9 +102,10 @@ def _subspace(
         is_loud = jnp.isnan(coordinates_and_distance(load()[:, 0], basis, floor)[1]).any()
         careful = functools.partial(attempt, load, basis.shape[1], is_loud=True)
         choice = jnp.where(is_loud & (rank > 0), len(attempts) + 1, rank)
-        result = lax.switch(choice, [unusable, *attempts, careful])
+        forms: list[Callable[[], Out]] = [unusable, *attempts, careful]
+        result = loops.switch(choice, forms)
         spoilt = jnp.isnan(result[0]).any()
-        return lax.cond(spoilt, lambda: finish(distance(load()), score(load())), lambda: result)
+        return loops.cond(spoilt, lambda: finish(distance(load()), score(load())), lambda: result)
 
     return map_chunks(chunk, x, _SUBSPACE_CHUNK)
 
@@ -286,9 +289,15 @@ def _law_vmap_rule(size: int, batched: list[PyTree], u: Radial, *data: Array) ->
     return law, jax.tree.map(lambda _: True, law)
 
 
-def can_fuse(u: MTFunction, score: Score) -> TypeGuard[Radial]:
-    """Whether these paths apply. A plain function may close over values that they cannot see."""
-    return has_fast_form(u, Radial) and isinstance(u.distance, Pytree) and isinstance(score, Pytree)
+def can_fuse(u: MTFunction, score: Score, x: Trials) -> TypeGuard[Radial]:
+    """Whether these paths apply. Their own rules for `vmap` and `grad` would not see a traced value
+    that the user's code closes over."""
+    if not has_fast_form(u, Radial):
+        return False
+    if not has_own_code((u, score)):
+        return True
+    trial = jax.ShapeDtypeStruct(x.shape[-2:], x.dtype)
+    return not is_traced(jax.make_jaxpr(lambda *parts: pairs_of(*parts))(u, score, trial).consts)
 
 
 fused_statistic = _with_derivatives_of(plain_statistic, _batchable)
@@ -306,7 +315,7 @@ def _segment_sums(pairs: Pairs, length: int) -> WeightedSums:
 
 def sliding_mean(u: MTFunction, score: Score, x: Trials, windows: Windows) -> Evaluation:
     """The statistic (18) on each window of a recording, cut into trials of whole segments."""
-    if can_fuse(u, score):
+    if can_fuse(u, score, x):
 
         def finish(distance: Array, scores: Array) -> WeightedSums:
             return _segment_sums(Pairs(u.log_weight_at(distance), scores), windows.length)
@@ -317,7 +326,7 @@ def sliding_mean(u: MTFunction, score: Score, x: Trials, windows: Windows) -> Ev
     sums = jax.tree.map(jnp.ravel, sums)
     shared = tuple(map(windows.sums, materialise(sums.on_scale(jnp.nanmax(sums.top))[:3])))
     is_faint = (shared[1] < _LEAST_MASS).any()
-    total, mass, square = lax.cond(
+    total, mass, square = loops.cond(
         is_faint, lambda: windows.reduce(sums, WeightedSums.merge)[:3], lambda: shared
     )
     return total / mass, mass**2 / square

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtjax._base import loops
 from mtjax._base.arrays import matmul
 from mtjax._base.options import check_positive
 from mtjax._base.pytree import as_tree
@@ -76,13 +77,14 @@ class _Terms(NamedTuple):
 def _solve(terms: _Terms, s: Array, n: Array, size: Array) -> Array:
     """The positive root of K′ from the guess s, or zero if there is none. Its derivative is that
     of the implicit function."""
+    known, known_n, known_size = lax.stop_gradient((terms, n, size))
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """Newton's method in a bracket."""
         s, low, high, _, count = state
-        tilt = terms.tilt(s, size)
+        tilt = known.tilt(s, known_size)
         # No looser: one huge outlier swells the variance, and would end the search early.
-        found = n * tilt.mean**2 < 1e-6 * tilt.variance
+        found = known_n * tilt.mean**2 < 1e-6 * tilt.variance
         low, high = jnp.where(tilt.mean < 0, s, low), jnp.where(tilt.mean < 0, high, s)
         newton = s - tilt.mean / tilt.variance
         inside = found | (newton > low) & (newton < jnp.minimum(high, 4 * s))
@@ -91,7 +93,9 @@ def _solve(terms: _Terms, s: Array, n: Array, size: Array) -> Array:
 
     def search(_: object, s: Array) -> Array:
         start: tuple[Array, ...] = (s, 0 * s, jnp.full_like(s, jnp.inf), s < 0, jnp.zeros((), int))
-        s, _, _, found, _ = lax.while_loop(lambda c: ~c[3] & (c[4] < _MOST_ITERATIONS), step, start)
+        s, _, _, found, _ = loops.while_loop(
+            lambda c: ~c[3] & (c[4] < _MOST_ITERATIONS), step, start
+        )
         return jnp.where(found & (s > 0), s, 0)
 
     def divide(slope: Callable[[Array], Array], value: Array) -> Array:
@@ -153,7 +157,7 @@ def _upper_half(
         lax.rsqrt(n),
         jnp.ones((), bool),
     )
-    return lax.scan(advance, start, strides)[1]
+    return loops.scan(advance, start, strides)[1]
 
 
 def saddlepoint_law(pairs: Pairs, n: int | Array, count: Index) -> Tabulated:

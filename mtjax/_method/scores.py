@@ -24,9 +24,10 @@ from mtjax._base.arrays import (
     saturate,
     unit_columns,
 )
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.kernels import mapped_energy, project
 from mtjax._base.linalg import clipped_offset, whitening
-from mtjax._base.pytree import Pytree, as_leaf, internal, replace, static
+from mtjax._base.pytree import Pytree, as_leaf, copied, internal, replace, static
 from mtjax._base.types import (
     AnyArray,
     Matrix,
@@ -90,6 +91,7 @@ class GaussianScore(Pytree):
         )
         return 1.0 if is_complex else 0.5
 
+    @with_own_settings
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         x = as_array(x)
         share, both = self.density_share(x), (self.moments0, self.moments1)
@@ -103,6 +105,7 @@ class WidelyLinearScore(Pytree):
 
     real: GaussianScore
 
+    @with_own_settings
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         return self.real(real_parts(as_array(x)))
 
@@ -128,6 +131,7 @@ class ProjectedScore(Pytree):
         check_channels(x, len(direction), "The score")
         return project(x, direction)
 
+    @with_own_settings
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         return self.of_projection(self.projection(x))
 
@@ -225,6 +229,7 @@ class StudentScore(Pytree):
         given = self.of_distances(old0, old1, self.shift.shape[1] - self.past)
         return self.of_distances(old0 + new0, old1 + new1) - given
 
+    @with_own_settings
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         x = as_array(x)
         check_channels(x, self.shift.shape[1], "The score")
@@ -250,8 +255,9 @@ class StudentScore(Pytree):
     @property
     def params(self) -> dict[str, AnyArray]:
         """Every field but the distances and the offset."""
-        return {name: getattr(self, name) for name in ("mixing", "shift", "log_dof", "log_gain")}
+        names = ("mixing", "shift", "log_dof", "log_gain")
+        return copied({name: getattr(self, name) for name in names})
 
     def with_params(self, params: dict[str, AnyArray]) -> Self:
         """The score whose `params` these are."""
-        return replace(self, **params)
+        return replace(self, **copied(params))

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
-from mtjax._base.arrays import check_snapshots, real_dtype, to_host
+from mtjax._base.arrays import check_snapshots, over_rows, real_dtype, to_host
 from mtjax._base.batches import map_chunks, stream
 from mtjax._base.digests import follow_changes
 from mtjax._base.overrides import has_fast_form
@@ -131,9 +131,9 @@ class MTTest(Test):
     score: Score
 
     def evaluate(self, x: Trials) -> Evaluation:
-        return (fused_statistic if can_fuse(self.u, self.score) else plain_statistic)(
-            self.u, self.score, x
-        )
+        if can_fuse(self.u, self.score, x):
+            return fused_statistic(self.u, self.score, x)
+        return plain_statistic(self.u, self.score, x)
 
     def traits(self) -> Traits:
         return Traits(can_slide=True, has_steering=isinstance(self.score, EnergyScore))
@@ -212,8 +212,9 @@ def _with_mask(x: Trials, where: Array) -> Trials:
             f"where must be boolean, but is {where.dtype}. For trials of different lengths, pass "
             "arange(n) < lengths[:, None]."
         )
-    mask = jnp.broadcast_to(where, x.shape[:-1]).astype(x.dtype)
-    return jnp.concatenate([x, mask[..., None]], -1)
+    # Adding to a channel of zeros gives the mask the sharding of x.
+    mask = jnp.zeros_like(x[..., :1]) + over_rows(where[..., None], x).astype(x.dtype)
+    return jnp.concatenate([x, mask], -1)
 
 
 def statistic(

@@ -148,6 +148,7 @@ def influence(
 
 
 @jax.jit
+@auto_sharded
 def _influence(u: MTFunction, x: Trial, y: Snapshots, score: Score | None) -> Influence:
     log_weight = u.log_weight(x)
     log_mass = jax.nn.logsumexp(log_weight) - jnp.log(len(x))

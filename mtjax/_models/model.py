@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Inexact, PRNGKeyArray
 
-from mtjax._base.backend import namespace
+from mtjax._base.backend import fetch, namespace
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.digests import follow_changes, has_own_code
 from mtjax._base.options import check_count
 from mtjax._base.overrides import is_ours, overrides
 from mtjax._base.pytree import Pytree, as_tree, internal, is_network, is_traced, replace, static
 from mtjax._base.rows import column_medians, thin, widened
+from mtjax._base.sharding import on_any_mesh
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._base.warn import FitWarning, warn
 from mtjax._data.segments import Segments
@@ -38,6 +40,8 @@ from mtjax._tuning.tuning import Tuning, tune_family
 _MOST_ROWS = 8192
 
 
+@on_any_mesh
+@with_own_settings
 def pooled_distance(x0: AnyArray, x1: AnyArray) -> Mahalanobis:
     """The distance from the midpoint of the classes, in a scatter within which both are near it.
 
@@ -159,7 +163,7 @@ class Model(Pytree):
     def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike) -> Score:
         """The score for this u, learning what it must from the recordings, `(N, p)` each."""
         h0, h1 = (weighted_by(u, snapshots(x)) for x in (x0, x1))
-        return as_model(self).fit_score(u, h0, h1)
+        return on_any_mesh(with_own_settings(as_model(self).fit_score))(u, h0, h1)
 
     def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
         """The distance on which `fit` builds a family, for the recordings, `(N, p)` each."""
@@ -191,7 +195,7 @@ class Model(Pytree):
         score = self.score(u, x0, cast(Trial, x1))
 
         def law(x: Trial) -> Law:
-            if can_fuse(u, score):
+            if can_fuse(u, score, x):
                 return radial_law(u, u.distance(x), score(x), n)
             return normal_law(pairs_of(u, score, x), n)
 
@@ -366,7 +370,7 @@ def make_request(
         data = as_training_data(x0, x1, n, guess_gaps=guess_gaps, is_squared=is_squared)
     x0, x1 = data.recordings[0], None if x1 is None else data.recordings[1]
     if not is_traced(model):
-        model.check(x0)
+        fetch(model).check(x0)  # inside jit, even NumPy's functions would trace a JAX array
     follow_model(model, family, x0)
     key = jax.random.key(0) if key is None else key
     edges = tuple(tuple(segments.edges.tolist()) for segments in data.segments)

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.backend import is_tracing
 from mtjax._base.options import check_count
+from mtjax._base.pytree import is_traced
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._data.gaps import Gaps
 from mtjax._data.recording import (
@@ -100,6 +102,11 @@ def calibrate(
         >>> bool(rule(1e6 * scene.sample(jax.random.key(1), 1, (100,))).reject)
         True
     """
+    if is_tracing() or is_traced((test, criterion)):
+        raise TypeError(
+            "calibrate looks at values, and cannot run under jit, vmap or grad. Use saddlepoint "
+            "for a threshold there."
+        )
     if isinstance(test, Rule):
         if criterion is None and confidence is None and test.confidence is not None:
             confidence = float(test.confidence)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mtjax._base.backend import blas_threads_for
+from mtjax._base.backend import blas_threads_for, is_tracing
 from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.pytree import is_traced, replace
 from mtjax._base.types import RecordingLike
@@ -114,10 +114,10 @@ def fit(
     x0, x1, model = good.of_recording(x0), good.of_recording(x1), good.of_model(model)
     noise_model = model if isinstance(model, NoiseOnlyModel) and score is None else None
     model = as_model(model, score)
-    if is_traced((x0, x1, model, criterion, family, search, key)):
+    if is_tracing() or is_traced((x0, x1, model, criterion, family, search, key)):
         raise TypeError(
-            "An argument is traced, but fit looks at values and cannot run under jit, vmap or "
-            "grad. Use tune under jit and vmap, and objective or saddlepoint under grad."
+            "fit looks at values, and cannot run under jit, vmap or grad. "
+            "Use tune under jit and vmap, and objective or saddlepoint under grad."
         )
     if isinstance(method, MonteCarlo):
         method = method.for_goal(criterion, confidence)

@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.arrays import as_array
+from mtjax._base.backend import is_tracing
 from mtjax._base.batches import CPU_CHUNK, map_chunks, map_ranges, stream
 from mtjax._base.compiling import quick_jit, with_own_settings
 from mtjax._base.kernels import materialise
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
 from mtjax._base.rows import Windows
-from mtjax._base.sharding import over_trials
-from mtjax._base.types import Axis, Index, PerCell, RecordingLike, Trials, TrialsLike
+from mtjax._base.sharding import auto_sharded, over_trials
+from mtjax._base.types import Axis, Index, PerCell, RecordingLike, Trial, Trials, TrialsLike
 from mtjax._base.warn import FitWarning, warn
 from mtjax._data.gaps import Gaps
 from mtjax._data.recording import breaks_for_windows, breaks_of, described, unwrapped
@@ -127,7 +128,7 @@ class Rule(Pytree):
             >>> rule.slide(x[2], hop=5).reject.shape
             (199,)
         """
-        if is_traced((self, recording if isinstance(recording, jax.Array) else None)):
+        if is_tracing() or is_traced((self, recording if isinstance(recording, jax.Array) else 0)):
             return _traced_slide(self, cast(RecordingLike, recording), hop)
         return Run(self.source, recording, hop).slide()
 
@@ -321,9 +322,18 @@ def _scan(rule: Rule, x: Trials) -> PerCell:
 
 def _traced_slide(rule: Rule, recording: RecordingLike, hop: int | None) -> Decision:
     """`slide` under a JAX transformation: one program, without the watch."""
-    x = _as_fitted(rule, as_array(rule.expected().recording(recording)))
-    x = rule._gaps.as_nan(x) if rule._gaps else x
+    x = as_array(rule.expected().recording(recording))
     hop = rule.n if hop is None else check_count("hop", hop)
+    starts = Windows.of(rule.n, hop).starts(len(x))
+    found = Stretch(starts, _along(rule, x, hop=hop), None)
+    segments = Segments.at_breaks(len(x), breaks_for_windows(breaks_of(recording), len(x), rule.n))
+    return without_windows(found, segments.are_crossed(starts, rule.n)).decision
+
+
+@auto_sharded
+def _along(rule: Rule, x: Trial, *, hop: int) -> Decision:
+    x = _as_fitted(rule, x)
+    x = rule._gaps.as_nan(x) if rule._gaps else x
     layout = Windows.of(rule.n, hop)
     starts = layout.starts(len(x))
     is_shared = rule.test.traits().can_slide and len(starts) > 1
@@ -337,11 +347,7 @@ def _traced_slide(rule: Rule, recording: RecordingLike, hop: int | None) -> Deci
 
     each = rule.channels * (hop if is_shared else rule.n)
     # Stretches overlap by a window, so a long window needs long ones.
-    found = map_ranges(some, len(starts), max(1, CPU_CHUNK // each, is_shared * 8 * rule.n // hop))
-    segments = Segments.at_breaks(len(x), breaks_for_windows(breaks_of(recording), len(x), rule.n))
-    return without_windows(
-        Stretch(starts, found, None), segments.are_crossed(starts, rule.n)
-    ).decision
+    return map_ranges(some, len(starts), max(1, CPU_CHUNK // each, is_shared * 8 * rule.n // hop))
 
 
 def _as_fitted(rule: Rule, x: Trials) -> Trials:

@@ -13,7 +13,7 @@ from mtjax._base.backend import Known, blas_threads_for, is_tracing, select
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.options import check_positive
 from mtjax._base.pytree import Pytree, is_traced, replace
-from mtjax._base.sharding import auto_sharded, looped_under_vmap, on_automatic_axes
+from mtjax._base.sharding import auto_sharded, looped_under_vmap, on_any_mesh, on_automatic_axes
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._base.warn import FitWarning, warn
 from mtjax._data.gaps import has_long_run
@@ -204,7 +204,7 @@ def _traced(
         is_sound &= jnp.isfinite(tuned.path).any() | (not len(tuned.path))
         return select(is_sound, tuned, jax.tree.map(lambda leaf: leaf * jnp.nan, tuned)), is_sweep
 
-    return looped_under_vmap(run, model, request, refusal=_NO_GRADIENT)
+    return looped_under_vmap(on_any_mesh(run), model, request, refusal=_NO_GRADIENT)
 
 
 _NO_GRADIENT = (

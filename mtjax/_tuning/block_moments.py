@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from mtjax._base import loops
 from mtjax._base.arrays import abs2, clip_parts, matmul, real_dtype
 from mtjax._base.backend import namespace
 from mtjax._base.compiling import quick_jit
@@ -310,7 +311,7 @@ def _members(
             return lax.dynamic_update_slice_in_dim(whole, part, jnp.asarray(cut.edges)[block], 1)
 
         room = _with_spare_columns(jnp.zeros_like(log_weight))
-        scores = lax.fori_loop(0, BLOCKS, place, room)
+        scores = loops.fori_loop(BLOCKS, place, room)
         return Pairs(log_weight, scores[:, : log_weight.shape[1]])
 
     z, log_weight, sums, sizes = zip(*map(read, samples, blocks, frames), strict=True)

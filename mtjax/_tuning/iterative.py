@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
+from mtjax._base import loops
 from mtjax._base.arrays import real_dtype
 from mtjax._base.backend import as_scalar, fails, fetch, namespace, select, take, while_loop
 from mtjax._base.compiling import quick_jit
@@ -184,7 +185,7 @@ def _round_of_steps(
         return Walker(params, state, best, best_loss, damping, jitter, failures), loss
 
     indices = first + jnp.arange(stepper.per_round)
-    return jax.vmap(lambda walker: lax.scan(step, walker, indices))(walkers)
+    return jax.vmap(lambda walker: loops.scan(step, walker, indices))(walkers)
 
 
 @quick_jit
@@ -400,7 +401,7 @@ def _width_stays(stepper: Stepper, u: MTFunction, x: AnyArray, steps: int) -> Ar
     def step(_: Array, state: tuple[Params, PyTree[Array]]) -> tuple[Params, PyTree[Array]]:
         return stepper.step(loss, *state)
 
-    end, _ = lax.fori_loop(0, steps, step, (start, stepper.init(start)))
+    end, _ = loops.fori_loop(steps, step, (start, stepper.init(start)))
     return width(end) == width(start)
 
 

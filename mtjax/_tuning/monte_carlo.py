@@ -17,6 +17,7 @@ from mtjax._base.digests import follow_changes
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, replace, static
 from mtjax._base.rows import at_windows, column_medians, excerpt, thin
+from mtjax._base.sharding import auto_sharded
 from mtjax._base.trials import run_trials
 from mtjax._base.types import HostRecording, Index, PerTrial, Trial, Trials
 from mtjax._data.segments import Segments
@@ -79,7 +80,7 @@ class SimulatedTrial(Pytree):
         )
 
 
-_draw = jax.jit(SimulatedTrial.draw)
+_draw = jax.jit(auto_sharded(SimulatedTrial.draw))
 _KEY_TYPE = functools.cache(lambda: jax.eval_shape(jax.random.key, 0))
 
 

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from mtjax._base import loops
 from mtjax._base.arrays import cast_like
 from mtjax._base.backend import fetch, namespace
 from mtjax._base.compiling import with_own_settings
@@ -158,7 +159,7 @@ class _Population(Pytree):
                 sizes = sizes.at[k].set(jnp.minimum(steered, 1))
             return trials, values, sizes
 
-        return lax.fori_loop(0, _MOVES // len(kinds), move, (trials, values, sizes))
+        return loops.fori_loop(_MOVES // len(kinds), move, (trials, values, sizes))
 
     def next_level(self, ordered: Array) -> Array:
         """The value under the highest fifth, or under the highest if that is all one value."""
@@ -196,7 +197,7 @@ class _Population(Pytree):
             jnp.broadcast_to(jnp.sort(values), (_LEVELS, self.size)),
         )
         sizes = jnp.full(2, 0.5, values.dtype)
-        return lax.while_loop(goes_on, step, (0, ladder, trials, values, sizes))[1]
+        return loops.while_loop(goes_on, step, (0, ladder, trials, values, sizes))[1]
 
 
 def climb(

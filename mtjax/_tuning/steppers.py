@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from mtjax._base import loops
 from mtjax._base.arrays import abs2
 from mtjax._base.digests import digest
 from mtjax._base.imports import optax
@@ -63,7 +64,7 @@ def _two_steps(optimizer: "optax.GradientTransformation", params: Params) -> PyT
         return jnp.stack([abs2(leaf).sum() for leaf in jax.tree.leaves(params)]).sum()
 
     start = (params, stepper.init(params))
-    return jax.tree.leaves(lax.fori_loop(0, 2, lambda _, at: stepper.step(loss, *at), start))
+    return jax.tree.leaves(loops.fori_loop(2, lambda _, at: stepper.step(loss, *at), start))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +91,8 @@ class CoordinateStepper:
             steps = steps.at[i].multiply(jnp.where(best > 0, 1.5, 0.5))
             return vector.at[i].add(moves[best]), steps, values[best]
 
-        vector, state, _ = lax.fori_loop(0, len(vector), coordinate, (vector, state, loss(params)))
+        first: tuple[Array, ...] = (vector, state, loss(params))
+        vector, state, _ = loops.fori_loop(len(vector), coordinate, first)
         return restore(vector), state
 
 

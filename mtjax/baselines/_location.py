@@ -5,9 +5,10 @@ from dataclasses import KW_ONLY
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from mtjax._base import loops
 from mtjax._base.arrays import cast_like, check_channels, check_vectors, clip_parts
 from mtjax._base.imports import special
 from mtjax._base.kernels import median
@@ -141,4 +142,4 @@ class Tukey(Median):
             return (state[1] > 1e-10) & (state[2] < _MOST_ITERATIONS)
 
         first = (jnp.zeros_like(start), jnp.ones_like(cutoff), jnp.zeros((), int))
-        return start + cutoff * lax.while_loop(unsettled, step, first)[0]
+        return start + cutoff * loops.while_loop(unsettled, step, first)[0]

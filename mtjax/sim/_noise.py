@@ -8,11 +8,13 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base import loops
 from mtjax._base.arrays import cast_like, check_channels, matmul, real_dtype, unit_columns
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.linalg import cholesky
 from mtjax._base.overrides import check_unchanged, has_fast_form, hook, overrides, writer_of
 from mtjax._base.pytree import Pytree, internal, is_traced, static
@@ -148,7 +150,7 @@ class CompoundNoise(Pytree):
 
         nodes = tuple(cast_like(part, along) for part in self.quadrature())
         start = jnp.full_like(along, -jnp.inf)
-        return jax.lax.scan(add, start, nodes, unroll=len(nodes[0]) <= 2)[0]  # type: ignore[arg-type]
+        return loops.scan(add, start, nodes, unroll=len(nodes[0]) <= 2)[0]
 
     @internal
     def log_density_at(self, energy: Array, channels: int) -> Array:
@@ -272,6 +274,7 @@ class ColouredNoise(Pytree):
         if not is_traced(self.scatter) and not np.linalg.eigvalsh(np.asarray(self.scatter))[0] > 0:
             raise ValueError("scatter must be positive definite. Add a little of the identity.")
 
+    @with_own_settings
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Snapshots:
         """Noise of this shape, whose last axis is the channels."""
         white = self.noise.sample(key, shape)
@@ -304,6 +307,7 @@ class JammedNoise(Pytree):
                 f"{shape} and {np.shape(self.jnr_db)}."
             )
 
+    @with_own_settings
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Snapshots:
         """Noise of this shape, whose last axis is the channels."""
         keys = jax.random.split(key)
@@ -334,6 +338,7 @@ class SlowTextureNoise(Pytree):
         check_range("correlation", self.correlation, 0, 1)
         check_range("spread", self.spread, 0, 10)
 
+    @with_own_settings
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Snapshots:
         """Noise of this shape, whose last axis is the channels."""
         keys, dtype = jax.random.split(key), jnp.result_type(float)
@@ -344,5 +349,5 @@ class SlowTextureNoise(Pytree):
         def advance(level: Array, shock: Array) -> tuple[Array, Array]:
             return pole * level + jnp.sqrt(1 - pole**2) * shock, level
 
-        levels = lax.scan(advance, shocks[-1], shocks)[1].T.reshape(*shape[:-1], 1)
+        levels = loops.scan(advance, shocks[-1], shocks)[1].T.reshape(*shape[:-1], 1)
         return jnp.exp(self.spread * levels / 2) * complex_normal(keys[1], shape, dtype)

@@ -13,9 +13,11 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import abs2, cast_like, check_vectors, over_rows, real_dtype, unit_columns
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.options import checked_band
 from mtjax._base.overrides import check_unchanged, has_fast_form, overrides
 from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, static
+from mtjax._base.sharding import auto_sharded
 from mtjax._base.types import Index
 from mtjax.sim._noise import (
     PROBED_DRAWS,
@@ -86,7 +88,8 @@ class Scene(Pytree):
         """Snapshots under hypothesis 0 or 1, `(*shape, p)`."""
         is_parent = overrides(self, "sample")  # whose `sampler` would call the subclass again
         sampler = Sampler(self, _checked(hypothesis)) if is_parent else self.sampler(hypothesis)
-        return _sample(as_tree(sampler), key, tuple(np.atleast_1d(shape).astype(int).tolist()))
+        sizes = tuple(np.atleast_1d(shape).astype(int).tolist())
+        return _sample(as_tree(sampler), key, shape=sizes)
 
     def sampler(self, hypothesis: int) -> "Sampler | _OwnSampler":
         """`sample` for one hypothesis, as the function `(key, shape)` that `MonteCarlo` takes."""
@@ -127,8 +130,9 @@ class _OwnSampler(Pytree):
         return self.scene.sample(key, self.hypothesis, shape)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _sample(sampler: Sampler, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+@functools.partial(jax.jit, static_argnames="shape")
+@auto_sharded
+def _sample(sampler: Sampler, key: PRNGKeyArray, *, shape: tuple[int, ...]) -> Array:
     return sampler(key, shape)
 
 
@@ -172,11 +176,12 @@ class DetectionScene(Scene):
     def noise_scale(self) -> Array:
         return jnp.asarray(self.sigma)
 
+    @with_own_settings
     def signal_vectors(self) -> Array:
         unit = unit_columns(jnp.asarray(self.steering))
-        return jnp.stack(
-            [0 * unit, cast_like(self.sigma * jnp.sqrt(self.signal_to_noise()), unit) * unit]
-        )
+        amplitude = cast_like(self.sigma * jnp.sqrt(self.signal_to_noise()), unit)
+        signal = amplitude * unit
+        return jnp.stack([0 * signal, signal])
 
     def signal_amplitudes(self, key: PRNGKeyArray, size: int, dtype: DTypeLike) -> Array:
         if self.signal == "gaussian":

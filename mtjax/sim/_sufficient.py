@@ -9,11 +9,13 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base import loops
 from mtjax._base.arrays import abs2, cast_like, check_channels, matmul, real_dtype
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.linalg import orthonormal_basis, rank_if_spanning
 from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import Pytree, is_traced, static
@@ -28,6 +30,7 @@ from mtjax.sim._variates import complex_normal, gamma_of_normal, normal
 
 
 @jax.jit
+@with_own_settings
 def spanned_rank(basis: ArrayLike, vectors: Array) -> Array:
     """The rank of `basis` if it spans the rows of `vectors`, else 0."""
     return rank_if_spanning(orthonormal_basis(jnp.asarray(basis)), vectors.T)
@@ -52,7 +55,7 @@ class SufficientTrial(Pytree):
         )
         noise = scale * jnp.sqrt(abs2(direction).sum()) * complex_normal(keys[1], (self.n,), dtype)
         gain = matmul(vector, direction.conj())
-        signal = lax.cond(  # under H0 there is mostly none to draw
+        signal = loops.cond(  # under H0 there is mostly none to draw
             gain != 0,
             lambda: (scene.signal_amplitudes(keys[2], self.n, dtype) * gain).astype(noise.dtype),
             lambda: jnp.zeros(self.n, noise.dtype),
@@ -65,6 +68,7 @@ class SufficientTrial(Pytree):
 
 
 @jax.jit
+@with_own_settings
 def _seen_vectors(sampler: Sampler, score: ProjectedScore) -> Array:
     signals, direction = sampler.scene.signal_vectors(), score.direction()
     check_channels(signals, len(direction), "The score")

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from mtjax._base.backend import fetch, namespace
+from mtjax._base.compiling import with_own_settings
 from mtjax._base.imports import special
 from mtjax._base.options import check_count, check_probability
 from mtjax._base.pytree import as_tree, is_traced
@@ -85,6 +86,7 @@ def tail_rate(
     return jax.tree.unflatten(form, [_rate(ladder, threshold, confidence) for ladder in ladders])
 
 
+@with_own_settings
 def _rate(ladder: Ladder, threshold: AnyArray, confidence: float) -> Rate:
     xp, flat = namespace(ladder, threshold), threshold.ravel()
     value, error = ladder.estimate(flat)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base import loops
 from mtjax._base.imports import special
 from mtjax._base.kernels import materialise
+from mtjax._base.sharding import on_any_mesh
 
 
 def _fused(key: PRNGKeyArray) -> Array:
@@ -57,7 +60,8 @@ def log_gamma(key: PRNGKeyArray, shape: Array, size: int) -> Array:
     """
     d = shape + 2 / 3
     boost = jnp.log1p(-uniform(jax.random.fold_in(key, 0), size, d.dtype)) / shape
-    return jnp.log(d) + _log_gamma_over_d(key, d, size) + boost
+    draw = on_any_mesh(lambda key, d: _log_gamma_over_d(key, d, size))
+    return jnp.log(d) + draw(key, d) + boost
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -75,7 +79,24 @@ def _log_gamma_over_d(key: PRNGKeyArray, d: Array, size: int) -> Array:
 
     # Each round accepts 95% or more; the cap only ends the loop for a shape that is NaN.
     start = (jnp.ones((), int), jnp.zeros(size, d.dtype), jnp.zeros(size, bool))
-    return lax.while_loop(lambda state: ~state[2].all() & (state[0] < 32), propose, start)[1]
+    return loops.while_loop(lambda state: ~state[2].all() & (state[0] < 32), propose, start)[1]
+
+
+def _with_any_derivative(function: Callable[..., Array]) -> Callable[..., Array]:
+    """An elementwise function whose open loop allows only forward mode, for reverse mode too."""
+    wrapped = jax.custom_jvp(lambda *values: function(*values))
+
+    def partial(k: int, *values: Array) -> Array:
+        unit = tuple(jnp.full_like(value, j == k) for j, value in enumerate(values))
+        return jax.jvp(function, values, unit)[1]
+
+    @wrapped.defjvp
+    def jvp(values: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        slopes = [_with_any_derivative(functools.partial(partial, k)) for k in range(len(values))]
+        terms = [slope(*values) * tangent for slope, tangent in zip(slopes, tangents, strict=True)]
+        return wrapped(*values), functools.reduce(jnp.add, terms)
+
+    return wrapped
 
 
 @_log_gamma_over_d.defjvp
@@ -88,7 +109,9 @@ def _implicit_derivative(
     # At a large shape JAX's series is slow and loses its digits, and the proposal is all but exact.
     moderate = jnp.minimum(d, 200)
     variate = moderate * jnp.exp(log_v)
-    series = lax.random_gamma_grad(jnp.full_like(variate, moderate + 1 / 3), variate)
+    series = _with_any_derivative(lax.random_gamma_grad)(
+        jnp.full_like(variate, moderate + 1 / 3), variate
+    )
     slope = jnp.where(d < 200, series / variate - 1 / d, 1.5 * jnp.expm1(-log_v / 3) / d)
     return log_v, slope * tangents[1]
 

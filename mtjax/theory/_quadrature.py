@@ -12,6 +12,7 @@ from mtjax._base.backend import fails
 from mtjax._base.options import check_positive
 from mtjax._base.overrides import check_unchanged, has_fast_form
 from mtjax._base.pytree import is_traced
+from mtjax._base.sharding import auto_sharded
 from mtjax._base.warn import warn
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.distances import Residual
@@ -118,6 +119,7 @@ def power(scene: DetectionScene, u: Radial | Constant, alpha: ArrayLike, *, n: i
 
 
 @jax.jit
+@auto_sharded
 def _power(
     scene: DetectionScene, u: Radial | Constant, rank: Array, alpha: ArrayLike, n: int
 ) -> tuple[Array, Array]:
@@ -149,6 +151,7 @@ def error_probability(
 
 
 @jax.jit
+@auto_sharded
 def _error_probability(
     scene: ClassificationScene, u: Radial | Constant, rank: Array, prior0: ArrayLike, n: int
 ) -> Array:

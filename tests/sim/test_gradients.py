@@ -78,3 +78,10 @@ def test_the_worst_noise_for_a_test_is_found_by_gradient():
 def test_a_share_of_outliers_has_no_pathwise_gradient_and_says_so():
     with pytest.warns(UserWarning, match="no derivative in eps"):
         jax.grad(lambda eps: log_power(mt.sim.ContaminatedNoise(eps, 3.0), 7).mean())(0.2)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_in_reverse_mode_is_that_of_the_exact_mean():
+    curvature = jax.jit(jax.grad(jax.grad(lambda v: log_power(mt.sim.KNoise(v), SIZE).mean())))
+    # One draw's curvature scatters by 0.3.
+    assert curvature(2.0) == pytest.approx(special.polygamma(2, 2) + 1 / 4, abs=4 * 0.3 / SIZE**0.5)

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from mtjax._base.arrays import cast_like, check_channels
 from mtjax._base.backend import fetch
-from mtjax._base.compiling import with_own_settings
 from mtjax._base.pytree import internal, static
 from mtjax._base.rows import thin, widened
+from mtjax._base.sharding import auto_sharded
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
 from mtjax._data.training import as_traced_data
 from mtjax._method.criteria import Criterion
@@ -139,7 +139,7 @@ class ClutterModel(SteeredModel):
 
 
 @jax.jit
-@with_own_settings
+@auto_sharded
 def _score(model: ClutterModel, h0: WeightedSnapshots, h1: WeightedSnapshots | None) -> Score:
     return score_of_one_cell(model.task(h0.x, None, _USUAL_N), h0, h1)
 

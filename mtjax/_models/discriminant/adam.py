@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int, PyTree
 
+from mtjax._base import loops
 from mtjax._base.arrays import abs2
 from mtjax._base.backend import branch, fetch, map_over, namespace, take
 from mtjax._base.compiling import padded, padded_length, quick_jit
@@ -115,7 +116,7 @@ def _run(
     zeros = jnp.zeros(2, score.log_dof.dtype)
     start = (score.params, zeros)
     carry = (start, optimizer.init(start), zeros)
-    path = lax.scan(step, carry, length=_ROUNDS * _STEPS_A_ROUND + 1)[1]
+    path = loops.scan(step, carry, length=_ROUNDS * _STEPS_A_ROUND + 1)[1]
     return jax.tree.map(lambda part: part[::_STEPS_A_ROUND], path)
 
 
