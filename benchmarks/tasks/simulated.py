@@ -127,3 +127,21 @@ def simulated_classes(with_rivals, sets=2):
             ours, *theirs, alarms = np.mean(found, 0)
             rivals = dict(zip(("GQLRT", "`Learned`"), theirs, strict=False))
             yield Row(name + f", {size} snapshots" * (size < SIZE), "AUC", ours, rivals, alarms)
+    yield in_spiky_noise()
+
+
+def in_spiky_noise(sets=5, n=32):
+    """BPSK of amplitude 0.6 on 4 channels of K noise, where only a narrow u has the power."""
+    scene = mt.sim.DetectionScene(mt.sim.ula_steering(4, 1.0), 20 * np.log10(0.6), mt.sim.KNoise(1))
+    sample, rng = of_scene(scene), np.random.default_rng(0)
+    fresh, found = [sample(rng, k, (TRIALS, n)) for k in (0, 1)], []
+    for _ in range(sets):
+        x = [sample(rng, k, (12_000,)) for k in (0, 1)]
+        rule = mt.fit(*x, GOAL, n=n, model=mt.Discriminant())
+        rivals = [
+            mt.tune(u, *x, GOAL, n=n, model=mt.Learned()).test for u in (mt.Constant, mt.Gaussian)
+        ]
+        powers = [exact_power(test, *fresh) for test in (rule.test, *rivals)]
+        found.append([*powers, rate_over_alpha(rule, fresh[0])])
+    ours, gqlrt, learned, alarms = np.mean(found, 0)
+    return Row("BPSK in K noise", "power", ours, {"GQLRT": gqlrt, "`Learned`": learned}, alarms)

@@ -123,3 +123,15 @@ def test_a_given_search_runs_first(rule, rng):
 def test_too_little_data_is_refused(rng):
     with pytest.raises(ValueError, match=r"Too few samples.*Learned"):
         fit(*draw(rng, 10))
+
+
+@pytest.mark.slow
+def test_it_takes_a_narrow_u_in_spiky_noise(rng):
+    """With a moderate width the power is 0.90, and with the best 0.98."""
+
+    def draw(level, *shape):
+        return ref.k_noise(rng, 1, *shape, 4) + level * ref.bpsk(rng, 0, *shape, a=ref.ula(1.0, 4))
+
+    x0, x1 = draw(0, 12_000), draw(0.6, 12_000)
+    test = mt.tune(mt.Gaussian, x0, x1, mt.NeymanPearson(0.01), n=32, model=mt.Discriminant()).test
+    assert ref.exact_power(test(draw(0, 10_000, 32)), test(draw(0.6, 10_000, 32)), 0.01) > 0.94

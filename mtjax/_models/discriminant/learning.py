@@ -51,7 +51,8 @@ _MOST_ROWS = 2**16
 # The folds' scores differ by their Adam runs too, so aligning them takes more rows than usual.
 _ANCHORS = 4096
 # A width over the root of the median distance. Less wastes Gaussian data, and more lets spikes in.
-_MODERATE = 3.5
+# Where the noise's level varies, the quiet snapshots say most, and a narrow u finds them.
+_MODERATE, _NARROW = 3.5, 1.0
 
 
 @quick_jit
@@ -67,10 +68,10 @@ def _is_dependent(x: AnyArray, n: int) -> AnyBool:
 
 
 def _widths(u: HasWidth, recordings: Sequence[AnyArray]) -> AnyArray:
-    """A moderate width, and one that leaves both classes their own tails, `(2,)`.
+    """A moderate width, one that leaves both classes their own tails, and a narrow one, `(3,)`.
 
     The first suits outliers that both classes have. The second is for a class that its outliers
-    mark. Either shuts out what lies far beyond.
+    mark, and the third for spiky noise. Each shuts out what lies far beyond.
     """
     distances = [at_each_row("The distance", as_tree(u.distance), x) for x in recordings]
     range_of_distances(distances)  # refuses data without any noise
@@ -80,7 +81,8 @@ def _widths(u: HasWidth, recordings: Sequence[AnyArray]) -> AnyArray:
         for level in (0.5, 0.85)
     )
     usual, tails = middle.max(), (high * xp.clip(high / middle, 2, 10) ** 2).max()
-    return xp.sqrt(xp.stack([_MODERATE**2 * usual, xp.minimum(3 * tails, 1e8 * usual)]))
+    wide = xp.minimum(3 * tails, 1e8 * usual)
+    return xp.sqrt(xp.stack([_MODERATE**2 * usual, wide, _NARROW**2 * usual]))
 
 
 def _log_weights(u: MTFunction, samples: Samples) -> list[AnyArray]:
