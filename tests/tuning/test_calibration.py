@@ -48,13 +48,12 @@ def test_rates_intervals_and_confidence_against_the_exact_law(rng, n):
 @pytest.mark.slow
 def test_the_default_fit_keeps_its_rate(model, noise):
     scene, ratios = mt.sim.DetectionScene(A, -3.0, noise), []
-    for keys in jax.random.split(jax.random.key(0), (8, 3)):
+    for keys in jax.random.split(jax.random.key(0), (24, 3)):
         x0, x1 = (scene.sample(keys[k], k, 10_000) for k in (0, 1))
         rule = mt.fit(x0, x1, mt.NeymanPearson(0.01), n=20, model=model)
-        ratios.append(float(rule(scene.sample(keys[2], 0, (20_000, 20))).reject.mean()) / 0.01)
-    # Eight sets are too few to estimate their own spread, so the report's interval gives it.
-    error = np.hypot(np.ptp(np.log(rule.report.size_interval)) / 3.92, 1 / np.sqrt(200))
-    assert abs(np.mean(ratios) - 1) < 3 * error / np.sqrt(8) + 0.05
+        ratios.append(float(rule(scene.sample(keys[2], 0, (10_000, 20))).reject.mean()) / 0.01)
+    # Counting 100 alarms errs by a tenth, and a threshold from 10,000 snapshots by up to 0.17.
+    assert abs(np.mean(ratios) - 1) < 3 * np.hypot(0.1, 0.17) / np.sqrt(len(ratios))
 
 
 @quiet
