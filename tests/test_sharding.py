@@ -16,7 +16,7 @@ A, NP = ref.STEERING, mt.NeymanPearson(0.05)
 
 @pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def mesh(request):
-    return jax.make_mesh((4,), ("trials",), axis_types=(request.param,))
+    return jax.make_mesh((4,), ("trials",), (request.param,), devices=jax.devices("cpu"))
 
 
 @pytest.fixture(scope="module")
@@ -141,7 +141,7 @@ def test_sharded_training_sets_are_tuned_where_they_are(rng):
     sets = np.array([ref.detection_data(rng, 0.0, 2000) for _ in range(4)], np.complex64)
     goal, model = mt.NeymanPearson(0.05), mt.Detection(ref.STEERING)
     widths = jax.jit(jax.vmap(lambda x: mt.tune(mt.Gaussian, *x, goal, n=20, model=model).u.width))
-    mesh = jax.sharding.Mesh(jax.devices(), ("sets",))
+    mesh = jax.sharding.Mesh(jax.devices("cpu"), ("sets",))
     sharded = jax.device_put(sets, jax.NamedSharding(mesh, jax.P("sets")))
     program = widths.lower(sharded).compile()
     assert "all-gather" not in program.as_text()

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from mtjax._base import loops
 from mtjax._base.arrays import cast_like, check_channels, matmul, over_rows, real_parts
+from mtjax._base.backend import select
 from mtjax._base.batches import Load, map_chunks
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.digests import has_own_code
@@ -137,9 +138,12 @@ def _quadratic(finish: Finish[Out], distance: Mahalanobis, score: GaussianScore,
     )
     covs = jnp.stack([scatter, score.moments0.cov, score.moments1.cov], dtype=dtype)
     (white, white0, white1), log_dets = jax.vmap(whitening)(covs)
-    # Solving for the difference keeps the score at exactly zero if the hypotheses are the same.
+    # The score must be exactly zero if the hypotheses are the same. So this solves for their
+    # difference, and does not leave the identity to an SVD, which on a GPU rounds even that.
     change = lax.linalg.triangular_solve(white0, white1 - white0, lower=True)
-    left, gains, right = small_svd(jnp.eye(len(change), dtype=dtype) + change)
+    identity = jnp.eye(len(change), dtype=dtype)
+    unchanged = (identity, jnp.ones_like(center.real), identity)
+    left, gains, right = select(change.any(), small_svd(identity + change), unchanged)
     rotated = matmul(right, white0)
     origin0 = matmul(rotated, cast_like(score.moments0.mean, x) - center)
     origin1 = matmul(left.conj().T, matmul(white1, cast_like(score.moments1.mean, x) - center))
