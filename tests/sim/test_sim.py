@@ -174,7 +174,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     stream.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", stream)
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(trials, "_CALL", 15_000)
+    monkeypatch.setattr(trials, "_CALL", 300)  # an accelerator takes 32 times as much
     mt.sim.statistics(KEY, DETECTOR, SCENE, 1, n=20, trials=1001)
     assert bool(re.search(r"Simulating.*/1.00k \[.*<.*trials/s", stream.getvalue())) == terminal
 

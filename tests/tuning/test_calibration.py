@@ -52,8 +52,8 @@ def test_the_default_fit_keeps_its_rate(model, noise):
         x0, x1 = (scene.sample(keys[k], k, 10_000) for k in (0, 1))
         rule = mt.fit(x0, x1, mt.NeymanPearson(0.01), n=20, model=model)
         ratios.append(float(rule(scene.sample(keys[2], 0, (10_000, 20))).reject.mean()) / 0.01)
-    # Counting 100 alarms errs by a tenth, and a threshold from 10,000 snapshots by up to 0.17.
-    assert abs(np.mean(ratios) - 1) < 3 * np.hypot(0.1, 0.17) / np.sqrt(len(ratios))
+    assert stats.sem(ratios) < 0.1
+    assert_mean_near(ratios, 1, 0.05)
 
 
 @quiet
