@@ -92,3 +92,11 @@ def test_what_cannot_be_traced_says_so(rng):
         jax.grad(lambda gain: width(x0, gain * x1))(1.0)
     with pytest.raises(TypeError, match="Use tune"):
         jax.vmap(lambda a: mt.fit(x0, x1, GOAL, n=N, model=mt.Detection(a)))(A[None])
+
+
+@pytest.mark.slow
+def test_jit_of_vmap_with_a_steering_vector_that_is_closed_over(rng):
+    a = mt.sim.ula_steering(8, np.pi / 3)
+    sets = np.array([ref.detection_data(rng, 0.0, SIZE) for _ in range(2)])
+    found = jax.jit(jax.vmap(lambda x: width(*x, a)))(sets)
+    np.testing.assert_allclose(found, [width(*x) for x in sets], 1e-3)
