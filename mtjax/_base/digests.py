@@ -1,14 +1,19 @@
 """What a function computes now, which `jit` does not ask again once it has compiled it."""
 
+import contextlib
+import dataclasses
 import functools
 import hashlib
+import itertools
 import re
 from collections.abc import Callable, Hashable, Iterator
+from types import CodeType, FunctionType
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
-from jax.tree_util import PyTreeDef
+from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import PyTree
 
 from mtjax._base.compiling import with_own_settings
@@ -45,52 +50,113 @@ def digest(function: Callable[..., object], *arguments: PyTree) -> bytes:
     return found.digest()
 
 
-def _holds_code(structure: PyTreeDef) -> bool:
+def _own_code(structure: PyTreeDef) -> Iterator[object]:
+    """The user's classes and functions in a tree."""
     if (node := structure.node_data()) is None:
-        return False
+        return
     cls, statics = node
-    if not is_ours(cls) and cls.__module__ != "builtins":
-        return True
-    has_function = isinstance(statics, tuple) and any(map(callable, statics))
-    return has_function or any(map(_holds_code, structure.children()))
+    if cls is Partial:
+        yield getattr(statics, "fun", statics)  # JAX wraps a `functools.partial` once more
+    elif not is_ours(cls) and cls.__module__ != "builtins":
+        yield cls
+    if isinstance(statics, tuple):
+        yield from filter(callable, statics)
+    for child in structure.children():
+        yield from _own_code(child)
 
 
 def has_own_code(tree: PyTree) -> bool:
     """Whether the tree holds a class or a function of the user's."""
-    return _holds_code(jax.tree.structure(tree))
+    return next(_own_code(jax.tree.structure(tree)), None) is not None
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
+
+
+def _variables(code: object, seen: set[object]) -> Iterator[object]:
+    """The values of the global and enclosing variables that this code names, and those of the
+    functions of its module that it calls."""
+    if isinstance(code, type):
+        for cls in itertools.filterfalse(is_ours, code.__mro__[:-1]):
+            for method in vars(cls).values():
+                yield from _variables(method, seen) if isinstance(method, FunctionType) else ()
+    code = getattr(code, "func", code)
+    if not isinstance(code, FunctionType) or code in seen:
+        return
+    seen.add(code)
+    values = [code.__globals__.get(name) for name in _names(code.__code__)]
+    with contextlib.suppress(ValueError):  # a cell that is still empty
+        values += [cell.cell_contents for cell in code.__closure__ or ()]
+    for value in values:
+        yield value
+        if isinstance(value, FunctionType) and value.__globals__ is code.__globals__:
+            yield from _variables(value, seen)
+
+
+@dataclasses.dataclass
+class _LastUse:
+    digest: bytes | None = None
+    variables: list[object] | None = None
 
 
 @functools.lru_cache(4096)
-def _last_digest(call: Hashable) -> list[bytes]:
-    return []
+def _last_use(call: Hashable) -> _LastUse:
+    return _LastUse()
 
 
-def follow_changes(name: str, call: Callable[..., object], node: PyTree, *others: PyTree) -> None:
+def follow_changes(
+    name: str,
+    call: Callable[..., object],
+    node: PyTree,
+    *others: PyTree,
+    is_quick: bool = False,
+) -> None:
     """Compile anew, and say so, if the user's code in `node` has changed since its last use.
 
     Args:
         name: what the warning calls the node.
         call: `call(node, *others)` runs that code.
         node: a pytree, such as a score.
-        others: arrays, or their shapes and dtypes.
+        others: the shapes and dtypes of further arguments.
+        is_quick: trace only if a variable that the code names is bound anew. That takes
+            microseconds and not milliseconds, but misses a change inside an object.
     """
     if not has_own_code(node):
         return
-    leaves, structure = jax.tree.flatten((node, *others))
+    leaves, structure = jax.tree.flatten(node)
+    settings = jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh()
+    kinds = tuple((np.shape(leaf), _kind(leaf)) for leaf in leaves)
+    last = _last_use((call, structure, kinds, others, settings))
+    variables = [value for code in _own_code(structure) for value in _variables(code, set())]
+    is_same = last.variables is not None and list(map(id, variables)) == list(
+        map(id, last.variables)
+    )
+    last.variables = [] if any(isinstance(v, jax.core.Tracer) for v in variables) else variables
+    if is_quick and is_same:
+        return
     try:
-        kinds = [v if isinstance(v, jax.ShapeDtypeStruct) else jax.typeof(v) for v in leaves]
-        kinds = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds]
-        now = with_own_settings(digest)(call, *jax.tree.unflatten(structure, kinds))
+        shapes = jax.tree.map(_standard_shape, node)
+        before, last.digest = last.digest, with_own_settings(digest)(call, shapes, *others)
     except Exception:  # whatever is wrong with the code shows where it is used
         return
-    settings = jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh()
-    last = _last_digest((call, structure, tuple(kinds), settings))
-    has_changed = last not in ([], [now])
-    last[:] = [now]
-    if has_changed:
+    if before not in (None, last.digest):
         jax.clear_caches()
         warn(
             f"{name} has changed since its last use: it reads a global or enclosing variable that "
             "now has another value. It is compiled anew, and earlier rules that hold it use the "
             "new value too. To let each keep its own, pass the value: functools.partial(fn, a=a)."
         )
+
+
+def _kind(leaf: object) -> str:
+    """NumPy's letter for its type, whatever its precision."""
+    return getattr(leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype, "kind", "key")
+
+
+def _standard_shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    dtype = {"f": np.float32, "c": np.complex64}.get(_kind(leaf), jax.typeof(leaf).dtype)
+    return jax.ShapeDtypeStruct(np.shape(leaf), dtype)

@@ -17,6 +17,7 @@ from mtjax._base.arrays import (
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.kernels import energy, mapped_energy, project
 from mtjax._base.linalg import clipped_offset, orthonormal_basis, unclipped, whitening
+from mtjax._base.overrides import overrides
 from mtjax._base.pytree import Pytree, internal
 from mtjax._base.types import Basis, PerSnapshot, Snapshots, SnapshotsLike, Vector
 
@@ -106,6 +107,8 @@ class Mahalanobis(Pytree):
 
     @with_own_settings
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
+        if overrides(self, "residual"):
+            return energy(self.residual(x))
         return unclipped(mapped_energy(*self._whitening(x)))
 
 

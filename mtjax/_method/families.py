@@ -19,9 +19,10 @@ from mtjax._base.arrays import (
 )
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.kernels import energy, mapped_energy
-from mtjax._base.overrides import hook
+from mtjax._base.overrides import hook, overrides
 from mtjax._base.pytree import Pytree, as_tree, copied, internal, replace, static
 from mtjax._base.types import Params, PerSnapshot, SnapshotsLike
+from mtjax._base.warn import warn
 from mtjax._method.distances import Mahalanobis, Residual
 
 
@@ -217,6 +218,8 @@ class Anisotropic(Pytree):
         super().__post_init__()
         if not isinstance(self.distance, Residual | Mahalanobis):
             raise TypeError("Anisotropic(width, distance) needs a Residual or a Mahalanobis.")
+        if overrides(self.distance, "__call__"):
+            warn("Anisotropic uses a distance's residual, and never calls it. Override residual.")
         origin = self.distance.origin()
         p = len(origin)
         identity = jnp.ones_like(origin.real) if self.diagonal else jnp.eye(p, dtype=origin.dtype)

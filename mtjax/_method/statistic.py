@@ -212,9 +212,10 @@ def _with_mask(x: Trials, where: Array) -> Trials:
             f"where must be boolean, but is {where.dtype}. For trials of different lengths, pass "
             "arange(n) < lengths[:, None]."
         )
-    # Adding to a channel of zeros gives the mask the sharding of x.
-    mask = jnp.zeros_like(x[..., :1]) + over_rows(where[..., None], x).astype(x.dtype)
-    return jnp.concatenate([x, mask], -1)
+    # Unlike a concatenation, this takes either of the two sharded without the other.
+    wider = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, 1)])
+    is_last = over_rows(np.arange(x.shape[-1] + 1) == x.shape[-1], x)
+    return wider + (is_last & over_rows(where[..., None], x)).astype(x.dtype)
 
 
 def statistic(
@@ -243,5 +244,5 @@ def statistic(
         return _MaskedTest(u, score)(_with_mask(snapshots_for(u, score, x), jnp.asarray(where)))
     x = x if isinstance(x, jax.Array) else to_host(x)
     check_snapshots(x)
-    follow_own_code(u, score, x)
+    follow_own_code(u, score, x, is_quick=True)
     return MTTest(u, score)(x)

@@ -50,7 +50,7 @@ def snapshots(x: TrialsLike) -> Trials:
 def snapshots_for(u: MTFunction, score: Score | None, x: TrialsLike) -> Trials:
     """`snapshots`, on which u and the score are about to be used."""
     x = snapshots(x)
-    follow_own_code(u, score, x)
+    follow_own_code(u, score, x, is_quick=True)
     return x
 
 

@@ -269,24 +269,32 @@ def as_model(model: object, score: object = None) -> Model:
     return _OwnScore(model, writers[0]) if len(writers) > 1 else model
 
 
-def _learned_scores(model: Model, u: MTFunction, x: Trial) -> jax.Array:
+def _learned_scores(parts: tuple[Model, MTFunction], x: Trial) -> jax.Array:
+    model, u = parts
     return model.score(u, x, x)(x)
 
 
-def follow_model(model: Model, family: Family, x: AnyArray) -> None:
+def follow_model(model: Model, family: Family, x: AnyArray, *, is_quick: bool = False) -> None:
     """`follow_changes` for a model, its score and a family, on snapshots like x."""
     if is_ours(family) and not has_own_code((model, family)):
         return
     given = model.given if isinstance(model, _GivenScore) else None
-    distance = Mahalanobis(np.zeros(x.shape[1], x.dtype), np.eye(x.shape[1], dtype=x.dtype))
+    signals, channels = model.known_facts().signals, x.shape[1]
+    distance = (
+        Mahalanobis(np.zeros(channels, x.dtype), np.eye(channels, dtype=x.dtype))
+        if signals is None
+        else Residual(signals)
+    )
     u = family if is_member(family) else None
     if u is None and not is_ours(family):
         with contextlib.suppress(Exception):  # `start_of` says why it cannot be built
             u = cast(Callable[..., MTFunction], family)(1.0, distance)
-    follow_own_code(u, given, x)
+    follow_own_code(u, given, x, is_quick=is_quick)
     if given is None:
         rows = jax.ShapeDtypeStruct((2 * x.shape[1], x.shape[1]), x.dtype)
-        follow_changes("The model", _learned_scores, model, Gaussian(1.0, distance), rows)
+        follow_changes(
+            "The model", _learned_scores, (model, Gaussian(1.0, distance)), rows, is_quick=is_quick
+        )
 
 
 def check_h1(model: Model, x1: object) -> None:
@@ -331,6 +339,7 @@ def problem_of(model: Model, request: FitRequest) -> tuple[TuningProblem, Start]
     """What a search for u is to solve, and where it starts."""
     recordings = x0, x1 = request.recordings
     start = start_of(request.family, lambda: model.distance(x0, x1), recordings)
+    follow_own_code(start.u, None, x0)  # the model's distance may be the user's too
     check_own_code(start.u, model.fixed_score(), recordings)
     first, second = (
         prepare_sample(model, start.u, x, segments, request.n)

@@ -80,7 +80,7 @@ def objective(
     for text in lost_settings(model):
         warn(text, FitWarning)
     h0, h1 = jax.tree.map(on_automatic_axes, as_traced_data(x0, x1))
-    follow_model(model, u, h0)
+    follow_model(model, u, h0, is_quick=True)
     facts = model.known_facts()
     if (facts.lags > 1 or not facts.needs_h1) and not is_traced(n):  # n sets their shapes
         return _for_one_n(u, h0, h1, criterion, int(n), model)

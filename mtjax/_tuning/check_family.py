@@ -137,7 +137,11 @@ def problems_of_fields(u: MTFunction) -> list[str]:
             continue
         if field.type in (int, bool, "int", "bool"):
             found.append(f"{name} is an integer, but is tuned as a float. {_STATIC}")
-        elif value is not None and not is_traced(value) and (np.asarray(value) <= 0).any():
+        elif (
+            not is_traced(value)
+            and np.asarray(value).dtype.kind in "iuf"
+            and np.asarray(value).min() <= 0
+        ):
             found.append(
                 f"{name} is {value}, but a Radial's fields are tuned by their logarithms, so none "
                 "may be negative or zero. Put the sign into profile, or use Custom."
@@ -162,6 +166,8 @@ def _score_is_differentiable(u: MTFunction, score: Score, x: HostRecording) -> b
 
 
 def _score_is_batchable(u: MTFunction, score: Score, x: HostRecording) -> bool:
+    if _differ(*_among_and_alone(score, np.resize(x, (_ROWS, x.shape[1])))):
+        return False
     rows = x[np.arange(6) % len(x)]
     alone = [_pairs(u, score, row).score for row in rows]
     return np.allclose(alone, _pairs(u, score, rows.reshape(2, 3, -1)).score.ravel(), 1e-3, 1e-4)

@@ -15,14 +15,13 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from mtjax._base import loops
 from mtjax._base.arrays import real_dtype
-from mtjax._base.backend import as_scalar, fails, fetch, namespace, select, take, while_loop
+from mtjax._base.backend import fails, fetch, namespace, select, take, while_loop
 from mtjax._base.compiling import quick_jit
 from mtjax._base.digests import has_own_code
 from mtjax._base.imports import optax
 from mtjax._base.options import check_count
 from mtjax._base.progress import progress
 from mtjax._base.pytree import internal, replace, static
-from mtjax._base.rows import thin
 from mtjax._base.types import AnyArray, AnyBool, Index, Params
 from mtjax._data.segments import Folds
 from mtjax._method.families import MTFunction
@@ -53,7 +52,6 @@ from mtjax._tuning.samples import (
     has_width,
     score_on,
     select_rows,
-    width_range,
     with_width,
 )
 from mtjax._tuning.steppers import CoordinateStepper, Stepper, optax_stepper
@@ -209,7 +207,6 @@ def _jackknife(problem: TuningProblem, held_out: Samples, u: MTFunction) -> Sepa
 _ROLES = "TCVTCTCVTC"
 # The jackknife needs a validation row in each of its ten blocks.
 _FEWEST_SNAPSHOTS = 50
-_PROBED_ROWS = 64
 # How far a restart moves each parameter, which is of order one.
 _JITTER = 0.5
 # Leaving the best width must gain this share of the separation. Smaller gains come from widening
@@ -388,21 +385,18 @@ def _with_params(u: MTFunction, params: Params) -> MTFunction:
 
 
 @functools.partial(quick_jit, static_argnames=["stepper"])
-def _width_stays(stepper: Stepper, u: MTFunction, x: AnyArray, steps: int) -> Array:
-    """Whether steps that would widen u leave its width as it is."""
-    start = params_of(u)
+def _width_stays(stepper: Stepper, u: MTFunction, steps: int) -> Array:
+    """Whether steps on a loss that is the log width itself leave that as it is."""
 
-    def loss(params: Params) -> Array:
-        return -jnp.exp(u.with_params(params).log_weight(x)).sum()
-
-    def width(params: Params) -> Array:
-        return jnp.asarray(cast(HasWidth, parts_of(u.with_params(params))[0]).width)
+    def log_width(params: Params) -> Array:
+        return jnp.log(cast(HasWidth, parts_of(u.with_params(params))[0]).width)
 
     def step(_: Array, state: tuple[Params, PyTree[Array]]) -> tuple[Params, PyTree[Array]]:
-        return stepper.step(loss, *state)
+        return stepper.step(log_width, *state)
 
+    start = params_of(u)
     end, _ = loops.fori_loop(steps, step, (start, stepper.init(start)))
-    return width(end) == width(start)
+    return (log_width(end) == log_width(start)) & jnp.isfinite(log_width(start))
 
 
 class GradientAscent(IterativeSearch):
@@ -430,11 +424,8 @@ class GradientAscent(IterativeSearch):
     def keeps_width(self, problem: TuningProblem, u: HasWidth) -> AnyBool:
         if self.optimizer is None and not has_own_code(u):
             return np.False_
-        sample = problem.samples[0]
-        rows = thin(sample.unpadded(sample.x), _PROBED_ROWS)
-        pilot = with_width(u, as_scalar(width_range(u.distance, [rows])[1]))
-        tuned = candidate(problem.model, pilot)
-        return fetch(_width_stays(self.stepper(params_of(tuned)), tuned, rows, self.steps))
+        tuned = candidate(problem.model, u)
+        return fetch(_width_stays(self.stepper(params_of(tuned)), tuned, self.steps))
 
 
 class GreedySearch(IterativeSearch):

@@ -1,7 +1,9 @@
 """Sources of snapshots: the paper's two problems, and a wave on an array of real sensors."""
 
+import contextvars
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING, cast
 
@@ -14,8 +16,9 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base.arrays import abs2, cast_like, check_vectors, over_rows, real_dtype, unit_columns
 from mtjax._base.compiling import with_own_settings
+from mtjax._base.digests import follow_changes
 from mtjax._base.options import checked_band
-from mtjax._base.overrides import check_unchanged, has_fast_form, overrides
+from mtjax._base.overrides import check_unchanged, has_fast_form, is_ours, overrides
 from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, static
 from mtjax._base.sharding import auto_sharded
 from mtjax._base.types import Index
@@ -27,6 +30,20 @@ from mtjax.sim._noise import (
 )
 from mtjax.sim._variates import complex_normal, uniform
 
+_IS_IN_OWN_SAMPLE = contextvars.ContextVar("is_in_own_sample", default=False)
+
+
+def _marked(sample: Callable[..., Array]) -> Callable[..., Array]:
+    """A subclass's `sample`, inside which the parent's methods draw the parent's snapshots."""
+
+    @functools.wraps(sample)
+    def marked(*arguments: object, **options: object) -> Array:
+        context = contextvars.copy_context()
+        context.run(_IS_IN_OWN_SAMPLE.set, True)
+        return context.run(sample, *arguments, **options)
+
+    return marked
+
 
 class Scene(Pytree):
     """A signal, amplitude times vector, in noise of scale σ."""
@@ -35,6 +52,11 @@ class Scene(Pytree):
 
         @property
         def noise(self) -> Noise: ...
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if not is_ours(cls.sample):
+            cls.sample = _marked(cls.sample)  # type: ignore[method-assign]
 
     @internal
     def signal_vectors(self) -> Array:
@@ -86,16 +108,20 @@ class Scene(Pytree):
 
     def sample(self, key: PRNGKeyArray, hypothesis: int, shape: int | tuple[int, ...]) -> Array:
         """Snapshots under hypothesis 0 or 1, `(*shape, p)`."""
-        is_parent = overrides(self, "sample")  # whose `sampler` would call the subclass again
-        sampler = Sampler(self, _checked(hypothesis)) if is_parent else self.sampler(hypothesis)
+        sampler = as_tree(self.sampler(hypothesis))
         sizes = tuple(np.atleast_1d(shape).astype(int).tolist())
-        return _sample(as_tree(sampler), key, shape=sizes)
+        follow_changes("The scene", _few, sampler, is_quick=True)
+        return _sample(sampler, key, shape=sizes)
 
     def sampler(self, hypothesis: int) -> "Sampler | _OwnSampler":
         """`sample` for one hypothesis, as the function `(key, shape)` that `MonteCarlo` takes."""
-        if overrides(self, "sample"):
+        if overrides(self, "sample") and not _IS_IN_OWN_SAMPLE.get():
             return _OwnSampler(self, _checked(hypothesis))
         return Sampler(self, _checked(hypothesis))
+
+
+def _few(sampler: "Sampler") -> Array:
+    return sampler(jax.random.key(0), (64,))
 
 
 def _checked(hypothesis: int) -> int:

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from mtjax._base.arrays import abs2, check_channels
 from mtjax._base.backend import fails
+from mtjax._base.digests import follow_changes
 from mtjax._base.options import check_positive
 from mtjax._base.overrides import check_unchanged, has_fast_form
 from mtjax._base.pytree import is_traced
@@ -45,17 +46,22 @@ def _check_radial(u: Radial | Constant, scene: Scene) -> None:
     check_unchanged(u.log_weight(x), assumed, problem)
 
 
+def _quadrature(noise: CompoundNoise) -> tuple[Array, Array]:
+    return noise.quadrature()
+
+
 def _rank(scene: Scene, kind: type[Scene], u: Radial | Constant) -> Array:
     """The dimension that u's distance leaves out; 0 if the formulas do not hold for it."""
     if not isinstance(scene, kind) or not isinstance(scene.noise, CompoundNoise):
         raise TypeError(f"This formula holds for a {kind.__name__} in a CompoundNoise.")
     scene.check_law()
+    follow_changes("The noise", _quadrature, scene.noise, is_quick=True)
     _check_radial(u, scene)
-    follow_own_code(u, None, jax.eval_shape(scene.signal_vectors))
     if isinstance(u, Constant):
         return jnp.ones(())
     assert isinstance(u.distance, Residual)
     vectors = scene.signal_vectors()
+    follow_own_code(u, None, vectors, is_quick=True)
     check_channels(vectors, jnp.shape(u.distance.basis)[0], "The basis")
     rank = spanned_rank(u.distance.basis, jax.lax.stop_gradient(vectors))
     if not is_traced(rank) and not 0 < rank < vectors.shape[1]:

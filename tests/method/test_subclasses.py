@@ -178,7 +178,13 @@ class LoudScene(mt.sim.DetectionScene):
         return super().sample(key, hypothesis, shape) * (1 if hypothesis else 3)
 
 
+class ThroughSampler(mt.sim.DetectionScene):
+    def sample(self, key, hypothesis, shape):
+        return 3 * self.sampler(hypothesis)(key, shape)
+
+
 LOUD = {
+    "a scene's sample by its sampler": ThroughSampler(A, 0.0, mt.sim.GaussianNoise()),
     "a noise's sample": mt.sim.DetectionScene(A, 0.0, Loud()),
     "a noise's texture": mt.sim.DetectionScene(A, 0.0, LoudTexture(3.0)),
     "a scene's sample": LoudScene(A, 0.0, mt.sim.GaussianNoise()),

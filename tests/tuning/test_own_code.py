@@ -175,6 +175,11 @@ WINDOWS, SCENE = X1.reshape(-1, N, 8), mt.sim.DetectionScene(A, 10.0, mt.sim.Gau
 FLAT = {"n": N, "model": mt.Learned(), "score": along_vector}
 
 
+class NoiseOfVector(mt.sim.CompoundNoise):
+    def log_texture(self, key, size):
+        return jnp.full(size, np.log(np.vdot(vector, vector).real))
+
+
 def mean_along_vector(x):
     return along_vector(x).mean()
 
@@ -185,6 +190,7 @@ USES = {
     "tune": lambda: mt.tune(mt.Constant, X0, X1, GOAL, **FLAT).test(WINDOWS),
     "calibrate": lambda: mt.calibrate(mean_along_vector, GOAL, n=N, h0=X0).threshold,
     "sim.statistics": lambda: mt.sim.statistics(KEY, mean_along_vector, SCENE, 1, n=N, trials=9),
+    "sample": lambda: abs(mt.sim.DetectionScene(A, 0.0, NoiseOfVector()).sample(KEY, 0, 9)) ** 2,
     "statistic": lambda: mt.statistic(mt.Constant(), along_vector, WINDOWS),
 }
 

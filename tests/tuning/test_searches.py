@@ -166,6 +166,18 @@ def test_a_frozen_parameter_stays_as_it_is(rng, family, search, name):
         assert tuned.tail > 0.4
 
 
+@pytest.mark.slow
+def test_a_profile_that_is_flat_at_its_start_is_not_taken_for_frozen(rng):
+    class Huber(mt.Radial):
+        rate: float = 1.0
+
+        def profile(self, z):
+            return -self.rate * jnp.maximum(z - 2, 0)
+
+    x = ref.detection_data(rng, -5.0, 8000)
+    assert mt.tune(Huber(1e4, mt.Residual(A)), *x, NP, n=100, model=DETECTION).u.width < 10
+
+
 def test_optimisers_that_differ_only_in_a_long_table_are_told_apart():
     def stepper(rates):
         return optax_stepper(
