@@ -2,6 +2,7 @@
 
 from mtjax import baselines, io, plot, sim, theory
 from mtjax._base.warn import FitWarning
+from mtjax._calibration.monte_carlo import MonteCarlo
 from mtjax._comparison.compare import compare
 from mtjax._live.decision import Decision
 from mtjax._live.drift import Drift, DriftWarning
@@ -40,7 +41,6 @@ from mtjax._rules.tune import objective, tune
 from mtjax._tuning.check_family import check_family
 from mtjax._tuning.iterative import GradientAscent, GreedySearch
 from mtjax._tuning.line_search import LineSearch
-from mtjax._tuning.monte_carlo import MonteCarlo
 from mtjax.io._rules.rule_file import load, save
 
 __all__ = [

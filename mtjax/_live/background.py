@@ -12,12 +12,12 @@ from jaxtyping import Bool, Float
 
 from mtjax._base.imports import special
 from mtjax._base.pytree import replace, static
+from mtjax._calibration.estimates import Estimate, TableEstimate, check_windows, law_of_windows
+from mtjax._calibration.held_out import HeldOut, HeldOutWindows
+from mtjax._calibration.methods import Automatic, CalibratedLaw, Calibration
 from mtjax._live.decision import Stretch
 from mtjax._live.events import RELEASE, held
 from mtjax._method.statistic import Test
-from mtjax._tuning.calibration import Automatic, CalibratedLaw, Calibration
-from mtjax._tuning.estimates import Estimate, TableEstimate, check_windows, law_of_windows
-from mtjax._tuning.held_out import HeldOut, HeldOutWindows
 
 # The background is the median over so many windows, end to end.
 _WINDOWS = 12

@@ -7,6 +7,7 @@ import numpy as np
 from mtjax._base.limits import most_training_rows
 from mtjax._base.rows import channel_scales, column_medians, directions, thin
 from mtjax._base.types import HostRecording
+from mtjax._calibration.held_out import HeldOut
 from mtjax._data.clocks import is_time
 from mtjax._data.converters import clipped_channels, coarse_channels
 from mtjax._data.gaps import Gaps
@@ -16,7 +17,6 @@ from mtjax._data.training import TrainingData
 from mtjax._models.clutter.advice import warn_if_conjugate
 from mtjax._models.discriminant.lags import are_epochs, spectra_differ
 from mtjax._models.model import FitRequest
-from mtjax._tuning.held_out import HeldOut
 from mtjax._tuning.loss import least_effective_size
 from mtjax._tuning.samples import Facts
 

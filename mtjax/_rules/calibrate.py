@@ -11,6 +11,9 @@ from mtjax._base.backend import is_tracing
 from mtjax._base.options import check_count
 from mtjax._base.pytree import is_traced
 from mtjax._base.types import HostRecording, RecordingLike
+from mtjax._calibration.estimates import moved_with
+from mtjax._calibration.methods import CalibratedLaw
+from mtjax._calibration.monte_carlo import MonteCarlo, law_on_recording, trial_type
 from mtjax._data.gaps import Gaps
 from mtjax._data.recording import (
     by_name,
@@ -28,9 +31,6 @@ from mtjax._method.statistic import Test, as_test
 from mtjax._rules.advice import on_kept_zeros
 from mtjax._rules.report import FitRecord
 from mtjax._rules.rule import Rule, estimated_laws, set_threshold, unset_rule
-from mtjax._tuning.calibration import CalibratedLaw
-from mtjax._tuning.estimates import moved_with
-from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording, trial_type
 
 _MOVED_H1 = (
     "There is no new recording of H1, so its law from training was moved along with that of H0. "

@@ -11,6 +11,16 @@ from mtjax._base.backend import blas_threads_for, is_tracing
 from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.pytree import is_traced, replace
 from mtjax._base.types import RecordingLike
+from mtjax._calibration.held_out import HeldOutPairs
+from mtjax._calibration.methods import (
+    Automatic,
+    CalibratedLaw,
+    Calibration,
+    as_calibration,
+    is_small,
+    with_far_tail,
+)
+from mtjax._calibration.monte_carlo import MonteCarlo, law_on_recording
 from mtjax._data.converters import coarse_channels
 from mtjax._data.recording import Names, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._data.training import TrainingData
@@ -35,17 +45,7 @@ from mtjax._rules.advice import (
 from mtjax._rules.bad_channels import GoodChannels
 from mtjax._rules.report import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
-from mtjax._tuning.calibration import (
-    Automatic,
-    CalibratedLaw,
-    Calibration,
-    as_calibration,
-    is_small,
-    with_far_tail,
-)
-from mtjax._tuning.held_out import HeldOutPairs
 from mtjax._tuning.line_search import Search
-from mtjax._tuning.monte_carlo import MonteCarlo, law_on_recording
 from mtjax._tuning.samples import Family, is_member
 from mtjax._tuning.tuning import Design
 

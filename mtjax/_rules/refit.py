@@ -9,6 +9,7 @@ from mtjax._base.backend import blas_threads_for
 from mtjax._base.pytree import replace
 from mtjax._base.types import HostRecording
 from mtjax._base.warn import FitWarning, collected_warnings, warn
+from mtjax._calibration.methods import Automatic, Calibration
 from mtjax._data.gaps import Gaps, finite_rows
 from mtjax._data.recording import Names, described
 from mtjax._data.segments import Segments
@@ -20,7 +21,6 @@ from mtjax._models.model import Budget, make_request
 from mtjax._rules.bad_channels import GoodChannels
 from mtjax._rules.fit import rule_for
 from mtjax._rules.rule import Rule
-from mtjax._tuning.calibration import Automatic, Calibration
 
 # The fewest windows that a rule is fitted on. More would give a surer first threshold, later.
 WARM_UP_WINDOWS = 8

@@ -14,8 +14,8 @@ from jax import Array
 
 from mtjax._base.compiling import quick_jit
 from mtjax._base.types import Axis
+from mtjax._calibration.estimates import INTERVAL, Estimate
 from mtjax._method.criteria import Bayes, Criterion
-from mtjax._tuning.estimates import INTERVAL, Estimate
 from mtjax._tuning.tuning import DETECTABLE_POWER, Sensitivity
 
 # A record is padded to a multiple of this, so that most rules share their compiled programs.

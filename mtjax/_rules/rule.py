@@ -21,6 +21,7 @@ from mtjax._base.rows import Windows
 from mtjax._base.sharding import auto_sharded, over_trials
 from mtjax._base.types import Axis, Index, PerCell, RecordingLike, Trial, Trials, TrialsLike
 from mtjax._base.warn import FitWarning, warn
+from mtjax._calibration.estimates import Estimate
 from mtjax._data.gaps import Gaps
 from mtjax._data.recording import breaks_for_windows, breaks_of, described, unwrapped
 from mtjax._data.segments import Segments
@@ -37,7 +38,6 @@ from mtjax._method.scores import Score
 from mtjax._method.statistic import Test
 from mtjax._method.weighted import Evaluation
 from mtjax._rules.report import FitRecord, Report, describe, make_report, tabulate
-from mtjax._tuning.estimates import Estimate
 
 # One suspect trial has its whole chunk searched. A TPU compiles a still smaller one far sooner.
 _GAP_CHUNK = 2**20

@@ -28,6 +28,7 @@ from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import Pytree, freeze, internal, is_traced, replace
 from mtjax._base.rows import excerpt_rows, quantile_where, thin
 from mtjax._base.types import AnyArray, AnyBool, Params
+from mtjax._data.dependence import pair_dependence
 from mtjax._data.segments import Folds
 from mtjax._method.families import Gaussian, MTFunction
 from mtjax._method.fused_widths import laws_at_widths
@@ -35,7 +36,6 @@ from mtjax._method.scores import Score
 from mtjax._method.weighted import Pairs
 from mtjax._tuning.alignment import SEARCH_FOLDS
 from mtjax._tuning.cross_fit import pairs_at_widths, score_and_pairs
-from mtjax._tuning.held_out import pair_dependence
 from mtjax._tuning.loss import EVIDENCE, Separation, TuningProblem, losses
 from mtjax._tuning.samples import (
     HasWidth,

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.types import AnyArray
+from mtjax._calibration.held_out import HeldOut, HeldOutPairs
+from mtjax._data.dependence import pair_dependence
 from mtjax._data.segments import Segments
 from mtjax._method.statistic import MTTest, Test
 from mtjax._method.weighted import Pairs
 from mtjax._tuning.alignment import CALIBRATION_FOLDS
 from mtjax._tuning.check_family import check_own_code
 from mtjax._tuning.cross_fit import score_and_pairs
-from mtjax._tuning.held_out import HeldOut, HeldOutPairs, pair_dependence
 from mtjax._tuning.iterative import GradientAscent
 from mtjax._tuning.line_search import (
     LineSearch,

@@ -13,11 +13,11 @@ from mtjax._base.arrays import abs2, cast_like, matmul, over_rows, real_dtype
 from mtjax._base.kernels import materialise
 from mtjax._base.pytree import static
 from mtjax._base.types import PerTrial
+from mtjax._calibration.monte_carlo import NEEDS_INDEPENDENCE, Drawn, check_independence, strata_of
+from mtjax._calibration.splitting import Latent, Stratum
 from mtjax._method.families import Radial
 from mtjax._method.statistic import Test
 from mtjax._method.weighted import WeightedSums
-from mtjax._tuning.monte_carlo import NEEDS_INDEPENDENCE, Drawn, check_independence, strata_of
-from mtjax._tuning.splitting import Latent, Stratum
 from mtjax.sim._noise import ColouredNoise, CompoundNoise, JammedNoise, SlowTextureNoise
 from mtjax.sim._scenes import Sampler, Scene, WidebandScene
 from mtjax.sim._sufficient import SufficientTrial, sufficient_trial

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.types import AnyArray, HostRecording
+from mtjax._calibration.estimates import TableEstimate, hop_for, law_of_resampled, with_unseen
+from mtjax._calibration.held_out import HeldOut, HeldOutWindows
+from mtjax._data.dependence import IN_ORDER
 from mtjax._data.segments import Folds, Segments
 from mtjax._models.clutter.score import Observed, terms
-from mtjax._tuning.estimates import TableEstimate, hop_for, law_of_resampled, with_unseen
-from mtjax._tuning.held_out import IN_ORDER, HeldOut, HeldOutWindows
 
 # Terms that stay in a cache, and trials that give a standard deviation to about 1%.
 _CHUNK_TERMS, _MOMENT_TRIALS = 2**19, 2**12

@@ -15,6 +15,8 @@ from mtjax._base.kernels import median
 from mtjax._base.pytree import replace
 from mtjax._base.rows import excerpt, excerpt_rows
 from mtjax._base.types import AnyArray, HostRecording, Index, Trial
+from mtjax._calibration.held_out import HeldOut, HeldOutPairs
+from mtjax._data.dependence import Dependence, serial_dependence
 from mtjax._data.segments import Segments
 from mtjax._method.families import MTFunction
 from mtjax._method.laws import Law
@@ -50,7 +52,6 @@ from mtjax._models.clutter.profiles import (
 from mtjax._models.clutter.score import ClutterScore, ClutterTest, with_knots
 from mtjax._models.clutter.whitening import Whitening, learn_whitening
 from mtjax._models.model import FitRequest
-from mtjax._tuning.held_out import Dependence, HeldOut, HeldOutPairs, serial_dependence
 from mtjax._tuning.line_search import SearchSummary
 from mtjax._tuning.tuning import DETECTABLE_POWER, Design, Sensitivity, Tuning
 

@@ -16,6 +16,8 @@ from mtjax._base.options import checked_band
 from mtjax._base.pytree import is_traced, replace, static
 from mtjax._base.rows import excerpt, sliding_windows, thin
 from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
+from mtjax._calibration.estimates import check_windows
+from mtjax._calibration.held_out import HeldOut
 from mtjax._data.segments import Segments
 from mtjax._data.training import as_traced_data
 from mtjax._method.criteria import Criterion
@@ -37,8 +39,6 @@ from mtjax._models.clutter.held_out import FOLDS, cross_fitted, held_out_windows
 from mtjax._models.clutter.model import NoiseOnlyModel, idle_arguments
 from mtjax._models.clutter.whitening import Whitening, learn_whitening, whitening_of_bins
 from mtjax._models.model import FitRequest, as_model
-from mtjax._tuning.estimates import check_windows
-from mtjax._tuning.held_out import HeldOut
 from mtjax._tuning.line_search import SearchSummary
 from mtjax._tuning.samples import Facts
 from mtjax._tuning.tuning import Design, Tuning, held_out_pairs

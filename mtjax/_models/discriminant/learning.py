@@ -13,6 +13,8 @@ from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.pytree import as_tree
 from mtjax._base.rows import channel_scales, column_medians, quantile_where, thin
 from mtjax._base.types import AnyArray, AnyBool, Index, Series
+from mtjax._calibration.held_out import HeldOut
+from mtjax._data.dependence import IN_ORDER, serial_dependence
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.statistic import MTTest
@@ -23,7 +25,6 @@ from mtjax._models.discriminant.statistic import LaggedTest
 from mtjax._models.discriminant.student_fit import Weighted
 from mtjax._models.discriminant.validation import BLOCKS, FOLDS, Validation, pooled
 from mtjax._tuning.cross_fit import cross_fit
-from mtjax._tuning.held_out import IN_ORDER, HeldOut, serial_dependence
 from mtjax._tuning.iterative import GradientAscent
 from mtjax._tuning.line_search import (
     LineSearch,

@@ -7,6 +7,7 @@ a file holds needs a new version, and a step in `migrations.py`.
 from typing import NamedTuple
 
 from mtjax import baselines, sim
+from mtjax._calibration.estimates import NormalEstimate, SimulatedEstimate, TableEstimate
 from mtjax._data.gaps import Gaps
 from mtjax._method.criteria import Bayes, NeymanPearson
 from mtjax._method.custom import Custom, CustomScore
@@ -29,7 +30,6 @@ from mtjax._models.clutter.score import ClutterScore, ClutterTest, WhitenedSpace
 from mtjax._models.discriminant.statistic import LaggedTest
 from mtjax._models.paper import Classification, Detection
 from mtjax._rules.rule import Rule
-from mtjax._tuning.estimates import NormalEstimate, SimulatedEstimate, TableEstimate
 
 
 class SavedType(NamedTuple):

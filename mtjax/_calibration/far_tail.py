@@ -17,11 +17,7 @@ from mtjax._base.imports import special
 from mtjax._base.overrides import has_fast_form
 from mtjax._base.rows import thin
 from mtjax._base.types import HostRecording
-from mtjax._method.scores import LinearScore, ProjectedScore
-from mtjax._method.statistic import MTTest, Test
-from mtjax._method.transform import pairs_of
-from mtjax._method.weighted import Pairs
-from mtjax._tuning.estimates import (
+from mtjax._calibration.estimates import (
     RARE,
     TableEstimate,
     as_deviates,
@@ -29,6 +25,10 @@ from mtjax._tuning.estimates import (
     law_of_table,
     with_unseen,
 )
+from mtjax._method.scores import LinearScore, ProjectedScore
+from mtjax._method.statistic import MTTest, Test
+from mtjax._method.transform import pairs_of
+from mtjax._method.weighted import Pairs
 
 # The quadrature's nodes: in the length, and in the share of it that lies across the signals.
 _LENGTHS, _SHARES = 128, 1024

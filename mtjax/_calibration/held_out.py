@@ -1,24 +1,20 @@
-"""Data that a test has not seen, and whether its snapshots depend on each other in time."""
+"""Data that a test has not seen, from which its law is estimated."""
 
 import abc
 import dataclasses
 import functools
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from mtjax._base.arrays import energies
-from mtjax._base.backend import fetch, namespace
 from mtjax._base.batches import Load, map_chunks, stream
 from mtjax._base.compiling import padded, padded_length, quick_jit, with_own_settings
 from mtjax._base.pytree import replace
-from mtjax._base.rows import Windows, thin, widened
-from mtjax._base.types import AnyArray, AnyBool, AnyNumber
+from mtjax._base.rows import Windows
+from mtjax._calibration.estimates import TableEstimate, hop_for, law_of_windows, with_unseen
+from mtjax._data.dependence import Dependence
 from mtjax._data.segments import Segments
 from mtjax._method.saddlepoint import saddlepoint_law
 from mtjax._method.weighted import (
@@ -28,75 +24,6 @@ from mtjax._method.weighted import (
     weighted_mean,
     window_statistics,
 )
-from mtjax._tuning.estimates import TableEstimate, hop_for, law_of_windows, with_unseen
-
-# Standard errors that count as evidence. Independent data crosses it in about 3 of 10⁴ fits.
-EVIDENCE = 4.2
-# A variance that is off by less moves a false-alarm rate of 10⁻³ by under a third.
-_SMALLEST_EFFECT = 0.05
-
-
-class Dependence(NamedTuple):
-    """The variance of sums of neighbours over what independence would give, where most telling."""
-
-    found: AnyBool
-    ratio: AnyNumber
-
-    def __str__(self) -> str:
-        if not self.found:
-            return "the snapshots show no serial dependence"
-        if math.isnan(self.ratio):
-            return "the test uses the order of the samples in a window"
-        return (
-            "the snapshots depend on each other in time (a sum of neighbours has "
-            f"{self.ratio:.3g} times the variance that independent ones would give)"
-        )
-
-
-# For a test that must see whole windows, whatever the snapshots are like.
-IN_ORDER = Dependence(np.True_, np.nan)
-
-
-def variance_ratio(running: AnyArray, length: int) -> AnyArray:
-    """Bartlett's estimate, from the cumulative sum of a series of mean 0 and variance 1."""
-    sums = running[length:] - running[:-length]
-    return energies(sums) / (len(sums) * length * (1 - length / len(running)))
-
-
-def _running_sum(values: AnyArray) -> AnyArray:
-    """The cumulative sum of the series, winsorised at a tenth and standardised. NaN if constant."""
-    xp = namespace(values)
-    sample = xp.sort(thin(values, 512))
-    low, high = sample[len(sample) // 10], sample[-1 - len(sample) // 10]
-    values = (widened(xp.clip(values, low, high)) - low) / (high - low)
-    return xp.cumsum((values - values.mean()) / values.std())
-
-
-def serial_dependence(series: Sequence[AnyArray], n: int, evidence: float = EVIDENCE) -> Dependence:
-    """Test each series for correlation within windows of several lengths. They have one size."""
-    xp, size = namespace(series), len(series[0])
-    lengths = [2 * 3**k for k in range(20) if 2 * 3**k <= min(max(n, 64), size // 8)]
-    if not lengths:
-        return Dependence(np.False_, 1.0)
-    with np.errstate(all="ignore"):
-        sums = [_running_sum(values) for values in series]
-        ratios = xp.asarray([[variance_ratio(running, k) for k in lengths] for running in sums])
-    # The ratio is close to a scaled χ², whose cube root is close to normal.
-    spread = np.sqrt([[2 * (2 * k - 1) * (k - 1) / (3 * k * size) for k in lengths]]) / 3
-    is_clear = abs(xp.cbrt(ratios) - 1 + spread**2) > evidence * spread
-    ratios = xp.where(is_clear & (abs(ratios - 1) > _SMALLEST_EFFECT), ratios, 1).ravel()
-    return Dependence((ratios != 1).any(), ratios[abs(xp.log(ratios + 1e-12)).argmax()])
-
-
-def pair_dependence(pairs: Pairs, n: int) -> Dependence:
-    """The dependence of u·(ψ − η), of its size and of u. A slow texture shows in the last two."""
-    log_weight, score = fetch(pairs)
-    xp = namespace(log_weight, score)
-    weight = xp.exp(log_weight - log_weight.max())
-    score = widened(xp.where(weight > 0, score, 0))
-    terms = weight * (score - (weight * score).sum() / weight.sum())
-    return serial_dependence([terms, abs(terms), weight], n)
-
 
 # Budgets of time. Beyond the rates that so many trials show, the tail is extrapolated.
 _RESAMPLED_SNAPSHOTS, _MOST_RESAMPLED_TRIALS = 2**24, 2**18

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mtjax as mt
-from mtjax._tuning.far_tail import chances
+from mtjax._calibration.far_tail import chances
 
 A, GOAL, SIZE = ref.STEERING, mt.NeymanPearson(1e-6), 30_000
 

@@ -9,18 +9,18 @@ import numpy as np
 from mtjax._base.limits import FEWEST_WINDOWS
 from mtjax._base.pytree import Pytree, internal, static
 from mtjax._base.types import HostRecording
-from mtjax._method.criteria import Criterion
-from mtjax._method.laws import DEVIATES
-from mtjax._method.statistic import Test
-from mtjax._tuning.estimates import (
+from mtjax._calibration.estimates import (
     Estimate,
     NormalEstimate,
     TableEstimate,
     check_windows,
     law_of_windows,
 )
-from mtjax._tuning.far_tail import far_law
-from mtjax._tuning.held_out import HeldOut, HeldOutPairs
+from mtjax._calibration.far_tail import far_law
+from mtjax._calibration.held_out import HeldOut, HeldOutPairs
+from mtjax._method.criteria import Criterion
+from mtjax._method.laws import DEVIATES
+from mtjax._method.statistic import Test
 
 
 class CalibratedLaw(NamedTuple):

@@ -6,7 +6,7 @@ import reference as ref
 from scipy import stats
 
 import mtjax as mt
-from mtjax._tuning.estimates import law_of_windows
+from mtjax._calibration.estimates import law_of_windows
 
 A = ref.STEERING
 DETECTION = mt.Detection(A)

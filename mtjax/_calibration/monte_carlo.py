@@ -16,16 +16,11 @@ from mtjax._base.compiling import padded, padded_length
 from mtjax._base.digests import follow_changes
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, replace, static
-from mtjax._base.rows import at_windows, column_medians, excerpt, thin
+from mtjax._base.rows import at_windows
 from mtjax._base.sharding import auto_sharded
 from mtjax._base.trials import run_trials
 from mtjax._base.types import HostRecording, Index, PerTrial, Trial, Trials
-from mtjax._data.segments import Segments
-from mtjax._data.training import check_length
-from mtjax._method.criteria import Criterion, NeymanPearson
-from mtjax._method.statistic import Test
-from mtjax._tuning.calibration import CalibratedLaw, Calibration, is_small, with_far_tail
-from mtjax._tuning.estimates import (
+from mtjax._calibration.estimates import (
     SimulatedEstimate,
     as_deviates,
     check_windows,
@@ -35,8 +30,17 @@ from mtjax._tuning.estimates import (
     law_of_windows,
     with_unseen,
 )
-from mtjax._tuning.held_out import EVIDENCE, IN_ORDER, Dependence, HeldOut, serial_dependence
-from mtjax._tuning.splitting import MOST_ERROR, STUCK, Latent, Stratum, climb, latent_of
+from mtjax._calibration.held_out import HeldOut
+from mtjax._calibration.methods import CalibratedLaw, Calibration, is_small, with_far_tail
+from mtjax._calibration.splitting import MOST_ERROR, STUCK, Latent, Stratum, climb, latent_of
+from mtjax._data.dependence import (
+    IN_ORDER,
+    snapshot_dependence,
+)
+from mtjax._data.segments import Segments
+from mtjax._data.training import check_length
+from mtjax._method.criteria import Criterion, NeymanPearson
+from mtjax._method.statistic import Test
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
 
@@ -112,7 +116,7 @@ def check_independence(sampler: Sampler, n: int, name: str) -> None:
     with jax.ensure_compile_time_eval():
         x = latent_of(Drawn(sampler, None), jax.random.key(0), -(-(2**17) // n), n).drawn
     # Independent snapshots pass so many standard errors once in some 10⁸ checks.
-    if (dependence := _dependence(np.concatenate(np.asarray(x)), n, evidence=6.5)).found:
+    if (dependence := snapshot_dependence(np.concatenate(np.asarray(x)), n, evidence=6.5)).found:
         raise ValueError(f"In {name} {dependence}. {NEEDS_INDEPENDENCE}")
 
 
@@ -212,8 +216,6 @@ class _Splitting(MonteCarlo):
 
 # Budgets of time: the trials to draw, or for a long decision their snapshots.
 _MOST_TRIALS, _FEWEST_TRIALS, _MOST_SNAPSHOTS = 50_000, 1000, 2**27
-# So many rows show a variance that is off by 5% at a lag of 60.
-_DEPENDENCE_ROWS = 2**20
 
 
 class _Resampler(Pytree):
@@ -237,13 +239,6 @@ class _Resampler(Pytree):
         return self.x[rows]
 
 
-def _dependence(x: HostRecording, n: int, evidence: float = EVIDENCE) -> Dependence:
-    x = excerpt(x, max(min(_DEPENDENCE_ROWS, 8 * _DEPENDENCE_ROWS // x.shape[1]), 16 * n))
-    centred = x - column_medians(thin(x, 2**16))
-    series = [np.abs(centred).max(1), *centred.real.T, *np.abs(centred).T]
-    return serial_dependence(series, n, evidence)
-
-
 def law_on_recording(
     test: Test,
     name: str,
@@ -256,7 +251,7 @@ def law_on_recording(
     """From sliding windows if the snapshots depend on each other, and otherwise by resampling."""
     check_length(name, x)
     check_windows(name, segments, n)
-    if (dependence := IN_ORDER if test.traits().uses_order else _dependence(x, n)).found:
+    if (dependence := IN_ORDER if test.traits().uses_order else snapshot_dependence(x, n)).found:
         law = law_of_windows(at_windows(test, x, segments.starts(n, hop_for(len(x), n)), n))
         return CalibratedLaw(law, f"blocks, because {dependence}", len(x))
     trials = int(np.clip(_MOST_SNAPSHOTS // n, _FEWEST_TRIALS, _MOST_TRIALS))
