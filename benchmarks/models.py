@@ -37,7 +37,7 @@ MODELS = {
 
 def as_taken_by(name, x):
     """x, or its real part for a model that takes real samples."""
-    return x.real if MODELS[name].known_facts().band else x
+    return x.real if getattr(MODELS[name], "band", None) else x
 
 
 @functools.cache

@@ -21,6 +21,7 @@ from mtjax._live.overview import Overview, over_threshold
 from mtjax._live.run import Run
 from mtjax._method.criteria import Bayes, Criterion
 from mtjax._method.families import Gaussian, MTFunction, Radial
+from mtjax._models.clutter.scanning import cell_count
 from mtjax._models.model import Model
 from mtjax._models.paper import Learned
 from mtjax._rules.rolling import Rolling
@@ -177,7 +178,7 @@ def cell_places(rule: Rule) -> tuple[np.ndarray, str]:
     """Each cell's place on an axis, and that axis's label."""
     if axis := rule.axis():
         return np.asarray(axis.coordinates), axis.unit or "coordinate"
-    return np.arange(rule.test.traits().cells), "cell"
+    return np.arange(cell_count(rule.test)), "cell"
 
 
 def draw_cells(
@@ -236,9 +237,7 @@ def scan(
         sample_rate: puts time in seconds. By default the recording's own, if it knows it.
         ax: where to draw.
     """
-    count = (
-        rule.model.known_facts().cells if isinstance(rule, Rolling) else rule.test.traits().cells
-    )
+    count = rule.model.coverage().cells if isinstance(rule, Rolling) else cell_count(rule.test)
     if not count:
         raise ValueError("This rule has no cells to scan. Fit one with model=Scan(steerings).")
     if cells is not None and np.shape(cells) != (count,):

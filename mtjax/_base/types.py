@@ -1,7 +1,6 @@
 """Shared types, with their shapes. N counts snapshots, p channels, and K widths or cells."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import numpy.typing as npt
@@ -40,12 +39,3 @@ AnyArray: TypeAlias = Array | np.ndarray
 ArrayT = TypeVar("ArrayT", Array, np.ndarray, AnyArray)
 AnyNumber: TypeAlias = AnyArray | np.floating | np.integer | float
 AnyBool: TypeAlias = AnyArray | np.bool_ | bool
-
-PerCell: TypeAlias = Float[Array, "*batch K"]
-
-
-class Axis(NamedTuple):
-    """A number for each cell, such as its bearing, and what those are in."""
-
-    coordinates: Sequence[float]
-    unit: str

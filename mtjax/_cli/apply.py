@@ -23,6 +23,7 @@ from mtjax._data.segments import Segments
 from mtjax._live.decision import Stretch
 from mtjax._live.overview import Overview
 from mtjax._live.run import Run
+from mtjax._models.clutter.scanning import cell_count
 from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write
 from mtjax.io._recordings.samples import Opened, Samples
@@ -78,9 +79,7 @@ def apply(options: Namespace) -> None:
     run = Run(rule.source, samples.blocks(), hop, segments, restarts=has_trials)
     overview = Overview(int(counts.sum()))
     merger = run.merger(rate if options.events else None, rule.axis())
-    fields = (
-        event_fields(rule.test.traits().cells, rule.axis()) if options.events else _WINDOW_FIELDS
-    )
+    fields = event_fields(cell_count(rule.test), rule.axis()) if options.events else _WINDOW_FIELDS
 
     alarms = invalid = 0
     stdout = contextlib.nullcontext(sys.stdout)

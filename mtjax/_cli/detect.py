@@ -94,14 +94,14 @@ def _source(options: Namespace) -> _Source:
 
 
 def _window(model: NoiseOnlyModel) -> int:
-    facts = model.known_facts()
-    if facts.band is None or facts.sample_rate is None:
+    coverage = model.coverage()
+    if coverage.band is None or coverage.sample_rate is None:
         return _N
-    rate, width = facts.sample_rate, facts.band[1] - facts.band[0]
+    rate, width = coverage.sample_rate, coverage.band[1] - coverage.band[0]
     if isinstance(model, mt.Wideband):
         seconds = max(_CROSSINGS * np.ptp(model.delays, -1).max(), _CYCLES / width, 256 / rate)
     else:
-        seconds = _NOVELTY_CYCLES / (width if facts.band[0] else width / 4)
+        seconds = _NOVELTY_CYCLES / (width if coverage.band[0] else width / 4)
     return round(max(_N, rate * seconds, min(_SYLLABLE * rate, _LONGEST_SYLLABLE)))
 
 
@@ -125,12 +125,12 @@ def _alpha(options: Namespace, n: int, memory: int, rate: float | None) -> float
 def _rolling(options: Namespace, size: int | None, layout: Layout) -> mt.Rolling:
     model = noise_only_model(options, layout)
     n = options.n or _window(model)
-    if size and not options.n and model.known_facts().band:  # a short file has shorter windows
+    if size and not options.n and model.coverage().band:  # a short file has shorter windows
         n = max(_N, min(n, size // 24))
     fewest, most = _WIDEBAND_WINDOWS if isinstance(model, mt.Wideband) else _NOVELTY_WINDOWS
-    facts, windows = model.known_facts(), _WINDOWS
-    if facts.band and facts.sample_rate:
-        windows = int(np.clip(_SHORTEST_MEMORY * facts.sample_rate / n, fewest, most))
+    coverage, windows = model.coverage(), _WINDOWS
+    if coverage.band and coverage.sample_rate:
+        windows = int(np.clip(_SHORTEST_MEMORY * coverage.sample_rate / n, fewest, most))
     usual = max(windows * n, 64 * layout.channels)
     memory = options.memory or max(min(usual, size or usual), 16 * n)
     goal = mt.NeymanPearson(_alpha(options, n, memory, layout.sample_rate))
@@ -178,7 +178,7 @@ def detect(options: Namespace) -> None:
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
     blocks, size, layout, known, rows = _source(options)
     rolling, rate = _rolling(options, size, layout), layout.sample_rate
-    n, axis = rolling.n, rolling.model.known_facts().axis
+    n, axis = rolling.n, rolling.model.coverage().axis
     segments = (
         None if size is None else Segments.at_breaks(size, breaks_for_windows(known, size, n))
     )

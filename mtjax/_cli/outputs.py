@@ -11,9 +11,9 @@ import numpy as np
 
 import mtjax as mt
 from mtjax._base.imports import require
-from mtjax._base.types import Axis
 from mtjax._live.decision import Stretch
 from mtjax._live.events import Event
+from mtjax._models.clutter.scanning import Axis
 from mtjax._rules.rule import Rule
 from mtjax.io._atomic import atomic_write
 from mtjax.plot import cell_places, draw_cells

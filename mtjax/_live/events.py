@@ -7,9 +7,10 @@ from typing import cast
 import numpy as np
 from jaxtyping import Bool
 
-from mtjax._base.types import AnyArray, Axis
+from mtjax._base.types import AnyArray
 from mtjax._data.segments import Segments
 from mtjax._live.decision import Stretch
+from mtjax._models.clutter.scanning import Axis
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

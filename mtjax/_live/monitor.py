@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 from jaxtyping import Bool
 
-from mtjax._base.types import Axis, RecordingLike
+from mtjax._base.types import RecordingLike
 from mtjax._base.warn import warn, without_warnings
 from mtjax._data.gaps import Gaps
 from mtjax._live.decision import Stretch, without_windows
@@ -16,6 +16,7 @@ from mtjax._live.run import RuleSource, Run
 from mtjax._live.slider import Decide, Slider
 from mtjax._live.wiring import WiringWatch
 from mtjax._method.statistic import Test
+from mtjax._models.clutter.scanning import Axis, cell_count
 
 _LIVE_ROWS = 1024
 
@@ -86,7 +87,7 @@ class Monitor(RuleSource):
     ) -> None:
         self.decide, self.expected, self.test, self.watch = decide, expected, test, watch
         self.traits, self.wiring = test.traits(), WiringWatch(axis)
-        self.n, self.cells, self.names = expected.n, self.traits.cells, expected.names()
+        self.n, self.cells, self.names = expected.n, cell_count(test), expected.names()
         self.finder = GapFinder(gaps, self.n)
         self.rates = StatisticWatch(alpha) if alpha <= _LARGEST_ALPHA else None
         self.alarms = np.empty(0, int)  # where the latest windows with an alarm start

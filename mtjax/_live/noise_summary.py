@@ -14,6 +14,7 @@ from mtjax._base.types import AnyArray, HostRecording
 from mtjax._data.converters import dithered
 from mtjax._method.statistic import Test
 from mtjax._models.clutter.cells import signal_spans
+from mtjax._models.clutter.scanning import cell_count
 from mtjax._models.clutter.whitening import refine, rough_whitening
 
 DB = 10 / math.log(10)
@@ -173,7 +174,7 @@ def noise_record(
     strongest source from any direction, or the two strongest for a scan.
     """
     signals = test.signals() if signals is None else np.asarray(signals)
-    sources = 2 if test.traits().cells else int(signals is None)
+    sources = 2 if cell_count(test) else int(signals is None)
     with np.errstate(all="ignore"):
         summary = _summarise(recordings, signals, sources)
     return summary and summary.to_json()

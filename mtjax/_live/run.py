@@ -14,7 +14,7 @@ from mtjax._base.arrays import to_host
 from mtjax._base.batches import release_pages
 from mtjax._base.options import check_count
 from mtjax._base.progress import progress
-from mtjax._base.types import Axis, RecordingLike
+from mtjax._base.types import RecordingLike
 from mtjax._base.warn import collected_warnings, warn
 from mtjax._data.clocks import Timing
 from mtjax._data.recording import (
@@ -37,6 +37,7 @@ from mtjax._live.decision import (
 )
 from mtjax._live.events import Event, EventMerger
 from mtjax._live.slider import Slider
+from mtjax._models.clutter.scanning import Axis
 
 # A recording, or its consecutive blocks.
 RecordingOrBlocks = RecordingLike | Iterable[RecordingLike]

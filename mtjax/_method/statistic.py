@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, Inexact
+from jaxtyping import Inexact
 
 from mtjax._base.arrays import check_snapshots, over_rows, real_dtype, to_host
 from mtjax._base.batches import map_chunks, stream
@@ -17,7 +17,7 @@ from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import Pytree, as_tree, internal
 from mtjax._base.rows import Windows
 from mtjax._base.sharding import over_trials
-from mtjax._base.types import AnyArray, PerCell, PerTrial, Scalar, Trial, Trials, TrialsLike
+from mtjax._base.types import AnyArray, PerTrial, Scalar, Trial, Trials, TrialsLike
 from mtjax._method.distances import Residual
 from mtjax._method.families import MTFunction
 from mtjax._method.fused import can_fuse, fused_statistic, plain_statistic, sliding_mean
@@ -38,7 +38,6 @@ class Traits(NamedTuple):
     """What the code around a test needs to know of it.
 
     Attributes:
-        cells: how many cells the statistic is the largest of, or 0 if it is no scan.
         can_slide: whether it adds up terms that need only their own snapshot, and has `slide`.
         uses_order: whether it is known to change when a trial's snapshots are shuffled.
         ignores_level: whether it stays the same when the data is scaled.
@@ -46,7 +45,6 @@ class Traits(NamedTuple):
         is_wideband: whether its signal fills all directions of a sample.
     """
 
-    cells: int = 0
     can_slide: bool = False
     uses_order: bool = False
     ignores_level: bool = False
@@ -84,13 +82,8 @@ class Test(Pytree):
         return map_chunks(lambda load: jax.vmap(self.evaluate_trial)(load()), x)
 
     @internal
-    def evaluate_cells(self, x: Trials) -> Float[Array, "*batch K"]:
-        """A scan's statistic in each cell."""
-        raise NotImplementedError
-
-    @internal
-    def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, PerCell | None]:
-        """`evaluate` and a scan's cells, on each window of a recording in this layout."""
+    def slide(self, x: Trials, layout: Windows) -> Evaluation:
+        """`evaluate` on each window of a recording in this layout."""
         raise NotImplementedError
 
     @internal
@@ -150,8 +143,8 @@ class MTTest(Test):
             return np.reshape(distance.basis, (np.shape(distance.basis)[0], -1))
         return None
 
-    def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, None]:
-        return sliding_mean(self.u, self.score, x, layout), None
+    def slide(self, x: Trials, layout: Windows) -> Evaluation:
+        return sliding_mean(self.u, self.score, x, layout)
 
     def parts(self) -> dict[str, object]:
         return {"weight u": self.u, "score": self.score}

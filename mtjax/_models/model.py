@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -57,31 +57,6 @@ def pooled_distance(x0: AnyArray, x1: AnyArray) -> Mahalanobis:
     return Mahalanobis(((centres[0] + centres[1]) / 2).astype(x0.dtype), scatter.astype(x0.dtype))
 
 
-class Budget(NamedTuple):
-    """What a fit may spend. `Rolling` fits often, and asks for less.
-
-    Attributes:
-        memory: the longest x0 of the fits to come, or 0 for a single fit. The shapes of a rule's
-            arrays then depend on that alone, so that the next fit compiles nothing.
-        scan_folds: the folds on which a scan is cross-fitted.
-        prototypes: the cells of a scan that learn profiles of their own.
-        predicts_power: whether the report is to say what the rule will detect.
-    """
-
-    memory: int = 0
-    scan_folds: int = 8
-    prototypes: int = 16
-    predicts_power: bool = True
-
-    @classmethod
-    def for_refits(cls, memory: int) -> "Budget":
-        """Half the work, and no figure that only a report would show."""
-        return cls(memory, scan_folds=4, prototypes=8, predicts_power=False)
-
-
-_SINGLE_FIT = Budget()
-
-
 class FitRequest(Pytree):
     """The checked arguments of `fit` or `tune`, as a model sees them."""
 
@@ -93,7 +68,6 @@ class FitRequest(Pytree):
     search: Search | None
     key: PRNGKeyArray
     edges: tuple[tuple[int, ...], ...] = static()
-    budget: Budget = static(default=_SINGLE_FIT)
 
     def with_rows_of_x0(self, rows: np.ndarray, *, is_cut: bool) -> "FitRequest":
         """The request with only these rows of x0, closed up, or with a cut where any are

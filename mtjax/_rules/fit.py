@@ -30,7 +30,10 @@ from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.families import Gaussian
 from mtjax._method.scores import Score
 from mtjax._method.statistic import Test
+from mtjax._models.clutter.budget import SINGLE_FIT, Budget
 from mtjax._models.clutter.model import NoiseOnlyModel
+from mtjax._models.clutter.scanning import Coverage
+from mtjax._models.clutter.sensitivity import DetectorDesign
 from mtjax._models.model import FitRequest, Model, as_model, make_request
 from mtjax._models.paper import Learned
 from mtjax._rules.advice import (
@@ -121,7 +124,7 @@ def fit(
         )
     if isinstance(method, MonteCarlo):
         method = method.for_goal(criterion, confidence)
-    warn_of_rates(rate_of(x0), model.known_facts().sample_rate, "x0", "the model")
+    warn_of_rates(rate_of(x0), _coverage(model).sample_rate, "x0", "the model")
     request, data = make_request(
         model, x0, x1, criterion, n=n, family=family, search=search, key=key, guess_gaps=guess_gaps
     )
@@ -132,7 +135,9 @@ def fit(
     labels = (names_of(x0) or names_of(x1), rate_of(x0) or rate_of(x1))
     method.check(request.on_host[0], request.n)
     with blas_threads_for(model.known_facts().lags * request.x0.shape[1]):
-        is_target = noise_model.targets_in(request) if noise_model else np.zeros(0, bool)
+        is_target = (
+            noise_model.targets_in(request, SINGLE_FIT) if noise_model else np.zeros(0, bool)
+        )
         return rule_for(
             model,
             request,
@@ -144,6 +149,10 @@ def fit(
             drop_targets=drop_targets,
             good=good,
         )
+
+
+def _coverage(model: Model) -> Coverage:
+    return model.coverage() if isinstance(model, NoiseOnlyModel) else Coverage()
 
 
 def rule_for(
@@ -158,12 +167,13 @@ def rule_for(
     is_target: np.ndarray,
     drop_targets: bool,
     good: GoodChannels,
+    budget: Budget = SINGLE_FIT,
 ) -> Rule:
     """`fit`, once its arguments are checked, and the rows of x0 that look like the signal known."""
     of_targets = on_targets(is_target, data.rows[0], are_dropped=drop_targets)
     if drop_targets and is_target.any():
         # Samples that are closed up make a step, which a band would hear.
-        is_cut = model.known_facts().band is not None
+        is_cut = _coverage(model).band is not None
         request = request.with_rows_of_x0(np.flatnonzero(~is_target), is_cut=is_cut)
         if is_cut and request.segments[0].window_count(request.n) < FEWEST_WINDOWS:
             raise ValueError(
@@ -171,17 +181,19 @@ def rule_for(
                 f"them for windows of {request.n}. Choose a smaller n, such as {request.n // 4}."
             )
     with np.errstate(all="ignore"):  # the searches expect candidates that overflow
-        tuning = model.tuned(request)
+        tuning = (
+            model.tuned(request, budget)
+            if isinstance(model, NoiseOnlyModel)
+            else model.tuned(request)
+        )
         design = cast(Callable[[], Design], tuning.design)()
-    test, predicts_power = tuning.test, request.budget.predicts_power
+    test, predicts_power = tuning.test, budget.predicts_power
     if isinstance(method, Automatic) and model.known_facts().is_log_energy:
         method = replace(method, exponential=True)
     h0, h1 = method.estimate(test, design.held_out[0]), None
     if isinstance(method, Automatic) and coarse_channels(request.x0).any():
         h0 = _safe_from_rounding(h0, test, request)
-    elif (
-        isinstance(method, Automatic) and is_small(request.criterion) and not request.budget.memory
-    ):
+    elif isinstance(method, Automatic) and is_small(request.criterion) and not budget.memory:
         held_out = design.held_out[0]
         if isinstance(held_out, HeldOutPairs) and not held_out.dependence.found:
             h0 = with_far_tail(h0, test, request.on_host[0], request.n, held_out)
@@ -206,7 +218,7 @@ def rule_for(
             *warnings_of_converter(request.on_host),
             *doubts,
             *design.warnings,
-            *filter(None, [on_wiring(test, request.on_host[0], names, facts.axis)]),
+            *filter(None, [on_wiring(test, request.on_host[0], names, _coverage(model).axis)]),
             *on_clocks(request.on_host[0], names),
             *warnings_on(design.held_out, is_injected=request.x1 is None) * predicts_power,
             *method.warnings(design.held_out[0]),
@@ -220,11 +232,11 @@ def rule_for(
             *note_on_excerpt(request),
             *of_targets * drop_targets,
         ],
-        sensitivity=design.sensitivity,
+        sensitivity=design.sensitivity if isinstance(design, DetectorDesign) else None,
         channel_names=names,
         recorded_names=good.among,
-        sample_rate=facts.sample_rate or sample_rate,
-        axis=facts.axis,
+        sample_rate=_coverage(model).sample_rate or sample_rate,
+        axis=_coverage(model).axis,
         noise=noise_record(request.on_host, test, facts.signals),
     )
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.backend import blas_threads_for
-from mtjax._base.pytree import replace
 from mtjax._base.types import HostRecording
 from mtjax._base.warn import FitWarning, collected_warnings, warn
 from mtjax._calibration.methods import Automatic, Calibration
@@ -15,9 +14,10 @@ from mtjax._data.recording import Names, described
 from mtjax._data.segments import Segments
 from mtjax._live.background import Extrapolated, OverBackground
 from mtjax._method.criteria import Criterion
+from mtjax._models.clutter.budget import Budget
 from mtjax._models.clutter.model import NoiseOnlyModel
 from mtjax._models.clutter.novelty import Novelty
-from mtjax._models.model import Budget, make_request
+from mtjax._models.model import make_request
 from mtjax._rules.bad_channels import GoodChannels
 from mtjax._rules.fit import rule_for
 from mtjax._rules.rule import Rule
@@ -69,7 +69,7 @@ class Refit(NamedTuple):
         if is_usable.sum() < max(WARM_UP_WINDOWS * self.n, 4 * x.shape[1]):
             return None
         whole = Segments.between(np.searchsorted(cuts, np.arange(len(x)), "right"))
-        is_cut = self.model.known_facts().band is not None
+        is_cut = self.model.coverage().band is not None
         edges = whole.among(np.flatnonzero(is_usable), is_cut=is_cut).edges[1:-1]
         noise = described(x[is_usable], None, None, [(int(row), 0.0) for row in edges])
         with collected_warnings(), blas_threads_for(x.shape[1]):  # the record has those that matter
@@ -82,16 +82,15 @@ class Refit(NamedTuple):
         request, data = make_request(
             model, x, None, self.criterion, n=self.n, guess_gaps=guess_gaps
         )
-        request, facts = (
-            replace(request, budget=Budget.for_refits(self.memory)),
-            model.known_facts(),
-        )
-        is_target, quiet = model.targets_in(request), list[float]()
-        method: Calibration = Extrapolated() if facts.band or self.is_hourly else Automatic()
+        budget, coverage = Budget.for_refits(self.memory), model.coverage()
+        is_target, quiet = model.targets_in(request, budget), list[float]()
+        method: Calibration = Extrapolated() if coverage.band or self.is_hourly else Automatic()
         if isinstance(model, Novelty):
             method = OverBackground(quiet)
-        elif facts.band and not is_judged:  # by its direction, a long wave passes for noise
-            is_target |= Novelty(sample_rate=facts.sample_rate, band=facts.band).targets_in(request)
+        elif coverage.band and not is_judged:  # by its direction, a long wave passes for noise
+            is_target |= Novelty(sample_rate=coverage.sample_rate, band=coverage.band).targets_in(
+                request, budget
+            )
         labels = (self.names, self.sample_rate)
         rule = rule_for(
             model,
@@ -103,6 +102,7 @@ class Refit(NamedTuple):
             is_target=is_target,
             drop_targets=True,
             good=self.good,
+            budget=budget,
         )
         return Fitted(rule, request.on_host[0][~is_target], quiet)
 

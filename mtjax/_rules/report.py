@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from mtjax._base.compiling import quick_jit
-from mtjax._base.types import Axis
 from mtjax._calibration.estimates import INTERVAL, Estimate
 from mtjax._method.criteria import Bayes, Criterion
-from mtjax._tuning.tuning import DETECTABLE_POWER, Sensitivity
+from mtjax._models.clutter.scanning import Axis
+from mtjax._models.clutter.sensitivity import DETECTABLE_POWER, Sensitivity
 
 # A record is padded to a multiple of this, so that most rules share their compiled programs.
 _BLOCK_BYTES = 2**14

@@ -99,10 +99,10 @@ class _Tracker(RuleSource):
         self.rolling, self.start, self.file, self.waves = rolling, start, file, waves
         self.refit, self.names, self.obstacle = start.refit, start.refit.names, ""
         self.n, self.memory, self.step = rolling.n, rolling.memory, -(-rolling.memory // _LOOKS)
-        self.facts = rolling.model.known_facts()
-        self.cells, self.wiring = self.facts.cells, WiringWatch(self.facts.axis)
+        self.coverage = rolling.model.coverage()
+        self.cells, self.wiring = self.coverage.cells, WiringWatch(self.coverage.axis)
         # Such a model finds waves or energy in time, and not targets among snapshots.
-        self.has_arrivals = self.facts.band is not None or isinstance(rolling.model, Novelty)
+        self.has_arrivals = self.coverage.band is not None or isinstance(rolling.model, Novelty)
         self.past = Past(
             np.empty((0, 0)) if start.rows is None else start.rows, self.n, self.memory
         )
@@ -121,7 +121,7 @@ class _Tracker(RuleSource):
         warn_of_bad_channels(block, names)
         warn_of_rates(
             rate_of(block),
-            self.facts.sample_rate or refit.sample_rate,
+            self.coverage.sample_rate or refit.sample_rate,
             "The recording",
             "the detector",
         )
@@ -179,7 +179,7 @@ class _Tracker(RuleSource):
         return stretch
 
     def arrivals(self) -> Callable[[Event], list[Event]] | None:
-        band, rate = self.facts.band, self.facts.sample_rate or 1
+        band, rate = self.coverage.band, self.coverage.sample_rate or 1
         arrivals = Arrivals(
             self.past, band and (band[0] / rate, band[1] / rate), self.waves, self.when
         )
@@ -437,4 +437,4 @@ class Rolling:
         With `Novelty` or `Wideband`, an event starts at its onset and lasts while the statistic is
         unusual. A scan gives one event for each direction that the energy comes from.
         """
-        return Run(self.source, recording, hop).events(sample_rate, self.model.known_facts().axis)
+        return Run(self.source, recording, hop).events(sample_rate, self.model.coverage().axis)

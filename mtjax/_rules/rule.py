@@ -19,7 +19,7 @@ from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, assemble, internal, is_traced, replace, static
 from mtjax._base.rows import Windows
 from mtjax._base.sharding import auto_sharded, over_trials
-from mtjax._base.types import Axis, Index, PerCell, RecordingLike, Trial, Trials, TrialsLike
+from mtjax._base.types import Index, RecordingLike, Trial, Trials, TrialsLike
 from mtjax._base.warn import FitWarning, warn
 from mtjax._calibration.estimates import Estimate
 from mtjax._data.gaps import Gaps
@@ -37,6 +37,7 @@ from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.statistic import Test
 from mtjax._method.weighted import Evaluation
+from mtjax._models.clutter.scanning import Axis, CellTest, PerCell, cell_count, largest_of
 from mtjax._rules.report import FitRecord, Report, describe, make_report, tabulate
 
 # One suspect trial has its whole chunk searched. A TPU compiles a still smaller one far sooner.
@@ -108,7 +109,7 @@ class Rule(Pytree):
 
         It is on the scale of `threshold`, and its largest value is the rule's statistic.
         """
-        if not self.test.traits().cells:
+        if not cell_count(self.test):
             raise ValueError("This rule has no cells to scan. Fit one with model=Scan(steerings).")
         return stream(_scan, self, self.expected().trials(x))
 
@@ -289,14 +290,14 @@ def decide_windows(
     """
     cells, fitted = None, _as_fitted(rule, x)
     rule.test.follow_own_code(jax.ShapeDtypeStruct((rule.n, rule.channels), fitted.dtype))
-    if layout is not None:
-        evaluation, cells = rule.test.slide(fitted, layout)
-        statistic, ess = materialise(evaluation)  # or each field would sum the windows anew
-    elif rule.test.traits().cells:
-        cells = rule.test.evaluate_cells(fitted)
-        statistic, ess = cells.max(-1), jnp.full_like(cells[..., 0], rule.n)
+    test = rule.test
+    if isinstance(test, CellTest) and test.scanned_cells():
+        cells = test.evaluate_cells(fitted) if layout is None else test.slide_cells(fitted, layout)
+        evaluation = largest_of(cells, rule.n)
     else:
-        statistic, ess = rule.test.evaluate(fitted)
+        evaluation = test.evaluate(fitted) if layout is None else test.slide(fitted, layout)
+    # Without this, each field of a sliding decision would sum the windows anew.
+    statistic, ess = evaluation if layout is None else materialise(evaluation)
     if finds_gaps and rule._gaps is not None:
         has_gap = map_chunks(rule._gaps.in_trials, x, _GAP_CHUNK, gain=1 / 4)
         statistic = jnp.where(has_gap, jnp.nan, statistic)

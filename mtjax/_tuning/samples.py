@@ -18,7 +18,7 @@ from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import Pytree, as_tree, is_traced, replace
 from mtjax._base.rows import quantile_where, thin
-from mtjax._base.types import AnyArray, Axis, PerSnapshot, Snapshots, Trial
+from mtjax._base.types import AnyArray, PerSnapshot, Snapshots, Trial
 from mtjax._data.segments import Segments
 from mtjax._method.distances import Mahalanobis, Residual, check_residual
 from mtjax._method.families import Constant, MTFunction, Radial
@@ -34,10 +34,6 @@ class Facts(NamedTuple):
         uses_snapshots: whether `fit_score` looks at them, and not only at u.
         needs_h1: whether it needs a recording of H1.
         lags: the samples in one snapshot.
-        cells: how many its scan has, or 0.
-        axis: where those lie, if the user has said.
-        sample_rate: the one that its settings are for, if it has any in Hz.
-        band: the one that it listens to in Hz, if it takes real samples in their order.
         is_log_energy: whether its statistic is the logarithm of a whitened energy. Data of any size
             will then do, and the statistic's tail is exponential even where the noise's is a power.
         settings: what has no effect once the user's score replaces its learned one.
@@ -48,10 +44,6 @@ class Facts(NamedTuple):
     uses_snapshots: bool = True
     needs_h1: bool = True
     lags: int = 1
-    cells: int = 0
-    axis: Axis | None = None
-    sample_rate: float | None = None
-    band: tuple[float, float] | None = None
     is_log_energy: bool = False
     settings: Sequence[str] = ("its own score",)
     assumptions: Sequence[Literal["white", "proper", "unordered"]] = ()

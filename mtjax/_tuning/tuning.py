@@ -1,5 +1,6 @@
 """From a family and two recordings to a tuned MT test, with data to calibrate it on."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -27,35 +28,13 @@ from mtjax._tuning.line_search import (
 from mtjax._tuning.loss import GivenScore, TuningProblem, candidate
 from mtjax._tuning.samples import Start, has_width, learns_score
 
-DETECTABLE_POWER = 0.9
 
-
-class Sensitivity(NamedTuple):
-    """How a detector's statistic grows with the signal.
-
-    Attributes:
-        snr_db: increasing signal levels, after whitening.
-        reached: the statistic that each passes with the probability `DETECTABLE_POWER`.
-        gain_db: the whitened SNR of the steering vector as it was given.
-        cell: the row of a scan's bank that this is for.
-    """
-
-    snr_db: Sequence[float]
-    reached: Sequence[float]
-    gain_db: float
-    cell: int | None
-
-    def detectable_db(self, threshold: float) -> float:
-        """The least level that passes this threshold, or ∞ if none does."""
-        return float(np.interp(threshold, self.reached, self.snr_db, right=np.inf))
-
-
-class Design(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Design:
     """What a tuned test needs for its threshold and its report."""
 
     held_out: tuple[HeldOut, HeldOut]
     search: SearchSummary
-    sensitivity: Sensitivity | None = None
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
 

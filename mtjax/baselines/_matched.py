@@ -43,8 +43,8 @@ class _MatchedFilter(Test):
     def signals(self) -> Inexact[np.ndarray, "p q"]:
         return self._space.signals()
 
-    def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, None]:
-        return jax.tree.map(layout.sums, self.evaluate(layout.cut(x))), None
+    def slide(self, x: Trials, layout: Windows) -> Evaluation:
+        return jax.tree.map(layout.sums, self.evaluate(layout.cut(x)))
 
 
 class AMF(_MatchedFilter):

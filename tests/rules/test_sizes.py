@@ -48,7 +48,7 @@ def test_beyond_a_limit_is_refused(rng):
         mt.fit(x, x, GOAL, n=10**9)
     with pytest.raises(ValueError, match="cells can be at most 1,048,576"):
         mt.Scan(np.ones((2_000_000, 2)))
-    assert mt.Scan(np.ones((70_000, 2))).known_facts().cells == 70_000
+    assert mt.Scan(np.ones((70_000, 2))).coverage().cells == 70_000
     assert mt.fit(x, 2 * x, GOAL, n=10).slide(x, hop=10**10).valid.tolist() == [True]
 
 

@@ -17,10 +17,10 @@ from mtjax._base.compiling import with_own_settings
 from mtjax._base.kernels import median, row_sums
 from mtjax._base.pytree import static
 from mtjax._base.rows import channel_scales, thin
-from mtjax._base.types import AnyArray, PerCell, Trials
+from mtjax._base.types import AnyArray, Trials
 from mtjax._method.families import Constant
 from mtjax._method.statistic import Test, Traits
-from mtjax._method.weighted import Evaluation
+from mtjax._models.clutter.scanning import CellTest, PerCell
 from mtjax._models.clutter.score import LEAST_ENERGY, Observed, terms
 
 # A frame is at least so many samples, so many times the array's longest delay, and long enough for
@@ -139,7 +139,7 @@ class FramedTest(Test):
         return self
 
 
-class WidebandTest(FramedTest):
+class WidebandTest(FramedTest, CellTest):
     """The mean of g(log s)·(β − c) over frames and bins, in the cell where it is largest.
 
     Attributes:
@@ -222,15 +222,11 @@ class WidebandTest(FramedTest):
         # A TPU pads the short axes of the spectra, which then take many times a chunk's memory.
         return map_chunks(chunk, x, _CHUNK // len(self.unit), gain=2)
 
-    def evaluate(self, x: Trials) -> Evaluation:
-        value = self.evaluate_cells(x).max(-1)
-        return value, jnp.full_like(value, x.shape[-2])
+    def scanned_cells(self) -> int:
+        return len(self.null_share) * self.is_scan
 
     def traits(self) -> Traits:
-        cells = len(self.null_share) * self.is_scan
-        return Traits(
-            cells, uses_order=True, ignores_level=self.cfar, has_steering=True, is_wideband=True
-        )
+        return Traits(uses_order=True, ignores_level=self.cfar, has_steering=True, is_wideband=True)
 
     def parts(self) -> dict[str, object]:
         where = f"a scan of {len(self.null_share)} directions" if self.is_scan else "one direction"

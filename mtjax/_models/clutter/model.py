@@ -14,14 +14,17 @@ from mtjax._base.backend import fetch
 from mtjax._base.options import check_count
 from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import internal, is_traced, static
-from mtjax._base.types import AnyArray, AnyNumber, Axis, HostRecording, RecordingLike
+from mtjax._base.types import AnyArray, AnyNumber, HostRecording, RecordingLike
 from mtjax._data.training import checked_pair
 from mtjax._method.criteria import Criterion
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import Constant, Gaussian
+from mtjax._models.clutter.budget import SINGLE_FIT, Budget
 from mtjax._models.clutter.noise import Task
-from mtjax._models.model import Budget, FitRequest, Model, pooled_distance
+from mtjax._models.clutter.scanning import Axis, Coverage
+from mtjax._models.model import FitRequest, Model, pooled_distance
 from mtjax._tuning.samples import Facts, is_member
+from mtjax._tuning.tuning import Tuning
 
 # A stretch is a target if its mean β is so many times (80% point − median) above the median. That
 # is 5 standard deviations of normal noise, and holds while targets fill under a fifth of the time.
@@ -67,9 +70,18 @@ class NoiseOnlyModel(Model, abc.ABC):
     """Base of the models that need no recording of H1."""
 
     @internal
+    def coverage(self) -> Coverage:
+        """Where it listens."""
+        return Coverage()
+
+    @internal
     @abc.abstractmethod
-    def targets_in(self, request: FitRequest) -> np.ndarray:
+    def targets_in(self, request: FitRequest, budget: Budget) -> np.ndarray:
         """Which rows of x0 look like the signal."""
+
+    @abc.abstractmethod
+    def tuned(self, request: FitRequest, budget: Budget = SINGLE_FIT) -> Tuning:
+        """`Model.tuned`, within a budget."""
 
     def distance(self, x0: RecordingLike, x1: RecordingLike | None) -> Residual | Mahalanobis:
         """A `Mahalanobis` distance for the recordings, on which to build a u for `objective`."""
@@ -85,12 +97,17 @@ class SteeredModel(NoiseOnlyModel):
 
     @internal
     @abc.abstractmethod
-    def shares_in(self, request: FitRequest) -> Shares:
+    def shares_in(self, request: FitRequest, budget: Budget) -> Shares:
         """What gives β along x0, in enough of the cells to see any target."""
 
-    def targets_in(self, request: FitRequest) -> np.ndarray:
+    def targets_in(self, request: FitRequest, budget: Budget) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return _target_rows(self.shares_in(request), len(request.x0), request.n)
+            return _target_rows(self.shares_in(request, budget), len(request.x0), request.n)
+
+    def known_facts(self) -> Facts:
+        settings = ["cfar=True"] * self.cfar + ["snr_db"] * (self.snr_db is not None)
+        signal = "its cells" if self.coverage().cells else "its signal"
+        return Facts(needs_h1=False, settings=["its whitening", signal, *settings])
 
     def check(self, x: HostRecording) -> None:
         if self.snr_db is not None and (np.ndim(self.snr_db) or not np.abs(self.snr_db) <= 100):
@@ -116,24 +133,18 @@ def checked_axis(coordinates: ArrayLike | None, unit: str, cells: int) -> Axis |
     return Axis([float(str(value)) for value in given], unit)
 
 
-def noise_only_facts(model: SteeredModel, cells: int = 0) -> Facts:
-    """What is known of each of these models."""
-    settings = ["cfar=True"] * model.cfar + ["snr_db"] * (model.snr_db is not None)
-    signal = "its cells" if cells else "its signal"
-    return Facts(needs_h1=False, cells=cells, settings=["its whitening", signal, *settings])
-
-
 def task_of(
     model: SteeredModel,
     spans: AnyArray,
     n: int,
     criterion: Criterion | None,
     request: FitRequest | None,
+    budget: Budget = SINGLE_FIT,
     mismatch: ArrayLike = 0.0,
 ) -> Task:
     """What the model is to learn. `objective` has no request, and so always the same key."""
     numbers = fetch((model.snr_db, mismatch, getattr(criterion, "alpha", _USUAL_ALPHA)))
-    key, budget = (request.key, request.budget) if request else (jax.random.key(0), Budget())
+    key = request.key if request else jax.random.key(0)
     return Task(
         spans,
         n,

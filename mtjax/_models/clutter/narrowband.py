@@ -21,13 +21,13 @@ from mtjax._method.laws import Law
 from mtjax._method.scores import Score
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import WeightedSnapshots
+from mtjax._models.clutter.budget import SINGLE_FIT, Budget
 from mtjax._models.clutter.cells import WhitenedNoise, signal_spans
 from mtjax._models.clutter.model import (
     Shares,
     SteeredModel,
     checked_axis,
     idle_arguments,
-    noise_only_facts,
     task_of,
 )
 from mtjax._models.clutter.narrowband_learning import (
@@ -36,6 +36,7 @@ from mtjax._models.clutter.narrowband_learning import (
     tune_narrowband,
 )
 from mtjax._models.clutter.noise import Task
+from mtjax._models.clutter.scanning import Coverage
 from mtjax._models.clutter.whitening import learn_whitening
 from mtjax._models.model import FitRequest, as_model, check_signals
 from mtjax._tuning.samples import Facts
@@ -70,10 +71,15 @@ class ClutterModel(SteeredModel):
 
     @internal
     def task(
-        self, x: AnyArray, criterion: Criterion | None, n: int, request: FitRequest | None = None
+        self,
+        x: AnyArray,
+        criterion: Criterion | None,
+        n: int,
+        request: FitRequest | None = None,
+        budget: Budget = SINGLE_FIT,
     ) -> Task:
         """What to learn from snapshots like x."""
-        return task_of(self, self.spans_for(x), n, criterion, request, self.mismatch)
+        return task_of(self, self.spans_for(x), n, criterion, request, budget, self.mismatch)
 
     def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike | None) -> Score:
         """The best score for this u in the signal's cell, as if snapshots were independent."""
@@ -118,14 +124,12 @@ class ClutterModel(SteeredModel):
         if np.ndim(self.mismatch) or not 0 <= np.asarray(self.mismatch) <= 0.95:
             raise ValueError(f"mismatch must be a share from 0 to 0.95, but is {self.mismatch}.")
 
-    def tuned(self, request: FitRequest) -> Tuning:
-        idle, task = (
-            idle_arguments(self, request),
-            self.task(request.x0, request.criterion, request.n, request),
-        )
+    def tuned(self, request: FitRequest, budget: Budget = SINGLE_FIT) -> Tuning:
+        idle = idle_arguments(self, request)
+        task = self.task(request.x0, request.criterion, request.n, request, budget)
         return tune_narrowband(task, request, is_scan=isinstance(self, Scan)).with_warnings(idle)
 
-    def shares_in(self, request: FitRequest) -> Shares:
+    def shares_in(self, request: FitRequest, budget: Budget) -> Shares:
         x, spans = (
             request.x0,
             thin(self.spans_for(request.x0), max(1, _MOST_SHARES // len(request.x0))),
@@ -185,7 +189,7 @@ class AdaptiveDetection(ClutterModel):
         return steering.reshape(len(steering), -1).T[None]
 
     def known_facts(self) -> Facts:
-        return noise_only_facts(self)._replace(signals=fetch(self.cell_vectors())[0].T)
+        return super().known_facts()._replace(signals=fetch(self.cell_vectors())[0].T)
 
 
 class Scan(ClutterModel):
@@ -224,13 +228,11 @@ class Scan(ClutterModel):
                 f"A bank has a steering vector in each row, (K, p), but has shape "
                 f"{np.shape(self.steerings)}. For one direction use AdaptiveDetection."
             )
-        self.known_facts()  # refuses coordinates that do not fit
+        self.coverage()  # refuses coordinates that do not fit
 
     def cell_vectors(self) -> AnyArray:
         return cast(AnyArray, self.steerings)[:, None]
 
-    def known_facts(self) -> Facts:
+    def coverage(self) -> Coverage:
         cells = np.shape(self.steerings)[0]
-        return noise_only_facts(self, cells)._replace(
-            axis=checked_axis(self.coordinates, self.unit, cells)
-        )
+        return Coverage(cells, checked_axis(self.coordinates, self.unit, cells))

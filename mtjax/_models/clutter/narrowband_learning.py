@@ -50,10 +50,11 @@ from mtjax._models.clutter.profiles import (
     standardised,
 )
 from mtjax._models.clutter.score import ClutterScore, ClutterTest, with_knots
+from mtjax._models.clutter.sensitivity import DETECTABLE_POWER, DetectorDesign, Sensitivity
 from mtjax._models.clutter.whitening import Whitening, learn_whitening
 from mtjax._models.model import FitRequest
 from mtjax._tuning.line_search import SearchSummary
-from mtjax._tuning.tuning import DETECTABLE_POWER, Design, Sensitivity, Tuning
+from mtjax._tuning.tuning import Design, Tuning
 
 # A budget of time: the largest bank that gets g₂.
 _MOST_SQUARED_CELLS = 32
@@ -322,13 +323,13 @@ def _design(
     if chosen.basis.averaging.takes_power_law(task.mismatch):
         score = "a fixed score, between the ANMF and the AMF; detections predicted"
     spans = np.asarray(task.spans)
-    return Design(
+    return DetectorDesign(
         (_as_pairs(h0, x0.dtype), _as_pairs(h1, x0.dtype)) if is_mean else (h0, h1),
         SearchSummary(f"{noise.describe()} of x0; {score} from {source}"),
-        sensitivity,
         warn_if_conjugate(spans, recordings, whiten=True)
         + warnings_on_noise(x0, noise.tyler, spans, is_scan=is_scan),
         note_on_offset(noise.tyler, spans),
+        sensitivity,
     )
 
 

@@ -10,6 +10,7 @@ from mtjax._base.pytree import is_traced
 from mtjax._base.rows import Windows, excerpt_rows, widened
 from mtjax._base.types import AnyArray, AnyNumber
 from mtjax._data.segments import Folds
+from mtjax._models.clutter.budget import Budget
 from mtjax._models.clutter.cells import (
     Injection,
     WhitenedNoise,
@@ -19,7 +20,6 @@ from mtjax._models.clutter.cells import (
 )
 from mtjax._models.clutter.jammers import Jammers, find_jammers
 from mtjax._models.clutter.whitening import Whitening, each_bin, refine, reweighted, share_at_rest
-from mtjax._models.model import Budget
 
 # The weights of a scatter are (1 + s/(cutoff·p))⁻². Zero stands for Tyler's, 1/s, which very spiky
 # noise needs. The other is the sample covariance, but for glitches more than 35 dB up, which nulls

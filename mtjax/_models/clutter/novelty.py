@@ -27,6 +27,7 @@ from mtjax._method.scores import Score
 from mtjax._method.statistic import MTTest, Test
 from mtjax._method.transform import pairs_of, weighted_by
 from mtjax._method.weighted import Pairs, WeightedSnapshots, normal_law
+from mtjax._models.clutter.budget import SINGLE_FIT, Budget
 from mtjax._models.clutter.energy import (
     BandFilter,
     NoveltyScore,
@@ -37,6 +38,7 @@ from mtjax._models.clutter.energy import (
 from mtjax._models.clutter.frames import typical_steps
 from mtjax._models.clutter.held_out import FOLDS, cross_fitted, held_out_windows, window_hops
 from mtjax._models.clutter.model import NoiseOnlyModel, idle_arguments
+from mtjax._models.clutter.scanning import Coverage
 from mtjax._models.clutter.whitening import Whitening, learn_whitening, whitening_of_bins
 from mtjax._models.model import FitRequest, as_model
 from mtjax._tuning.line_search import SearchSummary
@@ -144,13 +146,10 @@ class Novelty(NoiseOnlyModel):
             vars(self).update(sample_rate=float(rate), band=None if self.band is None else band)
 
     def known_facts(self) -> Facts:
-        return Facts(
-            needs_h1=False,
-            sample_rate=self.sample_rate,
-            band=self.band,
-            settings=["its whitening"],
-            is_log_energy=True,
-        )
+        return Facts(needs_h1=False, settings=["its whitening"], is_log_energy=True)
+
+    def coverage(self) -> Coverage:
+        return Coverage(sample_rate=self.sample_rate, band=self.band)
 
     def check(self, x: HostRecording) -> None:
         if self.band and x.dtype.kind == "c":
@@ -210,15 +209,15 @@ class Novelty(NoiseOnlyModel):
 
         return law(x0), law(x0, _WITH_SIGNAL) if x1 is None else law(x1)
 
-    def tuned(self, request: FitRequest) -> Tuning:
+    def tuned(self, request: FitRequest, budget: Budget = SINGLE_FIT) -> Tuning:
         idle, no_path = idle_arguments(self, request), np.empty(0, np.float32)
         if not self.band:
             design = functools.partial(
-                _design, request, functools.partial(_held_out_pairs, request)
+                _design, request, functools.partial(_held_out_pairs, request, budget)
             )
             test: Test = MTTest(Constant(), _score_of(request.x0))
         else:
-            front = self._in_band(request.x0, request.n, request.budget.memory)
+            front = self._in_band(request.x0, request.n, budget.memory)
             check_windows("x0", request.segments[0], request.n)
             test = front.test(request.x0, request.segments[0])
             design = functools.partial(
@@ -226,13 +225,13 @@ class Novelty(NoiseOnlyModel):
             )
         return Tuning(test, no_path, None if is_tracing() else design, idle)
 
-    def targets_in(self, request: FitRequest) -> Bool[np.ndarray, " N"]:
+    def targets_in(self, request: FitRequest, budget: Budget) -> Bool[np.ndarray, " N"]:
         x, n = request.on_host[0], request.n
         starts = request.segments[0].starts(n, max(1, n // 2))
         if len(starts) < 16 or len(x) < 8 * x.shape[1]:  # the quieter half must give a whitening
             return np.zeros(len(x), bool)
         if self.band:
-            front = self._in_band(x, n, request.budget.memory)
+            front = self._in_band(x, n, budget.memory)
             spectra = np.asarray(front.spectra(x, starts))
             powers = abs2(spectra) / (np.median(abs2(spectra), (1, 2), keepdims=True) + 1e-30)
             levels = np.log1p(powers.sum(3)).mean((0, 2))
@@ -267,7 +266,7 @@ def _design(request: FitRequest, held_out: Callable[[], tuple[HeldOut, HeldOut]]
     return Design(held_out(), SearchSummary(text))
 
 
-def _held_out_pairs(request: FitRequest) -> tuple[HeldOut, HeldOut]:
+def _held_out_pairs(request: FitRequest, budget: Budget) -> tuple[HeldOut, HeldOut]:
     """Each fold's scores, under the whitening that was learned without it."""
     x0, x1, segments = request.on_host[0], request.on_host[-1], request.segments
     found: list[list[AnyArray]] = [[], []]
@@ -282,7 +281,7 @@ def _held_out_pairs(request: FitRequest) -> tuple[HeldOut, HeldOut]:
     pairs = [Pairs(*jax.device_put((0 * own, own))) for own in scores]
     both = [segments[0], segments[-1]]
     h0, h1 = held_out_pairs(pairs, pairs, both, None, request.n, request.key, cross_fitted=False)
-    return dataclasses.replace(h0, least_length=request.budget.memory), h1
+    return dataclasses.replace(h0, least_length=budget.memory), h1
 
 
 # A budget of time: the windows that are held out.

@@ -24,13 +24,12 @@ from mtjax._base.kernels import (
     weighted_outer_sums,
 )
 from mtjax._base.pytree import Pytree, static
-from mtjax._base.rows import Windows, widened
+from mtjax._base.rows import widened
 from mtjax._base.types import (
     AnyArray,
     ArrayT,
     Index,
     Matrix,
-    PerCell,
     PerSnapshot,
     Snapshots,
     SnapshotsLike,
@@ -38,8 +37,8 @@ from mtjax._base.types import (
     Vector,
 )
 from mtjax._method.families import Constant
-from mtjax._method.statistic import Test, Traits
-from mtjax._method.weighted import Evaluation
+from mtjax._method.statistic import Traits
+from mtjax._models.clutter.scanning import CellTest, PerCell
 
 # Below this a whitened snapshot has no direction, and counts as showing the share that noise has.
 LEAST_ENERGY = 1e-18
@@ -197,7 +196,7 @@ def over_median(level: ArrayT) -> ArrayT:
     return level - median(level)[..., None]
 
 
-class ClutterTest(Test):
+class ClutterTest(CellTest):
     """The mean of a `ClutterScore` over a trial, in the cell where it is largest.
 
     Attributes:
@@ -217,9 +216,11 @@ class ClutterTest(Test):
         """The profiles do the weighing, so the mean is a plain one."""
         return Constant()
 
+    def scanned_cells(self) -> int:
+        return len(self.score.null_share) * self.is_scan
+
     def traits(self) -> Traits:
-        cells = len(self.score.null_share) * self.is_scan
-        return Traits(cells, can_slide=not self.cfar, ignores_level=self.cfar, has_steering=True)
+        return Traits(can_slide=not self.cfar, ignores_level=self.cfar, has_steering=True)
 
     def signals(self) -> Inexact[np.ndarray, "p q"] | None:
         return None if self.is_scan else self.score.space.signals()
@@ -272,15 +273,6 @@ class ClutterTest(Test):
         if degrees == 2 and shared < apart:  # its outer products take twenty times a chunk
             evaluate, size, gain = self._covariance_form(x), 2 * CPU_CHUNK // channels, 2
         return map_chunks(lambda load: jax.checkpoint(lambda: evaluate(load()))(), x, size, gain)
-
-    def evaluate(self, x: Trials) -> Evaluation:
-        value = self.evaluate_cells(x).max(-1)
-        return value, jnp.full_like(value, x.shape[-2])
-
-    def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, PerCell | None]:
-        cells = layout.sums(self.evaluate_cells(layout.cut(x))) / layout.segments
-        size = jnp.full_like(cells[:, 0], layout.rows)
-        return (cells.max(-1), size), cells if self.is_scan else None
 
     def describe(self) -> str:
         """The test in a few words."""

@@ -19,15 +19,16 @@ from mtjax._method.laws import Law
 from mtjax._method.scores import Score
 from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.clutter.advice import warn_of_scan
+from mtjax._models.clutter.budget import SINGLE_FIT, Budget
 from mtjax._models.clutter.frames import Frames, typical_steps
 from mtjax._models.clutter.model import (
     Shares,
     SteeredModel,
     checked_axis,
     idle_arguments,
-    noise_only_facts,
     task_of,
 )
+from mtjax._models.clutter.scanning import Coverage
 from mtjax._models.clutter.wideband_learning import (
     FrontEnd,
     shares_by_frame,
@@ -35,7 +36,6 @@ from mtjax._models.clutter.wideband_learning import (
     wideband_laws,
 )
 from mtjax._models.model import FitRequest
-from mtjax._tuning.samples import Facts
 from mtjax._tuning.tuning import Tuning
 
 # Three frames of four samples.
@@ -98,7 +98,7 @@ class Wideband(SteeredModel):
                 "delays must be real, in seconds, for two sensors or more: (p,) or (K, p). They "
                 f"have shape {np.shape(self.delays)}. For steering vectors use AdaptiveDetection."
             )
-        self.known_facts()  # refuses coordinates that do not fit
+        self.coverage()  # refuses coordinates that do not fit
         known = self.delays.to_concrete_value() if is_traced(self.delays) else self.delays  # type: ignore[union-attr]
         if known is None and not self.frame_length:
             warn(
@@ -116,15 +116,13 @@ class Wideband(SteeredModel):
         if np.ndim(known) == 2:
             warn_of_scan(np.asarray(known, float) * self.sample_rate)
 
-    def known_facts(self) -> Facts:
+    def coverage(self) -> Coverage:
         cells = np.shape(self.delays)[0] if np.ndim(self.delays) == 2 else 0
         axis = checked_axis(self.coordinates, self.unit, cells)
-        return noise_only_facts(self, cells)._replace(
-            axis=axis, sample_rate=self.sample_rate, band=self.band
-        )
+        return Coverage(cells, axis, self.sample_rate, self.band)
 
-    def shares_in(self, request: FitRequest) -> Shares:
-        front = self._front_end(request.x0, request.n, request.budget.memory)
+    def shares_in(self, request: FitRequest, budget: Budget) -> Shares:
+        front = self._front_end(request.x0, request.n, budget.memory)
         return functools.partial(shares_by_frame, front, request.on_host[0])
 
     def _frames(self, x: AnyArray, n: int, memory: int) -> Frames:
@@ -186,15 +184,15 @@ class Wideband(SteeredModel):
         task = task_of(self, front.spans(), front.snapshots_a_decision(), criterion, None)
         return wideband_laws(front, task, x0, x1)
 
-    def tuned(self, request: FitRequest) -> Tuning:
+    def tuned(self, request: FitRequest, budget: Budget = SINGLE_FIT) -> Tuning:
         idle = idle_arguments(self, request)
         if request.x1 is not None and len(request.x1) < 4 * request.n:
             raise ValueError(
                 f"x1 has under 4 windows of n = {request.n}. Record more, or pass None."
             )
-        front = self._front_end(request.x0, request.n, request.budget.memory)
+        front = self._front_end(request.x0, request.n, budget.memory)
         task = task_of(
-            self, front.spans(), front.snapshots_a_decision(), request.criterion, request
+            self, front.spans(), front.snapshots_a_decision(), request.criterion, request, budget
         )
         tuning = tune_wideband(front, task, request)
         return tuning.with_warnings(idle + self._short_frames(2 * front.frames.hop, request.n))

@@ -91,7 +91,7 @@ class LaggedTest(MTTest):
 
         return map_chunks(chunk, x, _CHUNK // self.lags)
 
-    def slide(self, x: Trials, layout: Windows) -> tuple[Evaluation, None]:
+    def slide(self, x: Trials, layout: Windows) -> Evaluation:
         flat, pairs = map_chunks(lambda load: load(), x).reshape(-1, x.shape[-1]), self.pairs_for(x)
         overlap, stack = self.lags - 1, self.lags * x.shape[-1]
 
@@ -105,7 +105,7 @@ class LaggedTest(MTTest):
         windows = Windows.of(layout.rows - overlap, layout.length * layout.stride)
         sums = WeightedSums.of(*map(windows.split, by_platform(every, len(flat) * stack, _CHUNK)))
         total, mass, square, _ = windows.reduce(sums, WeightedSums.merge)
-        return (jnp.divide(total, mass), jnp.divide(mass**2, square)), None
+        return jnp.divide(total, mass), jnp.divide(mass**2, square)
 
     def traits(self) -> Traits:
         return Traits(can_slide=True, uses_order=True)
