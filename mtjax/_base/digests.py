@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
 import itertools
@@ -70,11 +71,17 @@ def has_own_code(tree: PyTree) -> bool:
     return next(_own_code(jax.tree.structure(tree)), None) is not None
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _names(inner)
+@functools.lru_cache(4096)
+def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
+    """The outer variables that this code reads, and those that it assigns itself."""
+    steps = list(dis.get_instructions(code))
+    inner = [_names(own) for own in code.co_consts if isinstance(own, CodeType)]
+    read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+    assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    return (
+        frozenset(read).union(*(names[0] for names in inner)),
+        frozenset(assigned).union(*(names[1] for names in inner)),
+    )
 
 
 def _variables(code: object, seen: set[object]) -> Iterator[object]:
@@ -88,10 +95,12 @@ def _variables(code: object, seen: set[object]) -> Iterator[object]:
     if not isinstance(code, FunctionType) or code in seen:
         return
     seen.add(code)
-    values = [code.__globals__.get(name) for name in _names(code.__code__)]
-    with contextlib.suppress(ValueError):  # a cell that is still empty
-        values += [cell.cell_contents for cell in code.__closure__ or ()]
-    for value in values:
+    read, assigned = _names(code.__code__)
+    values = {name: code.__globals__.get(name) for name in read}
+    for name, cell in zip(code.__code__.co_freevars, code.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # it may still be empty
+            values[name] = cell.cell_contents
+    for value in (values[name] for name in values if name not in assigned):
         yield value
         if isinstance(value, FunctionType) and value.__globals__ is code.__globals__:
             yield from _variables(value, seen)
@@ -132,17 +141,18 @@ def follow_changes(
     kinds = tuple((np.shape(leaf), _kind(leaf)) for leaf in leaves)
     last = _last_use((call, structure, kinds, others, settings))
     variables = [value for code in _own_code(structure) for value in _variables(code, set())]
-    is_same = last.variables is not None and list(map(id, variables)) == list(
-        map(id, last.variables)
-    )
+    is_first = last.variables is None
+    is_rebound = not is_first and list(map(id, variables)) != list(map(id, last.variables or ()))
     last.variables = [] if any(isinstance(v, jax.core.Tracer) for v in variables) else variables
-    if is_quick and is_same:
+    if is_quick and not is_rebound:
         return
     try:
         shapes = jax.tree.map(_standard_shape, node)
         before, last.digest = last.digest, with_own_settings(digest)(call, shapes, *others)
     except Exception:  # whatever is wrong with the code shows where it is used
         return
+    if before is None and is_rebound:  # there is nothing to compare with
+        jax.clear_caches()
     if before not in (None, last.digest):
         jax.clear_caches()
         warn(

@@ -102,10 +102,12 @@ class Test(Pytree):
         return {"test": self}
 
     @internal
-    def follow_own_code(self, x: AnyArray | jax.ShapeDtypeStruct) -> None:
+    def follow_own_code(
+        self, x: AnyArray | jax.ShapeDtypeStruct, *, is_quick: bool = False
+    ) -> None:
         """`follow_changes` for the user's code in this test, on trials like x."""
         trial = jax.ShapeDtypeStruct(x.shape[-2:], x.dtype)
-        follow_changes("The test", type(self).evaluate_trial, self, trial)
+        follow_changes("The test", type(self).evaluate_trial, self, trial, is_quick=is_quick)
 
     def __call__(self, x: TrialsLike) -> PerTrial:
         return stream(_statistic, self, x)
@@ -113,7 +115,7 @@ class Test(Pytree):
 
 @jax.jit
 def _statistic(test: Test, x: Trials) -> PerTrial:
-    test.follow_own_code(x)
+    test.follow_own_code(x, is_quick=True)
     return over_trials(type(test).evaluate, test, x)[0]
 
 
@@ -149,8 +151,10 @@ class MTTest(Test):
     def parts(self) -> dict[str, object]:
         return {"weight u": self.u, "score": self.score}
 
-    def follow_own_code(self, x: AnyArray | jax.ShapeDtypeStruct) -> None:
-        follow_own_code(self.u, self.score, x)
+    def follow_own_code(
+        self, x: AnyArray | jax.ShapeDtypeStruct, *, is_quick: bool = False
+    ) -> None:
+        follow_own_code(self.u, self.score, x, is_quick=is_quick)
 
 
 class FunctionTest(Test):
@@ -178,7 +182,9 @@ class _MaskedTest(Test):
     u: MTFunction
     score: Score
 
-    def follow_own_code(self, x: AnyArray | jax.ShapeDtypeStruct) -> None:
+    def follow_own_code(
+        self, x: AnyArray | jax.ShapeDtypeStruct, *, is_quick: bool = False
+    ) -> None:
         """`statistic` has done that, on the snapshots alone."""
 
     def statistic_of(self, x: Trial) -> Scalar:

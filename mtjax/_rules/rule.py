@@ -289,8 +289,8 @@ def decide_windows(
     With `finds_gaps`, each whole window is searched for a filled gap.
     """
     cells, fitted = None, _as_fitted(rule, x)
-    rule.test.follow_own_code(jax.ShapeDtypeStruct((rule.n, rule.channels), fitted.dtype))
     test = rule.test
+    test.follow_own_code(jax.ShapeDtypeStruct((rule.n, rule.channels), fitted.dtype), is_quick=True)
     if isinstance(test, CellTest) and test.scanned_cells():
         cells = test.evaluate_cells(fitted) if layout is None else test.slide_cells(fitted, layout)
         evaluation = largest_of(cells, rule.n)

@@ -201,6 +201,8 @@ def test_a_function_is_used_as_it_now_is(monkeypatch, compilations, use):
     monkeypatch.setitem(globals(), "vector", A)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an earlier test may have left another vector behind
+        use()
+        monkeypatch.setitem(globals(), "vector", A.copy())
         before = use()
     compilations.clear()
     with warnings.catch_warnings():
