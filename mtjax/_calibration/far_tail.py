@@ -26,9 +26,10 @@ from mtjax._calibration.estimates import (
     with_unseen,
 )
 from mtjax._method.scores import LinearScore, ProjectedScore
-from mtjax._method.statistic import MTTest, Test
+from mtjax._method.statistic import MTTest
 from mtjax._method.transform import pairs_of
 from mtjax._method.weighted import Pairs
+from mtjax._method.window_test import Test
 
 # The quadrature's nodes: in the length, and in the share of it that lies across the signals.
 _LENGTHS, _SHARES = 128, 1024

@@ -20,7 +20,7 @@ from mtjax._calibration.far_tail import far_law
 from mtjax._calibration.held_out import HeldOut, HeldOutPairs
 from mtjax._method.criteria import Criterion
 from mtjax._method.laws import DEVIATES
-from mtjax._method.statistic import Test
+from mtjax._method.window_test import Test
 
 
 class CalibratedLaw(NamedTuple):

@@ -40,7 +40,7 @@ from mtjax._data.dependence import (
 from mtjax._data.segments import Segments
 from mtjax._data.training import check_length
 from mtjax._method.criteria import Criterion, NeymanPearson
-from mtjax._method.statistic import Test
+from mtjax._method.window_test import Test
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
 

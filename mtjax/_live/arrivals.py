@@ -15,7 +15,7 @@ from mtjax._live.decision import Stretch
 from mtjax._live.events import Event, ScannedEvent
 from mtjax._live.past import Past
 from mtjax._live.sources import PlaneWaves, Source, fit_of, onset, sources_in
-from mtjax._method.statistic import Test
+from mtjax._method.window_test import Test
 from mtjax._models.clutter.beams import Beams, on_reversal, reversed_sensor
 from mtjax._models.clutter.frames import WidebandTest
 

@@ -17,7 +17,7 @@ from mtjax._calibration.held_out import HeldOut, HeldOutWindows
 from mtjax._calibration.methods import Automatic, CalibratedLaw, Calibration
 from mtjax._live.decision import Stretch
 from mtjax._live.events import RELEASE, held
-from mtjax._method.statistic import Test
+from mtjax._method.window_test import Test
 
 # The background is the median over so many windows, end to end.
 _WINDOWS = 12

@@ -15,7 +15,7 @@ from mtjax._live.inputs import Expected
 from mtjax._live.run import RuleSource, Run
 from mtjax._live.slider import Decide, Slider
 from mtjax._live.wiring import WiringWatch
-from mtjax._method.statistic import Test
+from mtjax._method.window_test import Test
 from mtjax._models.clutter.scanning import Axis, cell_count
 
 _LIVE_ROWS = 1024

@@ -12,7 +12,7 @@ from mtjax._base.arrays import energies
 from mtjax._base.rows import thin, widened
 from mtjax._base.types import AnyArray, HostRecording
 from mtjax._data.converters import dithered
-from mtjax._method.statistic import Test
+from mtjax._method.window_test import Test
 from mtjax._models.clutter.cells import signal_spans
 from mtjax._models.clutter.scanning import cell_count
 from mtjax._models.clutter.whitening import refine, rough_whitening

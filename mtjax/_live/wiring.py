@@ -7,7 +7,7 @@ import numpy as np
 from mtjax._base.warn import warn
 from mtjax._data.recording import Names
 from mtjax._live.decision import Stretch
-from mtjax._method.statistic import Test
+from mtjax._method.window_test import Test
 from mtjax._models.clutter.beams import on_reversal, reversed_sensor
 from mtjax._models.clutter.frames import Frames, WidebandTest
 from mtjax._models.clutter.scanning import Axis

@@ -27,8 +27,8 @@ from mtjax._method.distances import Residual
 from mtjax._method.families import Gaussian
 from mtjax._method.laws import inverse_tail, log_tail
 from mtjax._method.scores import EnergyScore, LinearScore
-from mtjax._method.statistic import Test, Traits
 from mtjax._method.weighted import Evaluation, Pairs, weight_of, weighted_mean
+from mtjax._method.window_test import Test, Traits
 
 # 1/Φ⁻¹(3/4), which makes the MAD a standard deviation under Gaussian noise.
 _MAD_TO_STD = 1.482602218505602

@@ -27,7 +27,7 @@ from mtjax._data.segments import Segments
 from mtjax._data.training import as_recordings
 from mtjax._live.noise_summary import noise_record
 from mtjax._method.criteria import Bayes, Criterion, check_goal
-from mtjax._method.statistic import Test, as_test
+from mtjax._method.window_test import Test, as_test
 from mtjax._rules.advice import on_kept_zeros
 from mtjax._rules.report import FitRecord
 from mtjax._rules.rule import Rule, estimated_laws, set_threshold, unset_rule

@@ -29,7 +29,7 @@ from mtjax._live.wiring import on_wiring
 from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.families import Gaussian
 from mtjax._method.scores import Score
-from mtjax._method.statistic import Test
+from mtjax._method.window_test import Test
 from mtjax._models.clutter.budget import SINGLE_FIT, Budget
 from mtjax._models.clutter.model import NoiseOnlyModel
 from mtjax._models.clutter.scanning import Coverage

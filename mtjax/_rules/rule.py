@@ -35,8 +35,8 @@ from mtjax._live.run import RecordingOrBlocks, Run, is_in_blocks, live_blocks
 from mtjax._method.criteria import Bayes, Criterion, check_goal
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
-from mtjax._method.statistic import Test
 from mtjax._method.weighted import Evaluation
+from mtjax._method.window_test import Test
 from mtjax._models.clutter.scanning import Axis, CellTest, PerCell, cell_count, largest_of
 from mtjax._rules.report import FitRecord, Report, describe, make_report, tabulate
 

@@ -21,7 +21,7 @@ from mtjax._data.training import as_traced_data
 from mtjax._method.criteria import Criterion, check_ranges
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
-from mtjax._method.statistic import Test
+from mtjax._method.window_test import Test
 from mtjax._models.model import (
     FitRequest,
     Model,

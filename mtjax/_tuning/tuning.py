@@ -11,8 +11,9 @@ from mtjax._base.types import AnyArray
 from mtjax._calibration.held_out import HeldOut, HeldOutPairs
 from mtjax._data.dependence import pair_dependence
 from mtjax._data.segments import Segments
-from mtjax._method.statistic import MTTest, Test
+from mtjax._method.statistic import MTTest
 from mtjax._method.weighted import Pairs
+from mtjax._method.window_test import Test
 from mtjax._tuning.alignment import CALIBRATION_FOLDS
 from mtjax._tuning.check_family import check_own_code
 from mtjax._tuning.cross_fit import score_and_pairs

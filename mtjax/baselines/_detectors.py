@@ -13,7 +13,8 @@ from mtjax._base.types import Scalar, Trial
 from mtjax._method.distances import Residual
 from mtjax._method.families import Constant
 from mtjax._method.scores import EnergyScore
-from mtjax._method.statistic import MTTest, Test, Traits
+from mtjax._method.statistic import MTTest
+from mtjax._method.window_test import Test, Traits
 from mtjax._models.model import as_model
 from mtjax._models.paper import Classification, Detection
 from mtjax.sim._noise import CompoundNoise

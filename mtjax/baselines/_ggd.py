@@ -11,7 +11,7 @@ from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._data.training import as_training_pair
 from mtjax._method.distances import Residual
 from mtjax._method.scores import EnergyScore
-from mtjax._method.statistic import Test
+from mtjax._method.window_test import Test
 from mtjax._models.paper import Classification, Detection
 
 

@@ -15,8 +15,8 @@ from mtjax._base.kernels import median
 from mtjax._base.options import check_probability
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._data.training import as_training_pair
-from mtjax._method.statistic import Test
 from mtjax._method.training_free import real_channels, total_variance
+from mtjax._method.window_test import Test
 from mtjax._models.paper import Classification
 
 _MOST_ITERATIONS = 100

@@ -11,8 +11,8 @@ from jaxtyping import Inexact
 from mtjax._base.rows import Windows
 from mtjax._base.types import RecordingLike, Scalar, Trial, Trials
 from mtjax._data.training import as_training_data
-from mtjax._method.statistic import Test, Traits
 from mtjax._method.weighted import Evaluation
+from mtjax._method.window_test import Test, Traits
 from mtjax._models.clutter.cells import check_cells, whitened_space
 from mtjax._models.clutter.narrowband import AdaptiveDetection
 from mtjax._models.clutter.score import LEAST_ENERGY, WhitenedSpace

@@ -11,8 +11,8 @@ from mtjax._base.arrays import cast_like, check_channels, clip_parts, matmul, ov
 from mtjax._base.imports import require
 from mtjax._base.types import RecordingLike, Scalar, Trial
 from mtjax._data.training import as_training_pair
-from mtjax._method.statistic import Test
 from mtjax._method.training_free import real_channels
+from mtjax._method.window_test import Test
 
 _LANDMARKS = 128
 _REACH = 1e6

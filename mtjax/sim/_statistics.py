@@ -13,7 +13,7 @@ from mtjax._base.pytree import as_tree
 from mtjax._base.trials import run_trials
 from mtjax._base.warn import warn
 from mtjax._calibration.monte_carlo import Sampler, SimulatedTrial, trial_type
-from mtjax._method.statistic import Test, as_test
+from mtjax._method.window_test import Test, as_test
 from mtjax._rules.rule import Rule
 from mtjax.sim._scenes import Scene
 from mtjax.sim._sufficient import sufficient_trial

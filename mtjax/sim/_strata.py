@@ -16,8 +16,8 @@ from mtjax._base.types import PerTrial
 from mtjax._calibration.monte_carlo import NEEDS_INDEPENDENCE, Drawn, check_independence, strata_of
 from mtjax._calibration.splitting import Latent, Stratum
 from mtjax._method.families import Radial
-from mtjax._method.statistic import Test
 from mtjax._method.weighted import WeightedSums
+from mtjax._method.window_test import Test
 from mtjax.sim._noise import ColouredNoise, CompoundNoise, JammedNoise, SlowTextureNoise
 from mtjax.sim._scenes import Sampler, Scene, WidebandScene
 from mtjax.sim._sufficient import SufficientTrial, sufficient_trial

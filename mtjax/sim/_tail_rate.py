@@ -19,7 +19,7 @@ from mtjax._base.types import AnyArray
 from mtjax._base.warn import warn
 from mtjax._calibration.monte_carlo import strata_of
 from mtjax._calibration.splitting import MOST_ERROR, POPULATIONS, STUCK, Ladder, climb
-from mtjax._method.statistic import Test
+from mtjax._method.window_test import Test
 from mtjax.sim import _strata  # noqa: F401  (registers the scenes with strata_of)
 from mtjax.sim._rates import Rate
 from mtjax.sim._scenes import Scene

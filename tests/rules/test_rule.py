@@ -7,7 +7,7 @@ import reference as ref
 from scipy import special
 
 import mtjax as mt
-from mtjax._method.statistic import as_test
+from mtjax._method.window_test import as_test
 
 A = ref.STEERING
 

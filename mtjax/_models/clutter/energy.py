@@ -27,8 +27,8 @@ from mtjax._base.pytree import Pytree, static
 from mtjax._base.rows import excerpt, widened
 from mtjax._base.types import AnyArray, PerSnapshot, PerTrial, SnapshotsLike, Trials
 from mtjax._method.scatter import CLIP_LIMIT
-from mtjax._method.statistic import Traits
 from mtjax._method.weighted import Evaluation
+from mtjax._method.window_test import Traits
 from mtjax._models.clutter.frames import FramedTest, Frames
 
 # Frequencies under this share of the band's lower edge are projected out. Six more sequences

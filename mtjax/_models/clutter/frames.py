@@ -19,7 +19,7 @@ from mtjax._base.pytree import static
 from mtjax._base.rows import channel_scales, thin
 from mtjax._base.types import AnyArray, Trials
 from mtjax._method.families import Constant
-from mtjax._method.statistic import Test, Traits
+from mtjax._method.window_test import Test, Traits
 from mtjax._models.clutter.scanning import CellTest, PerCell
 from mtjax._models.clutter.score import LEAST_ENERGY, Observed, terms
 

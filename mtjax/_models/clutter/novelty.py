@@ -24,9 +24,10 @@ from mtjax._method.criteria import Criterion
 from mtjax._method.families import Constant, MTFunction
 from mtjax._method.laws import Law, Normal
 from mtjax._method.scores import Score
-from mtjax._method.statistic import MTTest, Test
+from mtjax._method.statistic import MTTest
 from mtjax._method.transform import pairs_of, weighted_by
 from mtjax._method.weighted import Pairs, WeightedSnapshots, normal_law
+from mtjax._method.window_test import Test
 from mtjax._models.clutter.budget import SINGLE_FIT, Budget
 from mtjax._models.clutter.energy import (
     BandFilter,

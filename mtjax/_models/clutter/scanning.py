@@ -10,8 +10,8 @@ from jaxtyping import Float
 from mtjax._base.pytree import internal
 from mtjax._base.rows import Windows
 from mtjax._base.types import Trials
-from mtjax._method.statistic import Test
 from mtjax._method.weighted import Evaluation
+from mtjax._method.window_test import Test
 
 PerCell: TypeAlias = Float[Array, "*batch K"]
 

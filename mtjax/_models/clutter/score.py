@@ -37,7 +37,7 @@ from mtjax._base.types import (
     Vector,
 )
 from mtjax._method.families import Constant
-from mtjax._method.statistic import Traits
+from mtjax._method.window_test import Traits
 from mtjax._models.clutter.scanning import CellTest, PerCell
 
 # Below this a whitened snapshot has no direction, and counts as showing the share that noise has.

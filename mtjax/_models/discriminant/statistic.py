@@ -15,9 +15,10 @@ from mtjax._base.pytree import static
 from mtjax._base.rows import Windows
 from mtjax._base.types import Index, Matrix, Series, Trials, Vector
 from mtjax._method.scores import StudentScore
-from mtjax._method.statistic import MTTest, Traits
+from mtjax._method.statistic import MTTest
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import Evaluation, Pairs, WeightedSnapshots, WeightedSums, weighted_mean
+from mtjax._method.window_test import Traits
 
 # Elements of the stacks that are held at a time, which stay in a cache.
 _CHUNK = 2**18

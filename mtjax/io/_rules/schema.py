@@ -21,9 +21,10 @@ from mtjax._method.scores import (
     WidelyLinearEnergyScore,
     WidelyLinearScore,
 )
-from mtjax._method.statistic import FunctionTest, MTTest
+from mtjax._method.statistic import MTTest
 from mtjax._method.training_free import CFARDetector, TrainingFreeClassifier, TrainingFreeDetector
 from mtjax._method.weighted import Moments
+from mtjax._method.window_test import FunctionTest
 from mtjax._models.clutter.energy import NoveltyScore, NoveltyTest
 from mtjax._models.clutter.frames import WidebandTest
 from mtjax._models.clutter.score import ClutterScore, ClutterTest, WhitenedSpace
