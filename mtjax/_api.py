@@ -8,8 +8,9 @@ from mtjax._live.decision import Decision
 from mtjax._live.drift import Drift, DriftWarning
 from mtjax._live.events import Event
 from mtjax._method.criteria import Bayes, NeymanPearson
-from mtjax._method.custom import Custom, CustomScore
+from mtjax._method.custom import Custom, CustomScore, CustomTest
 from mtjax._method.distances import Mahalanobis, Residual
+from mtjax._method.empirical import empirical
 from mtjax._method.families import (
     Anisotropic,
     Constant,
@@ -22,7 +23,7 @@ from mtjax._method.families import (
 from mtjax._method.laws import Normal
 from mtjax._method.saddlepoint import saddlepoint
 from mtjax._method.scores import EnergyScore, GaussianScore, LinearScore, TunableScore
-from mtjax._method.statistic import statistic
+from mtjax._method.statistic import MTTest, statistic
 from mtjax._method.training_free import CFARDetector, TrainingFreeClassifier, TrainingFreeDetector
 from mtjax._method.transform import asymptotics, influence, moments, weights
 from mtjax._method.weighted import Moments
@@ -52,6 +53,7 @@ __all__ = [
     "Constant",
     "Custom",
     "CustomScore",
+    "CustomTest",
     "Decision",
     "Detection",
     "Discriminant",
@@ -69,6 +71,7 @@ __all__ = [
     "LineSearch",
     "LinearScore",
     "MTFunction",
+    "MTTest",
     "Mahalanobis",
     "Model",
     "Moments",
@@ -93,6 +96,7 @@ __all__ = [
     "calibrate",
     "check_family",
     "compare",
+    "empirical",
     "fit",
     "influence",
     "io",

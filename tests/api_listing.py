@@ -34,7 +34,14 @@ PROTOCOLS = (mt.MTFunction, mt.TunableScore, mt.sim.Noise)
 NEVER_BUILT = (*RESULTS, *FITTED, *PROTOCOLS, mt.FitWarning, mt.DriftWarning, mt.io.Recording)
 RETURNED = {
     f"{function.__name__}()": typing.get_type_hints(function)["return"]
-    for function in (mt.check_family, mt.influence, mt.saddlepoint, mt.compare, mt.tune)
+    for function in (
+        mt.check_family,
+        mt.influence,
+        mt.saddlepoint,
+        mt.empirical,
+        mt.compare,
+        mt.tune,
+    )
 } | {"compare().rows": Row, "Model.fit_score().h": WeightedSnapshots}
 
 

@@ -49,8 +49,11 @@ def statistic(log_weight, score):
     return (special.softmax(log_weight, -1) * score).sum(-1)
 
 
-def detector(x, width, a=STEERING):
-    return statistic(-residual(x, a) / width**2, np.abs(x @ a.conj()) ** 2)
+def detector(x, width, a=STEERING, *, floor=0):
+    log_weight, score = -residual(x, a) / width**2, np.abs(x @ a.conj()) ** 2
+    if not floor:
+        return statistic(log_weight, score)
+    return (np.exp(log_weight) * score).sum(-1) / (np.exp(log_weight) + floor).sum(-1)
 
 
 def asymptotics(log_weight, score, n):

@@ -27,7 +27,6 @@ from mtjax._calibration.estimates import (
 )
 from mtjax._method.scores import LinearScore, ProjectedScore
 from mtjax._method.statistic import MTTest
-from mtjax._method.transform import pairs_of
 from mtjax._method.weighted import Pairs
 from mtjax._method.window_test import Test
 
@@ -42,7 +41,7 @@ _LAST_DEVIATE = 7.0
 # What the quadrature, the grids and the table add to a rate's relative error.
 _NUMERICAL_ERROR = 0.1
 
-_pairs_of = quick_jit(pairs_of)
+_pairs_of = quick_jit(MTTest.pairs)
 
 
 class _Polar(NamedTuple):
@@ -211,7 +210,7 @@ def _spherical_atoms(test: MTTest, x: HostRecording, pairs: Pairs, middle: float
     if not polar.beta[0] or not polar.looks_uniform():
         return None
     drawn, mass, longer = polar.quadrature(np.random.default_rng(0))
-    nodes = jax.device_get(_pairs_of(test.u, test.score, as_array(drawn.astype(x.dtype))))
+    nodes = jax.device_get(_pairs_of(test, as_array(drawn.astype(x.dtype))))
     atoms = _Atoms.of(pairs, nodes, mass, longer)
     return atoms if atoms.agree(middle) else None
 
@@ -234,7 +233,7 @@ def far_law(
     if not isinstance(test, MTTest) or test.traits().uses_order:
         return None
     x = thin(x, _MOST_ROWS)
-    pairs = _pairs_of(test.u, test.score, as_array(x)) if pairs is None else pairs
+    pairs = _pairs_of(test, as_array(x)) if pairs is None else pairs
     seen: Pairs = jax.tree.map(lambda part: thin(np.asarray(part), _MOST_ROWS), pairs)
     columns, nothing = (law.thresholds, law.deviates, law.errors), np.empty(0)
     table = np.array(columns, float).T[: len(law.deviates) // 2 + 1].tolist()

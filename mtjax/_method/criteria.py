@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from mtjax._base.imports import special
 from mtjax._base.options import check_positive, check_probability
 from mtjax._base.pytree import Pytree
+from mtjax._base.warn import collected_warnings
 from mtjax._method.laws import DEVIATES, Law, Normal, log_tail, tail
 
 
@@ -22,8 +23,8 @@ def _standardise(h0: Normal, h1: Normal) -> tuple[Normal, Normal, Array]:
 class NeymanPearson(Pytree):
     """The most power at a false-alarm rate of `alpha`.
 
-    Its methods take the laws of the statistic under H0 and H1, from `asymptotics` or
-    `saddlepoint`.
+    Its methods take the laws of the statistic under H0 and H1, from `asymptotics`,
+    `saddlepoint` or `empirical`.
 
     Example:
         >>> h0, h1 = mt.Normal(0.0, 1.0), mt.Normal(3.0, 1.0)
@@ -124,7 +125,8 @@ class Bayes(Pytree):
 
     def _grid_threshold(self, h0: Law, h1: Law) -> Array:
         levels = special.ndtr(-np.append(0, np.linspace(-5, DEVIATES[-1], 1024)))
-        quantiles0, quantiles1 = h0.isf(levels), h1.isf(np.append(levels, 1 - levels))
+        with collected_warnings():  # the grid may reach past what a law has seen
+            quantiles0, quantiles1 = h0.isf(levels), h1.isf(np.append(levels, 1 - levels))
         between = jnp.linspace(quantiles0[0], quantiles1[0], 1024)
         grid = jnp.sort(jnp.concatenate([quantiles0, quantiles1, between]))
         log_risk = self._log_risk(h0, h1, grid)

@@ -1,17 +1,18 @@
-"""MT-functions and scores from a user's formula."""
+"""MT-functions, scores and tests from a user's formula."""
 
 from collections.abc import Callable
 from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from mtjax._base.arrays import as_array, cast_like, one_per_snapshot, over_rows, real_dtype
 from mtjax._base.kernels import energy
 from mtjax._base.pytree import FrozenField, Pytree, copied, freeze, replace, static, stored, thaw
 from mtjax._base.sharding import on_any_mesh
-from mtjax._base.types import Params, PerSnapshot, Snapshots, SnapshotsLike, Vector
+from mtjax._base.types import Params, PerSnapshot, Scalar, Snapshots, SnapshotsLike, Trial, Vector
+from mtjax._method.window_test import Test
 
 
 @on_any_mesh
@@ -20,9 +21,9 @@ def _row_of_least(values: PerSnapshot, x: Snapshots) -> Vector:
 
 
 class Formula(Pytree):
-    """A function of parameters and snapshots, which overflow cannot give a NaN gradient."""
+    """A function of parameters and snapshots."""
 
-    fn: Callable[[Params, Snapshots], PerSnapshot] = static()
+    fn: Callable[[Params, Snapshots], Array] = static()
     params: Params = FrozenField()
 
     def __post_init__(self) -> None:
@@ -31,8 +32,19 @@ class Formula(Pytree):
                 f"{type(self).__name__}(fn, params) takes the function first: fn(params, x)."
             )
 
+    def _params_like(self, x: Snapshots) -> Params:
+        return jax.tree.map(lambda leaf: cast_like(leaf, x), stored(self, "params"))
+
+    def with_params(self, params: Params) -> Self:
+        """The same formula with other parameters."""
+        return replace(self, params=copied(freeze(params)))
+
+
+class _SnapshotFormula(Formula):
+    """One with a value for each snapshot, which overflow cannot give a NaN gradient."""
+
     def _values(self, x: Snapshots) -> PerSnapshot:
-        params = jax.tree.map(lambda leaf: cast_like(leaf, x), stored(self, "params"))
+        params = self._params_like(x)
         probe = jnp.asarray(self.fn(*thaw(lax.stop_gradient((params, x)))))
         one_per_snapshot("fn", probe, x)
         probe = lax.stop_gradient(probe.astype(real_dtype(x)))
@@ -46,12 +58,8 @@ class Formula(Pytree):
         unusable = jnp.where(huge & jnp.isnan(probe), -jnp.inf, probe)
         return jnp.where(jnp.isnan(size), jnp.nan, jnp.where(usable, cast_like(value, x), unusable))
 
-    def with_params(self, params: Params) -> Self:
-        """The same formula with other parameters."""
-        return replace(self, params=copied(freeze(params)))
 
-
-class Custom(Formula):
+class Custom(_SnapshotFormula):
     """An MT-function from a formula.
 
     A snapshot at which the formula overflows gets weight zero, in values and in gradients.
@@ -75,7 +83,7 @@ class Custom(Formula):
         return self._values(as_array(x))
 
 
-class CustomScore(Formula):
+class CustomScore(_SnapshotFormula):
     """A score from a formula: `(..., p)` → `(...)`. `fit(..., score=)` tunes it together with u.
 
     Args:
@@ -91,3 +99,23 @@ class CustomScore(Formula):
 
     def __call__(self, x: SnapshotsLike) -> PerSnapshot:
         return self._values(as_array(x))
+
+
+class CustomTest(Formula, Test):
+    """Any statistic of a whole window, from a formula: `(..., n, p)` → `(...)`.
+
+    `fit(..., test=)` tunes it and sets its threshold.
+
+    Args:
+        fn: `fn(params, window)` gives one real number for a window `(n, p)`, large under H1.
+        params: as for `Custom`.
+
+    Example:
+        >>> def trimmed(log_limit, window):
+        ...     return jnp.minimum(window**2, jnp.exp(log_limit)).mean()
+        >>> mt.CustomTest(trimmed, 0.0)(jnp.array([[[0.5], [9.0]], [[0.0], [1.0]]])).tolist()
+        [0.625, 0.5]
+    """
+
+    def statistic_of(self, x: Trial) -> Scalar:
+        return self.fn(thaw(self._params_like(x)), x)

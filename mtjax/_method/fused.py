@@ -195,19 +195,19 @@ def _student(finish: Finish[Out], distance: Mahalanobis, score: StudentScore, x:
 Result = TypeVar("Result")
 
 
-def plain_statistic(u: MTFunction, score: Score, x: Trials) -> Evaluation:
+def plain_statistic(u: MTFunction, score: Score, floor: Array | None, x: Trials) -> Evaluation:
     """The statistic and the effective sample size, for any u and score."""
 
     def chunk(load: Load) -> Evaluation:
         # Recomputing a chunk in the backward pass keeps a gradient's memory bounded too.
-        return jax.checkpoint(lambda: mt_statistic(u, score, load()))()
+        return jax.checkpoint(lambda: mt_statistic(u, score, load(), floor))()
 
     return map_chunks(chunk, x)
 
 
-def _single(u: Radial, score: Score, x: Trials) -> Evaluation:
+def _single(u: Radial, score: Score, floor: Array | None, x: Trials) -> Evaluation:
     def finish(distance: Array, scores: Array) -> Evaluation:
-        return weighted_mean(Pairs(u.log_weight_at(distance), scores))
+        return weighted_mean(Pairs(u.log_weight_at(distance), scores), floor)
 
     return map_pairs(finish, u.distance, score, jnp.asarray(u.width), x)
 
@@ -221,27 +221,30 @@ _batchable = jax.custom_batching.custom_vmap(_single)
 
 @_batchable.def_vmap
 @with_own_settings
-def _vmap_rule(size: int, batched: list[PyTree], u: Radial, score: Score, x: Trials) -> PyTree:
-    u_batched, score_batched, x_batched = batched
-    if not any(jax.tree.leaves((u_batched, score_batched))):
-        return _batchable(u, score, x), (True, True)
+def _vmap_rule(
+    size: int, batched: list[PyTree], u: Radial, score: Score, floor: Array | None, x: Trials
+) -> PyTree:
+    u_batched, score_batched, floor_batched, x_batched = batched
+    if not any(jax.tree.leaves((u_batched, score_batched, floor_batched))):
+        return _batchable(u, score, floor, x), (True, True)
 
     def member(index: Trials) -> PyTree:
-        return _member(index, batched, [u, score, x])
+        return _member(index, batched, [u, score, floor, x])
 
     if not size or x_batched or any(jax.tree.leaves((u_batched.distance, score_batched))):
         if not size or x.size < 2**14 * (size if x_batched else 1):  # too small for a loop to pay
             axes = jax.tree.map(lambda b: 0 if b else None, tuple(batched))
-            return jax.vmap(plain_statistic, axes)(u, score, x), (True, True)
+            return jax.vmap(plain_statistic, axes)(u, score, floor, x), (True, True)
         return lax.map(lambda i: _batchable(*member(i)), jnp.arange(size)), (True, True)
 
     # Only the profile varies: each chunk is read once, and its distances serve every member.
     def finish(distance: Array, scores: Array) -> Evaluation:
-        if has_fast_form(u, Gaussian):
+        if has_fast_form(u, Gaussian) and floor is None:
             return means_at_widths(u, distance, scores)
 
         def one(index: Trials) -> Evaluation:
-            return weighted_mean(Pairs(member(index)[0].log_weight_at(distance), scores))
+            own, _, own_floor, _ = member(index)
+            return weighted_mean(Pairs(own.log_weight_at(distance), scores), own_floor)
 
         return jax.tree.map(jnp.transpose, lax.map(one, jnp.arange(size)))
 
@@ -317,7 +320,9 @@ def _segment_sums(pairs: Pairs, length: int) -> WeightedSums:
     return jax.tree.map(lambda part: part.reshape(len(pairs.score), -1), sums)
 
 
-def sliding_mean(u: MTFunction, score: Score, x: Trials, windows: Windows) -> Evaluation:
+def sliding_mean(
+    u: MTFunction, score: Score, floor: Array | None, x: Trials, windows: Windows
+) -> Evaluation:
     """The statistic (18) on each window of a recording, cut into trials of whole segments."""
     if can_fuse(u, score, x):
 
@@ -328,9 +333,9 @@ def sliding_mean(u: MTFunction, score: Score, x: Trials, windows: Windows) -> Ev
     else:
         sums = map_chunks(lambda load: _segment_sums(pairs_of(u, score, load()), windows.length), x)
     sums = jax.tree.map(jnp.ravel, sums)
-    shared = tuple(map(windows.sums, materialise(sums.on_scale(jnp.nanmax(sums.top))[:3])))
-    is_faint = (shared[1] < _LEAST_MASS).any()
-    total, mass, square = loops.cond(
-        is_faint, lambda: windows.reduce(sums, WeightedSums.merge)[:3], lambda: shared
-    )
-    return total / mass, mass**2 / square
+    top = jnp.nanmax(sums.top)
+    total, mass, square = map(windows.sums, materialise(sums.on_scale(top)[:3]))
+    shared = WeightedSums(total, mass, square, jnp.full_like(mass, top))
+    is_faint = (mass < _LEAST_MASS).any()
+    sums = loops.cond(is_faint, lambda: windows.reduce(sums, WeightedSums.merge), lambda: shared)
+    return sums.mean(floor, windows.rows)

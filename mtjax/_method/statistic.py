@@ -1,5 +1,8 @@
 """The paper's test statistic (18), as a test and as a function."""
 
+from dataclasses import KW_ONLY
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +11,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Inexact
 
 from mtjax._base.arrays import check_snapshots, over_rows, to_host
-from mtjax._base.pytree import as_tree
+from mtjax._base.pytree import as_leaf, as_tree, internal, is_traced, replace, stored
 from mtjax._base.rows import Windows
-from mtjax._base.types import AnyArray, PerTrial, Scalar, Trial, Trials, TrialsLike
+from mtjax._base.types import AnyArray, Params, PerTrial, Scalar, Trial, Trials, TrialsLike
 from mtjax._method.distances import Residual
 from mtjax._method.families import MTFunction
 from mtjax._method.fused import can_fuse, fused_statistic, plain_statistic, sliding_mean
@@ -21,23 +24,98 @@ from mtjax._method.scores import (
     LinearScore,
     Score,
     StudentScore,
+    TunableScore,
     WidelyLinearScore,
 )
 from mtjax._method.transform import pairs_of, snapshots_for
-from mtjax._method.weighted import Evaluation, weighted_mean
+from mtjax._method.weighted import Evaluation, Pairs, floored, weighted_mean
 from mtjax._method.window_test import Test, Traits
 
 
+class _Floor:
+    """A field that is stored as None if it is known to be zero, which `jit` can then see."""
+
+    def __get__(self, node: object, owner: type) -> ArrayLike:
+        floor = None if node is None else vars(node).get("floor")
+        return 0.0 if floor is None else floor
+
+    def __set__(self, node: object, floor: ArrayLike) -> None:
+        if np.ndim(floor) or not (is_traced(floor) or 0 <= float(np.asarray(floor)) < np.inf):
+            raise ValueError(f"floor must be one finite number, 0 or more, but is {floor}.")
+        vars(node)["floor"] = as_leaf(floor) if is_traced(floor) or np.asarray(floor) else None
+
+
 class MTTest(Test):
-    """The statistic (18) of one MT-function and score."""
+    """The statistic Σuψ/(Σu + floor·n) of windows: `(..., n, p)` → `(...)`.
+
+    Without a floor it is the paper's (18). With one, a window whose weights are all small says
+    little, where dividing by Σu alone would make them large again.
+
+    Args:
+        u: the MT-function.
+        score: ψ.
+        floor: in the units of u, which for our families is at most 1.
+
+    Example:
+        >>> test = mt.MTTest(mt.Constant(), mt.EnergyScore([1.0, 0.0]), floor=1.0)
+        >>> float(test(jnp.array([[1.0, 0.0], [3.0, 0.0]])))
+        2.5
+    """
 
     u: MTFunction
     score: Score
+    _: KW_ONLY
+    floor: ArrayLike = _Floor()  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if (
+            not hasattr(self.u, "log_weight")
+            or isinstance(self.u, type)
+            or not callable(self.score)
+        ):
+            raise TypeError(
+                "Expected an MT-function and then a score, such as Gaussian(width, Residual(a)) "
+                f"and EnergyScore(a), but got {self.u!r} and {self.score!r}."
+            )
+        vars(self)["score"] = as_tree(self.score)
+
+    @internal
+    def floor_or_none(self) -> Array | None:
+        """The floor, unless it is known to be zero."""
+        return stored(self, "floor")
+
+    @property
+    def params(self) -> Params:
+        """What is tunable: u's parameters, a tunable score's, and the logarithm of a floor.
+
+        They are a tuple of those that it has, in that order, or u's alone.
+        """
+        parts = [self.u.params]
+        if isinstance(self.score, TunableScore):
+            parts.append(self.score.params)
+        if self.floor_or_none() is not None:
+            parts.append(jnp.log(self.floor))
+        return tuple(parts) if len(parts) > 1 else parts[0]
+
+    def with_params(self, params: Params) -> Self:
+        """The test whose `params` these are."""
+        score, floor = self.score, self.floor_or_none()
+        if not isinstance(score, TunableScore) and floor is None:
+            params = (params,)
+        if isinstance(score, TunableScore):
+            score = score.with_params(params[1])
+        if floor is not None:
+            floor = jnp.exp(params[-1])
+        return replace(self, u=self.u.with_params(params[0]), score=score, floor=floor)
+
+    @internal
+    def pairs(self, x: Trials) -> Pairs:
+        """The log weight and the score at each snapshot, of which it is the plain weighted mean."""
+        return floored(pairs_of(self.u, self.score, x), self.floor_or_none())
 
     def evaluate(self, x: Trials) -> Evaluation:
-        if can_fuse(self.u, self.score, x):
-            return fused_statistic(self.u, self.score, x)
-        return plain_statistic(self.u, self.score, x)
+        form = fused_statistic if can_fuse(self.u, self.score, x) else plain_statistic
+        return form(self.u, self.score, self.floor_or_none(), x)
 
     def traits(self) -> Traits:
         return Traits(can_slide=True, has_steering=isinstance(self.score, EnergyScore))
@@ -55,10 +133,11 @@ class MTTest(Test):
         return None
 
     def slide(self, x: Trials, layout: Windows) -> Evaluation:
-        return sliding_mean(self.u, self.score, x, layout)
+        return sliding_mean(self.u, self.score, self.floor_or_none(), x, layout)
 
     def parts(self) -> dict[str, object]:
-        return {"weight u": self.u, "score": self.score}
+        floor = {} if self.floor_or_none() is None else {"floor": f"{self.floor:.4g}"}
+        return {"weight u": self.u, "score": self.score} | floor
 
     def follow_own_code(
         self, x: AnyArray | jax.ShapeDtypeStruct, *, is_quick: bool = False

@@ -64,10 +64,10 @@ def pairs_of(u: MTFunction, score: Score, x: Trials) -> Pairs:
     return Pairs(weighted_by(u, x).log_weight, one_per_snapshot("The score", score(x), x))
 
 
-def mt_statistic(u: MTFunction, score: Score, x: Trials) -> Evaluation:
+def mt_statistic(u: MTFunction, score: Score, x: Trials, floor: Array | None = None) -> Evaluation:
     """The statistic (18), Σ φ̂·ψ, and its effective sample size. Every fast form equals this."""
     chex.assert_shape(x, (..., None, None))
-    return weighted_mean(pairs_of(u, score, x))
+    return weighted_mean(pairs_of(u, score, x), floor)
 
 
 def weights(u: MTFunction, x: TrialsLike) -> Series:

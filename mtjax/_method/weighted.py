@@ -61,13 +61,38 @@ def effective_size(weight: Series) -> PerTrial:
     return weight.sum(-1) ** 2 / (weight**2).sum(-1)
 
 
-def weighted_mean(pairs: Pairs) -> Evaluation:
-    """Σ φ̂·ψ over the last axis, and the effective sample size."""
+def floor_mass(floor: Array, n: int, top: AnyArray) -> Array:
+    """κn, for weights that were divided by exp(top)."""
+    most = math.log(jnp.finfo(top.dtype).max) - 8  # beyond it the statistic is zero anyway
+    return cast_like(floor, top) * n * jnp.exp(jnp.minimum(-top, most))
+
+
+def weighted_mean(pairs: Pairs, floor: Array | None = None) -> Evaluation:
+    """Σuψ/(Σu + κn) over the last axis, and the effective sample size of u. κ is the floor."""
     chex.assert_equal_rank(pairs)
     chex.assert_equal_shape_suffix(pairs, 1)
-    weight = relative_weights(pairs.log_weight)
-    total = (weight * namespace(pairs).where(weight == 0, 0, pairs.score)).sum(-1)
-    return total / weight.sum(-1), effective_size(weight)
+    xp, (log_weight, score) = namespace(pairs), pairs
+    top = constant(log_weight.max(-1))
+    if floor is not None:  # a window without any weight then gives zero
+        top = xp.maximum(top, xp.finfo(top.dtype).min)
+    weight = weight_of(log_weight - top[..., None])
+    total = (weight * xp.where(weight == 0, 0, score)).sum(-1)
+    mass = weight.sum(-1)
+    if floor is None:
+        return total / mass, effective_size(weight)
+    size = mass**2 / xp.maximum((weight**2).sum(-1), 1)
+    return total / (mass + floor_mass(floor, score.shape[-1], top)), size
+
+
+def floored(pairs: Pairs, floor: Array | None) -> Pairs:
+    """The pairs whose plain weighted mean has this floor: weights u + κ, and scores uψ/(u + κ)."""
+    if floor is None:
+        return pairs
+    xp = namespace(pairs, floor)
+    log_floor = xp.log(xp.asarray(floor, pairs.score.dtype))
+    log_weight = xp.logaddexp(pairs.log_weight, log_floor)
+    share = weight_of(pairs.log_weight - log_weight)
+    return Pairs(log_weight, share * xp.where(share == 0, 0, pairs.score))
 
 
 def centred(weight: Series, x: Trials) -> tuple[Array, Array]:
@@ -139,6 +164,14 @@ class WeightedSums(NamedTuple):
         terms = (weight * xp.where(weight == 0, 0, score), weight, weight**2)
         total, mass, square = row_sums(*terms) if xp is jnp else (term.sum(-1) for term in terms)
         return cls(total, mass, square, top)
+
+    def mean(self, floor: Array | None, n: int) -> Evaluation:
+        """`weighted_mean` of the n snapshots that these are the sums of."""
+        total, mass, square = map(jnp.asarray, self[:3])
+        if floor is None:
+            return total / mass, mass**2 / square
+        size = mass**2 / jnp.where(mass == 0, 1, square)
+        return total / (mass + floor_mass(floor, n, self.top)), size
 
     def on_scale(self, top: AnyArray) -> "WeightedSums":
         """The same sums for a larger `top`."""

@@ -1,7 +1,7 @@
 """Tests as objects: any statistic of a window, evaluated in batches."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,10 @@ from mtjax._base.arrays import real_dtype
 from mtjax._base.batches import map_chunks, stream
 from mtjax._base.digests import follow_changes
 from mtjax._base.overrides import has_fast_form
-from mtjax._base.pytree import Pytree, as_tree, internal
+from mtjax._base.pytree import Pytree, as_tree, internal, replace
 from mtjax._base.rows import Windows
 from mtjax._base.sharding import over_trials
-from mtjax._base.types import AnyArray, PerTrial, Scalar, Trial, Trials, TrialsLike
+from mtjax._base.types import AnyArray, Params, PerTrial, Scalar, Trial, Trials, TrialsLike
 from mtjax._method.weighted import Evaluation
 
 
@@ -104,6 +104,18 @@ def _statistic(test: Test, x: Trials) -> PerTrial:
     return over_trials(type(test).evaluate, test, x)[0]
 
 
+@runtime_checkable
+class Tunable(Protocol):
+    """A test that a search can tune."""
+
+    @property
+    def params(self) -> Params:
+        """What is tunable, as a pytree of unconstrained numbers."""
+
+    def with_params(self, params: Params) -> Self:
+        """The test whose `params` these are."""
+
+
 class FunctionTest(Test):
     """A user's function of one trial."""
 
@@ -111,6 +123,16 @@ class FunctionTest(Test):
 
     def statistic_of(self, x: Trial) -> Scalar:
         return self.fn(x)
+
+    @property
+    def params(self) -> Params:
+        """The function's own, if it has any."""
+        return self.fn.params if isinstance(self.fn, Tunable) else ()
+
+    def with_params(self, params: Params) -> Self:
+        """The test whose `params` these are."""
+        fn = self.fn.with_params(params) if isinstance(self.fn, Tunable) else self.fn
+        return replace(self, fn=fn)
 
 
 def as_test(test: object) -> Test:

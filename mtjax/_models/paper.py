@@ -47,6 +47,7 @@ class Detection(Model):
     steering: ArrayLike
     _: KW_ONLY
     widely_linear: bool = static(default=False)
+    floor: bool = static(default=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

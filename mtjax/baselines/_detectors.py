@@ -38,7 +38,7 @@ class GQLRT(MTTest):
                 "GQLRT needs Detection(steering) or Classification(a0, a1). For a learned score "
                 "use fit(..., family=Constant)."
             )
-        vars(self).update(u=Constant(), score=score)
+        vars(self).update(u=Constant(), score=score, floor=None)
 
 
 class ZMNL(Test):

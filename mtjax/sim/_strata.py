@@ -99,8 +99,8 @@ class _Radial(Stratum):
             size * real, size * imag
         )
         pairs = materialise((u.log_weight_at(scale**2 * across), score.of_projection(projection)))
-        sums = WeightedSums.of(*pairs)
-        return jnp.where(deviate.min(1) > floor, sums.total / sums.mass, -jnp.inf)
+        values, _ = WeightedSums.of(*pairs).mean(self.trial.floor, self.trial.n)
+        return jnp.where(deviate.min(1) > floor, values, -jnp.inf)
 
 
 @strata_of.register

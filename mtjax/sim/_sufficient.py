@@ -42,6 +42,7 @@ class SufficientTrial(Pytree):
     sampler: Sampler
     u: Radial | Constant
     score: ProjectedScore
+    floor: Array | None
     n: int = static()
     rank: int = static()
 
@@ -64,7 +65,8 @@ class SufficientTrial(Pytree):
         if isinstance(self.u, Radial):
             across = gamma_of_normal(normal(keys[3], self.n, dtype), len(vector) - self.rank)
             log_weight = self.u.log_weight_at(scale**2 * across)
-        return weighted_mean(Pairs(log_weight, self.score.of_projection(signal + noise)))[0]
+        pairs = Pairs(log_weight, self.score.of_projection(signal + noise))
+        return weighted_mean(pairs, self.floor)[0]
 
 
 @jax.jit
@@ -83,13 +85,17 @@ def sufficient_trial(sampler: object, test: object, n: int) -> SufficientTrial |
         return None
     if is_traced((sampler.scene, test)):
         return None
-    u = test.u
+    u, floor = test.u, test.floor_or_none()
     with jax.ensure_compile_time_eval():
         vectors = _seen_vectors(Sampler(sampler.scene, 0), test.score)
     if has_fast_form(u, Constant):
-        return SufficientTrial(sampler, u, test.score, n, 1)
+        return SufficientTrial(sampler, u, test.score, floor, n, 1)
     if not has_fast_form(u, Radial) or not has_fast_form(u.distance, Residual):
         return None
     with jax.ensure_compile_time_eval():
         rank = int(np.asarray(spanned_rank(u.distance.basis, vectors)))
-    return SufficientTrial(sampler, u, test.score, n, rank) if 0 < rank < vectors.shape[1] else None
+    return (
+        SufficientTrial(sampler, u, test.score, floor, n, rank)
+        if 0 < rank < vectors.shape[1]
+        else None
+    )

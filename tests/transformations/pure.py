@@ -91,6 +91,12 @@ def of_method():
 
     yield "saddlepoint", Row(by_saddlepoint, RECORDINGS)
 
+    def by_empirical(x, a):
+        h0, h1 = (mt.empirical(mt.EnergyScore(a)(x[:, k])) for k in (0, 1))
+        return GOAL.power(h0, h1), mt.Bayes().risk(h0, h1)
+
+    yield "empirical", Row(by_empirical, RECORDINGS)
+
     def criteria(gap, rate):
         laws = mt.Normal(0 * gap, 1.0), mt.Normal(gap, 1.5)
         goal, bayes = mt.NeymanPearson(rate), mt.Bayes(rate, 20 * rate)
@@ -100,6 +106,8 @@ def of_method():
 
 
 TESTS = {
+    "MTTest with a floor": lambda a: mt.MTTest(*paper(a), floor=abs(a[0])),
+    "CustomTest": lambda a: mt.CustomTest(lambda v, x: jnp.log(abs(x @ v.conj())).mean(), a),
     "TrainingFreeDetector": mt.TrainingFreeDetector,
     "CFARDetector": mt.CFARDetector,
     "TrainingFreeClassifier": lambda a: mt.TrainingFreeClassifier(0 * a, a),

@@ -105,8 +105,7 @@ class LaggedTest(MTTest):
 
         windows = Windows.of(layout.rows - overlap, layout.length * layout.stride)
         sums = WeightedSums.of(*map(windows.split, by_platform(every, len(flat) * stack, _CHUNK)))
-        total, mass, square, _ = windows.reduce(sums, WeightedSums.merge)
-        return jnp.divide(total, mass), jnp.divide(mass**2, square)
+        return windows.reduce(sums, WeightedSums.merge).mean(None, windows.rows)
 
     def traits(self) -> Traits:
         return Traits(can_slide=True, uses_order=True)

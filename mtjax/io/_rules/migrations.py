@@ -20,6 +20,10 @@ STEPS: list[Step] = [
         "StudentScore": lambda fields: fields | {"past": 0},
     },
     {"Gaps": lambda fields: fields | {"zero_is_data": False}},
+    {
+        **dict.fromkeys(("MTTest", "LaggedTest", "GQLRT"), lambda fields: fields | {"floor": None}),
+        "Detection": lambda fields: fields | {"floor": False},
+    },
 ]
 
 

@@ -20,12 +20,15 @@ from mtjax.io._rules.codec import decode, encode
 from mtjax.io._rules.migrations import current_version, migrate
 
 _FORMAT = "mtjax rule"
+_LONGEST_PROBE = 2**18
 
 
 def _probe(rule: Rule) -> np.ndarray:
     """Trials at every scale that `fit` accepts in float32."""
     scales = np.logspace(-16, 16, 33)[:, None, None]
     x = np.random.default_rng(0).standard_normal((2, 33, min(rule.n, 16), rule.channels)) * scales
+    if not hasattr(rule.test, "u") and rule.n * rule.channels <= _LONGEST_PROBE:
+        x = x[:, :, np.arange(rule.n) % x.shape[2]]  # a formula may take only whole windows
     return (
         (x[0] + 1j * x[1]).astype(np.complex64)
         if rule.expected().is_complex

@@ -10,7 +10,7 @@ from mtjax import baselines, sim
 from mtjax._calibration.estimates import NormalEstimate, SimulatedEstimate, TableEstimate
 from mtjax._data.gaps import Gaps
 from mtjax._method.criteria import Bayes, NeymanPearson
-from mtjax._method.custom import Custom, CustomScore
+from mtjax._method.custom import Custom, CustomScore, CustomTest
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import Anisotropic, Constant, Gaussian, Spline, Student
 from mtjax._method.scores import (
@@ -62,7 +62,8 @@ SCHEMA = {
     "TableEstimate": _saved(TableEstimate, "thresholds deviates errors"),
     "SimulatedEstimate": _saved(SimulatedEstimate, "values levels"),
     # Tests
-    "MTTest": _saved(MTTest, "u score"),
+    "MTTest": _saved(MTTest, "u score floor"),
+    "CustomTest": _saved(CustomTest, "fn params"),
     "FunctionTest": _saved(FunctionTest, "fn"),
     "TrainingFreeDetector": _saved(TrainingFreeDetector, "steering alpha sensitivity"),
     "CFARDetector": _saved(CFARDetector, "steering alpha sensitivity"),
@@ -94,10 +95,10 @@ SCHEMA = {
     ),
     "NoveltyScore": _saved(NoveltyScore, "center matrix"),
     "NoveltyTest": _saved(NoveltyTest, "unit hum matrices hop frequencies length below"),
-    "LaggedTest": _saved(LaggedTest, "u score lags"),
+    "LaggedTest": _saved(LaggedTest, "u score floor lags"),
     "WhitenedSpace": _saved(WhitenedSpace, "center matrix cells"),
     # Baselines, and the models and scenes that they hold
-    "GQLRT": _saved(baselines.GQLRT, "u score"),
+    "GQLRT": _saved(baselines.GQLRT, "u score floor"),
     "AMF": _saved(baselines.AMF, space="_space"),
     "ANMF": _saved(baselines.ANMF, space="_space"),
     "NSDD": _saved(baselines.NSDD, "steering"),
@@ -114,7 +115,7 @@ SCHEMA = {
         intercept="_intercept",
     ),
     "OmniscientLRT": _saved(baselines.OmniscientLRT, "scene"),
-    "Detection": _saved(Detection, "steering widely_linear"),
+    "Detection": _saved(Detection, "steering widely_linear floor"),
     "Classification": _saved(Classification, "a0 a1"),
     "DetectionScene": _saved(sim.DetectionScene, "steering snr_db noise signal sigma"),
     "ClassificationScene": _saved(sim.ClassificationScene, "a0 a1 snr_db noise"),
