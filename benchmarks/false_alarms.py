@@ -213,7 +213,7 @@ def rare_rates(sets, n=32):
             keys = jax.random.split(jax.random.key(100 + seed), 3)
             x0, x1 = (scene.sample(keys[k], k, SIZE) for k in (0, 1))
             x0 = x0.real if label == "Wideband" else x0
-            x1 = x1 if model.known_facts().needs_h1 else None
+            x1 = x1 if model.model_traits().needs_h1 else None
             rule = mt.fit(x0, x1, mt.NeymanPearson(1e-6), n=n, model=model)
             rules = [rule.with_criterion(mt.NeymanPearson(alpha)) for alpha in RARE]
             test = jax.tree_util.Partial(on_real_part, rule.test) if label == "Wideband" else rule

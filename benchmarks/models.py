@@ -43,7 +43,7 @@ def as_taken_by(name, x):
 @functools.cache
 def rule_of(name):
     model, (x0, x1) = MODELS[name], (SCENE.sample(jax.random.key(k), k, 6000) for k in (0, 1))
-    x0, x1 = as_taken_by(name, x0), x1 if model.known_facts().needs_h1 else None
+    x0, x1 = as_taken_by(name, x0), x1 if model.model_traits().needs_h1 else None
     return mt.fit(x0, x1, GOAL, n=N, model=model)
 
 

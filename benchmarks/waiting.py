@@ -23,9 +23,8 @@ from tables import header, row, run
 from timing import COLUMNS, compare, growth, seconds
 
 import mtjax as mt
-from mtjax._data.segments import Segments
-from mtjax._tuning import line_search, samples
-from mtjax._tuning.loss import TuningProblem
+from mtjax._models.model import make_request, problem_of
+from mtjax._tuning import line_search
 
 
 def unchecked(*_):
@@ -154,12 +153,12 @@ def fitting():
     data = [np.array(x) for x in training(setting(trials=1)[1])]
     model, widths = mt.Learned(), np.geomspace(2, 40, 40, dtype=np.float32)
     u = mt.Gaussian(WIDTH, model.distance(*data))
-    prepared = tuple(samples.prepare_sample(model, u, x, Segments.of([len(x)]), N) for x in data)
-    problem = TuningProblem(model, CRITERION, prepared, N)
+    request, _ = make_request(model, *data, CRITERION, n=N, guess_gaps=False, family=u)
+    problem, start = problem_of(model, request)
     distances = [np.asarray(u.distance(x)) for x in data]
 
     def search():
-        found = line_search._sweep(problem, u, widths, line_search.SEARCH_FOLDS)
+        found = line_search._summaries(problem, start.test, widths, line_search.SEARCH_FOLDS)
         return found.gap / (found.std0 + found.std1)
 
     def roughly(ours, theirs):

@@ -27,7 +27,7 @@ from mtjax._models.paper import Learned
 from mtjax._rules.rolling import Rolling
 from mtjax._rules.rule import Rule
 from mtjax._rules.tune import objective
-from mtjax._tuning.samples import width_range
+from mtjax._tuning.start import width_range
 from mtjax.sim import _rates
 
 if TYPE_CHECKING:

@@ -49,7 +49,7 @@ def constant(tree: Tree) -> Tree:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Known:
+class StaticBool:
     """A condition that is part of a tree's structure, so that `jit` compiles only its branch."""
 
     value: bool
@@ -58,13 +58,13 @@ class Known:
         return self.value
 
 
-def as_condition(value: AnyBool) -> "Known | jax.Array":
+def as_condition(value: AnyBool) -> "StaticBool | jax.Array":
     """A boolean to pass through `jit`, for `branch`."""
-    return cast(jax.Array, value) if is_traced(value) else Known(bool(value))
+    return cast(jax.Array, value) if is_traced(value) else StaticBool(bool(value))
 
 
 def branch(
-    condition: AnyBool | Known, if_true: Callable[[], Tree], if_false: Callable[[], Tree]
+    condition: AnyBool | StaticBool, if_true: Callable[[], Tree], if_false: Callable[[], Tree]
 ) -> Tree:
     """`lax.cond`, or a plain `if` when the condition is known."""
     if is_traced(condition):

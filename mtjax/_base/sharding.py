@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from mtjax._base.backend import Known
+from mtjax._base.backend import StaticBool
 from mtjax._base.batches import ACCELERATOR_GAIN, CPU_CHUNK, Unaligned, map_ranges
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.loops import varying_together
@@ -113,7 +113,7 @@ def over_trials(function: Callable[[Shared, Trials], R], shared: Shared, x: Tria
 
 
 def looped_under_vmap(
-    function: Callable[..., tuple[R, Known]], *arguments: PyTree, refusal: str
+    function: Callable[..., tuple[R, StaticBool]], *arguments: PyTree, refusal: str
 ) -> R:
     """The result of `function(*arguments)`, which `vmap` turns into a loop, and `grad` into a
     TypeError.

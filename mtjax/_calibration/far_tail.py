@@ -26,7 +26,7 @@ from mtjax._calibration.estimates import (
     with_unseen,
 )
 from mtjax._method.scores import LinearScore, ProjectedScore
-from mtjax._method.statistic import MTTest
+from mtjax._method.statistic import MTTest, is_weighted_mean
 from mtjax._method.weighted import Pairs
 from mtjax._method.window_test import Test
 
@@ -230,7 +230,7 @@ def far_law(
         law: the statistic's, by a method that holds in the bulk.
         inflation: the factor that cross-fitting puts on standard errors.
     """
-    if not isinstance(test, MTTest) or test.traits().uses_order:
+    if not is_weighted_mean(test):
         return None
     x = thin(x, _MOST_ROWS)
     pairs = _pairs_of(test, as_array(x)) if pairs is None else pairs

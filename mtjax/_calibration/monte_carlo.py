@@ -1,4 +1,4 @@
-"""The law of any statistic, by simulation or by resampling a recording."""
+"""The law of any statistic, by simulation."""
 
 import functools
 from collections.abc import Callable
@@ -12,33 +12,23 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from mtjax._base.arrays import as_array
-from mtjax._base.compiling import padded, padded_length
 from mtjax._base.digests import follow_changes
 from mtjax._base.options import check_count
-from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, replace, static
-from mtjax._base.rows import at_windows
+from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, static
 from mtjax._base.sharding import auto_sharded
 from mtjax._base.trials import run_trials
-from mtjax._base.types import HostRecording, Index, PerTrial, Trial, Trials
+from mtjax._base.types import HostRecording, PerTrial, Trial
 from mtjax._calibration.estimates import (
     SimulatedEstimate,
     as_deviates,
-    check_windows,
-    hop_for,
-    law_of_resampled,
     law_of_table,
-    law_of_windows,
-    with_unseen,
 )
 from mtjax._calibration.held_out import HeldOut
-from mtjax._calibration.methods import CalibratedLaw, Calibration, is_small, with_far_tail
+from mtjax._calibration.methods import CalibratedLaw, Calibration
 from mtjax._calibration.splitting import MOST_ERROR, STUCK, Latent, Stratum, climb, latent_of
 from mtjax._data.dependence import (
-    IN_ORDER,
     snapshot_dependence,
 )
-from mtjax._data.segments import Segments
-from mtjax._data.training import check_length
 from mtjax._method.criteria import Criterion, NeymanPearson
 from mtjax._method.window_test import Test
 
@@ -212,56 +202,3 @@ class _Splitting(MonteCarlo):
             "trials",
             [stuck] * bool(at_alpha > MOST_ERROR),
         )
-
-
-# Budgets of time: the trials to draw, or for a long decision their snapshots.
-_MOST_TRIALS, _FEWEST_TRIALS, _MOST_SNAPSHOTS = 50_000, 1000, 2**27
-
-
-class _Resampler(Pytree):
-    """Draws from the first `size` rows of x: whole trials, or one snapshot of a fixed trial."""
-
-    x: Trials
-    size: Index
-    is_whole: bool = static(default=True)
-
-    @classmethod
-    def of(cls, x: HostRecording) -> "_Resampler":
-        """Padded, so that recordings of about one length share a compiled program."""
-        length = padded_length(max(len(x), 2**12))
-        return cls(jax.device_put(padded(x, length)), np.int32(len(x)))
-
-    def __call__(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        rows = jax.random.randint(key, shape, 0, self.size)
-        if not self.is_whole:
-            fixed = jax.random.randint(jax.random.key(0), shape, 0, self.size)
-            rows = fixed.at[len(rows) // 2].set(rows[0])
-        return self.x[rows]
-
-
-def law_on_recording(
-    test: Test,
-    name: str,
-    x: HostRecording,
-    segments: Segments,
-    n: int,
-    key: PRNGKeyArray,
-    criterion: Criterion,
-) -> CalibratedLaw:
-    """From sliding windows if the snapshots depend on each other, and otherwise by resampling."""
-    check_length(name, x)
-    check_windows(name, segments, n)
-    if (dependence := IN_ORDER if test.traits().uses_order else snapshot_dependence(x, n)).found:
-        law = law_of_windows(at_windows(test, x, segments.starts(n, hop_for(len(x), n)), n))
-        return CalibratedLaw(law, f"blocks, because {dependence}", len(x))
-    trials = int(np.clip(_MOST_SNAPSHOTS // n, _FEWEST_TRIALS, _MOST_TRIALS))
-    resampler, method = _Resampler.of(x), f"resampled snapshots, because {dependence}"
-    law = law_of_resampled(
-        np.asarray(SimulatedTrial(resampler, test, n).run(key, trials)), n, len(x)
-    )
-    if not is_small(criterion):
-        return CalibratedLaw(law, method, len(x))
-    # What one snapshot can do to a statistic whose terms are unknown shows when it alone changes.
-    alone = np.asarray(SimulatedTrial(replace(resampler, is_whole=False), test, n).run(key, trials))
-    law = with_unseen(law, np.unique(alone) - np.median(alone), n, min(len(x), trials))
-    return with_far_tail(CalibratedLaw(law, method, len(x)), test, x, n)

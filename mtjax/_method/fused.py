@@ -37,7 +37,15 @@ from mtjax._method.fused_widths import laws_at_widths, means_at_widths
 from mtjax._method.laws import Normal
 from mtjax._method.scores import GaussianScore, ProjectedScore, Score, StudentScore
 from mtjax._method.transform import mt_statistic, pairs_of
-from mtjax._method.weighted import Evaluation, Pairs, WeightedSums, normal_law, weighted_mean
+from mtjax._method.weighted import (
+    Evaluation,
+    Pairs,
+    WeightedSums,
+    effective_size,
+    normal_law,
+    relative_weights,
+    weighted_mean,
+)
 
 # The subspace kernel keeps no copy of the snapshots, and the quadratic one keeps four.
 _SUBSPACE_CHUNK, _QUADRATIC_CHUNK = 2**20, 2**19
@@ -275,8 +283,10 @@ def _with_derivatives_of(
     return function
 
 
-def _radial_law(u: Radial, distances: Array, scores: Array, n: Array) -> Normal:
-    return normal_law(Pairs(u.log_weight_at(distances), scores), n)
+def _radial_law(u: Radial, distances: Array, scores: Array, n: Array) -> tuple[Normal, Array]:
+    """`normal_law`, and the effective size of the weights."""
+    log_weight = u.log_weight_at(distances)
+    return normal_law(Pairs(log_weight, scores), n), effective_size(relative_weights(log_weight))
 
 
 _batchable_law = jax.custom_batching.custom_vmap(_radial_law)
@@ -290,13 +300,13 @@ def _law_vmap_rule(size: int, batched: list[PyTree], u: Radial, *data: Array) ->
             u, *data
         )
     elif has_fast_form(u, Gaussian) and batched[0].width and not any(batched[1:]):
-        law = laws_at_widths(u, *data)[0]
+        law = laws_at_widths(u, *data)
     else:  # one member at a time stays in the cache, and memory does not grow with them
         law = lax.map(lambda i: _batchable_law(*_member(i, batched, [u, *data])), jnp.arange(size))
     return law, jax.tree.map(lambda _: True, law)
 
 
-def can_fuse(u: MTFunction, score: Score, x: Trials) -> TypeGuard[Radial]:
+def can_fuse(u: MTFunction, score: Score | None, x: Trials) -> TypeGuard[Radial]:
     """Whether these paths apply. Their own rules for `vmap` and `grad` would not see a traced value
     that the user's code closes over."""
     if not has_fast_form(u, Radial):
@@ -304,7 +314,10 @@ def can_fuse(u: MTFunction, score: Score, x: Trials) -> TypeGuard[Radial]:
     if not has_own_code((u, score)):
         return True
     trial = jax.ShapeDtypeStruct(x.shape[-2:], x.dtype)
-    return not is_traced(jax.make_jaxpr(lambda *parts: pairs_of(*parts))(u, score, trial).consts)
+    program = jax.make_jaxpr(
+        lambda u, score, x: (u.log_weight(x), None if score is None else score(x))
+    )
+    return not is_traced(program(u, score, trial).consts)
 
 
 fused_statistic = _with_derivatives_of(plain_statistic, _batchable)

@@ -1,7 +1,7 @@
 """The paper's test statistic (18), as a test and as a function."""
 
 from dataclasses import KW_ONLY
-from typing import Self
+from typing import Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Inexact
 
 from mtjax._base.arrays import check_snapshots, over_rows, to_host
-from mtjax._base.pytree import as_leaf, as_tree, internal, is_traced, replace, stored
+from mtjax._base.pytree import as_leaf, as_tree, assemble, internal, is_traced, replace, stored
 from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray, Params, PerTrial, Scalar, Trial, Trials, TrialsLike
 from mtjax._method.distances import Residual
@@ -143,6 +143,16 @@ class MTTest(Test):
         self, x: AnyArray | jax.ShapeDtypeStruct, *, is_quick: bool = False
     ) -> None:
         follow_own_code(self.u, self.score, x, is_quick=is_quick)
+
+
+def unchecked_test(u: MTFunction, score: Score | None, floor: ArrayLike | None = None) -> MTTest:
+    """An `MTTest` for a search. Its score is None if that is still to be learned."""
+    return assemble(MTTest, {"u": u, "score": score, "floor": floor})
+
+
+def is_weighted_mean(test: object) -> TypeGuard[MTTest]:
+    """Whether the test is an `MTTest` of single snapshots, so that its `pairs` say all."""
+    return isinstance(test, MTTest) and not test.traits().uses_order
 
 
 class _MaskedTest(Test):

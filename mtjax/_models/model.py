@@ -1,8 +1,8 @@
 """What a model is: the source of a score and of a distance."""
 
 import contextlib
-from collections.abc import Callable
-from typing import cast
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -12,32 +12,38 @@ from mtjax._base.backend import fetch, namespace
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.digests import follow_changes, has_own_code
 from mtjax._base.options import check_count
-from mtjax._base.overrides import is_ours, overrides
+from mtjax._base.overrides import has_fast_form, is_ours, overrides, writer_of
 from mtjax._base.pytree import Pytree, as_tree, internal, is_network, is_traced, replace, static
 from mtjax._base.rows import column_medians, thin, widened
 from mtjax._base.sharding import on_any_mesh
-from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
+from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Scalar, Trial
 from mtjax._base.warn import FitWarning, warn
 from mtjax._data.segments import Segments
 from mtjax._data.training import TrainingData, as_traced_data, as_training_data, checked_pair
 from mtjax._method.criteria import Criterion, check_criterion
 from mtjax._method.distances import Mahalanobis, Residual
 from mtjax._method.families import Constant, Gaussian, MTFunction
-from mtjax._method.fused import can_fuse, radial_law
-from mtjax._method.laws import Law
 from mtjax._method.own_code import follow_own_code
 from mtjax._method.scatter import RIDGE, robust_scatter
 from mtjax._method.scores import Score, TunableScore
-from mtjax._method.transform import pairs_of, snapshots, weighted_by
-from mtjax._method.weighted import WeightedSnapshots, normal_law
+from mtjax._method.statistic import unchecked_test
+from mtjax._method.transform import snapshots, weighted_by
+from mtjax._method.weighted import WeightedSnapshots
+from mtjax._method.window_test import Test, as_test
 from mtjax._tuning.check_family import check_own_code
-from mtjax._tuning.line_search import LineSearch, Search, as_search, parameter_count
-from mtjax._tuning.loss import TuningProblem, tunable_score
-from mtjax._tuning.samples import Facts, Family, Start, is_member, prepare_sample, start_of
-from mtjax._tuning.tuning import Tuning, tune_family
+from mtjax._tuning.floors import first_floor
+from mtjax._tuning.line_search import LineSearch
+from mtjax._tuning.loss import SnapshotProblem
+from mtjax._tuning.parameters import parameter_count
+from mtjax._tuning.samples import samples_for, whole_samples
+from mtjax._tuning.search import Search, as_search
+from mtjax._tuning.start import Family, Start, first_member, is_member
+from mtjax._tuning.tuning import Tuning, tune_family, tune_test
 
 # So many rows give each entry of the scatter to about 1%, and u needs no more.
 _MOST_ROWS = 8192
+# Of the data. It is "steady" if every window has snapshots that deserve weight.
+Assumption = Literal["white", "proper", "unordered", "steady"]
 
 
 @on_any_mesh
@@ -57,6 +63,31 @@ def pooled_distance(x0: AnyArray, x1: AnyArray) -> Mahalanobis:
     return Mahalanobis(((centres[0] + centres[1]) / 2).astype(x0.dtype), scatter.astype(x0.dtype))
 
 
+class ModelTraits(NamedTuple):
+    """What the code around a model needs to know of it before it has learned anything.
+
+    Attributes:
+        signals: the known ones, as the columns of `(p, q)`.
+        uses_snapshots: whether `fit_score` looks at them, and not only at u.
+        needs_h1: whether it needs a recording of H1.
+        lags: the samples in one snapshot.
+        has_floor: whether a floor under the weights is tuned with u.
+        is_log_energy: whether its statistic is the logarithm of a whitened energy. Data of any size
+            will then do, and the statistic's tail is exponential even where the noise's is a power.
+        settings: what has no effect once the user's score replaces its learned one.
+        assumptions: what it takes the data to be, which `fit` checks.
+    """
+
+    signals: AnyArray | None = None
+    uses_snapshots: bool = True
+    needs_h1: bool = True
+    lags: int = 1
+    has_floor: bool = False
+    is_log_energy: bool = False
+    settings: Sequence[str] = ("its own score",)
+    assumptions: Sequence[Assumption] = ()
+
+
 class FitRequest(Pytree):
     """The checked arguments of `fit` or `tune`, as a model sees them."""
 
@@ -65,6 +96,8 @@ class FitRequest(Pytree):
     criterion: Criterion
     n: int = static()
     family: Family
+    score: Score | None
+    test: Test | None
     search: Search | None
     key: PRNGKeyArray
     edges: tuple[tuple[int, ...], ...] = static()
@@ -137,19 +170,19 @@ class Model(Pytree):
     def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike) -> Score:
         """The score for this u, learning what it must from the recordings, `(N, p)` each."""
         h0, h1 = (weighted_by(u, snapshots(x)) for x in (x0, x1))
-        return on_any_mesh(with_own_settings(as_model(self).fit_score))(u, h0, h1)
+        return on_any_mesh(with_own_settings(score_for))(self, u, h0, h1)
 
     def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
         """The distance on which `fit` builds a family, for the recordings, `(N, p)` each."""
-        signals, recordings = self.known_facts().signals, checked_pair(x0, x1)
+        signals, recordings = self.model_traits().signals, checked_pair(x0, x1)
         if signals is None:
             return pooled_distance(*recordings)
         return Residual(signals + 0j if recordings[0].dtype.kind == "c" else signals)
 
     @internal
-    def known_facts(self) -> Facts:
+    def model_traits(self) -> ModelTraits:
         """What the model knows and assumes."""
-        return Facts()
+        return ModelTraits()
 
     @internal
     def check(self, x: HostRecording) -> None:
@@ -159,88 +192,89 @@ class Model(Pytree):
     def tuned(self, request: FitRequest) -> Tuning:
         """All that the model learns, on known values for `fit` and on traced ones for `tune`."""
         tuning = tune_family(*problem_of(self, request), request.search, request.key)
-        return tuning.with_warnings(idle_search(self, request))
+        return tuning.with_warnings(idle_options(self, request))
 
     @internal
-    def laws(
+    def objective_at(
         self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
-    ) -> tuple[Law, Law]:
-        """The laws (25), (26) under both hypotheses, on which `objective` rests. Pure."""
-        score = self.score(u, x0, cast(Trial, x1))
-
-        def law(x: Trial) -> Law:
-            if can_fuse(u, score, x):
-                return radial_law(u, u.distance(x), score(x), n)
-            return normal_law(pairs_of(u, score, x), n)
-
-        return law(x0), law(cast(Trial, x1))
+    ) -> Scalar:
+        """`objective`, for the model's own score."""
+        return objective_of(self, u, None, x0, cast(Trial, x1), criterion, n)
 
 
-class _GivenScore(Model):
-    """The user's `score=`, with an MT-function on a model's distance."""
-
-    model: Model
-    given: Score
-
-    def fixed_score(self) -> Score:
-        return self.given
-
-    def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
-        return self.model.distance(x0, x1)
-
-    def check(self, x: HostRecording) -> None:
-        self.model.check(x)
-
-    def tuned(self, request: FitRequest) -> Tuning:
-        return super().tuned(request).with_warnings(lost_settings(self))
-
-
-class _OwnScore(Model):
-    """A subclass that has written a score of its own, seen through the public methods alone.
-
-    Its parents' `tuned` and `laws` are for their own scores, and cannot be reached through this.
-    """
-
-    model: Model
-    writes: tuple[str, ...] = static()
-
-    def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
-        return (
-            self.model.fit_score(u, h0, h1)
-            if "fit_score" in self.writes
-            else super().fit_score(u, h0, h1)
-        )
-
-    def fixed_score(self) -> Score | None:
-        return self.model.fixed_score() if "fixed_score" in self.writes else None
-
-    def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike) -> Score:
-        return self.model.score(u, x0, x1)
-
-    def distance(self, x0: RecordingLike, x1: RecordingLike) -> Residual | Mahalanobis:
-        return self.model.distance(x0, x1)
-
-    def known_facts(self) -> Facts:
-        return Facts(self.model.known_facts().signals)
-
-    def check(self, x: HostRecording) -> None:
-        self.model.check(x)
-
-
-def as_model(model: object, score: object = None) -> Model:
-    """The user's model, with this score if there is one. Every entry point goes through here."""
+def check_model(model: object) -> None:
+    """Refuse what is no model."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be an instance such as Learned() or Detection(a): {model!r}.")
-    if score is not None:
-        return _GivenScore(model, _as_score(score))
-    # The first class that writes a score decides, whether that is a subclass or a mixin.
-    writers = [
-        names
-        for cls in type(model).__mro__
-        if cls is not Model
-        and (names := tuple(name for name in ("fit_score", "fixed_score") if name in vars(cls)))
-    ]
-    return _OwnScore(model, writers[0]) if len(writers) > 1 else model
+
+
+def has_builtin_score(model: Model, score: Score | None) -> bool:
+    """Whether the user has put no score in the model's place, by `score=` or in a subclass.
+
+    Only then do its own `tuned`, `objective_at` and traits apply.
+    """
+    return (
+        score is None and not overrides(model, "fit_score") and not overrides(model, "fixed_score")
+    )
+
+
+def fixed_score_of(model: Model) -> Score | None:
+    """`fixed_score`, unless a subclass or a mixin has replaced that by a `fit_score`."""
+    classes = type(model).__mro__
+    is_replaced = classes.index(writer_of(model, "fit_score")) < classes.index(
+        writer_of(model, "fixed_score")
+    )
+    return None if is_replaced else model.fixed_score()
+
+
+def score_for(model: Model, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
+    """The model's score, whether it is fixed or learned."""
+    fixed = fixed_score_of(model)
+    return model.fit_score(u, h0, h1) if fixed is None else fixed
+
+
+def traits_of(model: Model, score: Score | None) -> ModelTraits:
+    """Those of the model's traits that still hold with the user's score, if there is one."""
+    traits = model.model_traits()
+    if has_builtin_score(model, score):
+        return traits
+    return ModelTraits(traits.signals if score is None else None, has_floor=traits.has_floor)
+
+
+def tuning_of(model: Model, request: FitRequest) -> Tuning:
+    """Tune what was asked for: the user's test, the user's score, or the model's own."""
+    if request.test is not None:
+        return tune_test(
+            request.test,
+            request.recordings,
+            request.segments,
+            request.criterion,
+            request.n,
+            request.search,
+            request.key,
+        )
+    if has_builtin_score(model, request.score):
+        return model.tuned(request)
+    return Model.tuned(model, request).with_warnings(lost_settings(model, request.score))
+
+
+def objective_of(
+    model: Model,
+    u: MTFunction,
+    score: Score | None,
+    x0: Trial,
+    x1: Trial,
+    criterion: Criterion,
+    n: int,
+) -> Scalar:
+    """The loss that the searches guard, with this score or else the model's for u."""
+    test = unchecked_test(u, model.score(u, x0, x1) if score is None else score)
+    chooses_floor = model.model_traits().has_floor
+    problem = SnapshotProblem(
+        criterion, whole_samples(test, x0, x1), n, chooses_floor=chooses_floor
+    )
+    summary = problem.summary(test, problem.samples)
+    return problem.loss(summary).min()
 
 
 def _learned_scores(parts: tuple[Model, MTFunction], x: Trial) -> jax.Array:
@@ -248,12 +282,13 @@ def _learned_scores(parts: tuple[Model, MTFunction], x: Trial) -> jax.Array:
     return model.score(u, x, x)(x)
 
 
-def follow_model(model: Model, family: Family, x: AnyArray, *, is_quick: bool = False) -> None:
-    """`follow_changes` for a model, its score and a family, on snapshots like x."""
-    if is_ours(family) and not has_own_code((model, family)):
+def follow_model(
+    model: Model, family: Family, score: Score | None, x: AnyArray, *, is_quick: bool = False
+) -> None:
+    """`follow_changes` for a model, a family and a given score, on snapshots like x."""
+    if is_ours(family) and not has_own_code((model, family, score)):
         return
-    given = model.given if isinstance(model, _GivenScore) else None
-    signals, channels = model.known_facts().signals, x.shape[1]
+    signals, channels = traits_of(model, score).signals, x.shape[1]
     distance = (
         Mahalanobis(np.zeros(channels, x.dtype), np.eye(channels, dtype=x.dtype))
         if signals is None
@@ -261,21 +296,25 @@ def follow_model(model: Model, family: Family, x: AnyArray, *, is_quick: bool = 
     )
     u = family if is_member(family) else None
     if u is None and not is_ours(family):
-        with contextlib.suppress(Exception):  # `start_of` says why it cannot be built
+        with contextlib.suppress(Exception):  # `first_member` says why it cannot be built
             u = cast(Callable[..., MTFunction], family)(1.0, distance)
-    follow_own_code(u, given, x, is_quick=is_quick)
-    if given is None:
-        rows = jax.ShapeDtypeStruct((2 * x.shape[1], x.shape[1]), x.dtype)
-        follow_changes(
-            "The model", _learned_scores, (model, Gaussian(1.0, distance)), rows, is_quick=is_quick
-        )
+    follow_own_code(u, score, x, is_quick=is_quick)
+    if score is None:
+        rows = jax.ShapeDtypeStruct((2 * channels, channels), x.dtype)
+        parts = model, Gaussian(1.0, distance)
+        follow_changes("The model", _learned_scores, parts, rows, is_quick=is_quick)
 
 
-def check_h1(model: Model, x1: object) -> None:
+def check_h1(model: Model, score: Score | None, x1: object) -> None:
     """Refuse to work from a recording of H0 alone, unless the model can."""
-    if x1 is not None or not model.known_facts().needs_h1:
+    if x1 is not None or not traits_of(model, score).needs_h1:
         return
-    if isinstance(model, _GivenScore | _OwnScore):
+    if type(model) is Model:
+        raise ValueError(
+            "A test is tuned on both hypotheses. Pass a recording of H1 as x1, such as the noise "
+            "with a signal added. To keep the test as it is, use calibrate."
+        )
+    if not has_builtin_score(model, score):
         raise ValueError("A score is tuned on both hypotheses. Pass a recording of H1 as x1.")
     raise ValueError(
         f"{type(model).__name__} needs a recording of H1 as x1. With noise alone, use "
@@ -284,42 +323,59 @@ def check_h1(model: Model, x1: object) -> None:
     )
 
 
-def lost_settings(model: Model) -> list[str]:
+def lost_settings(model: Model, score: Score | None) -> list[str]:
     """A warning if the user's score has replaced something that the model was asked for."""
-    if not isinstance(model, _GivenScore) or as_model(model.model).fixed_score() is not None:
+    if score is None or fixed_score_of(model) is not None:
         return []
-    lost = model.model.known_facts().settings
+    lost = model.model_traits().settings
     return bool(lost) * [
-        f"score= replaces the score of {type(model.model).__name__}, which then gives only the "
+        f"score= replaces the score of {type(model).__name__}, which then gives only the "
         f"distance for u. These have no effect: {', '.join(lost)}. Leave out score to keep them."
     ]
 
 
-def idle_search(model: Model, request: FitRequest) -> list[str]:
-    """A warning if the search has nothing to tune, or leaves the score's parameters alone."""
-    has_score, family, search = tunable_score(model) is not None, request.family, request.search
-    if isinstance(search, LineSearch) and has_score:
+def idle_options(model: Model, request: FitRequest) -> list[str]:
+    """A warning of a search or a floor that can change nothing, or less than it seems to."""
+    family, search = request.family, request.search
+    score = fixed_score_of(model) if request.score is None else request.score
+    if model.model_traits().has_floor and (family is Constant or has_fast_form(family, Constant)):
+        return ["Under a constant u a floor only scales the statistic, so none was added."]
+    if isinstance(search, LineSearch) and isinstance(score, TunableScore):
         return [
             "LineSearch chooses only the width, so the score's parameters stay as they were "
             "given. Leave out search to tune them too."
         ]
-    if search is None or has_score:
+    if search is None or isinstance(score, TunableScore) or model.model_traits().has_floor:
         return []
     is_fixed = not parameter_count(family) if is_member(family) else family is Constant
     return is_fixed * ["The family has no parameters, so search has no effect. Leave it out."]
 
 
-def problem_of(model: Model, request: FitRequest) -> tuple[TuningProblem, Start]:
-    """What a search for u is to solve, and where it starts."""
+def problem_of(model: Model, request: FitRequest) -> tuple[SnapshotProblem, Start]:
+    """What a search is to solve, and the test that it starts from."""
     recordings = x0, x1 = request.recordings
-    start = start_of(request.family, lambda: model.distance(x0, x1), recordings)
-    follow_own_code(start.u, None, x0)  # the model's distance may be the user's too
-    check_own_code(start.u, model.fixed_score(), recordings)
-    first, second = (
-        prepare_sample(model, start.u, x, segments, request.n)
-        for x, segments in zip(recordings, request.segments, strict=True)
+    traits = traits_of(model, request.score)
+    score = fixed_score_of(model) if request.score is None else request.score
+    score = None if score is None else as_tree(score)
+    u = first_member(request.family, lambda: model.distance(x0, x1), recordings)
+    follow_own_code(u, None, x0)  # the model's distance may be the user's too
+    check_own_code(u, score, recordings)
+    test = unchecked_test(u, score)
+    samples = samples_for(test, recordings, request.segments, request.n)
+    has_floor = traits.has_floor and not has_fast_form(u, Constant)
+    if has_floor:
+        test = unchecked_test(u, score, first_floor(u, samples[0]))
+    is_fixed = score is not None and not isinstance(score, TunableScore)
+    problem = SnapshotProblem(
+        request.criterion,
+        samples,
+        request.n,
+        learner=model if score is None else None,
+        is_cross_fitted=score is None and traits.uses_snapshots,
+        signals=traits.signals if is_fixed else None,
+        chooses_floor=has_floor,
     )
-    return TuningProblem(model, request.criterion, (first, second), request.n), start
+    return problem, Start(test, is_given=is_member(request.family))
 
 
 def make_request(
@@ -331,14 +387,17 @@ def make_request(
     n: int,
     guess_gaps: bool,
     family: Family = Constant,
+    score: Score | None = None,
+    test: Test | None = None,
     search: Search | None = None,
     key: PRNGKeyArray | None = None,
 ) -> tuple[FitRequest, TrainingData]:
     """The arguments, checked against the model as far as their values are known."""
     check_criterion(criterion)
-    check_h1(model, x1)
-    n, search = check_count("n", n), as_search(search)
-    if overrides(model, "score") and not overrides(model, "fit_score"):
+    check_h1(model, score, x1)
+    n = check_count("n", n)
+    search = as_search(search)
+    if score is None and overrides(model, "score") and not overrides(model, "fit_score"):
         warn(
             f"{type(model).__name__} defines score, which only objective calls. fit and tune "
             "learn on weighted folds, so write it as fit_score(self, u, h0, h1).",
@@ -346,18 +405,23 @@ def make_request(
         )
     if is_traced((x0, x1)):
         given = tuple(x for x in as_traced_data(x0, x1) if x is not None)
-        segments, rows = zip(*((Segments.of([len(x)]), range(len(x))) for x in given), strict=True)
+        segments = tuple(Segments.of([len(x)]) for x in given)
+        rows = tuple(range(len(x)) for x in given)
         data = TrainingData(cast(tuple[np.ndarray, ...], given), segments, rows, None)
     else:
-        is_squared = not model.known_facts().is_log_energy
+        is_squared = not traits_of(model, score).is_log_energy
         data = as_training_data(x0, x1, n, guess_gaps=guess_gaps, is_squared=is_squared)
-    x0, x1 = data.recordings[0], None if x1 is None else data.recordings[1]
+    x0 = data.recordings[0]
+    x1 = None if x1 is None else data.recordings[1]
     if not is_traced(model):
         fetch(model).check(x0)  # inside jit, even NumPy's functions would trace a JAX array
-    follow_model(model, family, x0)
+    if test is None:
+        follow_model(model, family, score, x0)
+    else:
+        test.follow_own_code(jax.ShapeDtypeStruct((n, x0.shape[1]), x0.dtype))
     key = jax.random.key(0) if key is None else key
     edges = tuple(tuple(segments.edges.tolist()) for segments in data.segments)
-    return FitRequest(x0, x1, criterion, n, family, search, key, edges), data
+    return FitRequest(x0, x1, criterion, n, family, score, test, search, key, edges), data
 
 
 def check_signals(model: Model, signals: Inexact[np.ndarray, "p q"], x: HostRecording) -> None:
@@ -372,7 +436,10 @@ def check_signals(model: Model, signals: Inexact[np.ndarray, "p q"], x: HostReco
         raise ValueError(f"{name} was given NaN or infinite values. Pass finite vectors.")
 
 
-def _as_score(score: object) -> Score:
+def as_score(score: object) -> Score | None:
+    """What the user gave as a score, if anything, as a pytree."""
+    if score is None:
+        return None
     if not callable(score) or isinstance(score, type):
         raise TypeError(f"score must be CustomScore(fn, params) or a function of x, not {score!r}.")
     if isinstance(score, TunableScore) and jax.tree_util.all_leaves([score]):
@@ -383,3 +450,18 @@ def _as_score(score: object) -> Score:
     if is_network(score):
         raise TypeError("Pass a network as the parameters of a score: CustomScore(fn, network).")
     return as_tree(score)
+
+
+def whole_test(test: object, **is_given: bool) -> Test:
+    """What the user gave as a test. It leaves no part for the other arguments that are named."""
+    if isinstance(test, type) or hasattr(test, "log_weight"):
+        raise TypeError(
+            "test must be an instance such as CustomTest(fn, params) or MTTest(u, score), not "
+            f"{test!r}. An MT-function goes in as family."
+        )
+    if others := [name for name, given in is_given.items() if given]:
+        raise ValueError(
+            f"A test is the whole statistic, so {' and '.join(others)} would have no effect. "
+            "Pass one or the other."
+        )
+    return as_test(test)

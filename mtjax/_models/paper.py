@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
-from typing import Literal, cast
+from typing import cast
 
 import chex
 import jax.numpy as jnp
@@ -30,8 +30,7 @@ from mtjax._method.weighted import (
     normalise,
     weighted_moments,
 )
-from mtjax._models.model import FitRequest, Model, check_signals
-from mtjax._tuning.samples import Facts
+from mtjax._models.model import Assumption, FitRequest, Model, ModelTraits, check_signals
 from mtjax._tuning.tuning import Tuning
 
 
@@ -42,6 +41,8 @@ class Detection(Model):
         steering: a, `(p,)`, of any norm.
         widely_linear: learn the 2×2 MT-covariance of (Re aᴴx, Im aᴴx), which uses an improper
             signal such as BPSK. The signal's phase must stay as in training.
+        floor: tune a floor under the weights with u, as `MTTest` has one. It gains where the
+            noise's level changes from window to window, as when an impulse fills a whole one.
     """
 
     steering: ArrayLike
@@ -52,6 +53,11 @@ class Detection(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_vectors(steering=self.steering)
+        if not isinstance(self.floor, bool | np.bool_):
+            raise TypeError(
+                f"floor must be True or False, but is {self.floor!r}. To give a floor its value, "
+                "use MTTest(u, score, floor=...)."
+            )
 
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
         energy = EnergyScore(self.steering)
@@ -63,12 +69,16 @@ class Detection(Model):
     def fixed_score(self) -> Score | None:
         return None if self.widely_linear else EnergyScore(self.steering)
 
-    def known_facts(self) -> Facts:
-        assumptions: Sequence[Literal["white", "proper"]] = (
-            ("white",) if self.widely_linear else ("white", "proper")
-        )
+    def model_traits(self) -> ModelTraits:
+        assumptions: list[Assumption] = ["white"]
+        if not self.widely_linear:
+            assumptions.append("proper")
+        if not self.floor:
+            assumptions.append("steady")
         signals = fetch(cast(AnyArray, self.steering))[:, None]
-        return Facts(signals, settings=["widely_linear"], assumptions=assumptions)
+        return ModelTraits(
+            signals, has_floor=bool(self.floor), settings=["widely_linear"], assumptions=assumptions
+        )
 
     def check(self, x: HostRecording) -> None:
         check_signals(self, np.asarray(self.steering)[:, None], x)
@@ -97,9 +107,9 @@ class Classification(Model):
     def fixed_score(self) -> Score:
         return LinearScore(self.a0, self.a1)
 
-    def known_facts(self) -> Facts:
+    def model_traits(self) -> ModelTraits:
         both = fetch([self.a0, self.a1])
-        return Facts(namespace(both).stack(both, 1))
+        return ModelTraits(namespace(both).stack(both, 1))
 
     def check(self, x: HostRecording) -> None:
         check_signals(self, np.stack([self.a0, self.a1], 1), x)
@@ -123,8 +133,8 @@ class KnownMoments(Model):
             raise ValueError("fn(u) must give (Moments(mean0, cov0), Moments(mean1, cov1)).")
         return GaussianScore(*both)
 
-    def known_facts(self) -> Facts:
-        return Facts(uses_snapshots=False)
+    def model_traits(self) -> ModelTraits:
+        return ModelTraits(uses_snapshots=False)
 
 
 class Learned(Model):
@@ -164,13 +174,13 @@ class Learned(Model):
         """A score of the view, as a score of snapshots like x."""
         return WidelyLinearScore(score) if self.widely_linear and x.dtype.kind == "c" else score
 
-    def known_facts(self) -> Facts:
+    def model_traits(self) -> ModelTraits:
         settings = ["widely_linear"] * self.widely_linear + ["shrinkage"] * (
             self.shrinkage is not None
         )
         if self.widely_linear:
-            return Facts(settings=settings, assumptions=["unordered"])
-        return Facts(settings=settings, assumptions=["proper", "unordered"])
+            return ModelTraits(settings=settings, assumptions=["unordered"])
+        return ModelTraits(settings=settings, assumptions=["proper", "unordered"])
 
     def tuned(self, request: FitRequest) -> Tuning:
         is_idle = self.widely_linear and request.x0.dtype.kind != "c"

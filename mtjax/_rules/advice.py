@@ -16,9 +16,8 @@ from mtjax._data.segments import Segments
 from mtjax._data.training import TrainingData
 from mtjax._models.clutter.advice import warn_if_conjugate
 from mtjax._models.discriminant.lags import are_epochs, spectra_differ
-from mtjax._models.model import FitRequest
+from mtjax._models.model import FitRequest, ModelTraits
 from mtjax._tuning.loss import least_effective_size
-from mtjax._tuning.samples import Facts
 
 # A budget of time. What fewer rows cannot show is too slight to advise on.
 _MOST_ROWS = 2**15
@@ -83,18 +82,18 @@ def _note_if_ordered(
     return []
 
 
-def on_assumptions(facts: Facts, request: FitRequest) -> tuple[list[str], list[str]]:
+def on_assumptions(traits: ModelTraits, request: FitRequest) -> tuple[list[str], list[str]]:
     """The warnings and the notes on what the model assumes, and the data contradicts."""
-    recordings, signals = request.on_host, facts.signals
+    recordings, signals = request.on_host, traits.signals
     warnings, notes = [], []
-    if "white" in facts.assumptions and signals is not None:
+    if "white" in traits.assumptions and signals is not None:
         warnings += warn_if_conjugate(np.asarray(signals).T[None], recordings)
         notes += _note_if_coloured(recordings[0])
-    if "proper" in facts.assumptions:
+    if "proper" in traits.assumptions:
         notes += _note_if_improper(
             recordings, lambda x: x - column_medians(x) if signals is None else x @ signals.conj()
         )
-    if "unordered" in facts.assumptions:
+    if "unordered" in traits.assumptions:
         notes += _note_if_ordered(recordings, request.segments, request.n)
     return warnings, notes
 

@@ -13,7 +13,8 @@ from mtjax._base.pytree import is_traced
 from mtjax._base.types import HostRecording, RecordingLike
 from mtjax._calibration.estimates import moved_with
 from mtjax._calibration.methods import CalibratedLaw
-from mtjax._calibration.monte_carlo import MonteCarlo, law_on_recording, trial_type
+from mtjax._calibration.monte_carlo import MonteCarlo, trial_type
+from mtjax._calibration.recording import law_on_recording
 from mtjax._data.gaps import Gaps
 from mtjax._data.recording import (
     by_name,

@@ -20,7 +20,8 @@ from mtjax._calibration.methods import (
     is_small,
     with_far_tail,
 )
-from mtjax._calibration.monte_carlo import MonteCarlo, law_on_recording
+from mtjax._calibration.monte_carlo import MonteCarlo
+from mtjax._calibration.recording import law_on_recording
 from mtjax._data.converters import coarse_channels
 from mtjax._data.recording import Names, names_of, rate_of, unwrapped, warn_of_rates
 from mtjax._data.training import TrainingData
@@ -34,7 +35,17 @@ from mtjax._models.clutter.budget import SINGLE_FIT, Budget
 from mtjax._models.clutter.model import NoiseOnlyModel
 from mtjax._models.clutter.scanning import Coverage
 from mtjax._models.clutter.sensitivity import DetectorDesign
-from mtjax._models.model import FitRequest, Model, as_model, make_request
+from mtjax._models.model import (
+    FitRequest,
+    Model,
+    as_score,
+    check_model,
+    has_builtin_score,
+    make_request,
+    traits_of,
+    tuning_of,
+    whole_test,
+)
 from mtjax._models.paper import Learned
 from mtjax._rules.advice import (
     note_on_excerpt,
@@ -48,8 +59,8 @@ from mtjax._rules.advice import (
 from mtjax._rules.bad_channels import GoodChannels
 from mtjax._rules.report import FitRecord
 from mtjax._rules.rule import Rule, set_threshold, unset_rule
-from mtjax._tuning.line_search import Search
-from mtjax._tuning.samples import Family, is_member
+from mtjax._tuning.search import Search
+from mtjax._tuning.start import Family, is_member
 from mtjax._tuning.tuning import Design
 
 _NOTHING_KNOWN = Learned()
@@ -64,6 +75,7 @@ def fit(
     model: Model = _NOTHING_KNOWN,
     family: Family = Gaussian,
     score: Score | None = None,
+    test: Callable[..., object] | None = None,
     search: Search | None = None,
     calibration: str | MonteCarlo = "auto",
     confidence: float | None = None,
@@ -85,7 +97,11 @@ def fit(
             the data's scale, or an instance to start from.
         score: a function `(..., p)` → `(...)` to use in place of the model's. A `CustomScore`,
             or any pytree with `params` and `with_params`, is tuned together with u.
-        search: by default `LineSearch` if the width is the only parameter, else `GradientAscent`.
+        test: a `CustomTest` or an `MTTest` to tune on whole windows, in place of a model, a family
+            and a score. Any pytree with `params` and `with_params` that maps a window `(n, p)` to
+            a number will do.
+        search: by default `LineSearch` if a family's width is the only parameter, and otherwise
+            `GradientAscent`.
         calibration: "auto", "normal", "saddlepoint", "blocks", or a `MonteCarlo` of H0.
         confidence: if given, the false-alarm rate is at most α with this probability over
             training sets. Otherwise it is α on average.
@@ -107,26 +123,45 @@ def fit(
         [True, True, True]
     """
     check_goal(criterion, confidence)
-    x0, x1, method = unwrapped(x0), unwrapped(x1), as_calibration(calibration)
+    check_model(model)
+    x0, x1 = unwrapped(x0), unwrapped(x1)
+    method = as_calibration(calibration)
+    score = as_score(score)
+    if test is not None:
+        given = {"model": model is not _NOTHING_KNOWN, "family": family is not Gaussian}
+        test = whole_test(test, **given, score=score is not None)
+        model, family = Model(), Gaussian
     good = GoodChannels.of(x0, x1).unless_built_for_all(
-        as_model(model),
+        model,
         score,
+        test,
         family if is_member(family) else None,
         method if isinstance(method, MonteCarlo) else None,
     )
-    x0, x1, model = good.of_recording(x0), good.of_recording(x1), good.of_model(model)
-    noise_model = model if isinstance(model, NoiseOnlyModel) and score is None else None
-    model = as_model(model, score)
-    if is_tracing() or is_traced((x0, x1, model, criterion, family, search, key)):
+    x0, x1 = good.of_recording(x0), good.of_recording(x1)
+    model = good.of_model(model)
+    if is_tracing() or is_traced((x0, x1, model, criterion, family, score, test, search, key)):
         raise TypeError(
             "fit looks at values, and cannot run under jit, vmap or grad. "
             "Use tune under jit and vmap, and objective or saddlepoint under grad."
         )
     if isinstance(method, MonteCarlo):
         method = method.for_goal(criterion, confidence)
-    warn_of_rates(rate_of(x0), _coverage(model).sample_rate, "x0", "the model")
+    noise_model = _noise_model(model, score)
+    if noise_model:
+        warn_of_rates(rate_of(x0), noise_model.coverage().sample_rate, "x0", "the model")
     request, data = make_request(
-        model, x0, x1, criterion, n=n, family=family, search=search, key=key, guess_gaps=guess_gaps
+        model,
+        x0,
+        x1,
+        criterion,
+        n=n,
+        family=family,
+        score=score,
+        test=test,
+        search=search,
+        key=key,
+        guess_gaps=guess_gaps,
     )
     if drop_targets and noise_model is None:
         raise ValueError(
@@ -134,7 +169,7 @@ def fit(
         )
     labels = (names_of(x0) or names_of(x1), rate_of(x0) or rate_of(x1))
     method.check(request.on_host[0], request.n)
-    with blas_threads_for(model.known_facts().lags * request.x0.shape[1]):
+    with blas_threads_for(traits_of(model, score).lags * request.x0.shape[1]):
         is_target = (
             noise_model.targets_in(request, SINGLE_FIT) if noise_model else np.zeros(0, bool)
         )
@@ -151,8 +186,10 @@ def fit(
         )
 
 
-def _coverage(model: Model) -> Coverage:
-    return model.coverage() if isinstance(model, NoiseOnlyModel) else Coverage()
+def _noise_model(model: Model, score: Score | None) -> NoiseOnlyModel | None:
+    """The model, if it is to learn in the way of those that need no x1."""
+    is_one = isinstance(model, NoiseOnlyModel) and has_builtin_score(model, score)
+    return cast(NoiseOnlyModel, model) if is_one else None
 
 
 def rule_for(
@@ -170,10 +207,13 @@ def rule_for(
     budget: Budget = SINGLE_FIT,
 ) -> Rule:
     """`fit`, once its arguments are checked, and the rows of x0 that look like the signal known."""
+    noise_model = _noise_model(model, request.score)
+    coverage = noise_model.coverage() if noise_model else Coverage()
+    traits = traits_of(model, request.score)
     of_targets = on_targets(is_target, data.rows[0], are_dropped=drop_targets)
     if drop_targets and is_target.any():
         # Samples that are closed up make a step, which a band would hear.
-        is_cut = _coverage(model).band is not None
+        is_cut = coverage.band is not None
         request = request.with_rows_of_x0(np.flatnonzero(~is_target), is_cut=is_cut)
         if is_cut and request.segments[0].window_count(request.n) < FEWEST_WINDOWS:
             raise ValueError(
@@ -181,14 +221,10 @@ def rule_for(
                 f"them for windows of {request.n}. Choose a smaller n, such as {request.n // 4}."
             )
     with np.errstate(all="ignore"):  # the searches expect candidates that overflow
-        tuning = (
-            model.tuned(request, budget)
-            if isinstance(model, NoiseOnlyModel)
-            else model.tuned(request)
-        )
+        tuning = noise_model.tuned(request, budget) if noise_model else tuning_of(model, request)
         design = cast(Callable[[], Design], tuning.design)()
     test, predicts_power = tuning.test, budget.predicts_power
-    if isinstance(method, Automatic) and model.known_facts().is_log_energy:
+    if isinstance(method, Automatic) and traits.is_log_energy:
         method = replace(method, exponential=True)
     h0, h1 = method.estimate(test, design.held_out[0]), None
     if isinstance(method, Automatic) and coarse_channels(request.x0).any():
@@ -201,8 +237,8 @@ def rule_for(
         under_h1 = method if method.serves_h1() else Automatic()
         h1 = under_h1.estimate(test, design.held_out[1]).law
 
-    facts, is_stacked = model.known_facts(), design.held_out[0].n == 1 < request.n
-    doubts, advice = on_assumptions(facts, request)
+    is_stacked = design.held_out[0].n == 1 < request.n
+    doubts, advice = on_assumptions(traits, request)
     record = FitRecord(
         calibration=h0.method,
         amount=h0.amount,
@@ -218,7 +254,7 @@ def rule_for(
             *warnings_of_converter(request.on_host),
             *doubts,
             *design.warnings,
-            *filter(None, [on_wiring(test, request.on_host[0], names, _coverage(model).axis)]),
+            *filter(None, [on_wiring(test, request.on_host[0], names, coverage.axis)]),
             *on_clocks(request.on_host[0], names),
             *warnings_on(design.held_out, is_injected=request.x1 is None) * predicts_power,
             *method.warnings(design.held_out[0]),
@@ -235,9 +271,9 @@ def rule_for(
         sensitivity=design.sensitivity if isinstance(design, DetectorDesign) else None,
         channel_names=names,
         recorded_names=good.among,
-        sample_rate=_coverage(model).sample_rate or sample_rate,
-        axis=_coverage(model).axis,
-        noise=noise_record(request.on_host, test, facts.signals),
+        sample_rate=coverage.sample_rate or sample_rate,
+        axis=coverage.axis,
+        noise=noise_record(request.on_host, test, traits.signals),
     )
     trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
     rule = unset_rule(test, (h0.law, h1), record, trial, data.gaps())

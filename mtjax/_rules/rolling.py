@@ -42,7 +42,7 @@ from mtjax._method.criteria import Criterion, check_goal
 from mtjax._models.clutter.beams import REVERSED
 from mtjax._models.clutter.model import NoiseOnlyModel
 from mtjax._models.clutter.novelty import Novelty
-from mtjax._models.model import as_model, check_h1
+from mtjax._models.model import check_h1
 from mtjax._rules.bad_channels import GoodChannels
 from mtjax._rules.refit import WARM_UP_WINDOWS, Fitted, Refit
 from mtjax._rules.rule import Rule, decide_windows
@@ -365,7 +365,7 @@ class Rolling:
                 "Scan "
                 f"or Wideband, not {type(model).__name__}."
             )
-        check_h1(as_model(model), None)
+        check_h1(model, None, None)
         self.criterion, self.model = criterion, model
         self.n, self.memory = check_count("n", n), check_count("memory", memory)
         if self.memory < (least := 2 * WARM_UP_WINDOWS * self.n):

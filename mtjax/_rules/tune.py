@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from mtjax._base.backend import Known, blas_threads_for, is_tracing, select
+from mtjax._base.backend import StaticBool, blas_threads_for, is_tracing, select
 from mtjax._base.compiling import with_own_settings
-from mtjax._base.options import check_positive
+from mtjax._base.options import check_count, check_positive
 from mtjax._base.pytree import Pytree, is_traced, replace
 from mtjax._base.sharding import auto_sharded, looped_under_vmap, on_any_mesh, on_automatic_axes
 from mtjax._base.types import RecordingLike, Scalar, Trial
@@ -19,30 +19,38 @@ from mtjax._base.warn import FitWarning, warn
 from mtjax._data.gaps import has_long_run
 from mtjax._data.training import as_traced_data
 from mtjax._method.criteria import Criterion, check_ranges
-from mtjax._method.families import MTFunction
+from mtjax._method.families import Constant, MTFunction
 from mtjax._method.scores import Score
 from mtjax._method.window_test import Test
 from mtjax._models.model import (
     FitRequest,
     Model,
-    as_model,
+    as_score,
     check_h1,
+    check_model,
     follow_model,
+    has_builtin_score,
     lost_settings,
     make_request,
+    objective_of,
+    traits_of,
+    tuning_of,
+    whole_test,
 )
-from mtjax._tuning.line_search import Search
-from mtjax._tuning.samples import Family, is_member
+from mtjax._tuning.samples import whole_samples
+from mtjax._tuning.search import Search
+from mtjax._tuning.start import Family, is_member
+from mtjax._tuning.windows import WindowProblem
 
 
 def objective(
-    u: MTFunction,
+    u: MTFunction | Test,
     x0: RecordingLike,
     x1: RecordingLike | None,
     criterion: Criterion,
     *,
     n: int,
-    model: Model,
+    model: Model | None = None,
     score: Score | None = None,
 ) -> Scalar:
     """The criterion's loss for u, from (27) or (29): a scalar, and lower is better.
@@ -52,8 +60,10 @@ def objective(
     none of the guards of `fit`: a flexible u can drive it down by overfitting, and a gap counts as
     data.
 
+    For a whole test it is the true loss, by `empirical` on windows that slide along the recordings.
+
     Args:
-        u: the MT-function.
+        u: the MT-function, or a test such as `CustomTest`, which takes no model.
         x0: snapshots under H0, `(N₀, p)`, on one device or sharded.
         x1: snapshots under H1, `(N₁, p)`. `AdaptiveDetection` and `Scan` take None, and then
             add a signal to x0 at `snr_db` over the noise floor: the median eigenvalue of its
@@ -73,38 +83,83 @@ def objective(
         >>> bool(loss(5.0) < loss(20.0) and jax.grad(loss)(2.0) < 0)
         True
     """
-    model = as_model(model, score)
-    check_h1(model, x1)
+    model, score, test = _parts(u, model, score)
+    check_h1(model, score, x1)
     check_ranges(criterion)
     check_positive("n", n)
-    for text in lost_settings(model):
+    for text in lost_settings(model, score):
         warn(text, FitWarning)
     h0, h1 = jax.tree.map(on_automatic_axes, as_traced_data(x0, x1))
-    follow_model(model, u, h0, is_quick=True)
-    facts = model.known_facts()
-    if (facts.lags > 1 or not facts.needs_h1) and not is_traced(n):  # n sets their shapes
-        return _for_one_n(u, h0, h1, criterion, int(n), model)
-    return _for_any_n(u, h0, h1, criterion, n, model)
+    traits = traits_of(model, score)
+    if test is not None or traits.has_floor:
+        if is_traced(n):
+            raise TypeError("To cut windows, n must be a Python number. Make it a static argument.")
+        n = check_count("n", n)
+    if test is not None:
+        test.follow_own_code(jax.ShapeDtypeStruct((n, h0.shape[1]), h0.dtype), is_quick=True)
+        return _of_test(test, h0, h1, criterion, n)
+    follow_model(model, cast(MTFunction, u), score, h0, is_quick=True)
+    sets_shapes = traits.lags > 1 or traits.has_floor or not traits.needs_h1
+    if sets_shapes and not is_traced(n):
+        return _for_one_n(u, score, h0, h1, criterion, int(n), model)
+    return _for_any_n(u, score, h0, h1, criterion, n, model)
+
+
+def _parts(
+    u: object, model: Model | None, score: object
+) -> tuple[Model, Score | None, Test | None]:
+    """The checked model and score, and u if it is a whole test."""
+    is_instance = not isinstance(u, type) and not hasattr(u, "log_weight")
+    if is_instance and (model is None or isinstance(u, Test)):
+        return Model(), None, whole_test(u, model=model is not None, score=score is not None)
+    if model is None:
+        raise TypeError("An MT-function needs a model for its score, such as model=Detection(a).")
+    check_model(model)
+    return model, as_score(score), None
 
 
 def _objective(
-    u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int, model: Model
+    u: MTFunction,
+    score: Score | None,
+    x0: Trial,
+    x1: Trial | None,
+    criterion: Criterion,
+    n: int,
+    model: Model,
 ) -> Scalar:
-    def loss(u: MTFunction, x0: Trial, x1: Trial | None, goal: Criterion, model: Model) -> Scalar:
-        return goal.loss(*model.laws(u, x0, x1, goal, n))
+    def loss(
+        u: MTFunction, score: Score | None, x0: Trial, x1: Trial, goal: Criterion, model: Model
+    ) -> Scalar:
+        if has_builtin_score(model, score):
+            return model.objective_at(u, x0, x1, goal, n)
+        return objective_of(model, u, score, x0, x1, goal, n)
 
-    return auto_sharded(loss)(u, x0, x1, criterion, model)
+    return auto_sharded(loss)(u, score, x0, cast(Trial, x1), criterion, model)
 
 
 _for_any_n, _for_one_n = jax.jit(_objective), jax.jit(_objective, static_argnames="n")
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _of_test(test: Test, x0: Trial, x1: Trial, criterion: Criterion, n: int) -> Scalar:
+    def loss(test: Test, x0: Trial, x1: Trial, goal: Criterion) -> Scalar:
+        problem = WindowProblem(goal, whole_samples(test, x0, x1), n, is_dependent=StaticBool(True))
+        return problem.loss(problem.summary(test, problem.samples, jax.random.key(0)))
+
+    if (size := min(len(x0), len(x1))) < 2 * n:
+        raise ValueError(
+            f"{size} snapshots are too few for windows of {n}. Pass longer recordings."
+        )
+    return auto_sharded(loss)(test, x0, x1, criterion)
 
 
 class Tuned(Pytree):
     """What `tune` chose. `calibrate` and `sim.statistics` take it as a test.
 
     Attributes:
-        test: the statistic, `(..., n, p)` → `(...)`. It is `statistic(u, score, x)`, except that a
-            `Scan` takes its largest cell and `cfar=True` removes each trial's level.
+        test: the statistic, `(..., n, p)` → `(...)`. For a model it is `statistic(u, score, x)`,
+            except that `floor=True` adds a floor, a `Scan` takes its largest cell and `cfar=True`
+            removes each trial's level.
         path: the search's loss at each width, or its held-out loss at each step. Steps that were
             not taken are NaN.
     """
@@ -124,19 +179,19 @@ class Tuned(Pytree):
 
 
 def tune(
-    u: Family,
+    u: Family | Test,
     x0: RecordingLike,
     x1: RecordingLike | None,
     criterion: Criterion,
     *,
     n: int,
-    model: Model,
+    model: Model | None = None,
     score: Score | None = None,
     search: Search | None = None,
     guess_gaps: bool = True,
     key: PRNGKeyArray | None = None,
 ) -> Tuned:
-    """Choose u and the score as `fit` does, and set no threshold.
+    """Choose u and the score, or a test's parameters, as `fit` does, and set no threshold.
 
     It is pure, so it works under `jit`, and under `vmap` over training sets, steering vectors or
     signal levels. There it cannot raise an error about values: a set with a gap gives NaN,
@@ -145,7 +200,8 @@ def tune(
 
     Args:
         u: an MT-function to start from, or a class such as `Gaussian`, as `fit`'s `family`.
-            `AdaptiveDetection` and `Scan` take `Constant()`.
+            `AdaptiveDetection` and `Scan` take `Constant()`. Or a whole test, as `fit`'s `test`,
+            which takes no model.
         x0: snapshots under H0, in time order, `(N₀, p)`.
         x1: snapshots under H1, `(N₁, p)`, or None as in `fit`.
         criterion: `NeymanPearson` or `Bayes`.
@@ -157,7 +213,7 @@ def tune(
         key: as in `fit`.
 
     Returns:
-        A pytree with `u`, `score`, the `test` that they make, and the search's `path`.
+        A pytree with the tuned `test`, its `u` and `score` if it has them, and the search's `path`.
 
     Example:
         >>> a = mt.sim.ula_steering(8, 1.0)
@@ -169,26 +225,35 @@ def tune(
         >>> jax.vmap(width)(*sets).shape
         (5,)
     """
-    model = as_model(model, score)
+    model, score, test = _parts(u, model, score)
+    family = cast(Family, u) if test is None else Constant
     request, _ = make_request(
-        model, x0, x1, criterion, n=n, family=u, search=search, key=key, guess_gaps=guess_gaps
+        model,
+        x0,
+        x1,
+        criterion,
+        n=n,
+        family=family,
+        score=score,
+        test=test,
+        search=search,
+        key=key,
+        guess_gaps=guess_gaps,
     )
     if not is_tracing() and not is_traced((model, request)):
-        with (
-            np.errstate(all="ignore"),
-            blas_threads_for(model.known_facts().lags * request.x0.shape[1]),
-        ):
+        size = traits_of(model, score).lags * request.x0.shape[1]
+        with np.errstate(all="ignore"), blas_threads_for(size):
             return jax.device_put(_tuned(model, request)[0])
-    if is_member(u):
+    if is_member(family):
         return _traced(model, request, None, guess_gaps)
-    return _traced(model, replace(request, family=None), u, guess_gaps)
+    return _traced(model, replace(request, family=None), family, guess_gaps)
 
 
-def _tuned(model: Model, request: FitRequest) -> tuple[Tuned, Known]:
-    tuning = model.tuned(request)
+def _tuned(model: Model, request: FitRequest) -> tuple[Tuned, StaticBool]:
+    tuning = tuning_of(model, request)
     for text in tuning.warnings:
         warn(text, FitWarning)
-    return Tuned(tuning.test, cast(jax.Array, tuning.path)), Known(tuning.is_sweep)
+    return Tuned(tuning.test, cast(jax.Array, tuning.path)), StaticBool(tuning.is_sweep)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -196,7 +261,7 @@ def _traced(
     model: Model, request: FitRequest, build: Callable[..., MTFunction] | None, guess_gaps: bool
 ) -> Tuned:
     @with_own_settings
-    def run(model: Model, request: FitRequest) -> tuple[Tuned, Known]:
+    def run(model: Model, request: FitRequest) -> tuple[Tuned, StaticBool]:
         tuned, is_sweep = _tuned(model, replace(request, family=build or request.family))
         is_sound = jnp.stack(
             [jnp.isfinite(x).all() & ~(guess_gaps & has_long_run(x)) for x in request.recordings]

@@ -20,6 +20,7 @@ from mtjax._base.backend import namespace
 from mtjax._base.compiling import quick_jit
 from mtjax._base.kernels import as_coefficients, as_matrix
 from mtjax._base.linalg import inverse_root, whitening
+from mtjax._base.overrides import overrides
 from mtjax._base.rows import column_medians, thin, widened
 from mtjax._base.types import AnyArray, ArrayT, Index, Matrix, Scalar, Trial, Vector
 from mtjax._data.segments import Folds
@@ -36,7 +37,8 @@ from mtjax._tuning.alignment import (
     for_both,
     shifts_to_agree,
 )
-from mtjax._tuning.samples import Sample, Samples, has_width, with_width
+from mtjax._tuning.samples import Sample, Samples
+from mtjax._tuning.start import has_width, with_width
 
 # One call serves up to so many members of a family, each with so many folds beside the whole.
 _MEMBERS, _FOLDS = 20, SEARCH_FOLDS.number
@@ -64,7 +66,9 @@ class MomentSource(Protocol):
 
 def has_block_moments(model: object, samples: Samples) -> TypeGuard[MomentSource]:
     """Whether the model is one of those, with few enough features, and the blocks are even."""
-    if not isinstance(model, MomentSource) or any(part.trial is not None for part in samples):
+    if not isinstance(model, MomentSource) or overrides(model, "fit_score"):
+        return False
+    if any(part.trial is not None for part in samples):
         return False
     size = model.view(np.empty((0, samples[0].x.shape[1]), samples[0].x.dtype)).shape[1]
     rows = max(len(sample.x) for sample in samples) // BLOCKS

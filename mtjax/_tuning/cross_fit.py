@@ -14,10 +14,12 @@ from jaxtyping import Int
 
 from mtjax._base.backend import branch, fetch, is_tracing, map_over
 from mtjax._base.compiling import padded, quick_jit
+from mtjax._base.pytree import replace
 from mtjax._base.types import AnyArray, Index, Series, Trial
 from mtjax._data.segments import Folds
 from mtjax._method.families import MTFunction
 from mtjax._method.scores import Score
+from mtjax._method.statistic import MTTest
 from mtjax._method.weighted import Pairs, WeightedSnapshots, weighted_mean
 from mtjax._tuning.alignment import (
     ANCHORS,
@@ -35,15 +37,9 @@ from mtjax._tuning.block_moments import (
     score_by_blocks,
     widths_by_blocks,
 )
-from mtjax._tuning.samples import (
-    Sample,
-    Samples,
-    ScoreSource,
-    learned_score,
-    learns_score,
-    score_on,
-    with_width,
-)
+from mtjax._tuning.loss import ScoreLearner, SnapshotProblem, learned_score, with_learned_score
+from mtjax._tuning.samples import Sample, Samples
+from mtjax._tuning.start import with_width
 
 _NO_FOLD = np.int32(-1)
 
@@ -157,26 +153,26 @@ class _StandIns(NamedTuple):
 
 @quick_jit
 def _learn(
-    model: ScoreSource, u: MTFunction, samples: Samples, stand_ins: list[_StandIns], fold: Index
+    learner: ScoreLearner, u: MTFunction, samples: Samples, stand_ins: list[_StandIns], fold: Index
 ) -> tuple[Score, list[Array]]:
     classes = [sample.weighted(u) for sample in samples]
     rest = [stand_ins[k].without(fold, classes[k]) for k in (0, 1)]
-    return learned_score(model, u, *rest), [h.log_weight for h in classes]
+    return learned_score(learner, u, *rest), [h.log_weight for h in classes]
 
 
 def _fold_by_fold(
-    model: ScoreSource, samples: Samples, folds: Folds | None
+    learner: ScoreLearner, samples: Samples, folds: Folds | None
 ) -> Callable[[MTFunction], tuple[Score, list[Pairs]]]:
-    """A function from u to the model's score and its padded pairs."""
+    """A function from u to the learner's score and its padded pairs."""
     stand_ins = [_StandIns.of(sample, folds or CALIBRATION_FOLDS) for sample in samples]
 
     def at(u: MTFunction) -> tuple[Score, list[Pairs]]:
-        score, log_weights = _learn(model, u, samples, stand_ins, _NO_FOLD)
+        score, log_weights = _learn(learner, u, samples, stand_ins, _NO_FOLD)
         if folds is None:
             return score, [Pairs(log_weights[k], samples[k].scores_of(score)) for k in (0, 1)]
 
         def learn(fold: Index) -> Score:
-            return _learn(model, u, samples, stand_ins, fold)[0]
+            return _learn(learner, u, samples, stand_ins, fold)[0]
 
         return score, cross_fit(learn, score, samples, fetch(log_weights), folds)
 
@@ -184,37 +180,42 @@ def _fold_by_fold(
 
 
 @quick_jit
-def _at_once(model: ScoreSource, u: MTFunction, samples: Samples) -> tuple[Score, list[Pairs]]:
-    score = score_on(model, u, samples)
-    return score, [sample.pairs(u, score) for sample in samples]
-
-
-def score_and_pairs(
-    model: ScoreSource, u: MTFunction, samples: Samples, folds: Folds | None = None
+def _at_once(
+    learner: ScoreLearner | None, test: MTTest, samples: Samples
 ) -> tuple[Score, list[Pairs]]:
-    """The model's score on all the samples, and their pairs, which `folds` makes cross-fitted."""
+    score = with_learned_score(learner, test, samples).score
+    return score, [sample.pairs(test.u, score) for sample in samples]
+
+
+def with_pairs(
+    problem: SnapshotProblem, test: MTTest, folds: Folds | None = None
+) -> tuple[MTTest, list[Pairs]]:
+    """The test with any learner's score, and u and ψ on the samples, which `folds` cross-fits."""
+    learner, samples = problem.learner, problem.samples
     # A Python float would compile apart from the array that a search puts in its place.
-    u = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, u)
+    test = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, test)
     # On the host, the programs that cross-fit also serve without folds, which saves compiling.
-    if not learns_score(model) or (folds is None and is_tracing()):
-        score, pairs = _at_once(model, u, samples)
-    elif has_block_moments(model, samples):
-        score, pairs = score_by_blocks(model, u, samples, folds)
+    if learner is None or not problem.is_cross_fitted or (folds is None and is_tracing()):
+        score, pairs = _at_once(learner, test, samples)
+    elif has_block_moments(learner, samples):
+        score, pairs = score_by_blocks(learner, test.u, samples, folds)
     else:
-        score, pairs = _fold_by_fold(model, samples, folds)(u)
-    return score, [sample.unpadded(part) for sample, part in zip(samples, pairs, strict=True)]
+        score, pairs = _fold_by_fold(learner, samples, folds)(test.u)
+    pairs = [sample.unpadded(part) for sample, part in zip(samples, pairs, strict=True)]
+    return replace(test, score=score), pairs
 
 
 def pairs_at_widths(
-    model: ScoreSource, u: MTFunction, samples: Samples, folds: Folds | None
+    problem: SnapshotProblem, u: MTFunction, folds: Folds | None
 ) -> tuple[Callable[[AnyArray], list[Pairs]], int]:
     """A function from K widths to a learned score's padded pairs, `(K, N)` each; and its K."""
-    if has_block_moments(model, samples):
-        return widths_by_blocks(model, u, samples, folds), member_count(samples)
-    pairs_of = _fold_by_fold(model, samples, folds)
+    learner, samples = cast(ScoreLearner, problem.learner), problem.samples
+    if has_block_moments(learner, samples):
+        return widths_by_blocks(learner, u, samples, folds), member_count(samples)
+    pairs_of = _fold_by_fold(learner, samples, folds)
 
     def at(widths: AnyArray) -> list[Pairs]:
-        pairs = pairs_of(with_width(u, widths.reshape(())))[1]
+        _, pairs = pairs_of(with_width(u, widths.reshape(())))
         return jax.tree.map(lambda values: values[None], fetch(pairs))
 
     return at, 1

@@ -1,77 +1,40 @@
-"""What a search starts from: a source of scores, padded recordings, and a member of the family."""
+"""Recordings as the searches hold them: padded, on the device, with what is fixed computed once."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, Protocol, TypeGuard, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import PyTree
+from jax import Array, lax
+from jaxtyping import Bool, Int, PRNGKeyArray, PyTree
 
 from mtjax._base.arrays import one_per_snapshot
-from mtjax._base.backend import as_scalar, fails, fetch, namespace
+from mtjax._base.backend import StaticBool, branch, fetch
 from mtjax._base.compiling import padded, padded_length, quick_jit
-from mtjax._base.overrides import has_fast_form
-from mtjax._base.pytree import Pytree, as_tree, is_traced, replace
-from mtjax._base.rows import quantile_where, thin
-from mtjax._base.types import AnyArray, PerSnapshot, Snapshots, Trial
+from mtjax._base.types import AnyArray, Index, PerSnapshot, Snapshots, Trial
 from mtjax._data.segments import Segments
-from mtjax._method.distances import Mahalanobis, Residual, check_residual
-from mtjax._method.families import Constant, MTFunction, Radial
-from mtjax._method.scores import Score
+from mtjax._method.families import MTFunction, Radial
+from mtjax._method.fused import can_fuse
+from mtjax._method.scores import Score, TunableScore
+from mtjax._method.statistic import MTTest, is_weighted_mean
 from mtjax._method.weighted import Pairs, WeightedSnapshots
+from mtjax._method.window_test import Test
 
-
-class Facts(NamedTuple):
-    """What the code around a model needs to know of it before it has learned anything.
-
-    Attributes:
-        signals: the known ones, as the columns of `(p, q)`.
-        uses_snapshots: whether `fit_score` looks at them, and not only at u.
-        needs_h1: whether it needs a recording of H1.
-        lags: the samples in one snapshot.
-        is_log_energy: whether its statistic is the logarithm of a whitened energy. Data of any size
-            will then do, and the statistic's tail is exponential even where the noise's is a power.
-        settings: what has no effect once the user's score replaces its learned one.
-        assumptions: what it takes the data to be, which `fit` checks.
-    """
-
-    signals: AnyArray | None = None
-    uses_snapshots: bool = True
-    needs_h1: bool = True
-    lags: int = 1
-    is_log_energy: bool = False
-    settings: Sequence[str] = ("its own score",)
-    assumptions: Sequence[Literal["white", "proper", "unordered"]] = ()
-
-
-class ScoreSource(Protocol):
-    """A pytree that gives the score to go with an MT-function."""
-
-    def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
-        """The score for u, from each hypothesis's snapshots under its weights. It is pure."""
-
-    def fixed_score(self) -> Score | None:
-        """The score, if it depends on neither u nor the data."""
-
-    def known_facts(self) -> Facts:
-        """What else is known of it."""
-
-
-def learns_score(model: ScoreSource) -> bool:
-    """Whether the score depends on the training data, and so must be cross-fitted."""
-    return model.fixed_score() is None and model.known_facts().uses_snapshots
+WindowRows = Int[Array, "windows n"]
 
 
 class Sample(NamedTuple):
-    """One recording, with whatever stays the same across the family computed once.
+    """One recording.
 
-    Its rows past `size` are padding, and have no weight. If it was joined from several, `trial`
-    says from which each row comes.
+    Attributes:
+        x: its snapshots, and then padding that has no weight.
+        distances: u's, if they are the same for all the family.
+        scores: ψ, likewise.
+        size: the rows that are no padding.
+        trial: from which recording each row comes, if it was joined from several.
+        left_out: the first row and the end of a stretch that is not to count.
     """
 
     x: Array
@@ -79,23 +42,35 @@ class Sample(NamedTuple):
     scores: Array | None
     size: Array | np.int32
     trial: np.ndarray | None = None
+    left_out: tuple[Array, Array] | None = None
 
     def segments(self) -> Segments:
         """Where it was joined, on the host."""
         size = int(self.size)
         return Segments.of([size]) if self.trial is None else Segments.between(self.trial[:size])
 
-    def weighted(self, u: Any) -> WeightedSnapshots:
+    def weighted(self, u: MTFunction) -> WeightedSnapshots:
         """The snapshots with their log weights."""
-        if self.distances is not None:
-            return WeightedSnapshots(self.x, u.log_weight_at(self.distances))
-        is_real = jnp.arange(len(self.x)) < self.size
-        return WeightedSnapshots(self.x, jnp.where(is_real, u.log_weight(self.x), -jnp.inf))
+        if self.distances is None:
+            is_real = jnp.arange(len(self.x)) < self.size
+            log_weight = one_per_snapshot("u.log_weight", u.log_weight(self.x), self.x)
+            log_weight = jnp.where(is_real, log_weight, -jnp.inf)
+        else:
+            log_weight = cast(Radial, u).log_weight_at(self.distances)
+        if self.left_out is not None:
+            is_out = self._meets_left_out(jnp.arange(len(self.x)), 1)
+            log_weight = jnp.where(is_out, -jnp.inf, log_weight)
+        return WeightedSnapshots(self.x, log_weight)
+
+    def scored(self, score: Score) -> "Sample":
+        """The sample with its scores, which are computed unless it has them."""
+        if self.scores is not None:
+            return self
+        return self._replace(scores=one_per_snapshot("The score", score(self.x), self.x))
 
     def pairs(self, u: MTFunction, score: Score) -> Pairs:
         """log u and ψ at each snapshot."""
-        scores = score(self.x) if self.scores is None else self.scores
-        return Pairs(self.weighted(u).log_weight, scores)
+        return Pairs(self.weighted(u).log_weight, cast(Array, self.scored(score).scores))
 
     def scores_of(self, score: Score) -> Array:
         """ψ at each snapshot, by a program of its own."""
@@ -104,6 +79,55 @@ class Sample(NamedTuple):
     def unpadded(self, tree: PyTree[Array]) -> PyTree[AnyArray]:
         """Arrays with an entry for each row, fetched and without the padding."""
         return jax.tree.map(lambda array: array[: int(self.size)], fetch(tree))
+
+    def batch(self, step: Index, most: int) -> "Sample":
+        """A contiguous run of at most `most` rows, which moves on with the step."""
+        if len(self.x) <= most:
+            return self
+        size = jnp.minimum(self.size, most)
+        batches = -(-self.size // most)
+        start = jnp.minimum(step % batches * most, self.size - size)
+
+        def cut(values: Array) -> Array:
+            return lax.dynamic_slice_in_dim(values, start, most) if jnp.ndim(values) else size
+
+        return jax.tree.map(cut, self)
+
+    def windows(
+        self, key: PRNGKeyArray, count: int, n: int, *, is_dependent: StaticBool | Array
+    ) -> WindowRows:
+        """The rows of so many windows. They slide along snapshots that depend on each other, and
+        are drawn anew from independent ones."""
+        return branch(
+            is_dependent, lambda: self._sliding(key, count, n), lambda: self._drawn(key, count, n)
+        )
+
+    def _meets_left_out(self, starts: Array, n: int) -> Bool[Array, "..."]:
+        first, end = self.left_out or (0, 0)
+        return (starts + n > first) & (starts < end)
+
+    def _drawn(self, key: PRNGKeyArray, count: int, n: int) -> WindowRows:
+        places = jax.random.uniform(key, (count, n)) * self.size
+        rows = jnp.minimum(places.astype(int), self.size - 1)
+        if self.left_out is None:
+            return rows
+        # Only the rows that are out change, so that the windows stay as alike as they can.
+        first, end = self.left_out
+        steps = (places - first) / (end - first) * (self.size - (end - first))
+        others = (end + steps.astype(int)) % self.size
+        return jnp.where(self._meets_left_out(rows, 1), others, rows)
+
+    def _sliding(self, key: PRNGKeyArray, count: int, n: int) -> WindowRows:
+        starts = jnp.arange(len(self.x))
+        is_whole = (starts + n <= self.size) & ~self._meets_left_out(starts, n)
+        if self.trial is not None:
+            is_inside = is_whole & (self.trial == jnp.roll(self.trial, 1 - n))
+            is_whole = jnp.where(is_inside.any(), is_inside, is_whole)
+        earlier = jnp.cumsum(is_whole)
+        ranks = (jnp.arange(count) + jax.random.uniform(key)) / count * earlier[-1]
+        ranks = jnp.minimum(ranks.astype(int), earlier[-1] - 1)
+        chosen = jnp.searchsorted(earlier, ranks, "right")
+        return (chosen[:, None] + jnp.arange(n)[None]) % self.size
 
 
 Samples = tuple[Sample, Sample]
@@ -116,9 +140,8 @@ def _at_each_row(name: str, function: Callable[[Snapshots], PerSnapshot], x: Tri
 
 def at_each_row(name: str, function: Callable[[Snapshots], PerSnapshot], x: AnyArray) -> AnyArray:
     """A distance or a score on a recording, `(N,)`."""
-    return fetch(_at_each_row(name, function, cast(Trial, padded(x, padded_length(len(x))))))[
-        : len(x)
-    ]
+    longer = cast(Trial, padded(x, padded_length(len(x))))
+    return fetch(_at_each_row(name, function, longer))[: len(x)]
 
 
 def as_sample(
@@ -136,15 +159,25 @@ def as_sample(
     return Sample(rows, fixed[0], fixed[1], np.int32(len(x)), trial)
 
 
-def prepare_sample(
-    model: ScoreSource, u: MTFunction, x: AnyArray, segments: Segments, n: int
-) -> Sample:
-    """Put a recording on the device, with its distances and scores where they are fixed."""
-    score, sample = model.fixed_score(), as_sample(x, segments, padded_length(len(x), n))
-    if has_fast_form(u, Radial):
-        distances = sample.unpadded(_at_each_row("The distance", u.distance, sample.x))
-        sample = sample._replace(distances=jax.device_put(padded(distances, len(sample.x), np.inf)))
-    return sample if score is None else sample._replace(scores=sample.scores_of(as_tree(score)))
+def _with_fixed_parts(sample: Sample, test: MTTest) -> Sample:
+    if can_fuse(test.u, None, sample.x):
+        distances = sample.unpadded(_at_each_row("The distance", test.u.distance, sample.x))
+        distances = padded(distances, len(sample.x), np.inf)
+        sample = sample._replace(distances=jax.device_put(distances))
+    if test.score is None or isinstance(test.score, TunableScore):
+        return sample
+    return sample._replace(scores=sample.scores_of(test.score))
+
+
+def samples_for(
+    test: Test, recordings: Sequence[AnyArray], segments: Sequence[Segments], n: int
+) -> Samples:
+    """Both recordings on the device, with what no parameter of a weighted mean can change."""
+    samples = []
+    for x, own in zip(recordings, segments, strict=True):
+        sample = as_sample(x, own, padded_length(len(x), n))
+        samples.append(_with_fixed_parts(sample, test) if is_weighted_mean(test) else sample)
+    return samples[0], samples[1]
 
 
 def select_rows(sample: Sample, rows: np.ndarray, share: float, n: int) -> Sample:
@@ -155,129 +188,12 @@ def select_rows(sample: Sample, rows: np.ndarray, share: float, n: int) -> Sampl
     return as_sample(x, sample.segments().among(rows), max(length, len(rows)), distances, scores)
 
 
-def learned_score(
-    model: ScoreSource, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots
-) -> Score:
-    """The model's score, as a pytree that can leave the program that learns it."""
-    score = model.fit_score(u, h0, h1)
-    is_plain = jax.tree_util.all_leaves([score])
-    if not callable(score) or (is_plain and is_traced(jax.make_jaxpr(score)(h0.x).consts)):
-        raise TypeError(
-            f"{type(model).__name__}.fit_score must give a score that holds what it learned as its "
-            "parameters, such as CustomScore(fn, params) or GaussianScore(moments0, moments1), and "
-            f"not a {type(score).__name__}."
-        )
-    return as_tree(score)
+def whole_samples(test: Test, x0: Trial, x1: Trial) -> Samples:
+    """Two arrays as they are, inside a program that may be differentiated."""
 
+    def whole(x: Trial) -> Sample:
+        is_radial = is_weighted_mean(test) and can_fuse(test.u, test.score, x)
+        distances = cast(Radial, cast(MTTest, test).u).distance(x) if is_radial else None
+        return Sample(x, distances, None, np.int32(len(x)))
 
-def score_on(model: ScoreSource, u: MTFunction, samples: Samples) -> Score:
-    """The model's score for u on these samples."""
-    return learned_score(model, u, samples[0].weighted(u), samples[1].weighted(u))
-
-
-class HasWidth(MTFunction, Protocol):
-    """An MT-function that is a record with these fields, among others."""
-
-    @property
-    def width(self) -> ArrayLike:
-        """ω."""
-
-    @property
-    def distance(self) -> Callable[[Array], Array]:
-        """What ω² divides."""
-
-
-def with_width(u: MTFunction, width: ArrayLike) -> HasWidth:
-    """u with another width."""
-    copy: Callable[..., HasWidth] = (
-        replace if isinstance(u, Pytree) else getattr(type(u), "_replace", dataclasses.replace)
-    )
-    return copy(u, width=width)
-
-
-def has_width(u: MTFunction) -> TypeGuard[HasWidth]:
-    """Whether u is a record with the fields `width` and `distance`."""
-    names = getattr(u, "_fields", None) or getattr(u, "__dataclass_fields__", ())
-    return "width" in names and "distance" in names
-
-
-# Enough for a twentieth quantile that is right to about a tenth.
-_RANGE_ROWS = 2048
-
-
-def width_range(
-    distance: Callable[[Snapshots], PerSnapshot], recordings: Sequence[AnyArray]
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """A width too narrow for both classes, a moderate one, and one too wide to matter."""
-    return range_of_distances(
-        [at_each_row("The distance", as_tree(distance), thin(x, _RANGE_ROWS)) for x in recordings]
-    )
-
-
-def range_of_distances(distances: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """`width_range`, from each class's distances.
-
-    For a Gaussian u, the narrow width gives all but a twentieth of the snapshots a weight below
-    e⁻⁹, and the wide one gives the median snapshot a weight of 0.996.
-    """
-    xp, both = namespace(distances), [thin(d, _RANGE_ROWS) for d in distances]
-    low, middle = (
-        xp.sqrt(xp.stack([quantile_where(d, d > 0, level, empty=np.inf) for d in both]))
-        for level in (0.05, 0.5)
-    )
-    if fails(middle.max() < np.inf):
-        raise ValueError(
-            "The distance is zero or not finite on most of a recording, so no width can be "
-            "chosen. Check that the data has noise in it, and that a scatter is positive "
-            "definite; or use family=Constant."
-        )
-    return low.min() / 3, 1.5 * middle.max(), 16 * middle.max()
-
-
-# An MT-function, or what builds one from a width and a distance.
-Family = MTFunction | Callable[..., MTFunction]
-
-
-class Start(NamedTuple):
-    """Where a search begins.
-
-    Attributes:
-        is_given: whether the user chose this very member of the family.
-        has_best_width: whether a model has chosen its width already.
-    """
-
-    u: MTFunction
-    is_given: bool
-    has_best_width: bool = False
-
-
-def is_member(family: Family) -> TypeGuard[MTFunction]:
-    """Whether it is an MT-function already, and not what builds one."""
-    return hasattr(family, "log_weight") and not isinstance(family, type)
-
-
-def start_of(
-    family: Family, distance: Callable[[], Residual | Mahalanobis], recordings: Sequence[AnyArray]
-) -> Start:
-    """The member that was given, or one at the data's scale on the model's `distance()`."""
-    if family is Constant:
-        return Start(Constant(), is_given=False)
-    is_given = is_member(family)
-    if not is_given and not callable(family):
-        raise TypeError(f"family must be a class such as Gaussian, or an instance: {family!r}.")
-    used: Any = getattr(family, "distance", None) if is_given else distance()
-    if has_fast_form(used, Residual) and not is_traced(used):
-        check_residual(used)
-    u: Any = family
-    if not is_given:
-        width = as_scalar(width_range(used, recordings)[1])
-        try:
-            u = u(width, used)
-        except TypeError as error:
-            raise TypeError(f"family(width, distance) failed: {error} Pass an instance.") from error
-    if jax.tree_util.all_leaves([u]):
-        raise TypeError(
-            f"{type(u).__name__} is not a pytree. Use Custom, subclass Radial, or register it "
-            "with jax.tree_util.register_dataclass."
-        )
-    return Start(u, is_given)
+    return whole(x0), whole(x1)

@@ -1,33 +1,34 @@
-"""From a family and two recordings to a tuned MT test, with data to calibrate it on."""
+"""From a test and two recordings to the tuned test, with data to calibrate it on."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from mtjax._base.backend import as_condition, fetch
 from mtjax._base.types import AnyArray
 from mtjax._calibration.held_out import HeldOut, HeldOutPairs
-from mtjax._data.dependence import pair_dependence
+from mtjax._calibration.methods import is_small
+from mtjax._calibration.recording import HeldOutRecording
+from mtjax._data.dependence import Dependence, pair_dependence
 from mtjax._data.segments import Segments
-from mtjax._method.statistic import MTTest
-from mtjax._method.weighted import Pairs
+from mtjax._method.criteria import Criterion
+from mtjax._method.statistic import MTTest, is_weighted_mean
+from mtjax._method.weighted import Pairs, floored
 from mtjax._method.window_test import Test
 from mtjax._tuning.alignment import CALIBRATION_FOLDS
 from mtjax._tuning.check_family import check_own_code
-from mtjax._tuning.cross_fit import score_and_pairs
+from mtjax._tuning.cross_fit import with_pairs
 from mtjax._tuning.iterative import GradientAscent
-from mtjax._tuning.line_search import (
-    LineSearch,
-    Search,
-    SearchResult,
-    SearchSummary,
-    checked_pairs,
-    parameter_count,
-)
-from mtjax._tuning.loss import GivenScore, TuningProblem, candidate
-from mtjax._tuning.samples import Start, has_width, learns_score
+from mtjax._tuning.line_search import LineSearch
+from mtjax._tuning.loss import Problem, SnapshotProblem
+from mtjax._tuning.parameters import parameter_count
+from mtjax._tuning.samples import samples_for
+from mtjax._tuning.search import Search, SearchResult, SearchSummary, checked_pairs
+from mtjax._tuning.start import Start, can_sweep
+from mtjax._tuning.windows import WindowProblem, window_dependence
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,13 +42,13 @@ class Design:
 
 
 class Tuning(NamedTuple):
-    """What a model has learned.
+    """What has been learned.
 
     Attributes:
         test: the tuned statistic.
         path: the loss at each width or step of its search.
         design: cross-fits it for a threshold. It needs known values, and is None on traced ones.
-        warnings: one for each argument that has changed nothing.
+        warnings: of the user's code, and of each argument that has changed nothing.
         is_sweep: whether it only tried a grid of widths, in the same steps for any data.
     """
 
@@ -63,15 +64,17 @@ class Tuning(NamedTuple):
 
 
 def run_search(
-    problem: TuningProblem, start: Start, search: Search | None, key: PRNGKeyArray
+    problem: Problem, start: Start, search: Search | None, key: PRNGKeyArray
 ) -> SearchResult:
     """Run the search, by default the one that suits what there is to tune."""
-    count = parameter_count(candidate(problem.model, start.u))
+    count = parameter_count(start.test)
     if not count:
-        summary = SearchSummary("none, since the family has no parameters")
-        return SearchResult(start.u, np.empty(0, np.float32), lambda: summary)
+        owner = "family" if isinstance(problem, SnapshotProblem) else "test"
+        summary = SearchSummary(f"none, since the {owner} has no parameters")
+        return SearchResult(start.test, np.empty(0, np.float32), lambda: summary)
     if search is None:
-        search = LineSearch() if count == 1 and has_width(start.u) else GradientAscent()
+        is_grid = isinstance(problem, SnapshotProblem) and count == 1 + problem.chooses_floor
+        search = LineSearch() if is_grid and can_sweep(start.test) else GradientAscent()
     return search.run(problem, start, key)
 
 
@@ -112,26 +115,82 @@ def held_out_pairs(
     return h0, h1
 
 
-def tune_family(
-    problem: TuningProblem, start: Start, search: Search | None, key: PRNGKeyArray
-) -> Tuning:
-    """The best member of the family, with the model's score for it."""
-    model, samples, found = problem.model, problem.samples, run_search(problem, start, search, key)
-    if found.score is not None:
-        model = GivenScore(found.score)
-        samples = (samples[0]._replace(scores=None), samples[1]._replace(scores=None))
-    score, pairs = score_and_pairs(model, found.u, samples)
-    if learns_score(model):
-        check_own_code(None, score, [sample.unpadded(sample.x) for sample in samples])
+def _of_weighted_mean(problem: SnapshotProblem, found: SearchResult, key: PRNGKeyArray) -> Tuning:
+    """The test that was found, with any learner's score for its u."""
+    samples = problem.samples
+    test, pairs = with_pairs(problem, cast(MTTest, found.test))
+    if problem.is_cross_fitted:
+        check_own_code(None, test.score, [sample.unpadded(sample.x) for sample in samples])
 
     def design() -> Design:
-        seen, learns = checked_pairs(pairs), learns_score(model)
-        fresh = score_and_pairs(model, found.u, samples, CALIBRATION_FOLDS)[1] if learns else seen
-        segments = [sample.segments() for sample in samples]
+        seen = fresh = checked_pairs(pairs)
+        if problem.is_cross_fitted:
+            _, fresh = with_pairs(problem, test, CALIBRATION_FOLDS)
+        floor = fetch(test.floor_or_none())
         held_out = held_out_pairs(
-            fresh, seen, segments, found.unseen, problem.n, key, cross_fitted=learns
+            [floored(part, floor) for part in fresh],
+            seen,
+            [sample.segments() for sample in samples],
+            found.unseen,
+            problem.n,
+            key,
+            cross_fitted=problem.is_cross_fitted,
         )
         return Design(held_out, found.summary())
 
     # Only a search that stops when its data says so keeps rows back.
-    return Tuning(MTTest(found.u, score), found.path, design, found.warnings, found.unseen is None)
+    return Tuning(test, found.path, design, found.warnings, is_sweep=found.unseen is None)
+
+
+def tune_family(
+    problem: SnapshotProblem, start: Start, search: Search | None, key: PRNGKeyArray
+) -> Tuning:
+    """The best weighted mean of a family, by the normal law of its snapshots."""
+    return _of_weighted_mean(problem, run_search(problem, start, search, key), key)
+
+
+def _held_out_recordings(
+    problem: Problem, found: SearchResult, dependence: Dependence, key: PRNGKeyArray
+) -> tuple[HeldOut, HeldOut]:
+    held_out = []
+    for k, sample in enumerate(problem.samples):
+        x = sample.unpadded(sample.x)
+        rows = np.arange(len(x)) if found.unseen is None else found.unseen[k]
+        own = HeldOutRecording(
+            name=f"x{k}",
+            recorded=len(x),
+            n=problem.n,
+            segments=sample.segments().among(rows),
+            dependence=dependence,
+            key=key,
+            test=found.test,
+            x=x[rows],
+            is_rate_small=is_small(problem.criterion) and k == 0,
+        )
+        held_out.append(own)
+    return held_out[0], held_out[1]
+
+
+def tune_test(
+    test: Test,
+    recordings: Sequence[AnyArray],
+    segments: Sequence[Segments],
+    criterion: Criterion,
+    n: int,
+    search: Search | None,
+    key: PRNGKeyArray,
+) -> Tuning:
+    """The best parameters of any test, by its true power or risk on windows."""
+    if is_weighted_mean(test):
+        check_own_code(test.u, test.score, recordings)
+    samples = samples_for(test, recordings, segments, n)
+    dependence = window_dependence(test, samples, n)
+    problem = WindowProblem(criterion, samples, n, is_dependent=as_condition(dependence.found))
+    found = run_search(problem, Start(test, is_given=True), search, key)
+    if is_weighted_mean(test):
+        return _of_weighted_mean(problem.by_snapshots(), found, key)
+
+    def design() -> Design:
+        return Design(_held_out_recordings(problem, found, dependence, key), found.summary())
+
+    return Tuning(found.test, found.path, design, found.warnings)

@@ -15,7 +15,7 @@ from mtjax._method.families import Constant
 from mtjax._method.scores import EnergyScore
 from mtjax._method.statistic import MTTest
 from mtjax._method.window_test import Test, Traits
-from mtjax._models.model import as_model
+from mtjax._models.model import fixed_score_of
 from mtjax._models.paper import Classification, Detection
 from mtjax.sim._noise import CompoundNoise
 from mtjax.sim._scenes import ClassificationScene, DetectionScene
@@ -32,7 +32,7 @@ class GQLRT(MTTest):
 
     def __init__(self, model: Detection | Classification) -> None:
         is_known = isinstance(model, Detection | Classification)
-        score = as_model(model).fixed_score() if is_known else None
+        score = fixed_score_of(model) if is_known else None
         if score is None:
             raise TypeError(
                 "GQLRT needs Detection(steering) or Classification(a0, a1). For a learned score "

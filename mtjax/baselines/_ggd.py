@@ -75,7 +75,7 @@ class GGD(Test):
             raise TypeError("GGD.fit needs model=Detection(steering) or Classification(a0, a1).")
         recordings = as_training_pair(x0, x1, guess_gaps=guess_gaps)
         model.check(recordings[0])
-        signals = np.asarray(model.known_facts().signals, complex).T
+        signals = np.asarray(model.model_traits().signals, complex).T
         half = 1.0 if np.iscomplexobj(recordings[0]) else 0.5
         fits = []
         for k, x in enumerate(recording.astype(complex) for recording in recordings):

@@ -101,7 +101,7 @@ class Tukey(Median):
         """The cutoff of least asymptotic variance on the recordings, `(N, p)` each."""
         recordings = as_training_pair(x0, x1, guess_gaps=guess_gaps)
         model.check(recordings[0])
-        signals = np.asarray(model.known_facts().signals, complex).T
+        signals = np.asarray(model.model_traits().signals, complex).T
         noise = np.vstack([x - a for x, a in zip(recordings, signals, strict=True)])
         noise, direction = noise.view(float), (signals[1] - signals[0]).copy().view(float)
         squares = (noise**2).sum(1)

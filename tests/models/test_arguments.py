@@ -95,7 +95,7 @@ def test_a_model_that_cannot_work_is_refused():
     with pytest.raises(TypeError, match="must define fit_score"):
         mt.fit(X0, X1, GOAL, n=N, model=mt.Model())
     with pytest.raises(TypeError, match="Rename that field"):
-        type("Clash", (mt.Model,), {"__annotations__": {"laws": float}})
+        type("Clash", (mt.Model,), {"__annotations__": {"check": float}})
 
 
 @pytest.mark.filterwarnings("ignore::mtjax.FitWarning")

@@ -22,8 +22,8 @@ from mtjax._method.families import Constant, Gaussian
 from mtjax._models.clutter.budget import SINGLE_FIT, Budget
 from mtjax._models.clutter.noise import Task
 from mtjax._models.clutter.scanning import Axis, Coverage
-from mtjax._models.model import FitRequest, Model, pooled_distance
-from mtjax._tuning.samples import Facts, is_member
+from mtjax._models.model import FitRequest, Model, ModelTraits, pooled_distance
+from mtjax._tuning.start import is_member
 from mtjax._tuning.tuning import Tuning
 
 # A stretch is a target if its mean β is so many times (80% point − median) above the median. That
@@ -104,10 +104,10 @@ class SteeredModel(NoiseOnlyModel):
         with np.errstate(all="ignore"):
             return _target_rows(self.shares_in(request, budget), len(request.x0), request.n)
 
-    def known_facts(self) -> Facts:
+    def model_traits(self) -> ModelTraits:
         settings = ["cfar=True"] * self.cfar + ["snr_db"] * (self.snr_db is not None)
         signal = "its cells" if self.coverage().cells else "its signal"
-        return Facts(needs_h1=False, settings=["its whitening", signal, *settings])
+        return ModelTraits(needs_h1=False, settings=["its whitening", signal, *settings])
 
     def check(self, x: HostRecording) -> None:
         if self.snr_db is not None and (np.ndim(self.snr_db) or not np.abs(self.snr_db) <= 100):

@@ -13,11 +13,10 @@ from mtjax._base.backend import fetch
 from mtjax._base.pytree import internal, static
 from mtjax._base.rows import thin, widened
 from mtjax._base.sharding import auto_sharded
-from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
+from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Scalar, Trial
 from mtjax._data.training import as_traced_data
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
-from mtjax._method.laws import Law
 from mtjax._method.scores import Score
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import WeightedSnapshots
@@ -38,8 +37,7 @@ from mtjax._models.clutter.narrowband_learning import (
 from mtjax._models.clutter.noise import Task
 from mtjax._models.clutter.scanning import Coverage
 from mtjax._models.clutter.whitening import learn_whitening
-from mtjax._models.model import FitRequest, as_model, check_signals
-from mtjax._tuning.samples import Facts
+from mtjax._models.model import FitRequest, ModelTraits, check_signals, score_for
 from mtjax._tuning.tuning import Tuning
 
 # What the design level is planned for where no n is given. It matters little.
@@ -85,16 +83,16 @@ class ClutterModel(SteeredModel):
         """The best score for this u in the signal's cell, as if snapshots were independent."""
         x0, x1 = as_traced_data(x0, x1)
         h1 = cast(WeightedSnapshots, None if x1 is None else weighted_by(u, x1))
-        return as_model(self).fit_score(u, weighted_by(u, x0), h1)
+        return score_for(self, u, weighted_by(u, x0), h1)
 
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
         """`score`, for snapshots that come with their weights."""
         return _score(self, h0, h1)
 
-    def laws(
+    def objective_at(
         self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
-    ) -> tuple[Law, Law]:
-        return narrowband_laws(self.task(x0, criterion, n), u, x0, x1)
+    ) -> Scalar:
+        return criterion.loss(*narrowband_laws(self.task(x0, criterion, n), u, x0, x1))
 
     def check(self, x: HostRecording) -> None:
         vectors, name = np.asarray(self.cell_vectors()), type(self).__name__
@@ -188,8 +186,8 @@ class AdaptiveDetection(ClutterModel):
         steering = cast(AnyArray, self.steering)
         return steering.reshape(len(steering), -1).T[None]
 
-    def known_facts(self) -> Facts:
-        return super().known_facts()._replace(signals=fetch(self.cell_vectors())[0].T)
+    def model_traits(self) -> ModelTraits:
+        return super().model_traits()._replace(signals=fetch(self.cell_vectors())[0].T)
 
 
 class Scan(ClutterModel):

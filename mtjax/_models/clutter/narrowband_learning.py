@@ -53,7 +53,7 @@ from mtjax._models.clutter.score import ClutterScore, ClutterTest, with_knots
 from mtjax._models.clutter.sensitivity import DETECTABLE_POWER, DetectorDesign, Sensitivity
 from mtjax._models.clutter.whitening import Whitening, learn_whitening
 from mtjax._models.model import FitRequest
-from mtjax._tuning.line_search import SearchSummary
+from mtjax._tuning.search import SearchSummary
 from mtjax._tuning.tuning import Design, Tuning
 
 # A budget of time: the largest bank that gets g₂.

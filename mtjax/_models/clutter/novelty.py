@@ -15,14 +15,14 @@ from mtjax._base.backend import is_tracing
 from mtjax._base.options import checked_band
 from mtjax._base.pytree import is_traced, replace, static
 from mtjax._base.rows import excerpt, sliding_windows, thin
-from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trial
+from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Scalar, Trial
 from mtjax._calibration.estimates import check_windows
 from mtjax._calibration.held_out import HeldOut
 from mtjax._data.segments import Segments
 from mtjax._data.training import as_traced_data
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import Constant, MTFunction
-from mtjax._method.laws import Law, Normal
+from mtjax._method.laws import Normal
 from mtjax._method.scores import Score
 from mtjax._method.statistic import MTTest
 from mtjax._method.transform import pairs_of, weighted_by
@@ -41,9 +41,8 @@ from mtjax._models.clutter.held_out import FOLDS, cross_fitted, held_out_windows
 from mtjax._models.clutter.model import NoiseOnlyModel, idle_arguments
 from mtjax._models.clutter.scanning import Coverage
 from mtjax._models.clutter.whitening import Whitening, learn_whitening, whitening_of_bins
-from mtjax._models.model import FitRequest, as_model
-from mtjax._tuning.line_search import SearchSummary
-from mtjax._tuning.samples import Facts
+from mtjax._models.model import FitRequest, ModelTraits, score_for
+from mtjax._tuning.search import SearchSummary
 from mtjax._tuning.tuning import Design, Tuning, held_out_pairs
 
 # Budgets of time: the snapshots or the samples to learn on, and the samples in one batch.
@@ -146,8 +145,8 @@ class Novelty(NoiseOnlyModel):
             band = checked_band((0, rate / 2) if self.band is None else self.band, rate)
             vars(self).update(sample_rate=float(rate), band=None if self.band is None else band)
 
-    def known_facts(self) -> Facts:
-        return Facts(needs_h1=False, settings=["its whitening"], is_log_energy=True)
+    def model_traits(self) -> ModelTraits:
+        return ModelTraits(needs_h1=False, settings=["its whitening"], is_log_energy=True)
 
     def coverage(self) -> Coverage:
         return Coverage(sample_rate=self.sample_rate, band=self.band)
@@ -180,7 +179,7 @@ class Novelty(NoiseOnlyModel):
     def score(self, u: MTFunction, x0: RecordingLike, x1: RecordingLike | None) -> Score:
         """The score, which depends on x0 alone."""
         h0 = weighted_by(u, as_traced_data(x0, x1)[0])
-        return as_model(self).fit_score(u, h0, h0)
+        return score_for(self, u, h0, h0)
 
     def fit_score(self, u: MTFunction, h0: WeightedSnapshots, h1: WeightedSnapshots) -> Score:
         """The score for the snapshots of h0, whatever their weights. With a band there is none."""
@@ -188,18 +187,17 @@ class Novelty(NoiseOnlyModel):
             raise TypeError("With a band there is no score of single samples. Use tune(...).test.")
         return _score_of(h0.x)
 
-    def laws(
+    def objective_at(
         self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
-    ) -> tuple[Law, Law]:
+    ) -> Scalar:
         if not self.band:
             score = _score_of(x0)
             null = pairs_of(u, score, x0)
             louder = null._replace(
                 score=replace(score, matrix=_WITH_SIGNAL**0.5 * score.matrix)(x0)
             )
-            return normal_law(null, n), normal_law(
-                louder if x1 is None else pairs_of(u, score, x1), n
-            )
+            signal = louder if x1 is None else pairs_of(u, score, x1)
+            return criterion.loss(normal_law(null, n), normal_law(signal, n))
         front = self._in_band(x0, n)
         matrices = front.test(x0, Segments.of([len(x0)])).matrices
 
@@ -208,7 +206,7 @@ class Novelty(NoiseOnlyModel):
             values = mean_log_energy(front.spectra(x, starts), gain**0.5 * matrices)
             return Normal(values.mean(), values.std())
 
-        return law(x0), law(x0, _WITH_SIGNAL) if x1 is None else law(x1)
+        return criterion.loss(law(x0), law(x0, _WITH_SIGNAL) if x1 is None else law(x1))
 
     def tuned(self, request: FitRequest, budget: Budget = SINGLE_FIT) -> Tuning:
         idle, no_path = idle_arguments(self, request), np.empty(0, np.float32)

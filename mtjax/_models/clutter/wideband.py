@@ -11,11 +11,10 @@ from jax.typing import ArrayLike
 from mtjax._base.arrays import cast_like
 from mtjax._base.options import check_count, checked_band
 from mtjax._base.pytree import is_traced, static
-from mtjax._base.types import AnyArray, HostRecording, Trial
+from mtjax._base.types import AnyArray, HostRecording, Scalar, Trial
 from mtjax._base.warn import FitWarning, warn
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import MTFunction
-from mtjax._method.laws import Law
 from mtjax._method.scores import Score
 from mtjax._method.weighted import WeightedSnapshots
 from mtjax._models.clutter.advice import warn_of_scan
@@ -177,12 +176,12 @@ class Wideband(SteeredModel):
         """Wideband has no score of single samples. `tune` gives its statistic of a window."""
         raise TypeError("Wideband has no score of single samples. Use tune(...).test on windows.")
 
-    def laws(
+    def objective_at(
         self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
-    ) -> tuple[Law, Law]:
+    ) -> Scalar:
         front = self._front_end(x0, n)
         task = task_of(self, front.spans(), front.snapshots_a_decision(), criterion, None)
-        return wideband_laws(front, task, x0, x1)
+        return criterion.loss(*wideband_laws(front, task, x0, x1))
 
     def tuned(self, request: FitRequest, budget: Budget = SINGLE_FIT) -> Tuning:
         idle = idle_arguments(self, request)

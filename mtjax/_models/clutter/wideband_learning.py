@@ -26,7 +26,7 @@ from mtjax._models.clutter.whitening import (
     whitening_of_bins,
 )
 from mtjax._models.model import FitRequest
-from mtjax._tuning.line_search import SearchSummary
+from mtjax._tuning.search import SearchSummary
 from mtjax._tuning.tuning import Design, Tuning
 
 # Budgets of time and memory: the rows to learn on, those times the cells, and the cells in which a

@@ -26,25 +26,12 @@ from mtjax._models.discriminant.student_fit import Weighted
 from mtjax._models.discriminant.validation import BLOCKS, FOLDS, Validation, pooled
 from mtjax._tuning.cross_fit import cross_fit
 from mtjax._tuning.iterative import GradientAscent
-from mtjax._tuning.line_search import (
-    LineSearch,
-    Search,
-    SearchSummary,
-    checked_pairs,
-    parameter_count,
-)
-from mtjax._tuning.loss import TuningProblem
-from mtjax._tuning.samples import (
-    HasWidth,
-    Sample,
-    Samples,
-    Start,
-    as_sample,
-    at_each_row,
-    has_width,
-    range_of_distances,
-    with_width,
-)
+from mtjax._tuning.line_search import LineSearch
+from mtjax._tuning.loss import SnapshotProblem
+from mtjax._tuning.parameters import parameter_count
+from mtjax._tuning.samples import Sample, Samples, as_sample, at_each_row
+from mtjax._tuning.search import Search, SearchSummary, checked_pairs
+from mtjax._tuning.start import HasWidth, Start, at_width, has_width, range_of_distances, with_width
 from mtjax._tuning.tuning import Design, Tuning, held_out_pairs, run_search
 
 # A budget of time. So many rows give each entry of a scatter to 0.4%.
@@ -90,7 +77,7 @@ def _log_weights(u: MTFunction, samples: Samples) -> list[AnyArray]:
     return [sample.unpadded(_log_weight(u, sample)) for sample in samples]
 
 
-def best_lags(problem: TuningProblem, u: MTFunction) -> tuple[int, float]:
+def best_lags(problem: SnapshotProblem, u: MTFunction) -> tuple[int, float]:
     """`choose_lags` for these recordings, or one lag if their samples are white."""
     samples, n = problem.samples, problem.n
     recordings, segments = [s.unpadded(s.x) for s in samples], [s.segments() for s in samples]
@@ -107,7 +94,7 @@ def best_lags(problem: TuningProblem, u: MTFunction) -> tuple[int, float]:
 def _held_out(
     test: MTTest,
     learn: Callable[[Index], Score],
-    problem: TuningProblem,
+    problem: SnapshotProblem,
     stacks: Sequence[Stacks],
     unseen: Sequence[np.ndarray] | None,
     key: PRNGKeyArray,
@@ -135,7 +122,7 @@ def _held_out(
 
 
 def tune_discriminant(
-    problem: TuningProblem,
+    problem: SnapshotProblem,
     start: Start,
     search: Search | None,
     key: PRNGKeyArray,
@@ -153,22 +140,23 @@ def tune_discriminant(
     def weighted(u: MTFunction) -> list[Weighted]:
         return list(map(Stacks.weighted, used, recordings, _log_weights(u, samples)))
 
-    def deflection_at(width: AnyArray) -> AnyArray:
-        return validation.best_pooling(weighted(with_width(start.u, width)), may_pool=False)[2]
+    first = cast(MTTest, start.test)
 
-    if has_width(start.u) and not isinstance(search, LineSearch):
-        widths = _widths(start.u, recordings)
-        at_each = map_over(deflection_at, widths)
-        width: ArrayLike = take(widths, validation.best_or_first(at_each - at_each[0], errors=1))[
-            ...
-        ]
+    def deflection_at(width: AnyArray) -> AnyArray:
+        return validation.best_pooling(weighted(with_width(first.u, width)), may_pool=False)[2]
+
+    if has_width(first.u) and not isinstance(search, LineSearch):
+        widths = _widths(first.u, recordings)
+        deflections = map_over(deflection_at, widths)
+        best = validation.best_or_first(deflections - deflections[0], errors=1)
+        width: ArrayLike = take(widths, best)[...]
         if start.is_given:
-            is_frozen = (search or GradientAscent()).keeps_width(problem, start.u)
-            width = select(is_frozen, start.u.width, width)
-        start = Start(with_width(start.u, width), is_given=False, has_best_width=True)
-    is_done = search is None and parameter_count(start.u) == start.has_best_width
+            is_frozen = (search or GradientAscent()).keeps_width(first)
+            width = select(is_frozen, first.u.width, width)
+        start = Start(at_width(first, width), is_given=False, has_best_width=True)
+    is_done = search is None and parameter_count(start.test) == start.has_best_width
     found = None if is_done else run_search(problem, start, search, key)
-    u = found.u if found else start.u
+    u = cast(MTTest, found.test if found else start.test).u
     fit, pooling, _ = validation.best_pooling(classes := weighted(u))
     last = pooled(fit, classes, pooling)
     steps = (

@@ -12,11 +12,11 @@ from mtjax._base.backend import is_tracing
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.options import check_count
 from mtjax._base.pytree import is_traced, replace, static
-from mtjax._base.types import Trial
+from mtjax._base.types import Scalar, Trial
 from mtjax._method.criteria import Criterion
 from mtjax._method.families import Gaussian, MTFunction
-from mtjax._method.laws import Law
 from mtjax._method.scores import Score
+from mtjax._method.statistic import MTTest
 from mtjax._method.transform import weighted_by
 from mtjax._method.weighted import Pairs, WeightedSnapshots, long_run_law
 from mtjax._models.discriminant.lags import past_of
@@ -24,8 +24,7 @@ from mtjax._models.discriminant.learning import best_lags, tune_discriminant
 from mtjax._models.discriminant.statistic import stacked
 from mtjax._models.discriminant.student_fit import Weighted, fit_students
 from mtjax._models.discriminant.validation import FOLDS
-from mtjax._models.model import FitRequest, Model, idle_search, problem_of
-from mtjax._tuning.samples import Facts
+from mtjax._models.model import FitRequest, Model, ModelTraits, idle_options, problem_of
 from mtjax._tuning.tuning import Tuning
 
 # Each block of the folds needs a row.
@@ -90,11 +89,11 @@ class Discriminant(Model):
         lags = self._fixed_lags(min(len(h0.x), len(h1.x)))
         return _student_score(h0, h1, lags, (lags - 1) * h0.x.shape[1])
 
-    def laws(
+    def objective_at(
         self, u: MTFunction, x0: Trial, x1: Trial | None, criterion: Criterion, n: int
-    ) -> tuple[Law, Law]:
+    ) -> Scalar:
         if self.lags == 1:
-            return super().laws(u, x0, x1, criterion, n)
+            return super().objective_at(u, x0, x1, criterion, n)
         if is_traced(n) and self.lags != "auto":
             raise TypeError("With lags, n must be a Python number. Make it a static argument.")
         lags, both = self._fixed_lags(n), (x0, cast(Trial, x1))
@@ -105,10 +104,10 @@ class Discriminant(Model):
             long_run_law(Pairs(log_weight, score(x)), n - lags + 1, len(x))
             for x, log_weight in (stacked(h, lags) for h in classes)
         )
-        return h0, h1
+        return criterion.loss(h0, h1)
 
-    def known_facts(self) -> Facts:
-        return Facts(
+    def model_traits(self) -> ModelTraits:
+        return ModelTraits(
             lags=1 if self.lags == "auto" else self.lags,
             settings=["its t fits", "their tuning"] + ["lags"] * (self.lags != 1),
             assumptions=["unordered"] if self.lags == 1 else [],
@@ -141,17 +140,17 @@ class Discriminant(Model):
             )
         # A search for u's other parameters judges them on single samples.
         problem, start = problem_of(self, request)
-        problem = replace(problem, model=plain)
+        problem = replace(problem, learner=plain)
 
         def tune(lags: int) -> Tuning:
             tuning = tune_discriminant(
                 problem, start, request.search, request.key, lags=lags, adam=self.adam
             )
             return tuning.with_warnings(
-                idle_search(self, request) + _unscored_samples(lags, request.n)
+                idle_options(self, request) + _unscored_samples(lags, request.n)
             )
 
-        lags, gain = best_lags(problem, start.u) if is_auto else (lags, 0.0)
+        lags, gain = best_lags(problem, cast(MTTest, start.test).u) if is_auto else (lags, 0.0)
         if gain and self.adam:
             # The lags were chosen for plain t fits, and Adam may gain more without them.
             without = tune(lags=1)

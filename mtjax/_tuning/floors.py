@@ -1,0 +1,82 @@
+"""Judging a floor under the weights.
+
+Its gain lies in windows whose weights are all small, which the linear (26) does not see. So it is
+judged on whole windows, and by the tails in which the errors lie.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mtjax._base.backend import StaticBool, constant, namespace
+from mtjax._base.compiling import quick_jit
+from mtjax._base.types import ArrayT, Index, Series
+from mtjax._method.families import MTFunction
+from mtjax._method.laws import Normal
+from mtjax._method.weighted import Pairs, floor_mass, weight_of
+from mtjax._tuning.samples import Sample, Samples
+
+# Over the mean weight. The first is as good as none, and the last leaves a plain mean of uψ.
+RELATIVE_FLOORS = np.array([0.01, 0.1, 0.3, 1, 3, 10, 100], np.float32)
+_LEAST_FLOOR = 1e-30
+# A budget of time: the snapshots in all the windows.
+_SNAPSHOTS, _FEWEST_WINDOWS, _MOST_WINDOWS = 2**18, 1024, 8192
+
+
+def floors_to_try(log_weight: Series, size: Index) -> Array:
+    """`RELATIVE_FLOORS` for these weights, of which so many are no padding."""
+    mean = jnp.exp(jax.nn.logsumexp(log_weight)) / size
+    return jnp.maximum(mean.astype(log_weight.dtype) * RELATIVE_FLOORS, _LEAST_FLOOR)
+
+
+@quick_jit
+def first_floor(u: MTFunction, sample: Sample) -> Array:
+    """Where a search starts the floor: at the mean weight."""
+    return floors_to_try(sample.weighted(u).log_weight, sample.size)[len(RELATIVE_FLOORS) // 2]
+
+
+def tail_spread(excess: ArrayT) -> ArrayT:
+    """The deviation of a normal law whose upper tail has the fourth moment of these values' own.
+
+    They are measured from their mean, along the last axis.
+    """
+    xp = namespace(excess)
+    above = xp.maximum(excess, 0)
+    unit = constant(xp.maximum(above.max(-1), xp.finfo(excess.dtype).tiny * 2**20))
+    moment = ((above * (1 / unit[..., None])) ** 4).mean(-1)
+    return unit * xp.maximum(moment / 1.5, 1e-20) ** 0.25
+
+
+def floored_laws(
+    pairs: Sequence[Pairs],
+    samples: Samples,
+    floor: Array,
+    n: int,
+    *,
+    is_dependent: StaticBool | Array,
+) -> list[Normal]:
+    """Normal laws with the statistic's means, and its tails that face each other.
+
+    A floor shrinks the statistic. That is undone, so that the gap stays the signal's power.
+    """
+    count = int(
+        np.clip(_SNAPSHOTS // n, min(_FEWEST_WINDOWS, 16 * _SNAPSHOTS // n + 64), _MOST_WINDOWS)
+    )
+    statistics, shares = [], []
+    for (log_weight, score), sample in zip(pairs, samples, strict=True):
+        rows = sample.windows(jax.random.key(0), count, n, is_dependent=is_dependent)
+        top = lax.stop_gradient(log_weight.max())
+        weight = weight_of(log_weight - top)
+        total = (weight * jnp.where(weight == 0, 0, score))[rows].sum(1)
+        mass = weight[rows].sum(1)
+        divisor = mass + floor_mass(floor, n, top)
+        statistics.append(total / divisor)
+        shares.append((mass / divisor).mean())
+    t0, t1 = (values / shares[0] for values in statistics)
+    return [
+        Normal(t0.mean(), tail_spread(t0 - t0.mean())),
+        Normal(t1.mean(), tail_spread(t1.mean() - t1)),
+    ]
