@@ -73,7 +73,7 @@ class Detection(Model):
         assumptions: list[Assumption] = ["white"]
         if not self.widely_linear:
             assumptions.append("proper")
-        if not self.floor:
+        if not self.widely_linear and not self.floor:
             assumptions.append("steady")
         signals = fetch(cast(AnyArray, self.steering))[:, None]
         return ModelTraits(

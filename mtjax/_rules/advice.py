@@ -7,7 +7,7 @@ import numpy as np
 from mtjax._base.limits import most_training_rows
 from mtjax._base.rows import channel_scales, column_medians, directions, thin
 from mtjax._base.types import HostRecording
-from mtjax._calibration.held_out import HeldOut
+from mtjax._calibration.held_out import HeldOut, HeldOutPairs
 from mtjax._data.clocks import is_time
 from mtjax._data.converters import clipped_channels, coarse_channels
 from mtjax._data.gaps import Gaps
@@ -17,12 +17,15 @@ from mtjax._data.training import TrainingData
 from mtjax._models.clutter.advice import warn_if_conjugate
 from mtjax._models.discriminant.lags import are_epochs, spectra_differ
 from mtjax._models.model import FitRequest, ModelTraits
+from mtjax._tuning.floors import gain_of_floor
 from mtjax._tuning.loss import least_effective_size
 
 # A budget of time. What fewer rows cannot show is too slight to advise on.
 _MOST_ROWS = 2**15
 # The ratio of powers between two directions from which whitening is worth a note.
 _LEAST_COLOUR = 1.5
+# In dB. The estimate is the best of several noisy ones, and so a little high.
+_LEAST_FLOOR_GAIN = 1.2
 
 
 def _is_improper(x: np.ndarray) -> bool:
@@ -96,6 +99,19 @@ def on_assumptions(traits: ModelTraits, request: FitRequest) -> tuple[list[str],
     if "unordered" in traits.assumptions:
         notes += _note_if_ordered(recordings, request.segments, request.n)
     return warnings, notes
+
+
+def note_on_floor(traits: ModelTraits, noise: HeldOut) -> list[str]:
+    """A note if the model has no floor under its weights, and would gain a dB or more by one."""
+    if "steady" not in traits.assumptions or not isinstance(noise, HeldOutPairs):
+        return []
+    with np.errstate(all="ignore"):
+        gain = gain_of_floor(noise.pairs, noise.n)
+    return (gain >= _LEAST_FLOOR_GAIN) * [
+        "A floor under the weights is likely to gain 1 dB or more. Some windows of x0 have no "
+        "snapshot that deserves much weight, and dividing by the sum of the weights makes those "
+        "count in full. Use Detection(steering, floor=True)."
+    ]
 
 
 def warnings_of_converter(recordings: Sequence[HostRecording]) -> list[str]:

@@ -49,6 +49,7 @@ from mtjax._models.model import (
 from mtjax._models.paper import Learned
 from mtjax._rules.advice import (
     note_on_excerpt,
+    note_on_floor,
     on_assumptions,
     on_clocks,
     on_kept_zeros,
@@ -264,6 +265,7 @@ def rule_for(
             *good.notes(),
             *design.notes,
             *advice,
+            *note_on_floor(traits, design.held_out[0]),
             *method.notes(),
             *note_on_excerpt(request),
             *of_targets * drop_targets,

@@ -39,6 +39,7 @@ TOLERANCE = 0.004
 # Weak tests are compared at a length that gives them this (η₁ − η₀)/(√λ₀ + √λ₁). Below it, a
 # larger λ₁ raises (27) towards one half, which would reward letting outliers through.
 LEAST_DEFLECTION = 3.0
+_USUAL_ALPHA = 0.05  # stands in for that of a Bayes goal
 # Gaps within so many standard errors agree. One of 20 passes that by chance once in a hundred.
 _AGREEMENT = 3.5
 # A learned score parts the classes if it does so by this many standard errors. Picking the best of
@@ -292,6 +293,18 @@ class SnapshotProblem(Problem):
         shares = [(self.n / int(sample.size)) ** 0.5 for sample in self.samples]
         return namespace(summaries).hypot(summaries.std0 * shares[0], summaries.std1 * shares[1])
 
+    def _least_gaps(self, summaries: Separation) -> AnyArray:
+        """The gap at which each test is strong enough to be compared.
+
+        A floor gives up the signal in loud windows for a lower threshold, so its best value
+        depends on the power. It is judged where that is in doubt: √(−2 log α) is just over Q⁻¹(α).
+        """
+        alpha = fetch(getattr(self.criterion, "alpha", _USUAL_ALPHA))
+        xp = namespace(summaries, alpha)
+        in_doubt = xp.sqrt(-2 * xp.log(alpha)) * summaries.std0
+        clear = LEAST_DEFLECTION * (summaries.std0 + summaries.std1)
+        return xp.where(summaries.floor > 0, in_doubt.astype(clear.dtype), clear)
+
     def adapted_to(self, summaries: Separation) -> Self:
         summaries = jax.tree.map(lambda part: part.ravel(), summaries)
         xp, gaps = namespace(summaries), summaries.gap
@@ -302,8 +315,8 @@ class SnapshotProblem(Problem):
         is_common = self.ignores_signal & (agrees | ~allowed).all()
         plausible = xp.maximum(gaps, errors)
         common_gap = xp.where(is_common, plausible[surest], np.nan)
-        deflections = xp.where(is_common, common_gap, plausible) / (summaries.std0 + summaries.std1)
-        gap_factor = xp.maximum(1, LEAST_DEFLECTION / xp.where(allowed, deflections, 0).max())
+        factors = self._least_gaps(summaries) / xp.where(is_common, common_gap, plausible)
+        gap_factor = xp.maximum(1, xp.where(allowed, factors, np.inf).min())
         return replace(self, common_gap=as_scalar(common_gap), gap_factor=as_scalar(gap_factor))
 
     def improves(self, old: Separation, new: Separation, least: float) -> AnyBool:
