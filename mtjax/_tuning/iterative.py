@@ -31,7 +31,7 @@ from mtjax._tuning.parameters import compiled_with_params, params_of
 from mtjax._tuning.samples import Sample, Samples, select_rows
 from mtjax._tuning.search import Search, SearchResult, SearchSummary, with_guards
 from mtjax._tuning.start import HasWidth, Start, at_width, can_sweep
-from mtjax._tuning.steppers import CoordinateStepper, Stepper, optax_stepper
+from mtjax._tuning.steppers import CoordinateStepper, OptaxStepper, Stepper, optax_stepper
 from mtjax._tuning.walkers import Walker, first_walkers, round_of_steps
 
 # What each tenth of a recording is for: Training, Validation or Calibration. Each is spread over
@@ -240,8 +240,8 @@ class IterativeSearch(Search):
 
 
 @functools.cache
-def _adam() -> "optax.GradientTransformation":
-    return optax.adam(0.05)
+def _adam() -> OptaxStepper:
+    return OptaxStepper(optax.adam(0.05), b"adam(0.05)")
 
 
 @functools.partial(quick_jit, static_argnames=["stepper"])
@@ -277,9 +277,11 @@ class GradientAscent(IterativeSearch):
     optimizer: "optax.GradientTransformation | None" = static(default=None)
 
     def stepper(self, params: Params) -> Stepper:
-        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+        if self.optimizer is None:
+            return _adam()
+        if not hasattr(self.optimizer, "update"):
             raise TypeError(f"Pass an optimiser such as optax.adam(0.05), not {self.optimizer!r}.")
-        return optax_stepper(self.optimizer or _adam(), params)
+        return optax_stepper(self.optimizer, params)
 
     def keeps_width(self, test: MTTest) -> AnyBool:
         if self.optimizer is None and not has_own_code(test.u):
