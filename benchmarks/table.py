@@ -2,9 +2,9 @@
 
 Usage: python benchmarks/table.py [--ours] [PART ...]
 
-The parts are classes, sea_clutter, aircraft, arrays, rolling, events and drift, which need
-MTJAX_DATA to name the folder of recordings; and noises and simulated_classes. `--ours` leaves out
-the rivals that are slow.
+The parts are classes, sea_clutter, aircraft, clicks, arrays, rolling, events and drift, which
+need MTJAX_DATA to name the folder of recordings; and noises and simulated_classes. `--ours`
+leaves out the rivals that are slow.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from tasks.arrays import arrays
 from tasks.classes import classes
 from tasks.clutter import aircraft, sea_clutter
 from tasks.events import events
+from tasks.impulses import clicks
 from tasks.live import drift, rolling
 from tasks.simulated import noises, simulated_classes
 
@@ -32,6 +33,7 @@ PARTS = {
         simulated_classes,
         sea_clutter,
         aircraft,
+        clicks,
         noises,
         arrays,
         rolling,

@@ -53,9 +53,9 @@ def exact_power(test, x0, x1, size=0.01):
     return float(np.mean(np.asarray(test(x1)) > np.quantile(np.asarray(test(x0)), 1 - size)))
 
 
-def level_needed(test, noise, signal):
-    """The level in dB at which 0.7 of the windows pass the 98% point of those without a signal."""
-    threshold, low, high = np.quantile(np.asarray(test(noise)), 0.98), -60.0, 100.0
+def level_needed(test, noise, signal, size=0.02):
+    """The level in dB at which 0.7 of the windows are detected, at exactly this size."""
+    threshold, low, high = np.quantile(np.asarray(test(noise)), 1 - size), -60.0, 100.0
     for _ in range(11):
         middle = (low + high) / 2
         detected = np.mean(np.asarray(test(noise + 10 ** (middle / 20) * signal)) > threshold)

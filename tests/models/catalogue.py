@@ -57,6 +57,15 @@ def share(params, x):
     return along / (jnp.exp(params) * along + total)
 
 
+def levelled(log_c, window):
+    """A weighted mean whose width follows each window, and that ignores the noise's level."""
+    c, a = jnp.exp(log_c), steering(window.shape[-1])
+    along, off = mt.EnergyScore(a)(window), mt.Residual(a)(window) + 1e-30
+    level = jnp.exp(jnp.log(off).mean())
+    weight = jax.nn.softmax(-c[1] * jnp.log1p(off / (c[0] * level)))
+    return (weight * along / (c[2] * off + c[3] * level + c[4] * along)).sum()
+
+
 def known(u):
     a = steering(len(u.distance.center))
     return (0 * a, np.eye(len(a))), (0 * a, np.eye(len(a)) + np.outer(a, a.conj()))
@@ -82,6 +91,7 @@ class Case(NamedTuple):
     needs_x1: bool = True
     is_real: bool = False
     gain: float = 1.0  # on the signal, for a model that is not told where it lies
+    test: mt.CustomTest | None = None  # in place of a model and a family
 
     def view(self, x):
         """The data as the model takes it. As real samples, the signal has no delays."""
@@ -94,7 +104,8 @@ class Case(NamedTuple):
 
     def fit(self, x0, x1, n, unit=1.0):
         options = {"model": self.model(unit * steering(np.shape(x0[0])[-1])), "score": self.score}
-        return mt.fit(x0, x1, GOAL, n=n, family=self.family, **options)
+        options = {"test": self.test} if self.test else options | {"family": self.family}
+        return mt.fit(x0, x1, GOAL, n=n, **options)
 
 
 CASES = {
@@ -102,6 +113,7 @@ CASES = {
     "Discriminant": Case(lambda a: mt.Discriminant()),
     "lags": Case(lambda a: mt.Discriminant(lags=2)),
     "Detection": Case(mt.Detection),
+    "a floor": Case(lambda a: mt.Detection(a, floor=True)),
     "Classification": Case(lambda a: mt.Classification(0 * a, MEAN * a)),
     "KnownMoments": Case(lambda a: mt.KnownMoments(known)),
     "AdaptiveDetection": Case(mt.AdaptiveDetection, mt.Constant, needs_x1=False),
@@ -118,4 +130,5 @@ CASES = {
     "a user's model": Case(lambda a: Fisher(), code=linear),
     "a user's family": Case(mt.Detection, Logistic, code=Logistic),
     "a user's score": Case(mt.Detection, mt.Constant, mt.CustomScore(share, 0.0), code=share),
+    "a user's test": Case(lambda a: None, code=levelled, test=mt.CustomTest(levelled, np.zeros(5))),
 }

@@ -21,7 +21,7 @@ every_model = pytest.mark.parametrize(
 )
 # One model for each way of learning. The others differ from one of these only in a fixed score, a
 # family or a bank, which dirty data does not tell apart.
-ALIKE = ("Classification", "KnownMoments", "Scan", "lags", "a user's family")
+ALIKE = ("Classification", "KnownMoments", "Scan", "lags", "a floor", "a user's family")
 every_way_of_learning = pytest.mark.parametrize("name", [n for n in CASES if n not in ALIKE])
 N, SIZE, FRESH = 20, 2000, (16_000, 2000)
 
@@ -149,7 +149,7 @@ def test_tune_under_vmap_is_what_fit_learns(name):
 
     def statistics(x0, x1, a):
         options = {"n": N, "model": case.model(a), "score": case.score}
-        return mt.tune(case.family, x0, x1, GOAL, **options).test(trials)
+        return mt.tune(case.test or case.family, x0, x1, GOAL, **options).test(trials)
 
     found = jax.vmap(statistics)(np.stack([x1, x0]), np.stack([x0, x1]), np.stack([steering()] * 2))
     expected = fitted(name)(trials).statistic
@@ -160,6 +160,8 @@ def test_tune_under_vmap_is_what_fit_learns(name):
 @every_model
 def test_gradients_match_finite_differences(name, x64, rng):
     """In a filter on the data, in their gain, in the steering vector and in u's width."""
+    if CASES[name].test:
+        pytest.skip("its value is counted, and its gradient smoothed: see test_empirical.py")
     case, filter_, tilt = CASES[name], ref.normal(rng, 8, 8) / 4, ref.normal(rng, 8)
     x0, x1 = (
         ref.with_source(rng, x[:500].astype(complex), 40, ref.ula(-0.5))

@@ -140,10 +140,11 @@ def of_model(name):
     def objective(x, a):
         family = mt.Gaussian if case.family is mt.Constant else case.family
         u = family(3.0, mt.Mahalanobis(0 * a, 20 * np.eye(8, dtype=np.float32)))
+        u = case.test or u
         return mt.objective(u, x[:, 0], x[:, 1] if case.needs_x1 else None, GOAL, **options(a))
 
     def tune(x, a):
-        return mt.tune(case.family, x[:, 0], x[:, 1], GOAL, **options(a)).test
+        return mt.tune(case.test or case.family, x[:, 0], x[:, 1], GOAL, **options(a)).test
 
     def parts(x, a):
         model, x0, x1 = case.model(a), x[:, 0], x[:, 1]

@@ -137,6 +137,10 @@ def of_network(network, x):
     return jnp.vectorize(network, signature="(p)->()")(jnp.tanh(jnp.abs(x)))
 
 
+def tapered(taper, window):
+    return (taper * jnp.log1p(jnp.abs(window[:, 0]))).sum()
+
+
 def network():
     return eqx.nn.MLP(8, "scalar", 4, 1, key=jax.random.key(0))
 
@@ -147,6 +151,7 @@ CODE = {
     "custom": formula,
     "own_radial": Cauchy,
     "own_model": linear,
+    "custom_test": tapered,
     "own_function": lambda x: jnp.abs(x).max(),
 }
 KEPT = [path.relative_to(HERE).as_posix() for path in sorted(HERE.glob("version?/*.npz"))]
@@ -195,6 +200,11 @@ def test_version_4_keeps_what_is_no_gap():
         mt.load(HERE / "version4" / "unguessed_gaps.npz", guess_gaps=True)
     with pytest.warns(RuntimeWarning, match="gap"):
         assert mt.load(HERE / "version4" / "recurring_zeros.npz")(x).valid.tolist() == [True, False]
+
+
+def test_version_5_keeps_a_floor_and_earlier_versions_have_none():
+    assert mt.load(HERE / "version5" / "floor.npz").test.floor > 0
+    assert mt.load(HERE / "version1" / "gaussian_auto.npz").test.floor == 0
 
 
 def test_the_schema_holds_every_field_and_the_kept_files_every_type():
