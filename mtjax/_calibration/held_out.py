@@ -13,14 +13,17 @@ from mtjax._base.batches import Load, map_chunks, stream
 from mtjax._base.compiling import padded, padded_length, quick_jit, with_own_settings
 from mtjax._base.pytree import replace
 from mtjax._base.rows import Windows
+from mtjax._base.types import Series
 from mtjax._calibration.estimates import TableEstimate, hop_for, law_of_windows, with_unseen
 from mtjax._data.dependence import Dependence
 from mtjax._data.segments import Segments
 from mtjax._method.saddlepoint import saddlepoint_law
 from mtjax._method.weighted import (
     Pairs,
+    effective_size,
     is_negligible,
     long_run_law,
+    relative_weights,
     weighted_mean,
     window_statistics,
 )
@@ -100,12 +103,19 @@ class HeldOut(abc.ABC):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class HeldOutPairs(HeldOut):
-    """The log weights and scores of a recording, for a statistic that is their weighted mean."""
+    """The log weights and scores of a recording, for a statistic that is their weighted mean.
+
+    Attributes:
+        log_u: u's own log weights, if those of `pairs` include a floor.
+    """
 
     pairs: Pairs
+    log_u: Series | None = None
 
     @property
     def effective_share(self) -> float:
+        if self.log_u is not None:
+            return float(effective_size(relative_weights(self.log_u))) / self.size
         return float(1 / (self.size * self._terms[2]))
 
     @functools.cached_property

@@ -255,7 +255,9 @@ class SnapshotProblem(Problem):
 
         def with_floor(floor: Array) -> Separation:
             laws = floored_laws(pairs, judged, floor, self.n, is_dependent=self.is_dependent)
-            found = self._separation(list(zip(laws, sizes, strict=True)), judged)
+            # These laws are of whole windows, and hold with half as many effective snapshots.
+            estimates = [(law, 2 * size) for law, size in zip(laws, sizes, strict=True)]
+            found = self._separation(estimates, judged)
             return found._replace(floor=floor.astype(found.gap.dtype))
 
         if self.chooses_floor:

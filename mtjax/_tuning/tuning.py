@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
+from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from mtjax._base.backend import as_condition, fetch
@@ -87,6 +88,7 @@ def held_out_pairs(
     key: PRNGKeyArray,
     *,
     cross_fitted: bool,
+    floor: Array | None = None,
 ) -> tuple[HeldOut, HeldOut]:
     """Both hypotheses' calibration data.
 
@@ -98,9 +100,12 @@ def held_out_pairs(
         n: snapshots in a decision.
         key: for resampling.
         cross_fitted: whether `pairs` are.
+        floor: the test's, which `pairs` do not include yet.
     """
-    h0, h1 = (
-        HeldOutPairs(
+
+    def of(k: int) -> HeldOut:
+        own = pairs[k] if unseen is None else Pairs(*(part[unseen[k]] for part in pairs[k]))
+        return HeldOutPairs(
             name=f"x{k}",
             recorded=len(pairs[k].score),
             n=n,
@@ -108,11 +113,11 @@ def held_out_pairs(
             dependence=pair_dependence(in_order[k], n),
             key=key,
             cross_fitted=cross_fitted,
-            pairs=pairs[k] if unseen is None else Pairs(*(part[unseen[k]] for part in pairs[k])),
+            pairs=floored(own, floor),
+            log_u=None if floor is None else own.log_weight,
         )
-        for k in (0, 1)
-    )
-    return h0, h1
+
+    return of(0), of(1)
 
 
 def _of_weighted_mean(problem: SnapshotProblem, found: SearchResult, key: PRNGKeyArray) -> Tuning:
@@ -126,15 +131,15 @@ def _of_weighted_mean(problem: SnapshotProblem, found: SearchResult, key: PRNGKe
         seen = fresh = checked_pairs(pairs)
         if problem.is_cross_fitted:
             _, fresh = with_pairs(problem, test, CALIBRATION_FOLDS)
-        floor = fetch(test.floor_or_none())
         held_out = held_out_pairs(
-            [floored(part, floor) for part in fresh],
+            fresh,
             seen,
             [sample.segments() for sample in samples],
             found.unseen,
             problem.n,
             key,
             cross_fitted=problem.is_cross_fitted,
+            floor=fetch(test.floor_or_none()),
         )
         return Design(held_out, found.summary())
 
