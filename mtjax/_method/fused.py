@@ -15,7 +15,14 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
 from mtjax._base import loops
-from mtjax._base.arrays import cast_like, check_channels, matmul, over_rows, real_parts
+from mtjax._base.arrays import (
+    cast_like,
+    check_channels,
+    matmul,
+    one_per_snapshot,
+    over_rows,
+    real_parts,
+)
 from mtjax._base.backend import select
 from mtjax._base.batches import Load, map_chunks
 from mtjax._base.compiling import with_own_settings
@@ -77,7 +84,11 @@ def map_pairs(
             and jnp.shape(distance.basis)[1:] <= (2,)
         ):
             return _subspace(finish, distance, score, width, x)
-    return map_chunks(lambda load: finish(distance(load()), score(load())), x)
+
+    def chunk(load: Load) -> Out:
+        return finish(distance(load()), one_per_snapshot("The score", score(load()), load()))
+
+    return map_chunks(chunk, x)
 
 
 def _subspace(
