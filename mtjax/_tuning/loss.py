@@ -281,7 +281,10 @@ class SnapshotProblem(Problem):
     def loss(self, summary: Separation, *, discount: float = 0.0) -> Array:
         gap = jnp.where(jnp.isnan(self.common_gap), summary.gap, self.common_gap)
         gap = gap * self.gap_factor * (1 - discount)
-        loss = self.criterion.loss(Normal(0 * gap, summary.std0), Normal(gap, summary.std1))
+        # A weaker signal adds less to the spread.
+        added = (summary.std1 - summary.std0) * self.gap_factor
+        std1 = jnp.where(self.gap_factor < 1, summary.std0 + added, summary.std1)
+        loss = self.criterion.loss(Normal(0 * gap, summary.std0), Normal(gap, std1))
         return loss.astype(summary.gap.dtype)
 
     def penalised_loss(self, summary: Separation) -> Array:
@@ -318,7 +321,8 @@ class SnapshotProblem(Problem):
         plausible = xp.maximum(gaps, errors)
         common_gap = xp.where(is_common, plausible[surest], np.nan)
         factors = self._least_gaps(summaries) / xp.where(is_common, common_gap, plausible)
-        gap_factor = xp.maximum(1, xp.where(allowed, factors, np.inf).min())
+        gap_factor = xp.where(allowed, factors, np.inf).min()
+        gap_factor = xp.where(summaries.floor.max() > 0, gap_factor, xp.maximum(1, gap_factor))
         return replace(self, common_gap=as_scalar(common_gap), gap_factor=as_scalar(gap_factor))
 
     def improves(self, old: Separation, new: Separation, least: float) -> AnyBool:

@@ -81,6 +81,15 @@ def test_measured_clicks(measured, rng):
     assert advises_a_floor(plain)
 
 
+@pytest.mark.slow
+def test_a_strong_training_signal_leaves_the_floor_its_gain(rng):
+    def noise(rng, *shape):
+        return ref.k_noise(rng, 1, *shape)
+
+    without, with_floor = powers(rng, both_rules(rng, noise, 10.0), noise, -7.0)
+    assert with_floor > without + 0.2
+
+
 def test_a_floor_that_cannot_be_tuned(rng):
     with pytest.raises(TypeError, match=r"MTTest\(u, score, floor="):
         mt.Detection(A, floor=0.1)
