@@ -87,7 +87,8 @@ class CustomScore(_SnapshotFormula):
     """A score from a formula: `(..., p)` → `(...)`. `fit(..., score=)` tunes it together with u.
 
     Args:
-        fn: `fn(params, x)` gives ψ, which is large under H1. Its scale and offset do not matter.
+        fn: `fn(params, x)` gives ψ, which is large under H1. Its scale does not matter, nor,
+            without a floor, its offset.
         params: as for `Custom`.
 
     Example:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Inexact
 
-from mtjax._base.arrays import check_snapshots, over_rows, to_host
+from mtjax._base.arrays import over_rows
 from mtjax._base.pytree import as_leaf, as_tree, assemble, internal, is_traced, replace, stored
 from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray, Params, PerTrial, Scalar, Trial, Trials, TrialsLike
@@ -40,6 +40,11 @@ class _Floor:
         return 0.0 if floor is None else floor
 
     def __set__(self, node: object, floor: ArrayLike) -> None:
+        if floor is None or isinstance(floor, bool):
+            raise TypeError(
+                f"floor must be a number, but is {floor}. To have one chosen, use "
+                "Detection(steering, floor=True)."
+            )
         if np.ndim(floor) or not (is_traced(floor) or 0 <= float(np.asarray(floor)) < np.inf):
             raise ValueError(f"floor must be one finite number, 0 or more, but is {floor}.")
         vars(node)["floor"] = as_leaf(floor) if is_traced(floor) or np.asarray(floor) else None
@@ -54,7 +59,8 @@ class MTTest(Test):
     Args:
         u: the MT-function.
         score: ψ.
-        floor: in the units of u, which for our families is at most 1.
+        floor: in the units of u, which for our families is at most 1. It pulls the statistic
+            towards 0, so a score of 0 should speak for H0.
 
     Example:
         >>> test = mt.MTTest(mt.Constant(), mt.EnergyScore([1.0, 0.0]), floor=1.0)
@@ -220,7 +226,4 @@ def statistic(
     score = as_tree(score)
     if where is not None:
         return _MaskedTest(u, score)(_with_mask(snapshots_for(u, score, x), jnp.asarray(where)))
-    x = x if isinstance(x, jax.Array) else to_host(x)
-    check_snapshots(x)
-    follow_own_code(u, score, x, is_quick=True)
     return MTTest(u, score)(x)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact
 
-from mtjax._base.arrays import real_dtype
+from mtjax._base.arrays import check_snapshots, real_dtype, to_host, working_dtype
 from mtjax._base.batches import map_chunks, stream
 from mtjax._base.digests import follow_changes
 from mtjax._base.overrides import has_fast_form
@@ -91,10 +91,13 @@ class Test(Pytree):
         self, x: AnyArray | jax.ShapeDtypeStruct, *, is_quick: bool = False
     ) -> None:
         """`follow_changes` for the user's code in this test, on trials like x."""
-        trial = jax.ShapeDtypeStruct(x.shape[-2:], x.dtype)
+        trial = jax.ShapeDtypeStruct(x.shape[-2:], working_dtype(x.dtype))
         follow_changes("The test", type(self).evaluate_trial, self, trial, is_quick=is_quick)
 
     def __call__(self, x: TrialsLike) -> PerTrial:
+        x = x if isinstance(x, jax.Array) else to_host(x)
+        check_snapshots(x)
+        self.follow_own_code(x, is_quick=True)
         return stream(_statistic, self, x)
 
 

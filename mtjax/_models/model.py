@@ -29,7 +29,7 @@ from mtjax._method.scores import Score, TunableScore
 from mtjax._method.statistic import unchecked_test
 from mtjax._method.transform import snapshots, weighted_by
 from mtjax._method.weighted import WeightedSnapshots
-from mtjax._method.window_test import Test, as_test
+from mtjax._method.window_test import Test, Tunable, as_test
 from mtjax._tuning.check_family import check_own_code
 from mtjax._tuning.floors import first_floor
 from mtjax._tuning.line_search import LineSearch
@@ -458,6 +458,11 @@ def whole_test(test: object, **is_given: bool) -> Test:
         raise TypeError(
             "test must be an instance such as CustomTest(fn, params) or MTTest(u, score), not "
             f"{test!r}. An MT-function goes in as family."
+        )
+    if isinstance(test, Tunable) and jax.tree_util.all_leaves([test]):
+        raise TypeError(
+            f"{type(test).__name__} is not a pytree, so it cannot be tuned. Use CustomTest, or "
+            "register it with jax.tree_util.register_dataclass."
         )
     if others := [name for name, given in is_given.items() if given]:
         raise ValueError(

@@ -107,7 +107,9 @@ def note_on_floor(traits: ModelTraits, noise: HeldOut) -> list[str]:
         return []
     with np.errstate(all="ignore"):
         gain = gain_of_floor(noise.pairs, noise.n)
-    return (gain >= _LEAST_FLOOR_GAIN) * [
+    if gain < _LEAST_FLOOR_GAIN:
+        return []
+    return [
         "A floor under the weights is likely to gain 1 dB or more. Some windows of x0 have no "
         "snapshot that deserves much weight, and dividing by the sum of the weights makes those "
         "count in full. Use Detection(steering, floor=True)."

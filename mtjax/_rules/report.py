@@ -142,7 +142,9 @@ def tabulate(lines: list[tuple[str, str | None]]) -> str:
 
 @quick_jit
 def _rate_at(law: Estimate, threshold: Array) -> Array:
-    return jnp.stack([law.sf(threshold), law.deviate(threshold), law.error(threshold)])
+    # A statistic that ties with the threshold raises no alarm, and a table steps just past it.
+    above = jnp.where(threshold == 0, 1e-30, jnp.nextafter(threshold, jnp.inf))
+    return jnp.stack([law.sf(above), law.deviate(above), law.error(above)])
 
 
 def _tail(deviate: float) -> float:

@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from mtjax._base.backend import StaticBool, blas_threads_for, is_tracing, select
 from mtjax._base.compiling import with_own_settings
+from mtjax._base.digests import has_own_code
 from mtjax._base.options import check_count, check_positive
 from mtjax._base.pytree import Pytree, is_traced, replace
 from mtjax._base.sharding import auto_sharded, looped_under_vmap, on_any_mesh, on_automatic_axes
@@ -21,7 +22,7 @@ from mtjax._data.training import as_traced_data
 from mtjax._method.criteria import Criterion, check_ranges
 from mtjax._method.families import Constant, MTFunction
 from mtjax._method.scores import Score
-from mtjax._method.window_test import Test
+from mtjax._method.window_test import Test, Tunable
 from mtjax._models.model import (
     FitRequest,
     Model,
@@ -60,7 +61,8 @@ def objective(
     none of the guards of `fit`: a flexible u can drive it down by overfitting, and a gap counts as
     data.
 
-    For a whole test it is the true loss, by `empirical` on windows that slide along the recordings.
+    For a whole test it is the loss by `empirical`, on windows that slide along the recordings. That
+    assumes no law, and is as exact as the recordings are long.
 
     Args:
         u: the MT-function, or a test such as `CustomTest`, which takes no model.
@@ -109,8 +111,8 @@ def _parts(
     u: object, model: Model | None, score: object
 ) -> tuple[Model, Score | None, Test | None]:
     """The checked model and score, and u if it is a whole test."""
-    is_instance = not isinstance(u, type) and not hasattr(u, "log_weight")
-    if is_instance and (model is None or isinstance(u, Test)):
+    is_tunable = isinstance(u, Tunable) and not isinstance(u, type) and not hasattr(u, "log_weight")
+    if isinstance(getattr(u, "test", u), Test) or (is_tunable and model is None):
         return Model(), None, whole_test(u, model=model is not None, score=score is not None)
     if model is None:
         raise TypeError("An MT-function needs a model for its score, such as model=Detection(a).")
@@ -240,13 +242,24 @@ def tune(
         key=key,
         guess_gaps=guess_gaps,
     )
-    if not is_tracing() and not is_traced((model, request)):
+    if not (is_tracing() or is_traced((model, request)) or _closes_over_tracer(request)):
         size = traits_of(model, score).lags * request.x0.shape[1]
         with np.errstate(all="ignore"), blas_threads_for(size):
             return jax.device_put(_tuned(model, request)[0])
     if is_member(family):
         return _traced(model, request, None, guess_gaps)
     return _traced(model, replace(request, family=None), family, guess_gaps)
+
+
+def _closes_over_tracer(request: FitRequest) -> bool:
+    """Whether `vmap` runs over something that the user's function holds, and no leaf shows."""
+    u = request.family if is_member(request.family) else None
+    if not has_own_code((u, request.score, request.test)):
+        return False
+    parts = (None if u is None else u.log_weight, request.score, request.test)
+    program = jax.make_jaxpr(lambda x: [part(x) for part in parts if part is not None])
+    trial = jax.ShapeDtypeStruct((request.n, request.x0.shape[1]), request.x0.dtype)
+    return is_traced(program(trial).consts)
 
 
 def _tuned(model: Model, request: FitRequest) -> tuple[Tuned, StaticBool]:

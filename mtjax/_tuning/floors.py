@@ -63,9 +63,8 @@ def floored_laws(
 
     A floor shrinks the statistic. That is undone, so that the gap stays the signal's power.
     """
-    count = int(
-        np.clip(_SNAPSHOTS // n, min(_FEWEST_WINDOWS, 16 * _SNAPSHOTS // n + 64), _MOST_WINDOWS)
-    )
+    fewest = min(_FEWEST_WINDOWS, 16 * _SNAPSHOTS // n + 64)  # of very long windows
+    count = int(np.clip(_SNAPSHOTS // n, fewest, _MOST_WINDOWS))
     statistics, shares = [], []
     for (log_weight, score), sample in zip(pairs, samples, strict=True):
         rows = sample.windows(jax.random.key(0), count, n, is_dependent=is_dependent)

@@ -143,10 +143,11 @@ class IterativeSearch(Search):
 
         def summary() -> SearchSummary:
             text = f"{type(self).__name__}, {end.steps} steps"
-            reason = (
-                "the gradient was NaN" if has_failed else "held-out data showed too little gain"
-            )
-            text += f"; {reason}, so the start was kept" * (not improves)
+            if not improves:
+                reason = (
+                    "the gradient was NaN" if has_failed else "held-out data showed too little gain"
+                )
+                text += f"; {reason}, so the {'best width' if is_swept else 'start'} was kept"
             converged = bool(end.converged and np.isfinite(np.asarray(path)[1:]).any())
             return SearchSummary(text, path[: end.steps].tolist(), converged=converged)
 
@@ -165,9 +166,12 @@ class IterativeSearch(Search):
         size = min(int(sample.size) for sample in problem.samples)
         if size < _FEWEST_SNAPSHOTS:
             name = type(test.u if is_weighted_mean(test) else test).__name__
+            remedy = (
+                "Use family=Gaussian with LineSearch" if is_weighted_mean(test) else "Record more"
+            )
             raise ValueError(
                 f"Too few samples to tune {name} on held-out data: {size}, where "
-                f"{_FEWEST_SNAPSHOTS} a class are needed. Use family=Gaussian with LineSearch."
+                f"{_FEWEST_SNAPSHOTS} a class are needed. {remedy}."
             )
 
     def _swept(self, problem: Problem, start: Start) -> tuple[Problem, _Starts]:

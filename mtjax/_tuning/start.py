@@ -118,6 +118,10 @@ def first_member(
     """The member that was given, or one at the data's scale on the model's `distance()`."""
     if family is Constant:
         return Constant()
+    if isinstance(family, Test):
+        raise TypeError(
+            f"{type(family).__name__} is a whole test. Pass it as test=, with no model."
+        )
     is_given = is_member(family)
     if not is_given and not callable(family):
         raise TypeError(f"family must be a class such as Gaussian, or an instance: {family!r}.")

@@ -86,4 +86,5 @@ def window_dependence(test: Test, samples: Samples, n: int) -> Dependence:
     rounding = 1e-3 * xp.median(abs(plain - xp.median(plain))) + 1e-4 * abs(plain)
     uses_order = (abs(plain - shuffled) > rounding).mean() > 0.25
     h0, h1 = (snapshot_dependence(sample.unpadded(sample.x), n) for sample in samples)
-    return select(uses_order | test.traits().uses_order, IN_ORDER, select(h0.found, h0, h1))
+    in_data = select(h0.found, h0, h1)
+    return select(uses_order | test.traits().uses_order, IN_ORDER, in_data)

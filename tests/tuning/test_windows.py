@@ -141,3 +141,48 @@ def test_what_cannot_be_tuned_is_refused(rng, options, error, text):
 def test_an_mt_function_needs_a_model(rng):
     with pytest.raises(TypeError, match="needs a model"):
         mt.tune(mt.Gaussian, *draw(rng, "K", 500), GOAL, n=N)
+
+
+class Unregistered:
+    params = 1.0
+
+    def with_params(self, params):
+        return self
+
+    def __call__(self, window):
+        return abs(window).sum()
+
+
+def test_a_test_in_the_wrong_form_or_place_is_refused(rng):
+    x0, x1 = draw(rng, "K", 500)
+    with pytest.raises(TypeError, match="not a pytree"):
+        mt.fit(x0, x1, GOAL, n=N, test=Unregistered())
+    with pytest.raises(TypeError, match="Pass it as test="):
+        mt.fit(x0, x1, GOAL, n=N, family=START)
+
+
+@pytest.mark.slow
+def test_vmap_runs_over_what_a_test_closes_over(rng):
+    x0, x1 = draw(rng, "K", 500)
+
+    def tuned(gain):
+        test = mt.CustomTest(lambda c, window: levelled(c, gain * window), np.zeros(5))
+        return mt.tune(test, x0, x1, GOAL, n=N).test.params
+
+    found = jax.vmap(tuned)(np.float32([1, 4]))
+    np.testing.assert_allclose(found[0], found[1], atol=0.2)
+
+
+@pytest.mark.slow
+def test_a_called_test_follows_a_variable_that_is_bound_anew():
+    gain, x = 1.0, np.ones((N, 1), np.float32)
+    test = mt.CustomTest(lambda offset, window: gain * window.mean() + offset, 0.0)
+    assert test(x) == 1
+    gain = 5.0
+    assert test(x) == 5
+
+
+def test_a_count_that_ties_with_its_threshold_reports_no_alarms(rng):
+    with pytest.warns(mt.FitWarning):
+        rule = mt.calibrate(lambda x: (x > 9).sum(), GOAL, n=N, h0=rng.normal(size=(2000, 1)))
+    assert (rule.threshold, rule.report.size) == (0, 0)
