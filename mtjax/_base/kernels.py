@@ -332,3 +332,27 @@ def weighted_outer_sums(
     outer = outer.reshape(-1, run, channels, channels)
     parts = sums_along([outer * weight.reshape(-1, run, 1, 1) for weight in weights], 1)
     return jnp.hstack([part.reshape(trials, size // run, -1).sum(1) for part in parts])
+
+
+def cos_and_sin_within_pi(angle: Array) -> tuple[Array, Array]:
+    """For |angle| ≤ π, to rounding, by series that vectorise where XLA's own functions do not."""
+    half, terms = angle / 2, 7 if angle.dtype == np.float32 else 12
+    cos = sin = jnp.ones_like(half)
+    for k in range(2 * terms - 2, 0, -2):
+        cos, sin = 1 - cos * half**2 * (1 / (k * (k - 1))), 1 - sin * half**2 * (1 / (k * (k + 1)))
+    return 1 - 2 * (sin * half) ** 2, 2 * sin * half * cos
+
+
+@jax.custom_jvp
+def cos_and_sin(angle: Array) -> tuple[Array, Array]:
+    """The same for any angle, to the rounding of that."""
+    reduced = angle - 2 * np.pi * jnp.floor(angle * (0.5 / np.pi) + 0.5)
+    return cos_and_sin_within_pi(reduced.clip(-np.pi, np.pi))
+
+
+@cos_and_sin.defjvp
+def _turn(
+    angles: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    cos, sin = cos_and_sin(*angles)
+    return (cos, sin), (-sin * tangents[0], cos * tangents[0])

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from mtjax._base import loops
 from mtjax._base.imports import special
-from mtjax._base.kernels import materialise
+from mtjax._base.kernels import cos_and_sin_within_pi, materialise
 from mtjax._base.sharding import on_any_mesh
 
 
@@ -35,21 +35,12 @@ def normal(key: PRNGKeyArray, size: int, dtype: DTypeLike) -> Array:
     return materialise(jax.random.normal(_fused(key), (size,), dtype))
 
 
-def _cos_and_sin(angle: Array) -> tuple[Array, Array]:
-    """For |angle| ≤ π, to rounding, by series that vectorise where XLA's own functions do not."""
-    half, terms = angle / 2, 7 if angle.dtype == np.float32 else 12
-    cos = sin = jnp.ones_like(half)
-    for k in range(2 * terms - 2, 0, -2):
-        cos, sin = 1 - cos * half**2 * (1 / (k * (k - 1))), 1 - sin * half**2 * (1 / (k * (k + 1)))
-    return 1 - 2 * (sin * half) ** 2, 2 * sin * half * cos
-
-
 def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """CN(0, 1) by Box and Muller's method, for a real `dtype` of the precision wanted."""
     size = math.prod(shape)
     draws = uniform(key, 2 * size, dtype)
     radius = jnp.sqrt(-jnp.log(1 - draws[:size]))
-    cos, sin = _cos_and_sin(2 * math.pi * (draws[size:] - 0.5))
+    cos, sin = cos_and_sin_within_pi(2 * math.pi * (draws[size:] - 0.5))
     return lax.complex(*materialise((radius * cos, radius * sin))).reshape(shape)
 
 

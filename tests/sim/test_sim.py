@@ -11,6 +11,7 @@ from sklearn.metrics import roc_auc_score
 
 import mtjax as mt
 from mtjax._base import progress, trials
+from mtjax._base.kernels import cos_and_sin_within_pi
 from mtjax._method.statistic import MTTest
 from mtjax.sim import _variates
 
@@ -53,7 +54,7 @@ def test_the_series_are_exact_to_rounding(x64, shape, dtype, reach, tolerance):
         _variates.gamma_of_normal(jnp.asarray(z), shape), expected, tolerance
     )
     angle = z * (np.pi / reach)
-    found = _variates._cos_and_sin(jnp.asarray(angle))
+    found = cos_and_sin_within_pi(jnp.asarray(angle))
     np.testing.assert_allclose(found, [np.cos(angle), np.sin(angle)], atol=tolerance / 10)
 
 
