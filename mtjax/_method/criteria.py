@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from mtjax._base.imports import special
 from mtjax._base.options import check_positive, check_probability
-from mtjax._base.pytree import Pytree
+from mtjax._base.pytree import Pytree, is_traced
 from mtjax._base.warn import collected_warnings
 from mtjax._method.laws import DEVIATES, Law, Normal, log_tail, tail
 
@@ -24,7 +24,7 @@ class NeymanPearson(Pytree):
     """The most power at a false-alarm rate of `alpha`.
 
     Its methods take the laws of the statistic under H0 and H1, from `asymptotics`,
-    `saddlepoint` or `empirical`.
+    `saddlepoint`, `empirical` or `theory.exact_law`.
 
     Example:
         >>> h0, h1 = mt.Normal(0.0, 1.0), mt.Normal(3.0, 1.0)
@@ -80,7 +80,10 @@ class Bayes(Pytree):
         if isinstance(h0, Normal) and isinstance(h1, Normal):
             standard0, standard1, unit = _standardise(h0, h1)
             return unit * self._normal_threshold(standard0, standard1) + h0.mean
-        best = self._grid_threshold(h0, h1)
+        if hasattr(h0, "least_risk_threshold"):  # a smooth law, too costly for a fine grid
+            best = h0.least_risk_threshold(self, h1)
+        else:
+            best = self._grid_threshold(h0, h1)
         return self._or_constant(best, self._log_risk(h0, h1, best))
 
     def risk(self, h0: Law, h1: Law, *, threshold: ArrayLike | None = None) -> Array:
@@ -149,6 +152,13 @@ def check_criterion(criterion: Criterion) -> None:
         if np.ndim(value):
             raise ValueError(f"{name} must be one number, but has shape {np.shape(value)}.")
     check_ranges(criterion)
+    if isinstance(criterion, NeymanPearson) and not is_traced(criterion):
+        least = float(jnp.finfo(jnp.result_type(float)).tiny)
+        if np.asarray(criterion.alpha) < least:
+            raise ValueError(
+                f"alpha is {criterion.alpha}, but {jnp.result_type(float)} holds nothing under "
+                f"{least:.2g}. Choose a larger alpha."
+            )
 
 
 def _numbers(criterion: Criterion) -> dict[str, ArrayLike]:

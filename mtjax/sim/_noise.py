@@ -47,6 +47,18 @@ def log_gamma_quadrature(shape: ArrayLike) -> tuple[Array, Array]:
     return nodes, jax.nn.log_softmax(density + jnp.log(spacing))
 
 
+def log_gamma_nodes(shape: ArrayLike, size: int) -> tuple[Array, Array]:
+    """`log_gamma_quadrature` with so many nodes, which span only what is likelier than 10⁻¹³."""
+    shape = jnp.asarray(shape, float)
+    fixed = jax.lax.stop_gradient(shape)
+    spread = jnp.sqrt(60 / fixed)
+    unit = 3 * jnp.minimum(1, fixed**-0.5)
+    lowest, highest = -jnp.hypot(30 / fixed + 0.2 * spread, spread), jnp.log1p(spread + 20 / fixed)
+    steps = jnp.linspace(jnp.arcsinh(lowest / unit), jnp.arcsinh(highest / unit), size)
+    nodes = unit * jnp.sinh(steps)
+    return nodes, jax.nn.log_softmax(shape * (nodes - jnp.expm1(nodes)) + jnp.log(jnp.cosh(steps)))
+
+
 class Noise(Protocol):
     """What a scene needs of its noise."""
 
@@ -86,9 +98,15 @@ class CompoundNoise(Pytree):
         raise NotImplementedError(f"{type(self).__name__} must define quadrature().")
 
     @internal
+    def quadrature_of(self, size: int) -> tuple[Array, Array]:
+        """`quadrature`, with only so many nodes if the law knows how."""
+        return self.quadrature()
+
+    @internal
     def has_quadrature(self) -> bool:
         """Whether `quadrature` was written for this `log_texture`, and not for a parent's."""
-        return issubclass(writer_of(self, "quadrature"), writer_of(self, "log_texture"))
+        writer = writer_of(self, "quadrature")
+        return writer is not CompoundNoise and issubclass(writer, writer_of(self, "log_texture"))
 
     @internal
     def check_quadrature(self) -> None:
@@ -229,6 +247,12 @@ class StudentNoise(CompoundNoise):
         nodes, log_probabilities = log_gamma_quadrature(jnp.asarray(self.dof) / 2)
         return -nodes, log_probabilities
 
+    def quadrature_of(self, size: int) -> tuple[Array, Array]:
+        if overrides(self, "quadrature"):
+            return self.quadrature()
+        nodes, log_probabilities = log_gamma_nodes(jnp.asarray(self.dof) / 2, size)
+        return -nodes, log_probabilities
+
     def log_density_at(self, energy: Array, channels: int) -> Array:
         if not has_fast_form(self, StudentNoise):
             return super().log_density_at(energy, channels)
@@ -252,6 +276,13 @@ class KNoise(CompoundNoise):
     def quadrature(self) -> tuple[Array, Array]:
         """A trapezoid rule in log τ."""
         return log_gamma_quadrature(self.shape)
+
+    def quadrature_of(self, size: int) -> tuple[Array, Array]:
+        return (
+            self.quadrature()
+            if overrides(self, "quadrature")
+            else log_gamma_nodes(self.shape, size)
+        )
 
 
 class ColouredNoise(Pytree):

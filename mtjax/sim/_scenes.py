@@ -116,15 +116,16 @@ class Scene(Pytree):
     def sampler(self, hypothesis: int) -> "Sampler | _OwnSampler":
         """`sample` for one hypothesis, as the function `(key, shape)` that `MonteCarlo` takes."""
         if overrides(self, "sample") and not _IS_IN_OWN_SAMPLE.get():
-            return _OwnSampler(self, _checked(hypothesis))
-        return Sampler(self, _checked(hypothesis))
+            return _OwnSampler(self, checked_hypothesis(hypothesis))
+        return Sampler(self, checked_hypothesis(hypothesis))
 
 
 def _few(sampler: "Sampler") -> Array:
     return sampler(jax.random.key(0), (64,))
 
 
-def _checked(hypothesis: int) -> int:
+def checked_hypothesis(hypothesis: int) -> int:
+    """0 or 1."""
     if is_traced(hypothesis):
         return hypothesis
     if np.asarray(hypothesis).tolist() not in (0, 1):

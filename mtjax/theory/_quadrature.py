@@ -7,66 +7,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mtjax._base.arrays import abs2, check_channels
+from mtjax._base.arrays import abs2
 from mtjax._base.backend import fails
-from mtjax._base.digests import follow_changes
 from mtjax._base.options import check_positive
-from mtjax._base.overrides import check_unchanged, has_fast_form
-from mtjax._base.pytree import is_traced
 from mtjax._base.sharding import auto_sharded
 from mtjax._base.warn import warn
 from mtjax._method.criteria import Bayes, NeymanPearson
-from mtjax._method.distances import Residual
 from mtjax._method.families import Constant, Radial
 from mtjax._method.laws import Normal
-from mtjax._method.own_code import follow_own_code
-from mtjax.sim._noise import PROBED_DRAWS, CompoundNoise, log_gamma_quadrature
+from mtjax.sim._exact import log_weight_at_log
+from mtjax.sim._noise import CompoundNoise, log_gamma_quadrature
 from mtjax.sim._scenes import ClassificationScene, DetectionScene, Scene
-from mtjax.sim._sufficient import spanned_rank
+from mtjax.theory._conditions import checked_rank
 
 # Against simulation in five noises at α = 0.01, the formula was up to 0.16 too high with more
 # effective snapshots than this, and up to 0.97 with fewer.
 _FEWEST_EFFECTIVE = 50
-
-
-def _check_radial(u: Radial | Constant, scene: Scene) -> None:
-    """Refuse a u that is more than a profile of the energy off the signals."""
-    distance = u.distance if isinstance(u, Radial) else None
-    problem = "theory needs Constant or a Radial u on a Residual, as they are. Simulate any other."
-    if not isinstance(u, Constant) and not isinstance(distance, Residual):
-        raise TypeError(problem)
-    if has_fast_form(u, Constant) or (
-        has_fast_form(u, Radial) and has_fast_form(distance, Residual)
-    ):
-        return
-    x = scene.sample(jax.random.key(0), 1, PROBED_DRAWS)
-    assumed = Constant().log_weight(x)
-    if isinstance(u, Radial) and isinstance(distance, Residual):
-        assumed = u.log_weight_at(Residual(distance.basis)(x))
-    check_unchanged(u.log_weight(x), assumed, problem)
-
-
-def _quadrature(noise: CompoundNoise) -> tuple[Array, Array]:
-    return noise.quadrature()
-
-
-def _rank(scene: Scene, kind: type[Scene], u: Radial | Constant) -> Array:
-    """The dimension that u's distance leaves out; 0 if the formulas do not hold for it."""
-    if not isinstance(scene, kind) or not isinstance(scene.noise, CompoundNoise):
-        raise TypeError(f"This formula holds for a {kind.__name__} in a CompoundNoise.")
-    scene.check_law()
-    follow_changes("The noise", _quadrature, scene.noise, is_quick=True)
-    _check_radial(u, scene)
-    if isinstance(u, Constant):
-        return jnp.ones(())
-    assert isinstance(u.distance, Residual)
-    vectors = scene.signal_vectors()
-    follow_own_code(u, None, vectors, is_quick=True)
-    check_channels(vectors, jnp.shape(u.distance.basis)[0], "The basis")
-    rank = spanned_rank(u.distance.basis, jax.lax.stop_gradient(vectors))
-    if not is_traced(rank) and not 0 < rank < vectors.shape[1]:
-        raise ValueError("u's Residual must span the scene's signals and leave a residual.")
-    return jax.lax.stop_gradient(rank)
 
 
 def _log_moments(scene: Scene, u: Radial | Constant, rank: Array) -> tuple[Array, list[Array]]:
@@ -81,9 +37,8 @@ def _log_moments(scene: Scene, u: Radial | Constant, rank: Array) -> tuple[Array
         log_distance = (
             log_texture + log_energy + jnp.log(dimensions) + 2 * jnp.log(scene.noise_scale())
         )
-        highest = jnp.log(jnp.finfo(log_distance.dtype).max) - 1
-        log_g = u.log_weight_at(jnp.exp(jnp.minimum(log_distance, highest)))
-        log_g, log_mass = jnp.where(log_distance > highest, -jnp.inf, log_g), log_mass + log_weight
+        log_g = log_weight_at_log(u, log_distance)
+        log_mass = log_mass + log_weight
 
     def log_mean(g_power: int, texture_power: int) -> Array:
         return jax.nn.logsumexp(log_mass + g_power * log_g + texture_power * log_texture)
@@ -97,7 +52,7 @@ def power(scene: DetectionScene, u: Radial | Constant, alpha: ArrayLike, *, n: i
 
     This is the limit of long decisions, in which the statistic is normal. The true power is
     lower, by about 0.05 in the paper's example and by far more where u leaves few snapshots with
-    weight. Below 50 effective snapshots it warns; use `saddlepoint` or `sim.statistics` there.
+    weight. Below 50 effective snapshots it warns; `exact_law` gives the true power.
     It means nothing where Theorem 1 fails, as for a constant u in t noise with ν ≤ 4.
 
     Args:
@@ -114,12 +69,11 @@ def power(scene: DetectionScene, u: Radial | Constant, alpha: ArrayLike, *, n: i
     """
     check_positive("alpha", alpha, 1)
     check_positive("n", n)
-    value, effective = _power(scene, u, _rank(scene, DetectionScene, u), alpha, n)
+    value, effective = _power(scene, u, checked_rank(scene, DetectionScene, u), alpha, n)
     if fails(~(effective < _FEWEST_EFFECTIVE)):
         warn(
             f"theory.power is only asymptotic, and with this u a window counts as {effective:.3g} "
-            "effective snapshots, so the true power may be much lower. Use saddlepoint or "
-            "sim.statistics."
+            "effective snapshots, so the true power may be much lower. Use theory.exact_law."
         )
     return value
 
@@ -153,7 +107,7 @@ def error_probability(
     """
     check_positive("prior0", prior0, 1)
     check_positive("n", n)
-    return _error_probability(scene, u, _rank(scene, ClassificationScene, u), prior0, n)
+    return _error_probability(scene, u, checked_rank(scene, ClassificationScene, u), prior0, n)
 
 
 @jax.jit

@@ -249,6 +249,13 @@ def of_theory():
         scene = mt.sim.ClassificationScene(a, 2 * a, -20.0, mt.sim.KNoise(levels.sum()))
         return mt.theory.error_probability(scene, paper(a)[0], rate, n=300)
 
+    def exact_law(levels, s):
+        a, rate = s
+        scene = scene_of(a, levels.sum())
+        h0, h1 = (mt.theory.exact_law(scene, paper(a)[0], k, n=N, floor=rate) for k in (0, 1))
+        return mt.NeymanPearson(rate).power(h0, h1), mt.Bayes(rate).risk(h0, h1)
+
+    yield "theory.exact_law", Row(exact_law, LEVELS, (A, np.float32(0.1)))
     yield "theory.power", Row(power, LEVELS, (A, np.float32(0.1)))
     yield "theory.error_probability", Row(error_probability, LEVELS, (A, np.float32(0.1)))
 
