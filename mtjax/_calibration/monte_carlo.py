@@ -1,9 +1,10 @@
 """The law of any statistic, by simulation."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import cast
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from mtjax._base.arrays import as_array
 from mtjax._base.digests import follow_changes
+from mtjax._base.imports import special
 from mtjax._base.options import check_count
 from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, static
 from mtjax._base.sharding import auto_sharded
@@ -25,11 +27,21 @@ from mtjax._calibration.estimates import (
 )
 from mtjax._calibration.held_out import HeldOut
 from mtjax._calibration.methods import CalibratedLaw, Calibration
-from mtjax._calibration.splitting import MOST_ERROR, STUCK, Latent, Stratum, climb, latent_of
+from mtjax._calibration.splitting import (
+    MOST_ERROR,
+    STUCK,
+    Latent,
+    Strata,
+    Stratum,
+    check_memory,
+    climb,
+    latent_of,
+)
 from mtjax._data.dependence import (
     snapshot_dependence,
 )
 from mtjax._method.criteria import Criterion, NeymanPearson
+from mtjax._method.laws import DEVIATES
 from mtjax._method.window_test import Test
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
@@ -38,6 +50,8 @@ NEEDS_INDEPENDENCE = (
     "A rate that is too small to count can only be measured on independent snapshots. Simulate "
     "about 100 trials for each event that you expect, and count them."
 )
+# Where splitting is stuck, so many false alarms are counted, if so many random numbers will do.
+_EVENTS, _MOST_COUNTED, _BLOCKS = 100, 2**30, 2**18
 
 
 class SimulatedTrial(Pytree):
@@ -111,10 +125,46 @@ def check_independence(sampler: Sampler, n: int, name: str) -> None:
 
 
 @functools.singledispatch
-def strata_of(sampler: Sampler, test: Test, n: int) -> list[Stratum]:
+def strata_of(sampler: Sampler, test: Test, n: int) -> Strata:
     """The sampler's trials as splitting needs them. `sim` registers better forms for its scenes."""
     check_independence(sampler, n, "the sampler")
-    return [Drawn(sampler, test)]
+    return Strata(Drawn(sampler, test))
+
+
+class ExactTail(Protocol):
+    """A statistic's law from a formula."""
+
+    @property
+    def has_hidden_outliers(self) -> bool:
+        """Whether its far tail may come from outliers that splitting would miss."""
+
+    def thresholds(self, rates: np.ndarray) -> np.ndarray:
+        """Those that are exceeded at about these rates."""
+
+    def rates(self, thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """P(T > t), its error, and whether it is within the formula's range."""
+
+
+HIDDEN_OUTLIERS = (
+    "Splitting stands in, and can miss the rare outlier along the signal that decides for this "
+    "test, so the true rate may be higher than it finds."
+)
+
+
+@functools.singledispatch
+def exact_tail_of(sampler: Sampler, test: Test, n: int) -> ExactTail | None:
+    """The exact law, if there is one. `sim` registers that of its scenes."""
+    return None
+
+
+def _sorted(statistics: Array) -> np.ndarray:
+    values = np.sort(statistics)
+    if np.isnan(values[-1]):
+        raise ValueError(
+            f"The statistic is NaN in {np.isnan(values).sum()} of {len(values)} simulated "
+            "trials. Check that the sampler gives finite snapshots."
+        )
+    return values
 
 
 class MonteCarlo(Calibration):
@@ -160,45 +210,114 @@ class MonteCarlo(Calibration):
     @internal
     def simulate(self, test: Test, n: int, key: PRNGKeyArray) -> CalibratedLaw:
         """The law of the test's statistic on trials of n snapshots."""
-        values = np.sort(SimulatedTrial(self.sampler, test, n).run(key, self.trials))
-        if np.isnan(values[-1]):
-            raise ValueError(
-                f"The statistic is NaN in {np.isnan(values).sum()} of {len(values)} simulated "
-                "trials. Check that the sampler gives finite snapshots."
-            )
+        values = _sorted(SimulatedTrial(self.sampler, test, n).run(key, self.trials))
         levels = (np.arange(len(values) + 1) + 1) / (len(values) + 1)
         estimate = SimulatedEstimate(values, levels.astype(values.dtype))  # type: ignore[arg-type]
         return CalibratedLaw(estimate, f"Monte Carlo, {self.trials} trials", self.trials, "trials")
 
 
+class _Table(NamedTuple):
+    """P(T ≥ t) at increasing thresholds, and its relative error."""
+
+    thresholds: np.ndarray
+    rates: np.ndarray
+    errors: np.ndarray
+
+    def shows(self, alpha: float) -> bool:
+        return bool(np.r_[self.errors, 1][np.count_nonzero(self.rates > alpha)] <= MOST_ERROR)
+
+    def where(self, is_kept: np.ndarray) -> "_Table":
+        return _Table(*(column[is_kept] for column in self))
+
+
+def _exact_table(tail: ExactTail) -> _Table:
+    knots = np.linspace(-4, 7.3, 12)
+    rough = tail.thresholds(special.ndtr(-knots))
+    # On this scale, light and heavy tails are both nearly straight.
+    middle, unit = rough[4], rough[5] - rough[4]
+    places = np.interp(
+        DEVIATES[(knots[0] < DEVIATES) & (knots[-1] > DEVIATES)],
+        knots,
+        np.arcsinh((rough - middle) / unit),
+    )
+    thresholds = middle + unit * np.sinh(places)
+    rates, errors, is_resolved = tail.rates(thresholds)
+    return _Table(thresholds, rates, errors / rates).where(is_resolved)
+
+
+class _Highest(Pytree):
+    """The highest statistic in so many trials."""
+
+    drawn: Drawn
+    n: int = static()
+    trials: int = static()
+
+    def __call__(self, key: PRNGKeyArray) -> Array:
+        return self.drawn.statistics(self.drawn.latent(key, self.trials, self.n)).max()
+
+
+def _counted_table(key: PRNGKeyArray, drawn: Drawn, n: int, trials: float) -> _Table:
+    """The far tail of so many trials, of which only the highest in each block is kept."""
+    each = math.ceil(trials / _BLOCKS)
+    elements = each * trial_type(drawn.sampler, n).size
+    highest = _sorted(run_trials(key, _Highest(drawn, n, each), _BLOCKS, elements=elements))
+    thresholds, places = np.unique(highest, return_index=True)
+    counts = _BLOCKS - places
+    rates = -np.expm1(np.log1p(-counts / (_BLOCKS + 1)) / each)
+    return _Table(thresholds, rates, counts**-0.5).where(counts < 0.9 * _BLOCKS)
+
+
 class _Splitting(MonteCarlo):
-    """The law out to a thousandth of α, by multilevel splitting."""
+    """The law out to a thousandth of α: exactly, by multilevel splitting, or by a long count."""
 
     alpha: float = static()
 
     def simulate(self, test: Test, n: int, key: PRNGKeyArray) -> CalibratedLaw:
+        trial = trial_type(self.sampler, n)
+        exact = exact_tail_of(self.sampler, test, n)
+        if exact is not None and (table := _exact_table(exact)).shows(self.alpha):
+            return self._law(table, trial, "the exact law", [])
+        warnings = []
+        if exact is not None and exact.has_hidden_outliers:
+            warnings.append(
+                f"The exact law does not reach alpha = {self.alpha:.3g}. {HIDDEN_OUTLIERS}"
+            )
+        table, name = self._split(test, trial, key), "multilevel splitting"
+        trials = _EVENTS / self.alpha
+        if not table.shows(self.alpha) and trials * trial.size <= _MOST_COUNTED:
+            far = _counted_table(jax.random.fold_in(key, 2), Drawn(self.sampler, test), n, trials)
+            is_lower = table.thresholds < far.thresholds.min(initial=np.inf)
+            near = table.where(is_lower & (table.rates > far.rates.max(initial=0)))
+            table = _Table(*map(np.concatenate, zip(near, far, strict=True)))
+            name = f"a count of {trials:.2g} trials"
+        if not table.shows(self.alpha):
+            warnings.append(
+                "The moves of the splitting stopped mixing, so the false-alarm rate may be far "
+                f"from alpha = {self.alpha:.3g}. {STUCK} Choose a larger alpha, or take the "
+                "sampler from a scene in a CompoundNoise, whose snapshots can move in small steps."
+            )
+        return self._law(table, trial, name, warnings)
+
+    def _split(self, test: Test, trial: jax.ShapeDtypeStruct, key: PRNGKeyArray) -> _Table:
+        check_memory(trial, None)
         try:
-            strata = strata_of(self.sampler, test, n)
+            strata = strata_of(self.sampler, test, trial.shape[0])
         except ValueError as error:
             raise ValueError(
                 f"{self.trials:,} trials cannot show a rate as small as alpha = {self.alpha:.3g}. "
                 f"{error} Here that is MonteCarlo(sampler, trials={round(100 / self.alpha)})."
             ) from error
-        ladder = climb(key, strata, n, least=self.alpha / 1000)
-        ladder.check_finite()
-        seen = np.unique(ladder.values[:, 0, :, ::16])
+        ascent = climb(key, strata, trial.shape[0], least=self.alpha / 1000)
+        ascent.check_finite()
+        seen = np.unique(ascent.thresholds(16))
         # P(T ≥ t), so that a threshold between two values of a discrete statistic is safe.
-        rates, errors = ladder.estimate(np.nextafter(seen, -np.inf, dtype=seen.dtype))
-        at_alpha = np.r_[errors, 1][np.count_nonzero(rates > self.alpha)]
-        stuck = (
-            "The moves of the splitting stopped mixing, so the false-alarm rate may be far from "
-            f"alpha = {self.alpha:.3g}. {STUCK} Choose a larger alpha."
-        )
-        trials = ladder.values[0, :, 0].size
-        return CalibratedLaw(
-            law_of_table(seen, *as_deviates(rates, errors), seen.dtype),
-            f"multilevel splitting, because {self.trials} trials cannot show alpha",
-            trials,
-            "trials",
-            [stuck] * bool(at_alpha > MOST_ERROR),
-        )
+        parts = np.array_split(np.nextafter(seen, -np.inf, dtype=seen.dtype), len(seen) // 512 + 1)
+        return _Table(seen, *map(np.concatenate, zip(*map(ascent.estimate, parts), strict=True)))
+
+    def _law(
+        self, table: _Table, trial: jax.ShapeDtypeStruct, name: str, warnings: list[str]
+    ) -> CalibratedLaw:
+        deviates = as_deviates(table.rates, table.errors)
+        estimate = law_of_table(table.thresholds, *deviates, np.finfo(trial.dtype).dtype)
+        name = f"{name}, because {self.trials} trials cannot show alpha"
+        return CalibratedLaw(estimate, name, 0, "trials", warnings)  # more would change nothing

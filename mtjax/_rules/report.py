@@ -175,10 +175,15 @@ def _support_warning(alpha: float, deviate: float, error: float, record: FitReco
     if factor <= 1:
         return []
     needed = float(f"{factor * record.amount:.2g}")
+    remedy = "Choose a larger alpha."
+    if record.amount:
+        remedy = (
+            f"It would take about {needed:,.0f} {record.unit} or more, where there are "
+            f"{record.amount:,}; or choose a larger alpha."
+        )
     return [
         f"The H0 data cannot support alpha = {alpha:.3g}: the true false-alarm rate is uncertain "
-        f"by more than a factor of {_WIDEST_RATIO:g}. It would take about {needed:,.0f} "
-        f"{record.unit} or more, where there are {record.amount:,}; or choose a larger alpha."
+        f"by more than a factor of {_WIDEST_RATIO:g}. {remedy}"
     ]
 
 

@@ -122,12 +122,9 @@ def _log_quantile_series(shape: int, single: bool) -> np.polynomial.Chebyshev:
     return series.trim(1e-7 if single else 1e-15)
 
 
-def gamma_of_normal(z: Array, shape: int, *, is_far: bool = False) -> Array:
-    """Gamma(shape) variates from standard normal ones: the energy of `shape` CN(0, 1) channels.
-
-    `is_far` takes the longer series, for a z beyond what a float32 draw can give.
-    """
-    series = _log_quantile_series(shape, z.dtype == np.float32 and not is_far)
+def gamma_of_normal(z: Array, shape: int) -> Array:
+    """Gamma(shape) variates from standard normal ones: the energy of `shape` CN(0, 1) channels."""
+    series = _log_quantile_series(shape, z.dtype == np.float32)
     t, (constant, *others) = (z / float(series.domain[1])).clip(-1, 1), series.coef.tolist()
     near = far = jnp.zeros_like(t)
     for coefficient in reversed(others):  # Clenshaw's recurrence

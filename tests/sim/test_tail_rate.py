@@ -105,6 +105,94 @@ def test_it_says_when_its_moves_stop_mixing():
     assert rate.high[1] > np.exp(-25)
 
 
+def mean(x):
+    return x.real.mean()
+
+
+def rate_with_outliers(threshold, eps, n=16):
+    counts = np.arange(n + 1)[:, None]
+    rates = stats.norm.sf(threshold * n / np.sqrt((n + 899 * counts) / 2))
+    return (stats.binom.pmf(counts, n, eps) * rates).sum(0)
+
+
+RARE = mt.sim.ContaminatedNoise(1e-6, 30.0)
+
+
+class WithoutQuadrature(mt.sim.CompoundNoise):
+    def log_texture(self, key, size):
+        return np.log(900) * (jax.random.uniform(key, (size,)) < 2**-16)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("noise", "eps", "thresholds"),
+    [
+        (RARE, 1e-6, [0.5, 1.0, 9.0]),  # no outlier decides, then one, then two
+        (mt.sim.ColouredNoise(RARE, [[1.0]]), 1e-6, [1.0]),
+        (WithoutQuadrature(), 2**-16, [1.0]),
+    ],
+)
+def test_rare_loud_outliers_are_found(noise, eps, thresholds):
+    rate = mt.sim.tail_rate(KEY, mean, scene_of(noise, [1.0]), thresholds, n=16)
+    assert_covers(rate, rate_with_outliers(np.array(thresholds), eps))
+
+
+@pytest.mark.slow
+def test_monte_carlo_allows_for_them():
+    h0 = mt.MonteCarlo(scene_of(RARE, [1.0]).sampler(0))
+    rule = mt.calibrate(mean, mt.NeymanPearson(1e-8), n=16, h0=h0)
+    assert rate_with_outliers(float(rule.threshold), 1e-6)[0] == pytest.approx(1e-8, 0.3)
+
+
+@pytest.mark.slow
+def test_monte_carlo_takes_the_exact_law_where_there_is_one():
+    detector = MTTest(mt.Gaussian(5.0, mt.Residual(A)), mt.EnergyScore(A))
+    h0 = mt.MonteCarlo(scene_of(mt.sim.ContaminatedNoise(0.25, 10.0)).sampler(0))
+    rule = mt.calibrate(detector, mt.NeymanPearson(1e-7), n=32, h0=h0)
+    rate = ref.exact_rate(ref.TEXTURES["contaminated"], 5.0, float(rule.threshold), 32)
+    assert rate == pytest.approx(1e-7, 0.1)
+    assert "exact" in rule.report.calibration
+
+
+class Cauchy:
+    def sample(self, key, shape):
+        return jax.random.cauchy(key, shape)
+
+
+@pytest.mark.slow
+def test_a_cauchy_mean_is_measured_or_bounded():
+    threshold = stats.cauchy.isf(1e-6)
+    compound = scene_of(mt.sim.StudentNoise(1.0), [1.0])
+    assert_covers(mt.sim.tail_rate(KEY, mean, compound, threshold / 2**0.5, n=16), 1e-6)
+    with pytest.warns(UserWarning, match="stopped mixing"):
+        assert (
+            1e-6
+            < mt.sim.tail_rate(KEY, mean, scene_of(Cauchy(), [1.0]), threshold, n=16).high
+            < 0.01
+        )
+
+
+@pytest.mark.slow
+def test_a_nan_far_in_the_tail_is_an_error():
+    with pytest.raises(ValueError, match="NaN"):
+        mt.sim.tail_rate(KEY, lambda x: total(x) + 0 * (70 - total(x)) ** 0.5, OWN, 80.0, n=32)
+
+
+@pytest.mark.slow
+def test_monte_carlo_counts_where_one_snapshot_decides():
+    rule = mt.calibrate(total, mt.NeymanPearson(2e-6), n=1, h0=mt.MonteCarlo(OWN.sampler(0)))
+    assert np.exp(-rule.threshold) == pytest.approx(2e-6, 0.4)
+    assert not rule.report.warnings
+
+
+def test_what_no_machine_could_hold_is_refused():
+    for options in ({"n": 16, "trials": 10**9}, {"n": 10**8}):
+        with pytest.raises(ValueError, match="GB of memory"):
+            mt.sim.tail_rate(KEY, total, OWN, 1.0, **options)
+    with pytest.raises(ValueError, match="float32 holds nothing under"):
+        mt.calibrate(total, mt.NeymanPearson(1e-50), n=1, h0=mt.MonteCarlo(OWN.sampler(0)))
+
+
 @pytest.mark.parametrize(
     ("scene", "name"),
     [
@@ -151,3 +239,4 @@ def test_monte_carlo_is_safe_for_a_count_and_warns_where_it_is_stuck():
     with pytest.warns(mt.FitWarning) as caught:
         mt.calibrate(total, mt.NeymanPearson(1e-10), n=1, h0=h0)
     assert "stopped mixing" in str(caught[0].message)
+    assert not any("trials or more" in str(own.message) for own in caught)
