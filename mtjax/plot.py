@@ -86,7 +86,7 @@ def width_curve(
 
 
 def roc(t0: npt.ArrayLike, t1: npt.ArrayLike, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The ROC curve, with its 95% band, of statistics under H0, `(m₀,)`, and H1, `(m₁,)`."""
+    """The ROC curve of statistics under H0, `(m₀,)`, and H1, `(m₁,)`, with `sim.roc`'s 95% band."""
     curve = _rates.roc(t0, t1)
     ax = _axes(ax, xscale="log", xlabel="false-alarm rate", ylabel="power", ylim=(0, 1.02))
     (line,) = ax.plot(curve.size, curve.power.value, **style)

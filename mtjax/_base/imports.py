@@ -17,7 +17,7 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 # Applying a saved rule needs neither of these, so they load on first use.
-__all__ = ["optax", "require", "special"]
+__all__ = ["optax", "require", "special", "stats"]
 
 
 class _Lazy:
@@ -32,6 +32,6 @@ class _Lazy:
 
 if TYPE_CHECKING:
     import optax
-    from scipy import special
+    from scipy import special, stats
 else:
-    optax, special = _Lazy("optax"), _Lazy("scipy.special")
+    optax, special, stats = _Lazy("optax"), _Lazy("scipy.special"), _Lazy("scipy.stats")

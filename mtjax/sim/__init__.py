@@ -11,7 +11,8 @@ from mtjax.sim._noise import (
     SlowTextureNoise,
     StudentNoise,
 )
-from mtjax.sim._rates import Rate, Roc, rate, roc
+from mtjax.sim._rates import Rate, Roc, power_gain, rate, roc
+from mtjax.sim._required_snr import required_snr
 from mtjax.sim._scenes import ClassificationScene, DetectionScene, WidebandScene
 from mtjax.sim._statistics import statistics
 from mtjax.sim._steering import array_steering, doppler_steering, plane_wave_delays, ula_steering
@@ -35,7 +36,9 @@ __all__ = [
     "array_steering",
     "doppler_steering",
     "plane_wave_delays",
+    "power_gain",
     "rate",
+    "required_snr",
     "roc",
     "statistics",
     "tail_rate",

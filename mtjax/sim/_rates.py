@@ -1,12 +1,19 @@
-"""Rates and ROC curves from simulated trials, with binomial intervals."""
+"""Rates, ROC curves and differences in power from simulated trials, with their intervals."""
 
+from collections.abc import Callable, Sized
+from typing import NamedTuple, TypeVar
+
+import jax
 import numpy as np
 import numpy.typing as npt
 
-from mtjax._base.imports import special
+from mtjax._base.imports import special, stats
 from mtjax._base.options import check_probability
 from mtjax._base.pytree import Pytree
+from mtjax._base.warn import warn
 from mtjax._method.laws import placements
+
+Tree = TypeVar("Tree")
 
 
 def _shown(rates: np.ndarray) -> str:
@@ -16,7 +23,7 @@ def _shown(rates: np.ndarray) -> str:
 
 
 class Rate(Pytree):
-    """A measured rate and its interval, each `(...)`. For a count it is Clopper and Pearson's."""
+    """A measured figure and its interval, each `(...)`. A count's is Clopper and Pearson's."""
 
     value: np.ndarray
     low: np.ndarray
@@ -32,15 +39,15 @@ class Roc(Pytree):
 
     Attributes:
         size: false-alarm rates, `(K,)`.
-        threshold: for each, the lowest threshold whose observed rate is no higher.
-        power: the `Rate` of detections there. Its interval takes the threshold as exact.
-        auc: the area under the whole curve.
+        threshold: for each, the lowest threshold whose observed rate is no higher, `(..., K)`.
+        power: the `Rate` of detections there. Its interval includes the threshold's error.
+        auc: the area under the whole curve, `(...)`.
     """
 
     size: np.ndarray
     threshold: np.ndarray
     power: Rate
-    auc: float
+    auc: float | np.ndarray
 
 
 def binomial_rate(count: npt.ArrayLike, trials: int, confidence: float = 0.95) -> Rate:
@@ -65,12 +72,85 @@ def rate(events: npt.ArrayLike, *, confidence: float = 0.95) -> Rate:
     return binomial_rate(events.sum(-1), events.shape[-1], confidence)
 
 
+def threshold_at(ordered: np.ndarray, sizes: np.ndarray, confidence: float) -> Rate:
+    """The lowest threshold that at most these shares of sorted statistics exceed, `(m,)`.
+
+    The number that exceed the true one is binomial, which gives its interval.
+    """
+    count, tail = len(ordered), (1 - confidence) / 2
+    if not ((sizes * count >= 1 - 1e-9) & (sizes <= 1)).all():
+        raise ValueError(f"{count} trials under H0 resolve sizes from {1 / count:.2g} to 1.")
+    alarms = np.floor(sizes * count + 1e-9).astype(int)
+    most, fewest = (stats.binom.ppf(level, count, sizes).astype(int) for level in (1 - tail, tail))
+    padded = np.r_[-np.inf, ordered.astype(float), np.inf]
+    return Rate(*(padded[count - beyond] for beyond in (alarms, most, fewest - 1)))
+
+
+class _Power(NamedTuple):
+    """A power, and how far below and above it the truth may lie, `(2, ...)`.
+
+    Attributes:
+        by_count: because the trials under H1 are few.
+        by_threshold: because those under H0 are.
+    """
+
+    value: np.ndarray
+    by_count: np.ndarray
+    by_threshold: np.ndarray
+
+    @classmethod
+    def of(cls, ordered: np.ndarray, threshold: Rate, confidence: float) -> "_Power":
+        """From sorted statistics under H1."""
+        levels = np.stack([threshold.value, threshold.high, threshold.low])
+        counts = len(ordered) - np.searchsorted(ordered, levels, "right")
+        counted = binomial_rate(counts[0], len(ordered), confidence)
+        by_count = abs(np.stack([counted.low, counted.high]) - counted.value)
+        return cls(counted.value, by_count, abs(counts[1:] / len(ordered) - counted.value))
+
+
+def power_at(ordered: np.ndarray, threshold: Rate, confidence: float) -> Rate:
+    """The share of sorted statistics that exceed an uncertain threshold."""
+    power = _Power.of(ordered, threshold, confidence)
+    below, above = np.hypot(power.by_count, power.by_threshold)
+    return Rate(power.value, np.maximum(power.value - below, 0), np.minimum(power.value + above, 1))
+
+
+def ordered_statistics(values: npt.ArrayLike) -> np.ndarray:
+    """Statistics `(m,)` in increasing order, unless there are none or some are NaN."""
+    ordered = np.sort(values)
+    if not len(ordered) or np.isnan(ordered[-1]):
+        raise ValueError("The statistics are empty or hold NaN. Keep only the valid trials.")
+    return ordered
+
+
+def _each(function: Callable[..., Tree], *arrays: np.ndarray) -> Tree:
+    """The function's results for each index of the arrays' leading axes, which broadcast."""
+    shapes = [array.shape[:-1] for array in arrays]
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(
+            f"Apart from the axis of trials, the shapes must broadcast, but are {shapes}."
+        ) from None
+    wide = [np.broadcast_to(array, shape + array.shape[-1:]) for array in arrays]
+    found = [function(*(array[index] for array in wide)) for index in np.ndindex(shape)]
+    return jax.tree.map(lambda *all: np.reshape(all, shape + np.shape(all[0]))[()], *found)
+
+
+def _trials_last(values: npt.ArrayLike, axis: int | None) -> np.ndarray:
+    values = np.asarray(values)
+    if axis is None or values.ndim < 2:
+        return values.ravel()
+    return np.moveaxis(values, axis, -1)
+
+
 def roc(
     t0: npt.ArrayLike,
     t1: npt.ArrayLike,
     *,
     sizes: npt.ArrayLike | None = None,
     confidence: float = 0.95,
+    axis: int | None = None,
 ) -> Roc:
     """The ROC curve of statistics under H0, `(m₀,)`, and under H1, `(m₁,)`.
 
@@ -79,16 +159,104 @@ def roc(
         t1: statistics under H1.
         sizes: false-alarm rates to give the power at. By default log-spaced from 10/m₀ to 1.
         confidence: of the intervals.
+        axis: that of the trials, for one curve for each index of the others. Those broadcast, so
+            one `(m₀,)` can serve a sweep over the signal. Without it, all are pooled.
+
+    Example:
+        >>> t0, t1 = np.random.default_rng(0).normal(size=(2, 10_000))
+        >>> mt.sim.roc(t0, t1 + np.array([[2], [3]]), sizes=0.05, axis=-1).power.value.round(1)
+        array([0.6, 0.9])
     """
-    t0, t1 = np.sort(np.ravel(t0)), np.sort(np.ravel(t1))
-    if not len(t0) or not len(t1) or np.isnan(t0[-1]) or np.isnan(t1[-1]):
-        raise ValueError("The statistics are empty or hold NaN. Keep only the valid trials.")
-    least = max(min(10 / len(t0), 0.1), 1 / len(t0))
-    sizes = np.geomspace(least, 1, 50) if sizes is None else np.asarray(sizes)
-    if not ((sizes * len(t0) >= 1 - 1e-9) & (sizes <= 1)).all():
-        raise ValueError(f"{len(t0)} trials under H0 resolve sizes from {1 / len(t0):.2g} to 1.")
-    alarms = np.floor(sizes * len(t0) + 1e-9).astype(int)
-    threshold = np.r_[-np.inf, t0.astype(float)][len(t0) - alarms]
-    detections = len(t1) - np.searchsorted(t1, threshold, "right")
-    auc = float(placements(t0, t1).mean())
-    return Roc(sizes, threshold, binomial_rate(detections, len(t1), confidence), auc)
+    check_probability("confidence", confidence)
+    if axis is None and any(np.squeeze(t).ndim > 1 for t in (t0, t1)):
+        warn(
+            f"roc pools statistics of shapes {np.shape(t0)} and {np.shape(t1)} into one curve. For "
+            "one in each row, pass axis=-1. If they are all of one test and scene, flatten them."
+        )
+    t0, t1 = _trials_last(t0, axis), _trials_last(t1, axis)
+    count = max(t0.shape[-1], 1)
+    least = max(min(10 / count, 0.1), 1 / count)
+    levels = np.geomspace(least, 1, 50) if sizes is None else np.asarray(sizes)
+
+    def curve(t0: np.ndarray, t1: np.ndarray) -> tuple[np.ndarray, Rate, float]:
+        t0, t1 = ordered_statistics(t0), ordered_statistics(t1)
+        threshold = threshold_at(t0, levels, confidence)
+        return threshold.value, power_at(t1, threshold, confidence), placements(t0, t1).mean()
+
+    threshold, power, auc = _each(curve, t0, t1)
+    return Roc(levels, threshold, power, auc if np.ndim(auc) else float(auc))
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Of two series of events. One trial is added on which they differ, since a few can agree by
+    chance."""
+    count = len(first)
+    sums = first.sum(dtype=float), second.sum(dtype=float)
+    together = (first & second).sum() - sums[0] * sums[1] / count
+    spreads = [total * (1 - total / count) + 0.5 for total in sums]
+    return together / np.sqrt(spreads[0] * spreads[1])
+
+
+def _margins_of_difference(first: np.ndarray, second: np.ndarray, correlation: float) -> np.ndarray:
+    """Their squares, from those of two correlated figures (Zou and Donner, 2008)."""
+    # Each margin is itself rough, which would inflate the difference between one side's two.
+    return (first.mean() - second.mean()) ** 2 + 2 * (1 - correlation) * first * second[::-1]
+
+
+def power_gain(
+    first: tuple[npt.ArrayLike, npt.ArrayLike],
+    second: tuple[npt.ArrayLike, npt.ArrayLike],
+    size: float,
+    *,
+    confidence: float = 0.95,
+) -> Rate:
+    """The first test's power less the second's, each at exactly this false-alarm rate.
+
+    Both must have seen the same windows in the same order, as in one call of `statistics`. Their
+    errors then partly cancel, and the interval is narrower than two from `roc` would make it.
+
+    Args:
+        first: one test's statistics under H0, `(..., m₀)`, and under H1, `(..., m₁)`.
+        second: the other's.
+        size: the false-alarm rate.
+        confidence: of the interval.
+
+    Example:
+        >>> t0, t1, error0, error1 = np.random.default_rng(0).normal(size=(4, 20_000))
+        >>> gain = mt.sim.power_gain((t0, t1 + 3), (t0 + error0 / 3, t1 + 3 + error1 / 3), 0.01)
+        >>> bool(0 < gain.low < 0.048 < gain.high)  # the exact gain
+        True
+    """
+    check_probability("size", size)
+    check_probability("confidence", confidence)
+    if any(
+        not isinstance(pair, Sized) or len(pair) != 2 or not np.ndim(pair[0])
+        for pair in (first, second)
+    ):
+        raise ValueError("power_gain takes a pair for each test: its statistics under H0 and H1.")
+    t0, t1, s0, s1 = (np.asarray(part) for part in (*first, *second))
+    if t0.shape[-1] != s0.shape[-1] or t1.shape[-1] != s1.shape[-1]:
+        raise ValueError(
+            f"The tests must share their windows, but one has {t0.shape[-1]} and {t1.shape[-1]} "
+            f"and the other {s0.shape[-1]} and {s1.shape[-1]}. Simulate both in one call of "
+            "statistics."
+        )
+
+    def measured(h0: np.ndarray, h1: np.ndarray) -> tuple[_Power, np.ndarray, np.ndarray]:
+        threshold = threshold_at(ordered_statistics(h0), np.asarray(size), confidence)
+        power = _Power.of(ordered_statistics(h1), threshold, confidence)
+        return power, h0 > threshold.value, h1 > threshold.value
+
+    def gain(t0: np.ndarray, t1: np.ndarray, s0: np.ndarray, s1: np.ndarray) -> Rate:
+        one, alarms, hits = measured(t0, t1)
+        other, other_alarms, other_hits = measured(s0, s1)
+        squares = _margins_of_difference(
+            one.by_count, other.by_count, _correlation(hits, other_hits)
+        )
+        squares += _margins_of_difference(
+            one.by_threshold, other.by_threshold, _correlation(alarms, other_alarms)
+        )
+        value, (below, above) = one.value - other.value, np.sqrt(squares)
+        return Rate(value, np.maximum(value - below, -1), np.minimum(value + above, 1))
+
+    return _each(gain, t0, t1, s0, s1)
