@@ -47,10 +47,12 @@ def _theory(scene: mt.sim.ClassificationScene, n: int) -> Array:
 
 
 def against_width(noise: str, effort: Effort) -> list[Row]:
-    """(48) and its estimate (49) at −18 dB."""
+    """(48), its estimate (49) and the exact error, at −18 dB."""
     scene = _scene(noise, -18.0)
     estimate = np.exp(settings.fit_as_in_paper(scene, _CRITERION, 300, _MODEL).report.path)
-    return settings.width_rows({"theory (48)": _theory(scene, 300), "estimate (49)": estimate})
+    exact = settings.exact_curve(_CRITERION.risk, scene, np.stack([_A0, _A1], 1))
+    curves = {"theory (48)": _theory(scene, 300), "estimate (49)": estimate, "exact": exact}
+    return settings.width_rows(curves)
 
 
 @functools.cache

@@ -51,11 +51,12 @@ def _theory(scene: mt.sim.DetectionScene, alpha: float, n: int) -> Array:
 
 
 def against_width(noise: str, effort: Effort) -> list[Row]:
-    """(39) and its estimate (40) at −5 dB."""
+    """(39), its estimate (40) and the exact power, at −5 dB."""
     scene = _scene(noise, -5.0)
     estimate = stats.norm.sf(settings.fit_as_in_paper(scene, _CRITERION, 300, _MODEL).report.path)
     theory = _theory(scene, ALPHA, 300)
-    return settings.width_rows({"theory (39)": theory, "estimate (40)": estimate})
+    exact = settings.exact_curve(_CRITERION.power, scene, _STEERING)
+    return settings.width_rows({"theory (39)": theory, "estimate (40)": estimate, "exact": exact})
 
 
 @functools.cache
@@ -151,6 +152,6 @@ def against_noise_power(effort: Effort) -> list[Row]:
         null = simulate(functools.partial(_at_noise_powers, (1.0,)))
         fresh = simulate(functools.partial(_at_noise_powers, _NOISE_POWERS), "fresh")
         for (name, power), values in fresh.items():
-            rate = mt.sim.rate(values > np.quantile(null[name, 1.0], 1 - ALPHA))
+            rate = mt.sim.roc(null[name, 1.0], values, sizes=ALPHA).power
             rows.append(Row(f"{name}, {noise} noise", power, *vars(rate).values()))
     return rows

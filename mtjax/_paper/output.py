@@ -67,7 +67,7 @@ def draw(path: Path, panel: Panel, rows: list[Row]) -> None:
         colour, marker, line = _STYLES.get(curve, (f"C{index}", "osDv"[index % 4], "-"))
         style: dict[str, Any] = {"color": colour, "marker": marker, "linestyle": line}
         if panel.x_label == panels.WIDTH:
-            style |= {"marker": ""} if "theory" in curve else {"linestyle": "", "marker": "."}
+            style |= {"linestyle": "", "marker": "."} if "estimate" in curve else {"marker": ""}
         ax.plot(x, value, label=curve, markersize=5, linewidth=1.2, fillstyle="none", **style)
         ax.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
     ax.set(title=f"Fig. {panel.name}: {panel.title}", xlabel=panel.x_label, ylabel=panel.y_label)

@@ -101,6 +101,20 @@ def trained_tests(
     return tests
 
 
+def exact_curve(
+    figure: Callable[..., Array],
+    scene: mt.sim.DetectionScene | mt.sim.ClassificationScene,
+    signals: np.ndarray,
+) -> Array:
+    """A figure of both hypotheses' exact laws, at N = 300 and each of `WIDTHS`."""
+
+    def at(width: Array) -> Array:
+        u = mt.Gaussian(width, mt.Residual(signals))
+        return figure(*(mt.theory.exact_law(scene, u, k, n=300) for k in (0, 1)))
+
+    return jax.lax.map(at, WIDTHS)
+
+
 def width_rows(curves: dict[str, Any]) -> list[Row]:
     """Rows from curves that have a value for each of `WIDTHS`."""
     return [
