@@ -7,6 +7,7 @@ nav:
       - families.md
       - tuning.md
       - calibration.md
+      - judging.md
       - results.md
       - corrections.md
       - performance.md
