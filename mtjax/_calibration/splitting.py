@@ -21,6 +21,7 @@ from mtjax._base.arrays import cast_like
 from mtjax._base.backend import fetch, namespace
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.pytree import Pytree, is_traced, replace, static
+from mtjax._base.sharding import auto_sharded
 from mtjax._base.trials import run_trials
 from mtjax._base.types import AnyArray, AnyBool, PerTrial
 
@@ -264,10 +265,10 @@ def _ladder(
     return jax.tree.map(lambda part: part[None], ladder)
 
 
-@functools.partial(jax.jit, static_argnums=4)
-@with_own_settings
+@functools.partial(jax.jit, static_argnames="mesh")
+@auto_sharded
 def _rare_ladders(
-    key: PRNGKeyArray, rare: _Population, weights: Array, found: Array, mesh: Mesh | None
+    key: PRNGKeyArray, rare: _Population, weights: Array, found: Array, *, mesh: Mesh | None
 ) -> Ladder:
     """Each rare stratum in turn, as far as it could still add to the rate that has been found."""
     threshold = jnp.reshape(rare.threshold, 1)
@@ -311,7 +312,7 @@ def climb(
     population = _Population(strata.rare, threshold, least, n, max(size // 4, 32))
     weights = jnp.asarray(strata.rare_weights, common.masses.dtype)
     found = jnp.asarray(found, weights.dtype)
-    rare = fetch(_rare_ladders(jax.random.fold_in(key, 1), population, weights, found, mesh))
+    rare = fetch(_rare_ladders(jax.random.fold_in(key, 1), population, weights, found, mesh=mesh))
     doubts = cast(AnyArray, strata.doubts)
     if not is_traced(rare):
         is_climbed = rare.masses[:, 0, 0] > 0
