@@ -16,7 +16,7 @@ from mtjax._base.arrays import as_array
 from mtjax._base.digests import follow_changes
 from mtjax._base.imports import special
 from mtjax._base.options import check_count
-from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, static
+from mtjax._base.pytree import Pytree, as_tree, internal, is_traced, replace, static
 from mtjax._base.sharding import auto_sharded
 from mtjax._base.trials import run_trials
 from mtjax._base.types import HostRecording, PerTrial, Trial
@@ -50,7 +50,7 @@ NEEDS_INDEPENDENCE = (
     "A rate that is too small to count can only be measured on independent snapshots. Simulate "
     "about 100 trials for each event that you expect, and count them."
 )
-# Where splitting is stuck, so many false alarms are counted, if so many random numbers will do.
+# Where splitting is stuck, up to so many false alarms are counted in so many random numbers.
 _EVENTS, _MOST_COUNTED, _BLOCKS = 100, 2**30, 2**18
 
 
@@ -154,6 +154,18 @@ HIDDEN_OUTLIERS = (
 @functools.singledispatch
 def exact_tail_of(sampler: Sampler, test: Test, n: int) -> ExactTail | None:
     """The exact law, if there is one. `sim` registers that of its scenes."""
+    return None
+
+
+UNSEEN_OUTLIERS = (
+    "Textures that are louder than any that your noise's draws or quadrature show could decide at "
+    "so small a rate, and make it far higher. Write a quadrature() that reaches further."
+)
+
+
+@functools.singledispatch
+def louder_than_known(sampler: Sampler) -> Sampler | None:
+    """The sampler with the rare outliers that it may have unnoticed, if it may have any."""
     return None
 
 
@@ -273,18 +285,31 @@ class _Splitting(MonteCarlo):
     alpha: float = static()
 
     def simulate(self, test: Test, n: int, key: PRNGKeyArray) -> CalibratedLaw:
+        table, name, warnings = self.measured(test, n, key)
+        dtype = np.finfo(trial_type(self.sampler, n).dtype).dtype
+        estimate = law_of_table(table.thresholds, *as_deviates(table.rates, table.errors), dtype)
+        if (louder := louder_than_known(self.sampler)) is not None:
+            other = replace(self, sampler=louder).measured(test, n, key)[0]
+            threshold = float(estimate.isf(self.alpha))
+            if np.interp(threshold, other.thresholds, other.rates) > 2 * self.alpha:
+                warnings.append(UNSEEN_OUTLIERS)
+        name = f"{name}, because {self.trials} trials cannot show alpha"
+        return CalibratedLaw(estimate, name, 0, "trials", warnings)  # more would change nothing
+
+    def measured(self, test: Test, n: int, key: PRNGKeyArray) -> tuple[_Table, str, list[str]]:
+        """The tail, the name of the method that gave it, and any warnings."""
         trial = trial_type(self.sampler, n)
         exact = exact_tail_of(self.sampler, test, n)
         if exact is not None and (table := _exact_table(exact)).shows(self.alpha):
-            return self._law(table, trial, "the exact law", [])
+            return table, "the exact law", []
         warnings = []
         if exact is not None and exact.has_hidden_outliers:
             warnings.append(
                 f"The exact law does not reach alpha = {self.alpha:.3g}. {HIDDEN_OUTLIERS}"
             )
         table, name = self._split(test, trial, key), "multilevel splitting"
-        trials = _EVENTS / self.alpha
-        if not table.shows(self.alpha) and trials * trial.size <= _MOST_COUNTED:
+        trials = min(_EVENTS / self.alpha, _MOST_COUNTED / trial.size)
+        if not table.shows(self.alpha) and trials * self.alpha >= 1:
             far = _counted_table(jax.random.fold_in(key, 2), Drawn(self.sampler, test), n, trials)
             is_lower = table.thresholds < far.thresholds.min(initial=np.inf)
             near = table.where(is_lower & (table.rates > far.rates.max(initial=0)))
@@ -296,7 +321,7 @@ class _Splitting(MonteCarlo):
                 f"from alpha = {self.alpha:.3g}. {STUCK} Choose a larger alpha, or take the "
                 "sampler from a scene in a CompoundNoise, whose snapshots can move in small steps."
             )
-        return self._law(table, trial, name, warnings)
+        return table, name, warnings
 
     def _split(self, test: Test, trial: jax.ShapeDtypeStruct, key: PRNGKeyArray) -> _Table:
         check_memory(trial, None)
@@ -313,11 +338,3 @@ class _Splitting(MonteCarlo):
         # P(T ≥ t), so that a threshold between two values of a discrete statistic is safe.
         parts = np.array_split(np.nextafter(seen, -np.inf, dtype=seen.dtype), len(seen) // 512 + 1)
         return _Table(seen, *map(np.concatenate, zip(*map(ascent.estimate, parts), strict=True)))
-
-    def _law(
-        self, table: _Table, trial: jax.ShapeDtypeStruct, name: str, warnings: list[str]
-    ) -> CalibratedLaw:
-        deviates = as_deviates(table.rates, table.errors)
-        estimate = law_of_table(table.thresholds, *deviates, np.finfo(trial.dtype).dtype)
-        name = f"{name}, because {self.trials} trials cannot show alpha"
-        return CalibratedLaw(estimate, name, 0, "trials", warnings)  # more would change nothing

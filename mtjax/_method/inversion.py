@@ -69,8 +69,12 @@ class Grid(NamedTuple):
 
 def _log_typical_sum(log_size: Nodes, log_mass: Nodes, n: Scalar) -> Scalar:
     """About the median of a sum of n such sizes: n times their mean, unless their tail is heavy."""
-    top = log_size.max() + jnp.log(n) + 1
     mass = jnp.exp(log_mass)
+    # Where most windows have no weight at all, it is about that of the others.
+    n = jnp.maximum(
+        n, 2 / jnp.maximum((mass * (log_size > log_size.max() - 2048)).sum(), 1e-30) - 1
+    )
+    top = log_size.max() + jnp.log(n) + 1
 
     def halve(k: Array, guess: Scalar) -> Scalar:
         count = (n + 1) * (mass * jax.nn.sigmoid(log_size - guess)).sum()

@@ -41,6 +41,8 @@ _DOUBLE = _Effort(Grid(0.06, 30, 150, 1e-15), 128, 5000)
 _CHECK = _Effort(Grid(0.075, 24, 50, 1e-15), 96, 3000)
 # The least rates that rounding leaves right to a few percent.
 _LEAST_SINGLE, _LEAST_DOUBLE = 3e-5, 1e-13
+# Within this factor of rounding, a rate is lost.
+_LOST = 5
 # What the two efforts may differ by: a share of the rate, and a difference in it.
 _MOST_SHARE, _MOST_DIFFERENCE = 0.05, 0.003
 
@@ -66,7 +68,10 @@ class ExactLaw(Pytree):
 
     def sf(self, t: ArrayLike) -> Array:
         """P(T > t)."""
-        return tail(self.deviate(t))
+        rate = tail(self.deviate(t))
+        if _is_known((self, t)):
+            return rate
+        return jnp.where((rate < _LOST * _traced_effort().grid.least) & (rate > 0), jnp.nan, rate)
 
     def isf(self, probability: ArrayLike) -> Array:
         """The threshold that T exceeds with this probability."""
@@ -194,7 +199,7 @@ def _thresholds(law: ExactLaw, probability: ArrayLike, *, effort: _Effort) -> Ar
     mean = law.weighted_mean(effort)
 
     def threshold(probability: Array) -> Array:
-        is_lost = jnp.minimum(probability, 1 - probability) < 5 * effort.grid.least
+        is_lost = jnp.minimum(probability, 1 - probability) < _LOST * effort.grid.least
         return mean.threshold(inverse_tail(probability)) + jnp.where(is_lost, jnp.nan, 0)
 
     return _each(threshold, probability, mean.n)

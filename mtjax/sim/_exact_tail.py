@@ -5,11 +5,14 @@ There an outlier counts only once it is almost aligned with the signal, and no m
 
 from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 
+from mtjax._base.backend import is_tracing
 from mtjax._base.imports import special
 from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import replace
+from mtjax._base.trials import run_trials
 from mtjax._calibration.monte_carlo import exact_tail_of
 from mtjax._method.families import Radial
 from mtjax._method.scores import EnergyScore, LinearScore
@@ -46,6 +49,8 @@ def _exact_tail_of_scene(sampler: Sampler, test: Test, n: int) -> _Tail | None:
         return None
     if not (has_fast_form(trial.score, EnergyScore) or has_fast_form(trial.score, LinearScore)):
         return None
+    if not is_tracing() and np.isnan(run_trials(jax.random.key(0), trial, 4096, elements=n)).any():
+        return None  # splitting says so
     noise = cast(CompoundNoise, sampler.scene.noise)
     noises = [noise] if noise.has_quadrature() else tabulated(noise)
     samplers = (replace(sampler, scene=replace(sampler.scene, noise=own)) for own in noises)

@@ -48,12 +48,13 @@ def log_gamma_quadrature(shape: ArrayLike) -> tuple[Array, Array]:
 
 
 def log_gamma_nodes(shape: ArrayLike, size: int) -> tuple[Array, Array]:
-    """`log_gamma_quadrature` with so many nodes, which span only what is likelier than 10⁻¹³."""
+    """`log_gamma_quadrature` with so many nodes, which span only what could count."""
     shape = jnp.asarray(shape, float)
     fixed = jax.lax.stop_gradient(shape)
-    spread = jnp.sqrt(60 / fixed)
+    depth = (30 if shape.dtype == np.float32 else 39) / fixed  # in e-folds of probability
+    spread = jnp.sqrt(2 * depth)
     unit = 3 * jnp.minimum(1, fixed**-0.5)
-    lowest, highest = -jnp.hypot(30 / fixed + 0.2 * spread, spread), jnp.log1p(spread + 20 / fixed)
+    lowest, highest = -jnp.hypot(depth + 0.2 * spread, spread), jnp.log1p(spread + depth * 2 / 3)
     steps = jnp.linspace(jnp.arcsinh(lowest / unit), jnp.arcsinh(highest / unit), size)
     nodes = unit * jnp.sinh(steps)
     return nodes, jax.nn.log_softmax(shape * (nodes - jnp.expm1(nodes)) + jnp.log(jnp.cosh(steps)))
@@ -94,7 +95,11 @@ class CompoundNoise(Pytree):
 
     @hook
     def quadrature(self) -> tuple[Array, Array]:
-        """Nodes in log τ and the logarithms of their probabilities, `(K,)` each."""
+        """Nodes in log τ and the logarithms of their probabilities, `(K,)` each.
+
+        For a continuous law, keep them at most 0.5 apart, and go on until they are rarer than any
+        rate that you will ask for.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define quadrature().")
 
     @internal

@@ -139,7 +139,9 @@ def _each(function: Callable[..., Tree], *arrays: np.ndarray) -> Tree:
 
 def _trials_last(values: npt.ArrayLike, axis: int | None) -> np.ndarray:
     values = np.asarray(values)
-    if axis is None or values.ndim < 2:
+    if not values.size:
+        raise ValueError("The statistics are empty. Pass one for each trial.")
+    if axis is None or values.ndim < 2:  # one set of trials serves a sweep along any axis
         return values.ravel()
     return np.moveaxis(values, axis, -1)
 
@@ -230,7 +232,7 @@ def power_gain(
     check_probability("size", size)
     check_probability("confidence", confidence)
     if any(
-        not isinstance(pair, Sized) or len(pair) != 2 or not np.ndim(pair[0])
+        not isinstance(pair, Sized) or len(pair) != 2 or not all(map(np.ndim, pair))
         for pair in (first, second)
     ):
         raise ValueError("power_gain takes a pair for each test: its statistics under H0 and H1.")

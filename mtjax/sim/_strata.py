@@ -17,7 +17,13 @@ from mtjax._base.imports import special
 from mtjax._base.overrides import has_fast_form
 from mtjax._base.pytree import NodeT, is_traced, replace, stored
 from mtjax._base.types import PerTrial
-from mtjax._calibration.monte_carlo import NEEDS_INDEPENDENCE, Drawn, check_independence, strata_of
+from mtjax._calibration.monte_carlo import (
+    NEEDS_INDEPENDENCE,
+    Drawn,
+    check_independence,
+    louder_than_known,
+    strata_of,
+)
 from mtjax._calibration.splitting import LEAST_RATE, Latent, Strata, Stratum, where_leading
 from mtjax._method.window_test import Test
 from mtjax.sim._noise import (
@@ -29,7 +35,15 @@ from mtjax.sim._noise import (
     SlowTextureNoise,
 )
 from mtjax.sim._scenes import Sampler, Scene, WidebandScene
-from mtjax.sim._textures import BANDS, DRAWS, FIRST_SHARE, RARER, Bands, bands_of
+from mtjax.sim._textures import (
+    BANDS,
+    DRAWS,
+    FIRST_SHARE,
+    RARER,
+    Bands,
+    bands_of,
+    with_unseen_outliers,
+)
 from mtjax.sim._variates import complex_normal
 
 
@@ -149,3 +163,12 @@ def _strata_of_scene(sampler: Sampler, test: Test, n: int) -> Strata:
         return Strata(_stratum(sampler, test, noise))
     strata = _by_texture(sampler, test, bands, n)
     return strata._replace(weight=fetch(strata.weight), doubts=fetch(strata.doubts))
+
+
+@louder_than_known.register
+def _louder_scene(sampler: Sampler) -> Sampler | None:
+    noise = _innermost(sampler.scene.noise)
+    louder = with_unseen_outliers(noise) if has_fast_form(noise, CompoundNoise) else None
+    return (
+        None if louder is None else replace(sampler, scene=_with_innermost(sampler.scene, louder))
+    )

@@ -16,11 +16,14 @@ from mtjax._base.imports import special
 from mtjax._base.options import check_count, check_probability
 from mtjax._base.pytree import as_tree, is_traced, replace
 from mtjax._base.types import AnyArray
-from mtjax._base.warn import warn
+from mtjax._base.warn import collected_warnings, warn
 from mtjax._calibration.monte_carlo import (
     HIDDEN_OUTLIERS,
+    UNSEEN_OUTLIERS,
     ExactTail,
+    Sampler,
     exact_tail_of,
+    louder_than_known,
     strata_of,
     trial_type,
 )
@@ -95,17 +98,26 @@ def tail_rate(
     sampler = as_tree(scene.sampler(hypothesis))
     check_memory(trial_type(sampler, n), trials)
     flat = threshold.ravel()
+    louder = louder_than_known(sampler)
 
-    def split(own: Test) -> Rate:
-        highest = namespace(flat).where(flat < np.inf, flat, -np.inf).max()
-        ascent = climb(
-            key, strata_of(sampler, own, n), n, threshold=highest, trials=trials, mesh=mesh
-        )
-        return _rate(ascent, flat, confidence)
+    def rate_in(sampler: Sampler, own: Test) -> Rate:
+        def split() -> Rate:
+            highest = namespace(flat).where(flat < np.inf, flat, -np.inf).max()
+            strata = strata_of(sampler, own, n)
+            ascent = climb(key, strata, n, threshold=highest, trials=trials, mesh=mesh)
+            return _rate(ascent, flat, confidence)
+
+        exact = exact_tail_of(sampler, own, n)
+        return split() if exact is None else _exact_rate(exact, flat, split)
 
     def measured(own: Test) -> Rate:
-        exact = exact_tail_of(sampler, own, n)
-        rate = split(own) if exact is None else _exact_rate(exact, flat, lambda: split(own))
+        rate = rate_in(sampler, own)
+        if louder is not None:
+            with collected_warnings():
+                worst = rate_in(louder, own)
+            if (is_higher := worst.value > 1.5 * rate.high).any():
+                warn(UNSEEN_OUTLIERS)
+                rate = replace(rate, high=np.where(is_higher, worst.high, rate.high))
         return jax.tree.map(lambda part: part.reshape(threshold.shape)[()], rate)
 
     tests, form = jax.tree.flatten(

@@ -9,8 +9,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
+from mtjax._base.backend import is_tracing
 from mtjax._base.compiling import with_own_settings
+from mtjax._base.overrides import overrides
 from mtjax._base.pytree import is_traced
+from mtjax._calibration.splitting import LEAST_RATE
 from mtjax.sim._noise import CompoundNoise
 from mtjax.sim._variates import uniform
 
@@ -18,13 +21,19 @@ from mtjax.sim._variates import uniform
 FIRST_SHARE, RARER, BANDS = 0.03, 100.0, 12
 # A law that has no quadrature is tabulated from twice so many draws, in bins of log τ this wide.
 DRAWS, _BIN = 2**24, 0.125
+# How far past the last known log τ the unseen ones are tried.
+_BEYOND = np.array([1.0, 3.0, 9.0])
 
 
 class TabulatedNoise(CompoundNoise):
-    """A texture law that serves only formulas."""
+    """A noise, with a table as its texture's quadrature."""
 
+    noise: CompoundNoise
     nodes: ArrayLike
     log_masses: ArrayLike
+
+    def log_texture(self, key: PRNGKeyArray, size: int) -> Array:
+        return self.noise.log_texture(key, size)
 
     def quadrature(self) -> tuple[Array, Array]:
         return jnp.asarray(self.nodes), jnp.asarray(self.log_masses)
@@ -48,7 +57,29 @@ def tabulated(noise: CompoundNoise) -> list[TabulatedNoise]:
     is_met = counts.any(0)
     nodes = sums[is_met] / counts.sum(0)[is_met]
     with np.errstate(divide="ignore"):
-        return [TabulatedNoise(nodes, np.log(own[is_met] / DRAWS)) for own in counts]
+        return [TabulatedNoise(noise, nodes, np.log(own[is_met] / DRAWS)) for own in counts]
+
+
+def _pooled(noise: CompoundNoise) -> tuple[np.ndarray, np.ndarray]:
+    first, second = tabulated(noise)
+    log_masses = np.logaddexp(np.asarray(first.log_masses), np.asarray(second.log_masses))
+    return np.asarray(first.nodes), log_masses - np.log(2)
+
+
+def with_unseen_outliers(noise: CompoundNoise) -> TabulatedNoise | None:
+    """A user's noise, with as much beyond its loudest known texture as could have been missed."""
+    if is_tracing() or not overrides(noise, "log_texture"):
+        return None
+    if noise.has_quadrature():
+        nodes, log_masses = (np.asarray(part, float) for part in noise.quadrature())
+        is_discrete = len(np.unique(_draws(noise, 0)[:4096])) <= len(nodes)
+        unseen = 0.0 if is_discrete else float(np.exp(log_masses[nodes.argmax()]))
+    else:
+        (nodes, log_masses), unseen = _pooled(noise), 3 / (2 * DRAWS)
+    if unseen < LEAST_RATE:
+        return None
+    log_unseen = np.full(len(_BEYOND), np.log(unseen / len(_BEYOND)))
+    return TabulatedNoise(noise, np.r_[nodes, nodes.max() + _BEYOND], np.r_[log_masses, log_unseen])
 
 
 class Band(CompoundNoise):
@@ -114,7 +145,4 @@ def bands_of(noise: CompoundNoise, n: int) -> Bands | None:
         return _bands(*noise.quadrature(), n)
     if is_traced(noise):
         return None
-    first, second = tabulated(noise)
-    return _bands(
-        first.nodes, np.logaddexp(np.asarray(first.log_masses), np.asarray(second.log_masses)), n
-    )
+    return _bands(*_pooled(noise), n)

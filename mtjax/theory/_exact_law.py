@@ -26,9 +26,9 @@ def exact_law(
     A criterion takes one for each hypothesis, and gives the true power or risk. That is pure, and
     differentiable in u, the floor, the SNR and the noise's parameters.
 
-    On known values it works in double precision, checks itself on a second grid, and warns where it
-    is unsure. It then reaches rates of 10⁻¹³. Under `jit`, `vmap` or `grad` it has JAX's precision:
-    float32 holds rates down to 3·10⁻⁵, and the threshold for one under 5·10⁻⁷ is NaN.
+    Outside `jit`, `vmap` and `grad` it works in double precision, checks itself on a second grid,
+    and warns where it is unsure. It then reaches rates of 10⁻¹³. Inside, it has JAX's precision:
+    float32 holds rates down to 3·10⁻⁵, and one under 5·10⁻⁷ is NaN, as is its threshold.
 
     Args:
         scene: either problem, in a `CompoundNoise`.

@@ -154,6 +154,27 @@ def test_monte_carlo_takes_the_exact_law_where_there_is_one():
     assert "exact" in rule.report.calibration
 
 
+class Lognormal(mt.sim.CompoundNoise):
+    def log_texture(self, key, size):
+        return 1.5 * jax.random.normal(key, (size,))
+
+
+class CoarseLognormal(Lognormal):
+    def quadrature(self):
+        nodes, weights = np.polynomial.hermite_e.hermegauss(12)
+        return jax.numpy.array(1.5 * nodes), jax.numpy.log(weights / weights.sum())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [Lognormal(), CoarseLognormal()])
+def test_textures_beyond_those_that_are_known_widen_the_interval(noise):
+    test, z = mt.baselines.GQLRT(mt.Detection([1.0])), np.arange(0, 12, 0.01)
+    exact = 0.01 * (stats.norm.pdf(z) * np.exp(-4e4 * np.exp(-1.5 * z))).sum()
+    with pytest.warns(UserWarning, match="louder than any"):
+        rate = mt.sim.tail_rate(KEY, test, scene_of(noise, [1.0]), 4e4, n=1)
+    assert rate.low < exact < rate.high
+
+
 class Cauchy:
     def sample(self, key, shape):
         return jax.random.cauchy(key, shape)

@@ -54,6 +54,7 @@ def test_it_says_where_its_range_ends():
         assert np.isnan(h0.isf(np.array([0.1, 0.01, 1e-18]))[2])
     with pytest.warns(UserWarning, match="jax_enable_x64"):
         jax.eval_shape(lambda: h0.isf(1e-9))
+    assert np.isnan(jax.jit(lambda t: h0.sf(t))(2.6))
 
 
 @pytest.mark.parametrize(
@@ -104,6 +105,26 @@ def test_a_gaussian_signal_and_another_family(rng):
     law = laws(detection("t", 20 * np.log10(0.5), signal="gaussian"), u, 16)[1]
     found = simulated(rng, "t", weight, signal, 16, 0, 100_000)
     ref.assert_rate(found > float(law.isf(0.3)), 0.3)
+
+
+class Biweight(mt.Radial):
+    def profile(self, z):
+        return 2 * jnp.log(jnp.maximum(1 - z, 0))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The exact law cannot resolve", "ignore:invalid value")
+def test_windows_without_any_weight_raise_no_alarm(rng):
+    u = Biweight(1.85, mt.Residual(A))
+    found = simulated(
+        rng, "contaminated", lambda d: (1 - d / 1.85**2).clip(0) ** 2, 0, 8, 0, 50_000
+    )
+    assert np.isnan(found).mean() > 0.5
+    ref.assert_rate(found > float(laws(detection("contaminated"), u, 8)[0].isf(0.01)), 0.01)
+    with pytest.raises(ValueError, match="NaN"):
+        mt.sim.tail_rate(
+            jax.random.key(0), mt.MTTest(u, mt.EnergyScore(A)), detection("contaminated"), 3.0, n=8
+        )
 
 
 @pytest.mark.slow
