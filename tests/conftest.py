@@ -39,6 +39,31 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+_OPTIONAL = (
+    "edfio|equinox|flax|h5py|matplotlib|mne|nbformat|netCDF4|obspy|openpyxl|pandas|polars|pyedflib"
+    "|pyts|sigmf|sklearn|soundfile|xarray"
+)
+
+
+def _skipped_if_a_package_is_missing(report):
+    """So that the tests run wherever JAX does. `make test` installs them all."""
+    if report.failed and (
+        found := re.search(f"No module named '({_OPTIONAL})", str(report.longrepr))
+    ):
+        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, f"needs {found[1]}")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _skipped_if_a_package_is_missing((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _skipped_if_a_package_is_missing((yield))
+
+
 def _is_light(item):
     return not item.get_closest_marker("heavy")
 
@@ -71,6 +96,21 @@ def _room_for_programs():
     maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
+
+
+@pytest.fixture
+def as_on(monkeypatch):
+    """Makes programs take the forms of the platform that it is given."""
+
+    def switch(platform):
+        def choose(*arguments, default, **forms):
+            return forms.get(platform, default)(*arguments)
+
+        jax.clear_caches()
+        monkeypatch.setattr(jax.lax, "platform_dependent", choose)
+
+    yield switch
+    jax.clear_caches()
 
 
 @pytest.fixture

@@ -5,8 +5,6 @@ import os
 import stat
 from pathlib import Path
 
-import platformdirs
-
 from mtjax._base.warn import warn
 
 _MOST_BYTES = 2**28
@@ -44,6 +42,7 @@ def _is_usable(folder: Path) -> bool:
 def open_cache(*, is_wanted: bool) -> Path | None:
     """Have JAX keep its programs where that is safe. Gives the folder, if it is mtjax's own."""
     import jax
+    import platformdirs
 
     jax.config.update("jax_enable_compilation_cache", False)
     if not is_wanted or os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() in (

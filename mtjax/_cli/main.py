@@ -40,6 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A program that calls this with arguments keeps its own settings.
     owns_process, cache = argv is None, None
     faults: list[object] = []
+    if owns_process:  # JAX would otherwise take three quarters of a GPU's memory
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
     def show(message: object, *_: object, **__: object) -> None:
         if cache and is_cache_fault(message):

@@ -90,7 +90,8 @@ def test_neither_a_mesh_nor_jit_changes_the_result():
     def rate(key, mesh=None):
         return mt.sim.tail_rate(key, total, OWN, 55.0, n=32, trials=2048, mesh=mesh)
 
-    mesh, alone = jax.make_mesh((4,), ("trials",)), dataclasses.astuple(rate(KEY))
+    mesh = jax.make_mesh((min(4, jax.device_count()),), ("trials",))
+    alone = dataclasses.astuple(rate(KEY))
     np.testing.assert_allclose(dataclasses.astuple(rate(KEY, mesh)), alone, 1e-5)
     np.testing.assert_allclose(dataclasses.astuple(jax.jit(rate)(KEY)), alone, 1e-5)
 
