@@ -106,7 +106,7 @@ def test_no_float64_no_callback_and_full_precision(program):
 
 
 def test_an_accelerator_gets_larger_chunks_that_are_still_bounded():
-    for platform, chunk in (("cuda", 3334), ("cpu", 435)):
+    for platform, chunk in (("cuda", 10_000), ("tpu", 3334), ("cpu", 435)):
         assert f"tensor<{chunk}x300xf32>" in lowered(statistic, platform)
 
 
@@ -119,22 +119,18 @@ def test_only_the_cpu_gets_its_tricks(platform):
     assert ("stablehlo.while" in text) == ("tensor<3000000x" in text) == (platform == "cpu")
 
 
-@pytest.fixture
-def as_on_an_accelerator(monkeypatch):
-    def on_a_tpu(*arguments, default, tpu=None, cpu=None):
-        return (tpu or default)(*arguments)
+def test_a_gpu_gets_the_statistic_without_a_loop_or_a_branch():
+    def program():
+        return mt.statistic, (mt.Student(5.0, mt.Residual(A)), mt.EnergyScore(A), BATCH)
 
-    def switch():
-        jax.clear_caches()
-        monkeypatch.setattr(jax.lax, "platform_dependent", on_a_tpu)
-
-    yield switch
-    jax.clear_caches()
+    text = lowered(program, "cuda")
+    assert "stablehlo.while" not in text
+    assert not re.search(r"\}, \{", text), "a conditional has a second branch"
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::mtjax.FitWarning")
-def test_the_forms_for_accelerators_agree_with_those_for_the_cpu(rng, as_on_an_accelerator):
+@pytest.mark.filterwarnings("ignore::mtjax.FitWarning", "ignore:.*trials hold a NaN")
+def test_the_forms_for_accelerators_agree_with_those_for_the_cpu(rng, as_on):
     noises = (ref.contaminated, ref.normal, ref.autoregressive, ref.normal)
     sets = np.array([ref.detection_data(rng, 0.0, 2000, noise) for noise in noises], np.complex64)
     sets[3, 1, 17] = np.nan
@@ -149,14 +145,21 @@ def test_the_forms_for_accelerators_agree_with_those_for_the_cpu(rng, as_on_an_a
     def tune(x, model):
         return mt.tune(mt.Gaussian, *x, NP, n=20, model=model).u.width
 
+    gapped = np.resize(sets[0], (6000, 20, 8))
+    gapped[::7, 2:19] = gapped[::7, 2:3]
+
     def results():
         found = [
             jax.vmap(tune, (0, None))(sets, model) for model in (mt.Detection(A), mt.Learned())
         ]
+        found += [rules[0](gapped).statistic]
+        found += [jax.jit(lambda x: rules[4].slide(x, hop=5).statistic)(gapped.reshape(-1, 8))]
         return found + [rule(sets[:3].reshape(-1, 20, 8)).statistic for rule in rules]
 
     on_the_cpu = results()
-    as_on_an_accelerator()
-    assert "f32[4,2000]" in str(jax.make_jaxpr(jax.vmap(tune, (0, None)))(sets, mt.Detection(A)))
-    for found, expected in zip(results(), on_the_cpu, strict=True):
-        np.testing.assert_allclose(found, expected, 1e-3, 1e-4)
+    for platform in ("tpu", "cuda"):
+        as_on(platform)
+        program = jax.make_jaxpr(jax.vmap(tune, (0, None)))(sets, mt.Detection(A))
+        assert "f32[4,2000]" in str(program)
+        for found, expected in zip(results(), on_the_cpu, strict=True):
+            np.testing.assert_allclose(found, expected, 1e-3, 1e-4)

@@ -88,9 +88,11 @@ def release_pages(x: object) -> None:
         cast(Any, x).base.madvise(mmap.MADV_DONTNEED)
 
 
-# Array elements in one chunk, which stay in a CPU's cache. An accelerator needs so many times
-# more to be busy, and gains only working memory and compile time from any beyond.
-CPU_CHUNK, ACCELERATOR_GAIN = 2**19, 8
+# Array elements in one chunk, which stay in a CPU's cache. A TPU needs so many times more to be
+# busy, and gains only working memory and compile time from any beyond.
+CPU_CHUNK, TPU_GAIN = 2**19, 8
+# A GPU pays for each launch, so it takes as many as fit into about a gigabyte of working memory.
+GPU_GAIN = 64
 # Array elements that are copied to the device at a time.
 _ACCELERATOR_TRANSFER = 2**26
 _CPU_TRANSFER = 2**20
@@ -103,18 +105,33 @@ Out = TypeVar("Out")
 Load = Callable[[], Array]
 
 
+def on_gpu_or_else(on_gpu: Callable[[], Out], elsewhere: Callable[[], Out]) -> Out:
+    """One of two forms, chosen when the program is lowered."""
+    return lax.platform_dependent(cuda=on_gpu, rocm=on_gpu, default=elsewhere)
+
+
 def by_platform(
     run: Callable[[int], Out],
     total: int,
     cpu_chunk: int = CPU_CHUNK,
-    gain: float = ACCELERATOR_GAIN,
+    tpu_gain: float = TPU_GAIN,
+    on_gpu: Callable[[int], Out] | None = None,
 ) -> Out:
-    """`run(chunk elements)`, with the chunk chosen when the program is lowered."""
-    if total <= cpu_chunk:
-        return run(cpu_chunk)
-    return lax.platform_dependent(
-        cpu=lambda: run(cpu_chunk), default=lambda: run(int(gain * cpu_chunk))
+    """`run(chunk elements)`, or `on_gpu` on a GPU, as chosen when the program is lowered."""
+    # Past half a gigabyte of input, the working memory may grow with it.
+    gpu_chunk = GPU_GAIN * cpu_chunk * max(1, total // 2**27)
+
+    @functools.cache  # so that platforms which take the same form share its tracing
+    def branch(form: Callable[[int], Out], chunk: int) -> Callable[[], Out]:
+        return lambda: form(chunk)
+
+    forms = zip(
+        (run, run, on_gpu or run), (cpu_chunk, tpu_gain * cpu_chunk, gpu_chunk), strict=True
     )
+    cpu, tpu, gpu = (branch(form, int(min(chunk, max(total, 1)))) for form, chunk in forms)
+    if cpu is tpu is gpu:
+        return cpu()
+    return lax.platform_dependent(cpu=cpu, cuda=gpu, rocm=gpu, default=tpu)
 
 
 def map_ranges(function: Callable[[Index, int], Out], total: int, most: int) -> Out:
@@ -137,11 +154,13 @@ def map_chunks(
     function: Callable[[Load], Out],
     x: Trials,
     cpu_chunk: int = CPU_CHUNK,
-    gain: float = ACCELERATOR_GAIN,
+    tpu_gain: float = TPU_GAIN,
+    on_gpu: Callable[[Load], Out] | None = None,
 ) -> Out:
     """Apply `function` to chunks `(trials, N, p)` of x, and give its results x's leading shape.
 
-    The function gets a loader and not the chunk, so that the slice fuses into each use.
+    The function gets a loader and not the chunk, so that the slice fuses into each use. A GPU takes
+    `on_gpu` in its place, if there is one.
     """
     leading, per_trial = x.shape[:-2], math.prod(x.shape[-2:])
     if isinstance(x, Unaligned):
@@ -151,17 +170,17 @@ def map_chunks(
             lax.dynamic_slice_in_dim, x.reshape(math.prod(leading), *x.shape[-2:])
         )
 
-    def chunk(start: Index, size: int) -> Out:
-        return function(lambda: load(start, size))
+    def run(form: Callable[[Load], Out], elements: int) -> Out:
+        def chunk(start: Index, size: int) -> Out:
+            return form(lambda: load(start, size))
 
-    def run(elements: int) -> Out:
         return map_ranges(chunk, math.prod(leading), max(1, elements // per_trial))
 
-    # A batch whose size is symbolic, as `jax.export` allows, is taken whole.
-    is_whole = not isinstance(x.size, int)
-    results = (
-        chunk(0, math.prod(leading)) if is_whole else by_platform(run, x.size, cpu_chunk, gain)
-    )
+    if isinstance(x.size, int):
+        other = None if on_gpu is None else functools.partial(run, on_gpu)
+        results = by_platform(functools.partial(run, function), x.size, cpu_chunk, tpu_gain, other)
+    else:  # a batch whose size is symbolic, as `jax.export` allows, is taken whole
+        results = function(lambda: load(0, math.prod(leading)))
     return jax.tree.map(lambda result: result.reshape(leading + result.shape[1:]), results)
 
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float, Inexact, PyTree
 
 from mtjax._base import loops
-from mtjax._base.arrays import abs2, matmul, over_rows
+from mtjax._base.arrays import abs2, matmul, over_rows, real_parts, saturate
 from mtjax._base.types import ArrayT, Matrix, PerSnapshot, Snapshots, Vector
 
 # How much larger than the distance its subtracted part may be: ten bits lost at the most.
@@ -221,10 +221,29 @@ def coordinates_and_distance(x: Array, basis: Array, floor: Array) -> tuple[list
     chex.assert_shape(basis, (x.shape[-1], None))
     total, coordinates = _energy_and_coordinates(x, basis)
     along = functools.reduce(jnp.add, map(abs2, coordinates))
+    return coordinates, _difference(total, along, floor)
+
+
+def _difference(total: Array, along: Array, floor: Array) -> Array:
     distance = total - along
     accurate = along <= _CANCELLATION * jnp.maximum(distance, floor)
     distance = jnp.where(accurate, jnp.maximum(distance, 0), jnp.nan)
-    return coordinates, jnp.where(total == jnp.inf, jnp.inf, distance)
+    return jnp.where(total == jnp.inf, jnp.inf, distance)
+
+
+def coordinates_along_each(
+    x: Inexact[Array, "T N p"],
+    energies: Float[Array, "T N"],
+    vectors: Inexact[Array, "K p"],
+    floors: Float[Array, " K"],
+) -> tuple[Inexact[Array, "K T N"], Float[Array, "K T N"]]:
+    """`coordinates_and_distance` for each of many unit vectors, by real matrix products."""
+    rows, factors = x.reshape(-1, x.shape[-1]), [vectors]
+    if jnp.iscomplexobj(x) or jnp.iscomplexobj(vectors):
+        rows, factors = real_parts(rows), [real_parts(vectors), real_parts(1j * vectors)]
+    parts = [matmul(factor, rows.T).reshape(-1, *x.shape[:-1]) for factor in factors]
+    along = functools.reduce(jnp.add, map(jnp.square, parts))
+    return _join(parts), _difference(energies[None], along, floors[:, None, None])
 
 
 def coordinates_and_residual(x: Array, basis: Array) -> tuple[list[Array], Array]:
@@ -239,6 +258,24 @@ def coordinates_and_residual(x: Array, basis: Array) -> tuple[list[Array], Array
         ]
     distance = jnp.add(*row_sums(rest[0] ** 2, rest[1] ** 2))
     return coordinates, jnp.where(total == jnp.inf, jnp.nan, distance)
+
+
+def residual_and_projection(x: Snapshots, basis: Array, vector: Vector) -> tuple[Array, Array]:
+    """‖x − QQᴴx‖² and vᴴx, with the channels written out.
+
+    A GPU then holds each snapshot in registers, and so reads x once without losing a digit.
+    """
+    x = saturate(x)
+    channels = [x[..., k] for k in range(x.shape[-1])]
+
+    def along(column: Vector) -> Array:
+        return functools.reduce(jnp.add, (column[k].conj() * own for k, own in enumerate(channels)))
+
+    rest = channels
+    for column in basis.T:
+        coordinate = along(column)
+        rest = [own - coordinate * column[k] for k, own in enumerate(rest)]
+    return functools.reduce(jnp.add, map(abs2, rest)), along(vector)
 
 
 def _ordered_bits(bits: Array) -> Array:

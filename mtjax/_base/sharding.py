@@ -13,7 +13,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from mtjax._base.backend import StaticBool
-from mtjax._base.batches import ACCELERATOR_GAIN, CPU_CHUNK, Unaligned, map_ranges
+from mtjax._base.batches import CPU_CHUNK, GPU_GAIN, TPU_GAIN, Unaligned, map_ranges
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.loops import varying_together
 from mtjax._base.pytree import is_traced
@@ -143,10 +143,18 @@ def looped_under_vmap(
             return jax.vmap(lambda own: plain(shared | own))(part)
 
         total = len(next(iter(split.values())))
-        most = ACCELERATOR_GAIN * CPU_CHUNK // sum(value.size for value in given.values())
-        if not is_even or min(total, most) < 2:
+        each = sum(value.size for value in given.values())
+
+        def together(gain: int) -> Callable[[], list[Array]]:
+            most = gain * CPU_CHUNK // each
+            return functools.partial(map_ranges, some, total, most) if most > 1 else in_turn
+
+        if not is_even or total < 2:
             return in_turn()
-        return lax.platform_dependent(cpu=in_turn, default=lambda: map_ranges(some, total, most))
+        on_gpu = together(GPU_GAIN // 2)
+        return lax.platform_dependent(
+            cpu=in_turn, cuda=on_gpu, rocm=on_gpu, default=together(TPU_GAIN)
+        )
 
     run = jax.custom_batching.custom_vmap(plain)
 

@@ -12,6 +12,7 @@ from jaxtyping import Bool
 from mtjax._base import loops
 from mtjax._base.arrays import over_rows
 from mtjax._base.backend import branch, namespace
+from mtjax._base.batches import on_gpu_or_else
 from mtjax._base.kernels import row_sums
 from mtjax._base.rows import excerpt, quantile_where, thin
 from mtjax._base.types import AnyArray, Index, Trial
@@ -48,16 +49,20 @@ def _repeats(x: AnyArray) -> AnyArray:
 
 
 def _running_maximum(values: AnyArray) -> AnyArray:
-    """Along the last axis, of values that are not negative. In JAX by loops over stretches, since
-    a TPU takes up to minutes to compile `cummax`."""
+    """Along the last axis, of values that are not negative."""
     if isinstance(values, np.ndarray):
         return np.maximum.accumulate(values, -1)
+    return on_gpu_or_else(lambda: lax.cummax(values, values.ndim - 1), lambda: _in_loops(values))
+
+
+def _in_loops(values: jax.Array) -> jax.Array:
+    """`cummax` over stretches. A TPU takes up to minutes to compile the real one."""
     *leading, size = values.shape
     if size > _LONGEST_LOOP:
         spare = [(0, 0)] * len(leading)
         stretches = jnp.pad(values, [*spare, (0, -size % _LONGEST_LOOP)])
-        within = _running_maximum(stretches.reshape(*leading, -1, _LONGEST_LOOP))
-        before = jnp.pad(_running_maximum(within[..., -1])[..., :-1], [*spare, (1, 0)])
+        within = _in_loops(stretches.reshape(*leading, -1, _LONGEST_LOOP))
+        before = jnp.pad(_in_loops(within[..., -1])[..., :-1], [*spare, (1, 0)])
         return jnp.maximum(within, before[..., None]).reshape(*leading, -1)[..., :size]
 
     def step(most: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,15 +1,17 @@
-"""Fast forms of the statistic (18) for a radial u. Each equals `mt_statistic`.
+"""Fast forms of the statistic (18) for a radial u, also under `grad` and `vmap`.
 
-The distance and the score come from one reading of the snapshots, `vmap` over widths shares that
-reading, and sliding windows share their sums. Gradients take the plain form.
+Each equals `mt_statistic`. Where only u's profile moves or varies, the distances and scores are
+constants, and one reading of the snapshots serves. Any other gradient takes the plain form.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import TypeGuard, TypeVar
+from typing import Self, TypeGuard, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
@@ -17,32 +19,23 @@ from jaxtyping import PyTree
 from mtjax._base import loops
 from mtjax._base.arrays import (
     cast_like,
-    check_channels,
-    matmul,
-    one_per_snapshot,
-    over_rows,
-    real_parts,
 )
-from mtjax._base.backend import select
-from mtjax._base.batches import Load, map_chunks
+from mtjax._base.batches import CPU_CHUNK, GPU_GAIN, Load, map_chunks, map_ranges, on_gpu_or_else
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.digests import has_own_code
 from mtjax._base.kernels import (
-    coordinates_and_distance,
-    coordinates_and_residual,
     materialise,
-    two_forms,
 )
-from mtjax._base.linalg import clipped_offset, rank_if_spanning, small_svd, unclipped, whitening
 from mtjax._base.overrides import has_fast_form
-from mtjax._base.pytree import is_traced
+from mtjax._base.pytree import Pytree, is_traced, replace, static
 from mtjax._base.rows import Windows
-from mtjax._base.types import AnyArray, PerSnapshot, Scalar, Series, Snapshots, Trials
-from mtjax._method.distances import Mahalanobis, Residual
+from mtjax._base.types import Index, Series, Trial, Trials
 from mtjax._method.families import Gaussian, MTFunction, Radial
-from mtjax._method.fused_widths import laws_at_widths, means_at_widths
+from mtjax._method.fused_pairs import Subspace, as_subspace, map_pairs
+from mtjax._method.fused_steering import means_along_each
+from mtjax._method.fused_widths import is_moderate, laws_at_widths, means_at_widths, unguarded_mean
 from mtjax._method.laws import Normal
-from mtjax._method.scores import GaussianScore, ProjectedScore, Score, StudentScore
+from mtjax._method.scores import Score
 from mtjax._method.transform import mt_statistic, pairs_of
 from mtjax._method.weighted import (
     Evaluation,
@@ -54,164 +47,11 @@ from mtjax._method.weighted import (
     weighted_mean,
 )
 
-# The subspace kernel keeps no copy of the snapshots, and the quadratic one keeps four.
-_SUBSPACE_CHUNK, _QUADRATIC_CHUNK = 2**20, 2**19
-# A lone trial with no more elements gains less from a kernel than it takes to compile one.
-_SHORT_TRIAL = 2**15
-
-# Arrays with an entry for each trial, of which the first is NaN if a distance is.
-Out = TypeVar("Out", bound=tuple[AnyArray, ...])
-Finish = Callable[[Series, Series], Out]
-
-
-def map_pairs(
-    finish: Finish[Out],
-    distance: Callable[[Snapshots], PerSnapshot],
-    score: Score,
-    width: Scalar,
-    x: Trials,
-) -> Out:
-    """`finish(d, ψ)` on each chunk of trials. `width` is the narrowest that it will use."""
-    if x.size > _SHORT_TRIAL if x.ndim == 2 else x.size != 0:
-        if has_fast_form(distance, Mahalanobis):
-            if has_fast_form(score, GaussianScore):
-                return _quadratic(finish, distance, score, x)
-            if has_fast_form(score, StudentScore) and not score.past:
-                return _student(finish, distance, score, x)
-        if (
-            has_fast_form(distance, Residual)
-            and has_fast_form(score, ProjectedScore)
-            and jnp.shape(distance.basis)[1:] <= (2,)
-        ):
-            return _subspace(finish, distance, score, width, x)
-
-    def chunk(load: Load) -> Out:
-        return finish(distance(load()), one_per_snapshot("The score", score(load()), load()))
-
-    return map_chunks(chunk, x)
-
-
-def _subspace(
-    finish: Finish[Out], distance: Residual, score: ProjectedScore, width: Scalar, x: Trials
-) -> Out:
-    """(36) and (47). A chunk in which a kernel reports a lost digit is redone explicitly."""
-    basis, direction = distance.orthonormal_basis(x), cast_like(score.direction(), x)
-    check_channels(x, len(direction), "The score")
-    rank = rank_if_spanning(basis, direction[:, None]).astype(int)
-    mixing = matmul(direction.conj(), basis)
-
-    floor = cast_like(width, x) ** 2
-
-    def attempt(load: Load, rank: int, *, is_loud: bool = False) -> Out:
-        if is_loud:
-            parts, d = coordinates_and_residual(load(), basis)
-        else:
-            parts, d = coordinates_and_distance(load(), basis[:, :rank], floor)
-        # Where the parts overflow the weight is zero, so their product does no harm.
-        projection = functools.reduce(jnp.add, (mixing[k] * parts[k] for k in range(rank)))
-        return finish(d, score.of_projection(projection))
-
-    def chunk(load: Load) -> Out:
-        attempts = [functools.partial(attempt, load, k + 1) for k in range(basis.shape[1])]
-        shapes = jax.eval_shape(attempts[0])
-
-        def unusable() -> Out:
-            return jax.tree.map(lambda part: jnp.full(part.shape, jnp.nan, part.dtype), shapes)
-
-        # A few snapshots from all over the chunk show whether the quickest form is worth a try.
-        is_loud = jnp.isnan(coordinates_and_distance(load()[:, 0], basis, floor)[1]).any()
-        careful = functools.partial(attempt, load, basis.shape[1], is_loud=True)
-        choice = jnp.where(is_loud & (rank > 0), len(attempts) + 1, rank)
-        forms: list[Callable[[], Out]] = [unusable, *attempts, careful]
-        result = loops.switch(choice, forms)
-        spoilt = jnp.isnan(result[0]).any()
-        return loops.cond(spoilt, lambda: finish(distance(load()), score(load())), lambda: result)
-
-    return map_chunks(chunk, x, _SUBSPACE_CHUNK)
-
-
-def _centred(x: Trials, center: Array, scatter: Array) -> Trials:
-    """Fused into `two_forms`, the clipping would be done again for each coordinate."""
-    x = clipped_offset(x, center, scatter)
-    return lax.complex(*materialise((x.real, x.imag))) if x.dtype.kind == "c" else materialise(x)
-
-
-def _square(z: Array, at: slice) -> Array:
-    return z**2
-
-
-def _quadratic(finish: Finish[Out], distance: Mahalanobis, score: GaussianScore, x: Trials) -> Out:
-    """The general (18), in two matrix products.
-
-    Rotated by the singular vectors of L₁⁻¹L₀, the coordinates z that whiten H0 make H1 diagonal
-    too, so one product serves both densities and no inverse covariance is formed.
-    """
-    share, center, scatter = (
-        score.density_share(x),
-        cast_like(distance.center, x),
-        cast_like(distance.scatter, x),
-    )
-    check_channels(x, len(center), "The center")
-    dtype = jnp.result_type(
-        x.dtype, *(cast_like(leaf, x) for leaf in jax.tree.leaves((distance, score)))
-    )
-    covs = jnp.stack([scatter, score.moments0.cov, score.moments1.cov], dtype=dtype)
-    (white, white0, white1), log_dets = jax.vmap(whitening)(covs)
-    # The score must be exactly zero if the hypotheses are the same. So this solves for their
-    # difference, and does not leave the identity to an SVD, which on a GPU rounds even that.
-    change = lax.linalg.triangular_solve(white0, white1 - white0, lower=True)
-    identity = jnp.eye(len(change), dtype=dtype)
-    unchanged = (identity, jnp.ones_like(center.real), identity)
-    left, gains, right = select(change.any(), small_svd(identity + change), unchanged)
-    rotated = matmul(right, white0)
-    origin0 = matmul(rotated, cast_like(score.moments0.mean, x) - center)
-    origin1 = matmul(left.conj().T, matmul(white1, cast_like(score.moments1.mean, x) - center))
-    if dtype.kind == "c":
-        origin0, origin1, gains = real_parts(origin0), real_parts(origin1), jnp.tile(gains, 2)
-
-    def log_ratio(z: Array, at: slice) -> Array:
-        h0, h1 = (
-            z - over_rows(origin0[at], z),
-            z * over_rows(gains[at], z) - over_rows(origin1[at], z),
-        )
-        return (h0 - h1) * (h0 + h1)
-
-    def chunk(load: Load) -> Out:
-        centred = _centred(load(), center, scatter)
-        d, ratio = two_forms(centred, (white, rotated), ([_square], [log_ratio]))
-        return finish(unclipped(d), share * (ratio + (log_dets[1] - log_dets[2])))
-
-    return map_chunks(chunk, x, _QUADRATIC_CHUNK)
-
-
-def _student(finish: Finish[Out], distance: Mahalanobis, score: StudentScore, x: Trials) -> Out:
-    """`_quadratic` for a `StudentScore`, whose two distances are kept apart."""
-    center, scatter = cast_like(distance.center, x), cast_like(distance.scatter, x)
-    check_channels(x, len(center), "The center")
-    first, second = (score.matrix(k, x) for k in (0, 1))
-    left, gains, right = small_svd(jnp.linalg.solve(first.T, second.T).T)
-    origins = [
-        matmul(turn, matmul(matrix, cast_like(own.center, x) - center) + cast_like(shift, x))
-        for turn, matrix, own, shift in zip(
-            (right, left.conj().T), (first, second), score.distances, score.shift, strict=True
-        )
-    ]
-    if "c" in (x.dtype.kind, first.dtype.kind):
-        origins, gains = list(map(real_parts, origins)), jnp.tile(gains, 2)
-    terms = [
-        lambda z, at: (z - over_rows(origins[0][at], z)) ** 2,
-        lambda z, at: (z * over_rows(gains[at], z) - over_rows(origins[1][at], z)) ** 2,
-    ]
-    matrices = (whitening(scatter)[0], matmul(right, first))
-
-    def chunk(load: Load) -> Out:
-        d, d0, d1 = two_forms(_centred(load(), center, scatter), matrices, ([_square], terms))
-        return finish(unclipped(d), materialise(score.of_distances(d0, d1)))
-
-    return map_chunks(chunk, x, _QUADRATIC_CHUNK)
-
-
 Result = TypeVar("Result")
+# Places among the leaves of u and then the floor.
+Moving = tuple[int, ...]
+# In array elements: a member's work that is too small for a loop to pay.
+_SMALL_MEMBER = 2**14
 
 
 def plain_statistic(u: MTFunction, score: Score, floor: Array | None, x: Trials) -> Evaluation:
@@ -224,97 +64,295 @@ def plain_statistic(u: MTFunction, score: Score, floor: Array | None, x: Trials)
     return map_chunks(chunk, x)
 
 
-def _single(u: Radial, score: Score, floor: Array | None, x: Trials) -> Evaluation:
-    def finish(distance: Array, scores: Array) -> Evaluation:
-        return weighted_mean(Pairs(u.log_weight_at(distance), scores), floor)
+def _sloped(
+    function: Callable[[Radial, Array | None], Result], job: "_Job", *, most_forward: int = 0
+) -> tuple[Result, list[list[Array]]]:
+    """The function's scalars for the job's u and floor, and the gradient of each in the leaves that
+    move. For up to so many real numbers, that is found in forward mode."""
+    if not job.moving:
+        return function(job.u, job.floor), []
+    leaves, tree = jax.tree.flatten((job.u, job.floor))
+    values = [jnp.asarray(leaves[place]) for place in job.moving]
 
-    return map_pairs(finish, u.distance, score, jnp.asarray(u.width), x)
+    def outputs(values: list[Array]) -> list[Array]:
+        moved = dict(enumerate(leaves)) | dict(zip(job.moving, values, strict=True))
+        return jax.tree.leaves(function(*jax.tree.unflatten(tree, moved.values())))
+
+    result = function(job.u, job.floor)
+    if len(values) <= most_forward and all(not v.ndim and v.dtype.kind == "f" for v in values):
+        linear = jax.linearize(outputs, values)[1]
+        units = np.eye(len(values)).tolist()
+        columns = [linear(list(map(jnp.full_like, values, unit))) for unit in units]
+        return result, [list(row) for row in zip(*columns, strict=True)]
+    # Each has a pass of its own, so that one which is not used costs nothing.
+    places = range(len(jax.tree.leaves(result)))
+    return result, [jax.grad(lambda values, k=k: outputs(values)[k])(values) for k in places]
 
 
-def _member(index: Trials, batched: list[PyTree], arguments: list[PyTree]) -> PyTree:
-    return jax.tree.map(lambda mapped, leaf: leaf[index] if mapped else leaf, batched, arguments)
+class _Job(Pytree):
+    """What is computed for a radial u: its results, and their gradients in the leaves that move."""
+
+    u: Radial
+    floor: Array | None
+    data: tuple[PyTree, ...]
+    moving: Moving = static(default=())
+
+    def plain(self) -> PyTree:
+        """In the form that any derivative can pass through."""
+        raise NotImplementedError
+
+    def fast(self) -> PyTree:
+        """The same values."""
+        raise NotImplementedError
+
+    def for_members(self, size: int, batched: Self) -> PyTree:
+        """`fast` for each member along the first axis of the leaves that are batched."""
+        raise NotImplementedError
+
+    def most_slopes(self) -> int:
+        """The most numbers that may move, if their gradients are to take little memory."""
+        raise NotImplementedError
+
+    def member(self, batched: Self, index: Index) -> Self:
+        return jax.tree.map(lambda mapped, leaf: leaf[index] if mapped else leaf, batched, self)
+
+    def in_turn(self, size: int, batched: Self) -> PyTree:
+        """One member at a time stays in the cache, and memory does not grow with them."""
+        return lax.map(lambda index: _batchable(self.member(batched, index)), jnp.arange(size))
+
+    def in_groups(
+        self, form: Callable[[Self], PyTree], size: int, batched: Self, each: int
+    ) -> PyTree:
+        """As many members at once as a GPU's memory allows, at so many elements each."""
+
+        def some(start: Index, count: int) -> PyTree:
+            def cut(mapped: bool, leaf: Array) -> Array:
+                return lax.dynamic_slice_in_dim(leaf, start, count) if mapped else leaf
+
+            return jax.vmap(form, (_axes(batched),))(jax.tree.map(cut, batched, self))
+
+        return map_ranges(some, size, max(1, GPU_GAIN * CPU_CHUNK // max(each, 1)))
 
 
-_batchable = jax.custom_batching.custom_vmap(_single)
+def _axes(batched: PyTree) -> PyTree:
+    return jax.tree.map(lambda mapped: 0 if mapped else None, batched)
+
+
+def _any(flags: PyTree) -> bool:
+    return any(jax.tree.leaves(flags))
+
+
+class _Statistic(_Job):
+    """The statistic of each trial, and its effective sample size. The data are ψ and x."""
+
+    def finish(self, distances: Series, scores: Series) -> PyTree:
+        def of_trials(distances: Series, scores: Series) -> PyTree:
+            def mean(u: Radial, floor: Array | None) -> Evaluation:
+                return weighted_mean(Pairs(u.log_weight_at(distances), scores), floor)
+
+            return _sloped(mean, self)
+
+        return (jax.vmap(of_trials) if self.moving else of_trials)(distances, scores)
+
+    def plain(self) -> PyTree:
+        score, x = self.data
+        if not self.moving:
+            return plain_statistic(self.u, score, self.floor, x), []
+
+        def chunk(load: Load) -> PyTree:
+            return jax.checkpoint(lambda: self.finish(self.u.distance(load()), score(load())))()
+
+        return map_chunks(chunk, x)
+
+    def fast(self) -> PyTree:
+        score, x = self.data
+        return map_pairs(self.finish, self.u.distance, score, jnp.asarray(self.u.width), x)
+
+    def branch_free(self) -> PyTree:
+        score, x = self.data
+        subspace = as_subspace(self.u.distance, score)
+        if subspace is None:
+            return self.plain()
+        return map_chunks(lambda load: self.finish(*subspace.branch_free(load())), x)
+
+    def most_slopes(self) -> int:
+        return max(16, math.prod(self.data[1].shape[-2:]) // 16)
+
+    def for_members(self, size: int, batched: Self) -> PyTree:
+        x, (score_batched, x_batched) = self.data[1], batched.data
+        if not _any((batched.u, batched.floor, score_batched)):
+            return _batchable(self)
+        if not _any((batched.u.distance, batched.data)):
+            return self.for_profiles(size, batched)
+        each = x.size // size if _any(x_batched) else x.size
+        if each < _SMALL_MEMBER:
+            return jax.vmap(_Statistic.plain, (_axes(batched),))(self)
+
+        def elsewhere() -> PyTree:
+            one = self.member(batched, 0)
+            subspace = as_subspace(one.u.distance, one.data[0])
+            is_vector = subspace is not None and jnp.size(subspace.distance.basis) == x.shape[-1]
+            if _any(x_batched) or self.moving or self.floor is not None or not is_vector:
+                return self.in_turn(size, batched)
+            return self.for_steering(size, batched)
+
+        return on_gpu_or_else(
+            lambda: self.in_groups(_Statistic.branch_free, size, batched, each // 2), elsewhere
+        )
+
+    def for_steering(self, size: int, batched: Self) -> PyTree:
+        """The members look along vectors of their own, in the same snapshots."""
+        score, x = self.data
+        axes = _axes((batched.u, batched.data[0]))
+        found = means_along_each(self.u, score, axes, size, x)
+        return _members_first((found, []), x)
+
+    def for_profiles(self, size: int, batched: Self) -> PyTree:
+        """Each chunk is read once, and its distances serve every member."""
+        (score, x), narrowest = self.data, jnp.min(jnp.abs(self.u.width))
+        parts, flags = replace(self, data=()), replace(batched, data=())
+
+        def finish(distances: Series, scores: Series) -> PyTree:
+            def each(form: Callable[[_Statistic], PyTree]) -> PyTree:
+                return lax.map(lambda index: form(parts.member(flags, index)), jnp.arange(size))
+
+            def guarded(own: _Statistic) -> PyTree:
+                return own.finish(distances, scores)
+
+            def elsewhere() -> PyTree:
+                if self.floor is not None or self.moving:
+                    return each(guarded)
+                if has_fast_form(self.u, Gaussian):
+                    return means_at_widths(self.u, distances, scores), []
+                return loops.cond(
+                    is_moderate(distances / cast_like(narrowest, distances) ** 2, scores),
+                    lambda: each(lambda own: (unguarded_mean(own.u, distances, scores), [])),
+                    lambda: each(guarded),
+                )
+
+            def on_gpu() -> PyTree:
+                return parts.in_groups(guarded, size, flags, distances.size)
+
+            return _trials_first(on_gpu_or_else(on_gpu, elsewhere))
+
+        return _members_first(map_pairs(finish, self.u.distance, score, narrowest, x), x)
+
+
+def _trials_first(results: PyTree) -> PyTree:
+    return jax.tree.map(lambda part: part.swapaxes(0, 1), results)
+
+
+def _members_first(results: PyTree, x: Trials) -> PyTree:
+    return jax.tree.map(lambda part: jnp.moveaxis(part, x.ndim - 2, 0), results)
+
+
+class _Law(_Job):
+    """`normal_law` and the weights' effective size. The data are the distances, scores and n."""
+
+    def plain(self) -> PyTree:
+        distances, scores, n = self.data
+
+        def law(u: Radial, _: Array | None) -> tuple[Normal, Array]:
+            log_weight = u.log_weight_at(distances)
+            size = effective_size(relative_weights(log_weight))
+            return normal_law(Pairs(log_weight, scores), n), size
+
+        return _sloped(law, self, most_forward=3)
+
+    def fast(self) -> PyTree:
+        return self.plain()
+
+    def most_slopes(self) -> int:
+        return self.data[0].size
+
+    def for_members(self, size: int, batched: Self) -> PyTree:
+        is_sweep = has_fast_form(self.u, Gaussian) and batched.u.width and not _any(batched.data)
+        if is_sweep and not self.moving:
+            return laws_at_widths(cast(Gaussian, self.u), *self.data), []
+        each = self.data[0].shape[-1]
+        return on_gpu_or_else(
+            lambda: self.in_groups(_Law.plain, size, batched, each),
+            lambda: self.in_turn(size, batched),
+        )
+
+
+@jax.custom_batching.custom_vmap
+def _batchable(job: _Job) -> PyTree:
+    return job.fast()
 
 
 @_batchable.def_vmap
 @with_own_settings
-def _vmap_rule(
-    size: int, batched: list[PyTree], u: Radial, score: Score, floor: Array | None, x: Trials
-) -> PyTree:
-    u_batched, score_batched, floor_batched, x_batched = batched
-    if not any(jax.tree.leaves((u_batched, score_batched, floor_batched))):
-        return _batchable(u, score, floor, x), (True, True)
-
-    def member(index: Trials) -> PyTree:
-        return _member(index, batched, [u, score, floor, x])
-
-    if not size or x_batched or any(jax.tree.leaves((u_batched.distance, score_batched))):
-        if not size or x.size < 2**14 * (size if x_batched else 1):  # too small for a loop to pay
-            axes = jax.tree.map(lambda b: 0 if b else None, tuple(batched))
-            return jax.vmap(plain_statistic, axes)(u, score, floor, x), (True, True)
-        return lax.map(lambda i: _batchable(*member(i)), jnp.arange(size)), (True, True)
-
-    # Only the profile varies: each chunk is read once, and its distances serve every member.
-    def finish(distance: Array, scores: Array) -> Evaluation:
-        if has_fast_form(u, Gaussian) and floor is None:
-            return means_at_widths(u, distance, scores)
-
-        def one(index: Trials) -> Evaluation:
-            own, _, own_floor, _ = member(index)
-            return weighted_mean(Pairs(own.log_weight_at(distance), scores), own_floor)
-
-        return jax.tree.map(jnp.transpose, lax.map(one, jnp.arange(size)))
-
-    result = map_pairs(finish, u.distance, score, jnp.min(jnp.abs(u.width)), x)
-    return jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), result), (True, True)
+def _vmap_rule(size: int, batched: list[_Job], job: _Job) -> PyTree:
+    if size:
+        results = job.for_members(size, batched[0])
+    else:
+        results = jax.vmap(type(job).plain, (_axes(batched[0]),))(job)
+    return results, jax.tree.map(lambda _: True, results)
 
 
-def _with_derivatives_of(
-    simple: Callable[..., Result], fast: Callable[..., Result]
-) -> Callable[..., Result]:
-    """`fast`, differentiated as `simple`, which gives the same values."""
-
-    @with_own_settings
-    def jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-        leaves, tree = jax.tree.flatten(primals)
-        tangents = enumerate(jax.tree.leaves(tangents))
-        moving = {i: t for i, t in tangents if type(t) is not SymbolicZero}
-
-        def of_moving(values: dict[int, Array]) -> PyTree:
-            return simple(
-                *jax.tree.unflatten(tree, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
-            )
-
-        return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
-
-    function = jax.custom_jvp(lambda *arguments: fast(*arguments))
-    function.defjvp(jvp, symbolic_zeros=True)
-    return function
+def _moving(tangents: PyTree) -> dict[int, Array]:
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return {place: leaf for place, leaf in leaves if type(leaf) is not SymbolicZero}
 
 
-def _radial_law(u: Radial, distances: Array, scores: Array, n: Array) -> tuple[Normal, Array]:
-    """`normal_law`, and the effective size of the weights."""
-    log_weight = u.log_weight_at(distances)
-    return normal_law(Pairs(log_weight, scores), n), effective_size(relative_weights(log_weight))
+def _plain_jvp(plain: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
+    """`jax.jvp` in the leaves that move."""
+    leaves, tree = jax.tree.flatten(primals)
+    moving = _moving(tangents)
+
+    def of_moving(values: dict[int, Array]) -> PyTree:
+        return plain(jax.tree.unflatten(tree, (dict(enumerate(leaves)) | values).values()))
+
+    return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))
 
 
-_batchable_law = jax.custom_batching.custom_vmap(_radial_law)
+@jax.custom_jvp
+def _run(job: _Job) -> PyTree:
+    return _batchable(job)
 
 
-@_batchable_law.def_vmap
+@functools.partial(_run.defjvp, symbolic_zeros=True)
 @with_own_settings
-def _law_vmap_rule(size: int, batched: list[PyTree], u: Radial, *data: Array) -> PyTree:
-    if not size:
-        law = jax.vmap(_radial_law, jax.tree.map(lambda b: 0 if b else None, tuple(batched)))(
-            u, *data
+def _run_jvp(primals: tuple[_Job], tangents: tuple[_Job]) -> PyTree:
+    (job,), (tangent,) = primals, tangents
+    moving = _moving((tangent.u, tangent.floor))
+    is_few = sum(leaf.size for leaf in moving.values()) <= job.most_slopes()
+    if job.moving or not moving or not is_few or _moving((tangent.u.distance, tangent.data)):
+        return _plain_jvp(type(job).plain, job, tangent)
+    results, slopes = _run(replace(job, moving=tuple(moving)))
+
+    def change(result: Array, own: list[Array]) -> Array:
+        products = (
+            jnp.tensordot(slope, step, jnp.ndim(step), precision="highest").real
+            for slope, step in zip(own, moving.values(), strict=True)
         )
-    elif has_fast_form(u, Gaussian) and batched[0].width and not any(batched[1:]):
-        law = laws_at_widths(u, *data)
-    else:  # one member at a time stays in the cache, and memory does not grow with them
-        law = lax.map(lambda i: _batchable_law(*_member(i, batched, [u, *data])), jnp.arange(size))
-    return law, jax.tree.map(lambda _: True, law)
+        return functools.reduce(jnp.add, products).astype(result.dtype)
+
+    leaves, tree = jax.tree.flatten(results)
+    return (results, []), (jax.tree.unflatten(tree, map(change, leaves, slopes)), [])
+
+
+def fused_statistic(u: MTFunction, score: Score, floor: Array | None, x: Trials) -> Evaluation:
+    """`plain_statistic`, where `can_fuse` says so."""
+    return _run(_Statistic(cast(Radial, u), floor, (score, x)))[0]
+
+
+def radial_law(u: Radial, distances: Array, scores: Array, n: Array) -> tuple[Normal, Array]:
+    """`normal_law`, and the effective size of the weights."""
+    return _run(_Law(u, None, (distances, scores, n)))[0]
+
+
+@jax.custom_jvp
+def recording_pairs(subspace: Subspace, x: Trial) -> tuple[Series, Series]:
+    """The distance and the score at each snapshot."""
+    return subspace.of_recording(x)
+
+
+@functools.partial(recording_pairs.defjvp, symbolic_zeros=True)
+@with_own_settings
+def _recording_jvp(primals: tuple[Subspace, Trial], tangents: PyTree) -> PyTree:
+    return _plain_jvp(lambda both: Subspace.plain(*both), primals, tangents)
 
 
 def can_fuse(u: MTFunction, score: Score | None, x: Trials) -> TypeGuard[Radial]:
@@ -329,10 +367,6 @@ def can_fuse(u: MTFunction, score: Score | None, x: Trials) -> TypeGuard[Radial]
         lambda u, score, x: (u.log_weight(x), None if score is None else score(x))
     )
     return not is_traced(program(u, score, trial).consts)
-
-
-fused_statistic = _with_derivatives_of(plain_statistic, _batchable)
-radial_law = _with_derivatives_of(_radial_law, _batchable_law)
 
 
 # On one scale for all the windows, the least mass at which a window's sums have lost nothing.

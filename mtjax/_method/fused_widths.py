@@ -1,7 +1,7 @@
-"""The Gaussian MT-function at many widths, on distances and scores that are computed once.
+"""Many members of a family, on distances and scores that are computed once.
 
-No weight is stored: the exponential fuses into the sums. That takes a profile short enough to
-unroll, and one whose largest weight is known to be the nearest snapshot's.
+For `Gaussian` no weight is stored: the exponential fuses into the sums. That takes a profile short
+enough to unroll, and one whose largest weight is known to be the nearest snapshot's.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtjax._base.arrays import cast_like
 from mtjax._base.batches import by_platform, map_ranges
 from mtjax._base.kernels import fold, folded_sums
 from mtjax._base.pytree import replace
 from mtjax._base.types import Index
-from mtjax._method.families import Gaussian
+from mtjax._method.families import Gaussian, Radial
 from mtjax._method.laws import Normal
 from mtjax._method.weighted import Evaluation, is_negligible
 
@@ -45,7 +46,7 @@ def _folded(u: Gaussian, distances: Array, scores: Array) -> _Folded:
 
 
 def means_at_widths(u: Gaussian, distances: Array, scores: Array) -> Evaluation:
-    """`weighted_mean` of trials `(T, N)` at each of u's widths: `(T, K)` each."""
+    """`weighted_mean` of trials `(T, N)` at each of u's widths: `(K, T)` each."""
     chex.assert_rank([distances, scores], 2)
     data = _folded(u, distances, scores)
 
@@ -54,7 +55,20 @@ def means_at_widths(u: Gaussian, distances: Array, scores: Array) -> Evaluation:
         total, mass, square = folded_sums(len(distances), weight * score, weight, weight**2)
         return total / mass, mass**2 / square
 
-    return jax.tree.map(jnp.transpose, lax.map(at, jnp.asarray(u.width)))
+    return lax.map(at, jnp.asarray(u.width))
+
+
+def is_moderate(z: Array, scores: Array) -> Array:
+    """Whether `unguarded_mean` cannot overflow, at these largest values of d/ω²."""
+    most = float(jnp.finfo(scores.dtype).max) ** 0.5
+    return ((z < most) & (abs(scores) < most)).all()
+
+
+def unguarded_mean(u: Radial, distances: Array, scores: Array) -> Evaluation:
+    """`weighted_mean` without the guards, each of which would break XLA's fused softmax."""
+    z = distances * (1 / cast_like(u.width, distances)) ** 2
+    weights = jax.nn.softmax(u.profile(jnp.maximum(z, jnp.finfo(z.dtype).tiny)))
+    return (weights * scores).sum(-1), 1 / (weights**2).sum(-1)
 
 
 def laws_at_widths(

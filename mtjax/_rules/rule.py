@@ -12,7 +12,7 @@ from jax import Array
 
 from mtjax._base.arrays import as_array
 from mtjax._base.backend import is_tracing
-from mtjax._base.batches import CPU_CHUNK, map_chunks, map_ranges, stream
+from mtjax._base.batches import by_platform, map_chunks, map_ranges, stream
 from mtjax._base.compiling import quick_jit, with_own_settings
 from mtjax._base.kernels import materialise
 from mtjax._base.options import check_count
@@ -299,7 +299,7 @@ def decide_windows(
     # Without this, each field of a sliding decision would sum the windows anew.
     statistic, ess = evaluation if layout is None else materialise(evaluation)
     if finds_gaps and rule._gaps is not None:
-        has_gap = map_chunks(rule._gaps.in_trials, x, _GAP_CHUNK, gain=1 / 4)
+        has_gap = map_chunks(rule._gaps.in_trials, x, _GAP_CHUNK, tpu_gain=1 / 4)
         statistic = jnp.where(has_gap, jnp.nan, statistic)
         cells = None if cells is None else jnp.where(has_gap[..., None], jnp.nan, cells)
     return rule.decision_of((statistic, ess)), cells
@@ -348,7 +348,12 @@ def _along(rule: Rule, x: Trial, *, hop: int) -> Decision:
 
     each = rule.channels * (hop if is_shared else rule.n)
     # Stretches overlap by a window, so a long window needs long ones.
-    return map_ranges(some, len(starts), max(1, CPU_CHUNK // each, is_shared * 8 * rule.n // hop))
+    fewest = max(1, is_shared * 8 * rule.n // hop)
+
+    def run(elements: int) -> Decision:
+        return map_ranges(some, len(starts), max(elements // each, fewest))
+
+    return by_platform(run, len(starts) * each, tpu_gain=1)
 
 
 def _as_fitted(rule: Rule, x: Trials) -> Trials:

@@ -234,7 +234,8 @@ class SnapshotProblem(Problem):
 
         def of_distances(sample: Sample) -> _Estimate:
             length = self.n * (len(sample.x) / jnp.asarray(sample.size, sample.x.real.dtype))
-            return radial_law(cast(Radial, test.u), sample.distances, sample.scores, length)
+            distances, scores = cast(tuple[Array, Array], (sample.distances, sample.scores))
+            return radial_law(cast(Radial, test.u), distances, scores, length)
 
         has_distances = first.distances is not None and first.left_out is None
         if floor is not None or self.chooses_floor or not has_distances:

@@ -16,7 +16,8 @@ from mtjax._base.compiling import padded, padded_length, quick_jit
 from mtjax._base.types import AnyArray, Index, PerSnapshot, Snapshots, Trial
 from mtjax._data.segments import Segments
 from mtjax._method.families import MTFunction, Radial
-from mtjax._method.fused import can_fuse
+from mtjax._method.fused import can_fuse, recording_pairs
+from mtjax._method.fused_pairs import as_subspace
 from mtjax._method.scores import Score, TunableScore
 from mtjax._method.statistic import MTTest, is_weighted_mean
 from mtjax._method.weighted import Pairs, WeightedSnapshots
@@ -192,8 +193,12 @@ def whole_samples(test: Test, x0: Trial, x1: Trial) -> Samples:
     """Two arrays as they are, inside a program that may be differentiated."""
 
     def whole(x: Trial) -> Sample:
-        is_radial = is_weighted_mean(test) and can_fuse(test.u, test.score, x)
-        distances = cast(Radial, cast(MTTest, test).u).distance(x) if is_radial else None
-        return Sample(x, distances, None, np.int32(len(x)))
+        size = np.int32(len(x))
+        if not is_weighted_mean(test) or not can_fuse(test.u, test.score, x):
+            return Sample(x, None, None, size)
+        subspace = as_subspace(test.u.distance, test.score)
+        if subspace is None:
+            return Sample(x, test.u.distance(x), None, size)
+        return Sample(x, *recording_pairs(subspace, x), size)
 
     return whole(x0), whole(x1)

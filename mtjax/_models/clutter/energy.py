@@ -209,7 +209,7 @@ class NoveltyTest(FramedTest):
                 lambda: mean_log_energy(band.spectra(load(), unit, hum), matrices)
             )()
 
-        value = map_chunks(chunk, x, gain=2)
+        value = map_chunks(chunk, x, tpu_gain=2)
         return value, jnp.full_like(value, x.shape[-2])
 
     def traits(self) -> Traits:

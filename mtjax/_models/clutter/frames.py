@@ -220,7 +220,7 @@ class WidebandTest(FramedTest, CellTest):
             return _named((shares - gain[:, None] * null_share - mean) / std, shares / std.mean())
 
         # A TPU pads the short axes of the spectra, which then take many times a chunk's memory.
-        return map_chunks(chunk, x, _CHUNK // len(self.unit), gain=2)
+        return map_chunks(chunk, x, _CHUNK // len(self.unit), tpu_gain=2)
 
     def scanned_cells(self) -> int:
         return len(self.null_share) * self.is_scan

@@ -12,7 +12,7 @@ from jaxtyping import Float, Inexact
 
 from mtjax._base.arrays import as_array, cast_like, check_channels, clip_parts, matmul, over_rows
 from mtjax._base.backend import namespace
-from mtjax._base.batches import ACCELERATOR_GAIN, CPU_CHUNK, map_chunks
+from mtjax._base.batches import CPU_CHUNK, TPU_GAIN, map_chunks
 from mtjax._base.kernels import (
     as_coefficients,
     mapped_energies,
@@ -269,7 +269,7 @@ class ClutterTest(CellTest):
         apart = count * (2 * channels * self.score.space.cells.shape[1] + 4 * knots)
         evaluate: Callable[[Trials], PerCell] = self._by_snapshot
         size = CPU_CHUNK // max(1, count // channels)
-        gain = ACCELERATOR_GAIN
+        gain = TPU_GAIN
         if degrees == 2 and shared < apart:  # its outer products take twenty times a chunk
             evaluate, size, gain = self._covariance_form(x), 2 * CPU_CHUNK // channels, 2
         return map_chunks(lambda load: jax.checkpoint(lambda: evaluate(load()))(), x, size, gain)
