@@ -8,7 +8,7 @@ QUICK := $(addprefix tests/method/test_,criteria.py saddlepoint.py training_free
 # The test tools are installed without bytecode, which each process would otherwise compile anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test slow quick lint docs table bench accelerators notebooks
+.PHONY: demo test slow quick lint docs table bench accelerators gpu tpu notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/mtjax demo
@@ -38,15 +38,30 @@ table: $(VENV)/.bench
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/transformed.py
 	$(BIN)/python benchmarks/waiting.py
 	$(BIN)/python benchmarks/tuning.py sets
 
+accelerators: gpu tpu
+
+gpu: .venv-gpu/.installed
+	JAX_PLATFORMS=cpu .venv-gpu/bin/python benchmarks/accelerators.py gpu
+
+# The CUDA compiler alone, without the libraries that it would take to run anything.
+.venv-gpu/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/pip install --quiet --editable .
+	version=$$(.venv-gpu/bin/python -c 'import jaxlib; print(jaxlib.__version__)') \
+		&& .venv-gpu/bin/pip install --quiet --no-deps jax-cuda13-pjrt==$$version \
+		jax-cuda13-plugin==$$version nvidia-cuda-nvcc nvidia-nvvm
+	touch $@
+
 # Google's TPU library looks for a cloud's metadata server. So it has an environment of its own,
 # which only ever runs without a network.
-accelerators: .venv-tpu/.installed
+tpu: .venv-tpu/.installed
 	JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 \
 		TPU_WORKER_HOSTNAMES=localhost TPU_LOG_DIR=disabled \
-		unshare -n -r .venv-tpu/bin/python benchmarks/accelerators.py
+		unshare -n -r .venv-tpu/bin/python benchmarks/accelerators.py tpu
 
 .venv-tpu/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-tpu

@@ -1,9 +1,9 @@
-"""Compile for a TPU v5e without one, and print what the compiler says. Nothing is run.
+"""Compile for an accelerator without one, and print what the compiler says. Nothing is run.
 
-Usage: make accelerators
+Usage: make accelerators, or make gpu or make tpu for one of them
 
-Arguments keep only the jobs whose name holds one of them. Memory and traffic are a chip's, over its
-share of the batch. The traffic counts branches that are not taken, and a loop's body once.
+The first argument is gpu or tpu, and any others keep only the jobs whose name holds one of them.
+Memory and traffic are a chip's, over its share of the batch.
 """
 
 import math
@@ -12,12 +12,16 @@ import socket
 import sys
 import time
 import warnings
+from pathlib import Path
 
-if [name for _, name in socket.if_nameindex()] != ["lo"]:
-    sys.exit("The TPU library must not reach a network. Run: make accelerators")
+if sys.argv[1:2] not in (["gpu"], ["tpu"]):
+    sys.exit(__doc__)
+if sys.argv[1] == "tpu" and [name for _, name in socket.if_nameindex()] != ["lo"]:
+    sys.exit("The TPU library must not reach a network. Run: make tpu")
 
 import jax
 import numpy as np
+import transformed
 from jax.experimental import topologies
 from models import GOAL, KEY, MODELS, SCENE, SCORE, A, N, U, as_taken_by, plain, rule_of
 from tables import header, row
@@ -106,19 +110,79 @@ def compiled(function, shared, x, mesh):
     return program, time.process_time() - start
 
 
-def main():
-    warnings.simplefilter("ignore", mt.FitWarning)
+def launches(text, choose):
+    """The kernels that one call launches, if `choose` picks among a conditional's branches.
+
+    A loop whose length depends on the data counts once.
+    """
+    bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+
+    def of_line(line):
+        kind = re.search(r"[\])}] ([a-z-]+)\(", line)
+        kind = kind[1] if kind else ""
+        if kind == "while":
+            trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+            parts = re.findall(r"(?:body|condition)=%([\w.-]+)", line)
+            return sum(map(of_body, parts)) * (int(trips[1]) if trips else 1)
+        called = re.findall(
+            r"%([\w.-]+)", re.split("computations?=|to_apply=|calls=", line, maxsplit=1)[-1]
+        )
+        if kind == "conditional":
+            return choose(of_body(name) for name in called if name in bodies)
+        if kind == "call":
+            return of_body(called[0])
+        return kind in ("fusion", "custom-call", "sort", "copy")
+
+    def of_body(name):
+        return sum(map(of_line, bodies[name].splitlines()))
+
+    return of_body(re.search(r"^ENTRY %([\w.-]+)", text, re.M)[1])
+
+
+def is_wanted(name):
+    return not sys.argv[2:] or any(part in name for part in sys.argv[2:])
+
+
+def size_of(x):
+    return x.size * x.dtype.itemsize if x else TRIALS * N * 8 * 8
+
+
+def for_a_gpu():
+    config = (Path(__file__).parent / "h100.txtpb").read_text()
+    found = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
+    mesh = jax.sharding.Mesh(found.devices, ("chips",))
+
+    def figures(function, shared, x):
+        program = compiled(function, shared, x, mesh)[0]
+        fewest, most = (launches(program.as_text(), choose) for choose in (min, max))
+        memory = program.memory_analysis().temp_size_in_bytes / 1e6
+        return f"{fewest} to {most}" if most > fewest else fewest, round(memory)
+
+    print(f"JAX {jax.__version__}, for an H100")
+    header("job", "input, MB", "launches", "memory, MB", "plain: launches", "memory, MB")
+    for name, job in transformed.jobs():
+        if is_wanted(name):
+            x = batch(*job.shape, 8)
+            both = (*figures(job.ours, job.shared, x), *figures(job.plain, job.shared, x))
+            row(name, round(size_of(x) / 1e6), *both)
+    for name, job in jobs(mesh):
+        if is_wanted(name) and not name.startswith(("(36)", "`statistic`", "`rule.test")):
+            function, shared, x = job()
+            row(name, round(size_of(x) / 1e6) if x else "", *figures(function, shared, x), "", "")
+
+
+def for_a_tpu():
     devices = topologies.get_topology_desc("v5e:2x2", "tpu").devices
     print(f"JAX {jax.__version__}, for {devices[0].device_kind}")
     for count in (1, 4):
         mesh = jax.sharding.Mesh(devices[:count], ("chips",))
         header(f"{count} chip(s)", "memory", "traffic", "compiling, CPU s", "between chips, kB")
         for name, job in jobs(mesh):
-            if sys.argv[1:] and not any(part in f"{count}: {name}" for part in sys.argv[1:]):
+            if not is_wanted(f"{count}: {name}"):
                 continue
             function, shared, x = job()
             program, seconds = compiled(function, shared, x, mesh)
-            size = (x.size * x.dtype.itemsize if x else TRIALS * N * 8 * 8) / count
+            size = size_of(x) / count
             memory = program.memory_analysis().temp_size_in_bytes
             traffic = program.cost_analysis()["bytes accessed"]
             between = exchanged(program.as_text()) / 1000
@@ -126,4 +190,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", mt.FitWarning)
+    for_a_gpu() if sys.argv[1] == "gpu" else for_a_tpu()

@@ -29,14 +29,16 @@ def close(ours, theirs):
     np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=2e-3 * np.std(theirs))
 
 
-def compare(name, ours, rivals, check=close):
-    """Print a row. `rivals` maps a name to its job."""
+def compare(name, ours, rivals, check=close, limits=None):
+    """Print a row. `rivals` maps a name to its job, as does `limits` for jobs of another result."""
     first = seconds(ours)
     for job in rivals.values():
-        check(np.asarray(ours()), job())
+        check(jax.device_get(ours()), job())
+    rivals = rivals | (limits or {})
     mine, *theirs = median_times([ours, *rivals.values()])
     cells = [f"{taken / mine:.2f}× {rival}" for rival, taken in zip(rivals, theirs, strict=True)]
-    print(f"| {name} | {mine * 1e3:.1f} | {first - mine:.1f} | {'; '.join(cells)} |", flush=True)
+    shown = f"{mine * 1e3:.{1 if mine > 0.01 else 2}f}"
+    print(f"| {name} | {shown} | {first - mine:.1f} | {'; '.join(cells)} |", flush=True)
 
 
 def growth(name, job_at, sizes):
