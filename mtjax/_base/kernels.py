@@ -80,6 +80,15 @@ def materialise(values: PyTree[Array]) -> PyTree[Array]:
     return lax.platform_dependent(values, cpu=twice_negated, default=lambda values: values)
 
 
+def apart_on_gpu(values: Array) -> Array:
+    """`values`, which a GPU computes in a kernel of their own.
+
+    Fused with a row's maximum, the weights would be written to memory and read back for their sums.
+    """
+    apart = lax.optimization_barrier
+    return lax.platform_dependent(values, cuda=apart, rocm=apart, default=lambda values: values)
+
+
 def _product_terms(x: Snapshots, vector: Vector) -> list[Array]:
     """The real, and if there is one the imaginary, part of conj(vector)·x."""
     v = over_rows(vector, x)

@@ -19,8 +19,17 @@ from jaxtyping import PyTree
 from mtjax._base import loops
 from mtjax._base.arrays import (
     cast_like,
+    real_dtype,
 )
-from mtjax._base.batches import CPU_CHUNK, GPU_GAIN, Load, map_chunks, map_ranges, on_gpu_or_else
+from mtjax._base.batches import (
+    CPU_CHUNK,
+    GPU_GAIN,
+    TPU_GAIN,
+    Load,
+    map_chunks,
+    map_ranges,
+    on_gpu_or_else,
+)
 from mtjax._base.compiling import with_own_settings
 from mtjax._base.digests import has_own_code
 from mtjax._base.kernels import (
@@ -90,7 +99,11 @@ def _sloped(
 
 
 class _Job(Pytree):
-    """What is computed for a radial u: its results, and their gradients in the leaves that move."""
+    """What is computed for a radial u: a pair of its results and, for each of those, a list of its
+    gradients in the leaves that move.
+
+    `batched` is always a job of the same form, whose leaves say which ones `vmap` runs over.
+    """
 
     u: Radial
     floor: Array | None
@@ -131,7 +144,15 @@ class _Job(Pytree):
 
             return jax.vmap(form, (_axes(batched),))(jax.tree.map(cut, batched, self))
 
-        return map_ranges(some, size, max(1, GPU_GAIN * CPU_CHUNK // max(each, 1)))
+        if not isinstance(each, int):  # a batch of symbolic size is taken whole
+            return some(0, size)
+        # A profile with many numbers, such as a network, has inner arrays as wide.
+        numbers = sum(
+            map(jnp.size, jax.tree.leaves(replace(self.member(batched, 0).u, distance=None)))
+        )
+        return map_ranges(
+            some, size, max(1, GPU_GAIN * CPU_CHUNK // max(each * (1 + numbers // 4), 1))
+        )
 
 
 def _axes(batched: PyTree) -> PyTree:
@@ -185,13 +206,14 @@ class _Statistic(_Job):
         if not _any((batched.u.distance, batched.data)):
             return self.for_profiles(size, batched)
         each = x.size // size if _any(x_batched) else x.size
-        if each < _SMALL_MEMBER:
+        if not isinstance(each, int) or each < _SMALL_MEMBER:
             return jax.vmap(_Statistic.plain, (_axes(batched),))(self)
 
         def elsewhere() -> PyTree:
             one = self.member(batched, 0)
             subspace = as_subspace(one.u.distance, one.data[0])
             is_vector = subspace is not None and jnp.size(subspace.distance.basis) == x.shape[-1]
+            is_vector &= size * x.shape[-2] <= TPU_GAIN * CPU_CHUNK  # a chunk holds them all
             if _any(x_batched) or self.moving or self.floor is not None or not is_vector:
                 return self.in_turn(size, batched)
             return self.for_steering(size, batched)
@@ -366,7 +388,11 @@ def can_fuse(u: MTFunction, score: Score | None, x: Trials) -> TypeGuard[Radial]
     program = jax.make_jaxpr(
         lambda u, score, x: (u.log_weight(x), None if score is None else score(x))
     )
-    return not is_traced(program(u, score, trial).consts)
+    # The gradient's mode is chosen here, and a loop or a custom_vjp allows only one.
+    distances = jax.ShapeDtypeStruct(x.shape[-2:-1], real_dtype(x))
+    profile = str(jax.make_jaxpr(type(u).log_weight_at)(u, distances))
+    has_both_modes = "while[" not in profile and "custom_vjp" not in profile
+    return has_both_modes and not is_traced(program(u, score, trial).consts)
 
 
 # On one scale for all the windows, the least mass at which a window's sums have lost nothing.

@@ -59,4 +59,4 @@ def means_along_each(
 
         return jax.tree.map(jnp.transpose, loops.cond(is_sound, lambda: found, again))
 
-    return map_chunks(chunk, x, max(CPU_CHUNK * x.shape[-1] // size, 1))
+    return map_chunks(chunk, x, max(CPU_CHUNK * min(x.shape[-1], size) // size, 1))

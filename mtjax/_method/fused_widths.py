@@ -59,7 +59,7 @@ def means_at_widths(u: Gaussian, distances: Array, scores: Array) -> Evaluation:
 
 
 def is_moderate(z: Array, scores: Array) -> Array:
-    """Whether `unguarded_mean` cannot overflow, at these largest values of d/ω²."""
+    """Whether `unguarded_mean` cannot overflow, given bounds on each d/ω² and on each score."""
     most = float(jnp.finfo(scores.dtype).max) ** 0.5
     return ((z < most) & (abs(scores) < most)).all()
 

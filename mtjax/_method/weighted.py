@@ -10,7 +10,8 @@ from jaxtyping import Inexact
 
 from mtjax._base.arrays import cast_like, saturate
 from mtjax._base.backend import constant, namespace
-from mtjax._base.kernels import row_sums
+from mtjax._base.kernels import apart_on_gpu, row_sums
+from mtjax._base.pytree import is_traced
 from mtjax._base.rows import Windows
 from mtjax._base.types import AnyArray, ArrayT, Index, PerTrial, Series, Trial, Trials
 from mtjax._method.laws import Normal
@@ -73,6 +74,7 @@ def weighted_mean(pairs: Pairs, floor: Array | None = None) -> Evaluation:
     chex.assert_equal_shape_suffix(pairs, 1)
     xp, (log_weight, score) = namespace(pairs), pairs
     top = constant(log_weight.max(-1))
+    top = apart_on_gpu(top) if is_traced(top) else top
     if floor is not None:  # a window without any weight then gives zero
         top = xp.maximum(top, xp.finfo(top.dtype).min)
     weight = weight_of(log_weight - top[..., None])

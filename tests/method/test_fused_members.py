@@ -79,6 +79,48 @@ def test_second_derivatives_reach_the_data_too(rng, platform):
         np.testing.assert_allclose(found, slopes(gradient, point, 1e-3).T, 5e-3, 1e-4)
 
 
+@jax.custom_vjp
+def doubled(z):
+    return 2 * z
+
+
+doubled.defvjp(lambda z: (2 * z, None), lambda _, slope: (2 * slope,))
+
+
+class OnlyBackwards(mt.Radial):
+    def profile(self, z):
+        return -doubled(z) / 2
+
+
+class OnlyForwards(mt.Radial):
+    def profile(self, z):
+        return -jax.lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, s[1]), (0, z))[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "mode"), [(OnlyBackwards, jax.grad), (OnlyForwards, jax.jacfwd)]
+)
+def test_a_profile_that_allows_one_mode_of_differentiation(rng, family, mode):
+    x = ref.contaminated(rng, 2, 600, 8)
+
+    def slope(family):
+        def both(width):
+            u = family(width, mt.Residual(A))
+            loss = mt.objective(u, *x, mt.NeymanPearson(0.1), n=50, model=mt.Detection(A))
+            return loss + mt.statistic(u, SCORE, x).sum()
+
+        return mode(both)(3.0)
+
+    np.testing.assert_allclose(slope(family), slope(mt.Gaussian), 1e-3)
+
+
+def test_memory_does_not_grow_with_steering_vectors_times_a_long_window():
+    bank, x = ref.ula(np.linspace(-1, 1, 500)), jax.ShapeDtypeStruct((300_000, 8), np.complex64)
+    program = jax.jit(jax.vmap(lambda a, x: ours(LOGS[:3], x, a), (0, None))).lower(bank, x)
+    assert program.compile().memory_analysis().temp_size_in_bytes < 1e8
+
+
 @pytest.mark.parametrize("kind", ["usual", "overflowing", "NaN"])
 def test_many_members_of_ones_own_family(rng, platform, kind):
     x = ref.contaminated(rng, 2, 20, 60, 8)
