@@ -67,6 +67,8 @@ def _of_traces(traces: Sequence[Any]) -> Contents:
         )
     is_masked = any(np.ma.is_masked(trace.data) for trace in traces)
     values = (np.ma if is_masked else np).stack([trace.data for trace in traces], 1)
+    if is_masked:  # in single precision, large counts would be rounded
+        values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
     rate, ends = float(first.sampling_rate), (first.starttime.timestamp, first.endtime.timestamp)
     return Contents(values, names if names != ["..."] else None, rate, ends=ends)
 

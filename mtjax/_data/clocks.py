@@ -23,7 +23,7 @@ SECONDS = {name: float(unit) for unit, names in _SPELLINGS.items() for name in n
 HERTZ = {"khz": 1e3, "ks/s": 1e3, "mhz": 1e6, "ms/s": 1e6, "msps": 1e6, "ghz": 1e9} | dict.fromkeys(
     ("", "hz", "hertz", "sps", "sa/s", "s/s", "samples/s", "1/s", "s-1", "s^-1"), 1.0
 )
-_EPOCH_SECONDS = (1e9, 4e9)
+EPOCH_SECONDS = (1e9, 4e9)
 # Rows for the rate, and on each side of a jump. Over more, a clock's wander would count.
 _RATE_ROWS, _SIDE_ROWS = 3000, 512
 # Jumps within so many rows are judged together, such as those to a wrong stamp and back.
@@ -96,15 +96,20 @@ def filled_in(times: np.ndarray) -> np.ndarray:
     return np.interp(rows, known, times[known] - step * known) + step * rows
 
 
+def clock_unit(times: np.ndarray, names: Sequence[str]) -> float | None:
+    """A clock's unit in seconds, if its names give that or it counts Unix time."""
+    words = [word for name in names for word in re.findall(r"[^\W\d_]+", name.lower())[-1:]]
+    units = [SECONDS[word] for word in words if word in SECONDS]
+    units += [1] * bool(EPOCH_SECONDS[0] < np.median(times) < EPOCH_SECONDS[1])
+    return units[0] if units else None
+
+
 def clock_rate(times: np.ndarray, names: Sequence[str], breaks: Sequence[Break]) -> float | None:
     """From a column that rises evenly, if its names give its unit or it counts Unix time."""
     edges = [0, *(row for row, _ in breaks), len(times)]
     longest = np.diff(edges).argmax()
     times = times[edges[longest] : edges[longest + 1]][:_RATE_ROWS]
-    words = [word for name in names for word in re.findall(r"[^\W\d_]+", name.lower())[-1:]]
-    units = [SECONDS[word] for word in words if word in SECONDS]
-    units += [1] * bool(_EPOCH_SECONDS[0] < np.median(times) < _EPOCH_SECONDS[1])
-    if not units or len(times) < 2:
+    if (unit := clock_unit(times, names)) is None or len(times) < 2:
         return None
     # Medians, so that a few wrong stamps change nothing.
     half = len(times) // 2
@@ -114,7 +119,7 @@ def clock_rate(times: np.ndarray, names: Sequence[str], breaks: Sequence[Break])
     if len(even) < max(2, 0.99 * len(times) - 1):
         return None
     step = (times[even[-1]] - times[even[0]]) / (even[-1] - even[0])
-    return float(f"{1 / (step * units[0]):.6g}") if step > 0 else None
+    return float(f"{1 / (step * unit):.6g}") if step > 0 else None
 
 
 def any_of(words: str) -> re.Pattern[str]:

@@ -36,11 +36,13 @@ class Recording(np.ndarray):
         sample_rate: snapshots a second, or None.
         breaks: where its time jumps, as pairs of a row and the number of snapshots that are
             missing before it. No window is learned from or decided on across one.
+        start_time: when its first snapshot was taken, as a `datetime64` in UTC, or None.
     """
 
     channel_names: Names | None = None
     sample_rate: float | None = None
     breaks: tuple[Break, ...] = ()
+    start_time: np.datetime64 | None = None
     _left_out: LeftOut | None = None
     _bad: Names = ()
     _ends: tuple[float, float] = NO_TIMES
@@ -54,7 +56,16 @@ class Recording(np.ndarray):
         timing = (self.sample_rate, breaks) if step == 1 else (None, [])
         left = left and left._replace(values=left.values[index])
         ends = (np.nan if first else self._ends[0], self._ends[1] if end == len(self) else np.nan)
-        return described(found, self.channel_names, *timing, left, self._bad, ends)
+        start = self._time_of(first) if step > 0 else None
+        return described(
+            found, self.channel_names, *timing, left, self._bad, ends, start_time=start
+        )
+
+    def _time_of(self, row: int) -> np.datetime64 | None:
+        if self.start_time is None or not (self.sample_rate and row):
+            return None if row else self.start_time
+        passed = row + sum(count for at, count in self.breaks if 0 < at <= row)
+        return self.start_time + np.timedelta64(round(1e6 * passed / self.sample_rate), "us")
 
     def copy(self, order: Any = "C") -> Self:
         """The same snapshots and facts, in memory of their own."""
@@ -89,15 +100,17 @@ def described(
     left_out: LeftOut | None = None,
     bad: Sequence[str] = (),
     ends: tuple[float, float] = NO_TIMES,
+    *,
+    start_time: np.datetime64 | None = None,
 ) -> np.ndarray:
     """x with these facts, or as it is if there are none."""
     names = usable_names(names)
-    if names is None and sample_rate is None and not breaks and not left_out:
+    if names is None and sample_rate is None and not breaks and not left_out and start_time is None:
         return x
     recording = x.view(Recording)
     recording.channel_names, recording.sample_rate = names, sample_rate
     recording.breaks, recording._left_out, recording._bad = tuple(breaks), left_out, tuple(bad)
-    recording._ends = ends
+    recording._ends, recording.start_time = ends, start_time
     return recording
 
 

@@ -6,11 +6,12 @@ import math
 import os
 import zipfile
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from mtjax._base.warn import printable
+from mtjax._base.warn import printable, warn
 
 
 class FormatError(ValueError):
@@ -39,6 +40,12 @@ def check_size(shape: Sequence[int], itemsize: float) -> None:
             f"the limit is half of this machine's memory, {memory_limit() / 2**30:.1f} GiB. If "
             "that size is right, convert it to .npy, which is memory-mapped."
         )
+
+
+def warn_of_unread(path: Path, unread: int, read: int, remedy: str) -> None:
+    """Say if so many bytes of a file are not read, unless they could be mere padding."""
+    if unread > max(64, min(read // 100, 2**16)):
+        warn(f"{path.name} has {unread:,} bytes after its samples that are not read. {remedy}")
 
 
 @contextlib.contextmanager

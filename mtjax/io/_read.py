@@ -13,8 +13,9 @@ from mtjax._data.recording import usable_names
 from mtjax.io._limits import FormatError, explained
 from mtjax.io._recordings.edf import open_edf
 from mtjax.io._recordings.hdf5 import open_hdf5
+from mtjax.io._recordings.joining import joined
 from mtjax.io._recordings.matlab import open_classic_mat, open_hdf5_mat
-from mtjax.io._recordings.miniseed import MINISEED_START, open_miniseed
+from mtjax.io._recordings.miniseed import MINISEED_START, open_miniseed, open_miniseeds
 from mtjax.io._recordings.numpy_files import open_npy, open_npz
 from mtjax.io._recordings.raw import RAW_EXTENSIONS, open_raw
 from mtjax.io._recordings.samples import Opened, Request, Samples, column_index
@@ -27,6 +28,7 @@ from mtjax.io._text.lines import TextFile, is_text
 from mtjax.io._text.sheets import open_xlsx
 from mtjax.io._text.table import open_table
 
+FileName = str | os.PathLike[str]
 Reader = Callable[[Path, Request], Opened]
 
 
@@ -79,7 +81,7 @@ _NO_VARIABLES = "it holds one recording, and takes no variable=. Pick channels w
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: FileName | Sequence[FileName],
     *,
     variable: str | None = None,
     columns: Sequence[int | str] | None = None,
@@ -97,7 +99,8 @@ def read(
     miniSEED, raw IQ, .xlsx, or text. A lone vector is one channel. Nothing is ever unpickled.
 
     Args:
-        path: the file.
+        path: the file, or a list of them. Those are sensors or stretches of time, as their
+            names and their clocks say. Without either they are sensors, in the order given.
         variable: what to take from a file that holds several: an array such as "rec.data", a
             sheet, or a recording of an archive.
         columns: the channels to keep, by name or by position from 0. Without it, a column
@@ -111,8 +114,8 @@ def read(
         breaks: with False the rows count as consecutive, whatever the file's clock shows.
 
     Returns:
-        A `Recording` if the file gives channel names, a sample rate or a break in time, and else a
-        plain array.
+        A `Recording` if the file gives channel names, a sample rate, a start or a break in time,
+        and else a plain array.
 
     Raises:
         ValueError: if the file is damaged, ambiguous, or larger than half of the memory.
@@ -120,8 +123,9 @@ def read(
     request = Request(
         variable, columns, channels_as_rows, iq, decimal, skip_rows, raw, raw_channels, breaks
     )
-    opened = open_recording(path, request)
-    with explained(path, "a recording"):
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    opened = open_recordings([(own, request) for own in paths])
+    with explained(paths[0], "a recording"):
         return opened.array()
 
 
@@ -150,30 +154,57 @@ def _reader(path: Path, request: Request) -> Reader:
     return reader
 
 
-def open_recording(path: str | os.PathLike[str], request: Request) -> Opened:
-    """What `read` gives, before its samples are read where the format allows that."""
-    path = Path(path)
+def _checked(path: FileName, request: Request) -> tuple[Path, Request]:
     if request.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {request.decimal!r}.")
     if request.skip_rows:
         check_count("skip_rows", request.skip_rows)
     if request.raw_channels is not None:
         check_count("raw_channels", request.raw_channels)
-    if not path.is_file():
+    if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     if isinstance(request.columns, int | str):
         request = request._replace(columns=[request.columns])
-    with explained(path, f"a {path.suffix.lower() or 'text'} file"):
-        opened = _reader(path, request)(path, request)
-        opened = opened if opened.is_chosen else _chosen(opened, request)
-        if 0 in opened.samples.shape:
-            raise FormatError(
-                f"it holds no samples (shape {opened.samples.shape}). Check the file and columns=."
-            )
-        opened = _paired(opened) if request.iq else opened
-        return opened._replace(
-            names=usable_names(opened.names), breaks=opened.breaks if request.breaks else ()
+    return Path(path), request
+
+
+def _finished(opened: Opened, request: Request) -> Opened:
+    opened = opened if opened.is_chosen else _chosen(opened, request)
+    if 0 in opened.samples.shape:
+        raise FormatError(
+            f"it holds no samples (shape {opened.samples.shape}). Check the file and columns=."
         )
+    opened = _paired(opened) if request.iq else opened
+    return opened._replace(
+        names=usable_names(opened.names), breaks=opened.breaks if request.breaks else ()
+    )
+
+
+def open_recording(path: FileName, request: Request) -> Opened:
+    """What `read` gives, before its samples are read where the format allows that."""
+    path, request = _checked(path, request)
+    with explained(path, f"a {path.suffix.lower() or 'text'} file"):
+        return _finished(_reader(path, request)(path, request), request)
+
+
+def open_recordings(files: Sequence[tuple[FileName, Request]]) -> Opened:
+    """`open_recording` for one file or several, whose requests differ at most in the variable."""
+    if not files:
+        raise ValueError("The list of files is empty. Check the pattern that made it.")
+    if len(files) == 1:
+        return open_recording(*files[0])
+    paths, requests = zip(*(_checked(*file) for file in files), strict=True)
+    if len(
+        {(path.resolve(), own.variable) for path, own in zip(paths, requests, strict=True)}
+    ) < len(paths):
+        raise ValueError("A file is named twice. Name each once.")
+    request, name = requests[0], f"{paths[0]} and {len(paths) - 1} more"
+    with explained(name, "one recording"):
+        if all(_reader(*file) is open_miniseed for file in zip(paths, requests, strict=True)):
+            return _finished(open_miniseeds(paths, request), request)
+    parts = [open_recording(path, own) for path, own in zip(paths, requests, strict=True)]
+    whole = joined(paths, parts)
+    return whole if request.breaks else whole._replace(breaks=())
 
 
 def open_stored(path: Path, variable: str | None) -> Opened | TextFile:

@@ -156,7 +156,7 @@ def test_other_formats(tmp_path):
         ("x,y NaN,NaN 1,2 2,5 3,1", "row 2, column 1: 'NaN'"),
         ("x,y 0,0 1,2,3 2,5 3,1", "row 3 has 3 cells"),
         ("a,b 0,0 1,2", "'a' is not understood.*lat and lon"),
-        ("x,y,tilt 0,0,1 1,2,1", "'tilt' is not understood"),
+        ("x,tilt 0,1 1,1", "'tilt' is not understood"),
         ("x,y_furlongs 0,0 1,2", "'y_furlongs' is not understood"),
         ("id,name,x,y 1,S1,0,0 2,S0,1,2 3,S2,0,3 4,T,1,1", "no entry.*XX.S3"),
         ("lat,z 0,0 1,2", "lacks a coordinate"),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtjax._base.warn import warn
+from mtjax.io._arrays.stations import at_time, is_xml, station_xml
 from mtjax.io._arrays.table import SmallTable, read_table, words_of
 from mtjax.io._limits import FormatError, explained
 from mtjax.io._text.layout import Row
@@ -97,7 +98,7 @@ def _columns(table: SmallTable) -> tuple[dict[str, Column], list[int]]:
                 f"perhaps up. For a line, add a column of zeros. {_UNDERSTOOD}"
             )
         return {a: Column(k, None) for a, k in zip(("x", "y", "up"), rest, strict=False)}, naming
-    found: dict[str, Column] = {}
+    found, unknown = dict[str, Column](), list[int]()
     for k in (k for k in places if k not in naming):
         axis = _axis_of(table.titles[k])
         if not any(table.cells(k)):
@@ -106,10 +107,21 @@ def _columns(table: SmallTable) -> tuple[dict[str, Column], list[int]]:
             naming.append(k)
         elif axis and axis[0] not in found.keys() - {""}:
             found[axis[0]] = Column(k, axis[1])
-        elif axis or not table.is_text(k):
+        elif axis:
             raise FormatError(f"its column {table.titles[k]!r} is not understood. {_UNDERSTOOD}")
         else:
-            naming.append(k)
+            (naming if table.is_text(k) else unknown).append(k)
+    if titles := ", ".join(repr(table.titles[k]) for k in unknown):
+        if not any(
+            pair <= found.keys() for pair in ({"x", "y"}, {"east", "north"}, {"lat", "lon"})
+        ):
+            raise FormatError(
+                f"its column {table.titles[unknown[0]]!r} is not understood. {_UNDERSTOOD}"
+            )
+        warn(
+            f"Left out {titles} of the positions, as no coordinate. To use a height, name it z; to "
+            "order the sensors by a number, name it channel."
+        )
     return _with_units(table, found), naming
 
 
@@ -173,11 +185,18 @@ def _warn_of_remarks(remarks: Sequence[str]) -> None:
 
 
 def positions_in(
-    path: Path, variable: str | None, channels: Sequence[str] | None, sensors: int | None
+    path: Path,
+    variable: str | None,
+    channels: Sequence[str] | None,
+    sensors: int | None,
+    start: np.datetime64 | None = None,
 ) -> tuple[np.ndarray, float]:
     """`read_positions` for so many sensors, and the file's own unit of length in metres."""
     with explained(path, "a table of positions"):
-        table = read_table(path, variable, sensors)
+        is_inventory = path.is_file() and is_xml(path)
+        table = at_time(
+            station_xml(path) if is_inventory else read_table(path, variable, sensors), start
+        )
         if table.remarks and sum(bool(_axis_of(title)) for title in table.titles) < 2:
             table = table._replace(titles=[""] * len(table.titles))
             _warn_of_remarks(table.remarks)
@@ -214,6 +233,7 @@ def read_positions(
     *,
     channel_names: Sequence[str] | None = None,
     variable: str | None = None,
+    start_time: np.datetime64 | None = None,
 ) -> np.ndarray:
     """Read the sensors' positions as metres east, north and perhaps up, from their middle.
 
@@ -221,10 +241,12 @@ def read_positions(
     longitude, with their units. Without a header they are metres east, north and up.
 
     Args:
-        path: a table with a row for each sensor, or an array in any format that `read` takes.
+        path: a table with a row for each sensor, StationXML, FDSN's list of channels or stations,
+            or an array in any format that `read` takes.
         channel_names: a recording's. If the table names its sensors, the result has a row for
             each of these.
         variable: as in `read`.
+        start_time: a recording's. It chooses among the epochs of a station that has moved.
 
     Returns:
         `(p, 2)` or `(p, 3)`, for `sim.plane_wave_delays` and `sim.array_steering`.
@@ -233,5 +255,5 @@ def read_positions(
         ValueError: for a cell that is no number, or a header that is not understood.
     """
     count = len(channel_names) if channel_names else None
-    found = positions_in(Path(path), variable, channel_names, count)[0]
+    found = positions_in(Path(path), variable, channel_names, count, start_time)[0]
     return found - found.mean(0, keepdims=True)

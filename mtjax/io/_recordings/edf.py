@@ -19,6 +19,7 @@ from mtjax.io._recordings.screen import is_named_as_other, screened
 
 _FIXED = 256  # the header's first part, and then the size of each signal's
 _RECORDS, _DURATION, _SIGNALS = slice(236, 244), slice(244, 252), slice(252, 256)
+_START = slice(168, 184)
 # Where the fields of all the signals begin, in bytes for each signal.
 _LIMITS, _FILTERS, _SAMPLES = 104, 136, 216
 
@@ -68,6 +69,14 @@ class _Records:
         return read(
             bytes(header) + self.data(first, end).tobytes(), header_encoding=self.encoding
         ).signals
+
+    def start(self) -> str:
+        """In ISO 8601, or empty if the date has been made anonymous."""
+        found = re.fullmatch(rb"(\d\d)\D(\d\d)\D(\d\d)(\d\d)\D(\d\d)\D(\d\d)", self.header[_START])
+        if not found or found.group(1, 2, 3) == (b"01", b"01", b"85"):
+            return ""
+        day, month, year, *clock = (part.decode() for part in found.groups())
+        return f"{19 if year >= '85' else 20}{year}-{month}-{day}T{':'.join(clock)}"
 
     def breaks(self, per_record: int) -> tuple[Break, ...]:
         """In a discontinuous file each record's first annotation is its time."""
@@ -139,7 +148,7 @@ def open_edf(path: Path, request: Request) -> Opened:
         labels.whole()[:, 0] if label else None,
         is_chosen=True,
         breaks=records.breaks(each),
-    )
+    ).dated(records.start())
     opened = screened(opened, places) if request.columns is None else opened
     _warn_of_units([signals[k] for k in places if names[k] in (opened.names or ())])
     return opened

@@ -303,6 +303,24 @@ def _described(opened: Opened, file: Any, name: str, request: Request) -> Opened
         if is_counted and unit not in SECONDS:
             warn(f"The time is in {unit!r}, which is no known unit, so it gives no sample rate.")
             opened = opened._replace(sample_rate=None)
+        if is_counted and (passed := opened.start) is not None:
+            origin = opened._replace(start=None).dated(
+                text_of(axes[0].attrs["units"]).partition(" since ")[2]
+            )
+            opened = (
+                origin._replace(is_dated=False)
+                if origin.start is None
+                else origin._replace(start=origin.start + passed)
+            )
+    if (
+        is_in_series(file[name])
+        and (session := file.get("timestamps_reference_time", file.get("session_start_time")))
+        is not None
+    ):
+        clock = file[name].parent.get("starting_time")
+        passed = (opened.start or 0) if clock is None else float(clock[()])
+        opened = opened.dated(text_of(session[()]))
+        opened = opened._replace(start=(opened.start or 0) + passed) if opened.is_dated else opened
     rates = (_in_hertz(value, unit) for key, value, unit in facts if RATE_NAME.fullmatch(key))
     return opened._replace(sample_rate=opened.sample_rate or next(filter(None, rates), None))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mtjax.io._limits import FormatError, check_size, npy_header, npz_headers
+from mtjax.io._limits import FormatError, check_size, npy_header, npz_headers, warn_of_unread
 from mtjax.io._recordings.samples import Opened, Request
 from mtjax.io._recordings.variables import Variable, open_variable, oriented
 
@@ -17,8 +17,12 @@ _PICKLED = "it holds pickled objects, which are never loaded. Save numbers."
 def open_npy(path: Path, request: Request) -> Opened:
     """A read-only memory map."""
     with path.open("rb") as file:
-        if npy_header(file, path.stat().st_size)[1].hasobject:
+        shape, dtype = npy_header(file, path.stat().st_size)
+        if dtype.hasobject:
             raise FormatError(_PICKLED)
+        used = math.prod(shape) * dtype.itemsize
+        remedy = "If several arrays were saved into it, load each with numpy.load on the open file."
+        warn_of_unread(path, path.stat().st_size - file.tell() - used, used, remedy)
     return oriented(np.load(path, mmap_mode="r", allow_pickle=False), request, None)
 
 

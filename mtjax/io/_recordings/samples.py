@@ -1,6 +1,7 @@
 """What every format's reader takes and gives."""
 
 from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -103,6 +104,9 @@ class Opened(NamedTuple):
         is_chosen: whether the reader has applied `columns`, `label` and `channels_as_rows` itself.
         trial_length: the rows in each trial, if the request allowed three axes and they were there.
         unscreened: all the columns, their names, and the places of those that are no channels.
+        start: the first snapshot's time in seconds, by the file's own clock.
+        is_dated: whether that clock counts from 1970.
+        clock_rate: the rate that a column of dates shows, though events are timed in snapshots.
     """
 
     samples: Samples
@@ -113,6 +117,25 @@ class Opened(NamedTuple):
     trial_length: int | None = None
     breaks: tuple[Break, ...] = ()
     unscreened: tuple[Samples, Names, tuple[int, ...]] | None = None
+    start: float | None = None
+    is_dated: bool = False
+    clock_rate: float | None = None
+
+    def dated(self, text: str) -> "Opened":
+        """With the start that this text gives in ISO 8601, if it does. Without a zone it is UTC."""
+        try:
+            time = datetime.fromisoformat(text.strip().removesuffix("UTC").strip())
+        except ValueError:
+            return self
+        return self._replace(
+            start=time.replace(tzinfo=time.tzinfo or UTC).timestamp(), is_dated=True
+        )
+
+    def start_time(self) -> np.datetime64 | None:
+        """The first snapshot's date and time, if the file knows them."""
+        if self.start is None or not self.is_dated:
+            return None
+        return np.datetime64(round(self.start * 1e6), "us")
 
     def as_fitted_on(self, names: Names | None, channels: int) -> "Opened":
         """With the columns that are no channels, if a rule for these channels needs them."""
@@ -136,7 +159,9 @@ class Opened(NamedTuple):
                 np.array(samples.columns(out).whole()), tuple(names[k] for k in out), out
             )
         x = np.ascontiguousarray(self.samples.whole()) if left_out else self.samples.whole()
-        return described(x, self.names, self.sample_rate, self.breaks, left_out)
+        return described(
+            x, self.names, self.sample_rate, self.breaks, left_out, start_time=self.start_time()
+        )
 
 
 def as_rate(value: object) -> float | None:

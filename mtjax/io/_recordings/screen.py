@@ -6,7 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtjax._base.warn import warn
-from mtjax._data.clocks import TIME, TIME_LIKE, any_of, clock_rate, filled_in, find_breaks, is_time
+from mtjax._data.clocks import (
+    EPOCH_SECONDS,
+    TIME,
+    TIME_LIKE,
+    any_of,
+    clock_rate,
+    clock_unit,
+    filled_in,
+    find_breaks,
+    is_time,
+)
 from mtjax.io._recordings.samples import Opened
 
 COUNTER = any_of(r"index|idx|id|row|no|nr|sample|frame|unnamed: 0|#")
@@ -109,7 +119,12 @@ def with_clock(opened: Opened, times: np.ndarray, names: Sequence[str]) -> Opene
         return opened
     breaks = opened.breaks or find_breaks(times, wraps=is_counter)
     rate = opened.sample_rate or clock_rate(times, names, breaks)
-    return opened._replace(sample_rate=rate, breaks=breaks)
+    opened = opened._replace(sample_rate=rate, breaks=breaks)
+    unit = None if is_counter or not len(times) else clock_unit(times[:1], names)
+    if unit is None or opened.start is not None:
+        return opened
+    start = unit * float(times[0])
+    return opened._replace(start=start, is_dated=EPOCH_SECONDS[0] / 10 < start < EPOCH_SECONDS[1])
 
 
 def screened(

@@ -184,9 +184,9 @@ def _recording(fetch: Fetch, stem: str) -> Opened:
         )
     rate = as_rate(fields.get("core:sample_rate"))
     breaks = [(row - offset, count) for row, count in breaks_between(captures, rate)]
-    return Opened(
-        samples, None, rate, breaks=tuple(b for b in breaks if 0 < b[0] < samples.shape[0])
-    )
+    inside = tuple(own for own in breaks if 0 < own[0] < samples.shape[0])
+    first: Capture = next((capture for capture in captures if _row(capture) == offset), {})
+    return Opened(samples, None, rate, breaks=inside).dated(str(first.get("core:datetime")))
 
 
 def _streams(fetch: Fetch, name: str) -> list[tuple[str, str | None]]:
@@ -220,7 +220,7 @@ def _collection(fetch: Fetch, name: str, find: Callable[[str], str]) -> Opened:
     )
     warn_of_unequal_starts(firsts, rate)
     breaks = sorted(dict(found for part in parts for found in part.breaks).items())
-    return Opened(samples, tuple(names), rate, breaks=tuple(breaks))
+    return parts[0]._replace(samples=samples, names=tuple(names), breaks=tuple(breaks))
 
 
 def _archive(path: Path, variable: str | None) -> Opened:

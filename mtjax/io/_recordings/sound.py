@@ -1,6 +1,8 @@
 """Sound files, through libsndfile or SciPy."""
 
 import importlib.util
+import io
+import re
 import struct
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +12,7 @@ import numpy as np
 
 from mtjax._base.imports import require
 from mtjax._base.warn import muting_library, warn
-from mtjax.io._limits import FormatError, check_size, explained
+from mtjax.io._limits import FormatError, check_size, explained, warn_of_unread
 from mtjax.io._recordings.raw import SampleType, scaled
 from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate
 
@@ -18,6 +20,7 @@ from mtjax.io._recordings.samples import Opened, Request, Samples, as_rate
 _UNKNOWN_LENGTH = 0x7FFF0000
 # Some writers count the header among the samples, and some lose their last buffer.
 _SLACK_BYTES, _SLACK_SHARE = 64, 0.02
+_CHUNK_NAME = re.compile(rb"[\w][\w ]{3}")
 _SINGLE_PRECISION = ("PCM_S8", "PCM_U8", "PCM_16", "FLOAT", "ULAW", "ALAW")
 # By a WAV header's code for integers or floats, and the bytes of a sample.
 _WAV_TYPES = {
@@ -69,13 +72,41 @@ def _is_incomplete_wav(path: Path) -> bool:
     return False
 
 
-def _plain_wav(path: Path) -> Opened:
+def _in_one_chunk(path: Path) -> io.BytesIO | None:
+    """A WAV with all of its samples in one `data` chunk, if it has several.
+
+    Libraries read only the first. Anything after them that is no chunk gets a warning.
+    """
+    size, spans, form = path.stat().st_size, [], b""
+    with path.open("rb") as file:
+        if file.read(12)[:4] != b"RIFF":
+            return None
+        while len(head := file.read(8)) == 8:
+            name, length = struct.unpack("<4sI", head)
+            is_cut = length > size - file.tell() and name != b"data"
+            if not _CHUNK_NAME.fullmatch(name) or name == b"RIFF" or is_cut:
+                remedy = "Its header may count too few: mend it with sox --ignore-length."
+                warn_of_unread(path, size - file.tell() + 8, file.tell(), remedy)
+                break
+            start = file.tell()
+            form = head + file.read(length) if name == b"fmt " else form
+            spans += [(start, length)] * (name == b"data")
+            file.seek(start + length + length % 2)
+        if len(spans) < 2:
+            return None
+        check_size([size], 10)
+        parts = [(file.seek(start), file.read(length))[1] for start, length in spans]
+    body = b"".join([b"WAVE", form, b"data", struct.pack("<I", sum(map(len, parts))), *parts])
+    return io.BytesIO(b"RIFF" + struct.pack("<I", len(body)) + body)
+
+
+def _plain_wav(path: Path, whole: io.BytesIO | None = None) -> Opened:
     from scipy.io import wavfile
 
     check_size([path.stat().st_size], 7)
     try:
         with muting_library(module=__name__):  # SciPy blames its caller for chunks that it skips
-            rate, frames = wavfile.read(path)
+            rate, frames = wavfile.read(whole or path)
     except ValueError:
         require("soundfile", "io")  # which reads more encodings
         raise
@@ -89,22 +120,28 @@ def _plain_wav(path: Path) -> Opened:
 def open_sound(path: Path, request: Request) -> Opened:
     """The frames, with integers scaled to ±1. A plain WAV file needs no extra."""
     is_wav = path.suffix.lower() == ".wav"
-    if is_wav and not _is_incomplete_wav(path) and not importlib.util.find_spec("soundfile"):
-        return _plain_wav(path)
+    is_complete = is_wav and not _is_incomplete_wav(path)
+    whole = _in_one_chunk(path) if is_complete else None
+    if is_complete and not importlib.util.find_spec("soundfile"):
+        return _plain_wav(path, whole)
     soundfile = require("soundfile", "io")
+
+    def source() -> Path | io.BytesIO:
+        return path if whole is None else io.BytesIO(whole.getvalue())
+
     try:
-        info = soundfile.info(path)
+        info = soundfile.info(source())
     except soundfile.SoundFileError:
         if not is_wav:
             raise
-        return _plain_wav(path)  # SciPy also reads samples of over 32 bits
+        return _plain_wav(path, whole)  # SciPy also reads samples of over 32 bits
     dtype = np.dtype(np.float32 if info.subtype in _SINGLE_PRECISION else np.float64)
     if info.frames > 2**60:
         raise FormatError("its header gives no length. Encode it again, to a file and not a pipe.")
 
     def rows(first: int, end: int) -> np.ndarray:
         with explained(path, "a sound file"):
-            return soundfile.read(path, end - first, first, dtype=dtype.name, always_2d=True)[0]
+            return soundfile.read(source(), end - first, first, dtype=dtype.name, always_2d=True)[0]
 
     return Opened(
         Samples((info.frames, info.channels), dtype, rows), None, as_rate(info.samplerate)

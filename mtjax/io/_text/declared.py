@@ -16,7 +16,9 @@ from mtjax.io._text.lines import TextFile
 _OCTAVE = re.compile(r"(?m)^[#%] name: \S+\s*\n[#%] type: ")
 _KEY = re.compile(r"[#%] (\w+): ?(.*)")
 _NUMERIC = re.compile(r"(global )?(float |u?int\d+ )?(complex )?(matrix|scalar)")
-_TRACE = re.compile(r"TIMESERIES (\S+?), (\d+) samples, ([\d.]+) sps, [^,]*, (SLIST|TSPAIR)")
+_TRACE = re.compile(
+    r"TIMESERIES (\S+?), (\d+) samples, ([\d.]+) sps, (?=[^,]*, (SLIST|TSPAIR))([^,]*)"
+)
 _PAIRS = str.maketrans("(,)", "   ")
 
 
@@ -116,7 +118,7 @@ def _traces(file: TextFile) -> Opened:
         Samples.of(np.stack(columns, 1)),
         tuple(found[1] for _, found in marks),
         float(marks[0][1][3]),
-    )
+    ).dated(marks[0][1][5])
 
 
 def open_declared(file: TextFile, request: Request) -> Opened | None:

@@ -121,7 +121,13 @@ def _timed(opened: Opened, table: Table, k: int, times: np.ndarray) -> Opened:
     known = np.flatnonzero(times < _DAY)  # a time of day starts anew at midnight
     times[known[1:]] += _DAY * np.cumsum(np.diff(times[known]) < -0.9 * _DAY)
     found = with_clock(opened, times, ["time (s)"])
-    return found if found.breaks else opened
+    return (
+        found
+        if found.breaks
+        else opened._replace(
+            start=found.start, is_dated=found.is_dated, clock_rate=found.sample_rate
+        )
+    )
 
 
 def open_table(table: Table, blocks: Blocks, request: Request) -> Opened:
