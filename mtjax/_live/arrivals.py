@@ -61,6 +61,16 @@ class Arrivals:
         self.poor_fits, self.loudest = 0, -np.inf
         self.noise: HostRecording | None = None
         self.aim: _Aim | None = None
+        self.all_waves, self.channels, self.alpha = waves, list[int](), 1.0
+
+    def use(self, channels: list[int], alpha: float) -> None:
+        """Take the channels at these places, and this false-alarm rate for a second source."""
+        self.channels, self.alpha = channels, alpha
+        if waves := self.all_waves:
+            self.waves = dataclasses.replace(waves, positions=waves.positions[channels])
+
+    def _between(self, first: int, end: int) -> HostRecording:
+        return self.past.between(first, end)[:, self.channels]
 
     def of(
         self, event: Event, noise: HostRecording, test: Test, names: Names | None
@@ -81,17 +91,19 @@ class Arrivals:
     def _onset(self, first: int, end: int, noise: HostRecording) -> int:
         """Where the energy steps up in the window that starts at `first`, if that can be told."""
         n = self.past.n
-        x = self.past.between(first - n, min(first + 2 * n, end + n // 2))
+        x = self._between(first - n, min(first + 2 * n, end + n // 2))
         is_whole = first - n >= self.past.first and finite_rows(x).all()
         return first - n + onset(x, noise, self.band, n) if is_whole else first
 
     def _by_source(self, event: Event, first: int, aim: _Aim, names: Names | None) -> list[Event]:
         """An event for each wave in this one, whose first window starts at `first`."""
         past, end, n, hop = self.past, int(event.end), self.past.n, aim.beams.frames.hop
-        x = past.between(first, max(end, first + 4 * hop))
+        x = self._between(first, max(end, first + 4 * hop))
         x = np.pad(x := x[finite_rows(x)], ((0, max(2 * hop - len(x), 0)), (0, 0)), "edge")
         bearings = None if aim.grid is None else aim.grid[:, 0]
-        whole, sources = sources_in(aim.beams.bins(x), aim.cells, max(3, n // hop - 1), bearings)
+        whole, sources = sources_in(
+            aim.beams.bins(x), aim.cells, max(3, n // hop - 1), bearings, self.alpha
+        )
         # Parts that were chosen for fitting a wave always do, even in wind.
         if not sources or _misfit(whole, aim.cells, aim, _POOR_AMONG_OTHERS):
             sources = [whole]

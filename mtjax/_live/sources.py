@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from mtjax._base.arrays import abs2
-from mtjax._base.rows import excerpt, widened
+from mtjax._base.imports import special
+from mtjax._base.rows import channel_scales, excerpt, widened
 from mtjax._base.types import HostRecording
 from mtjax._models.clutter.beams import Bins
 
@@ -24,7 +25,7 @@ def onset(x: HostRecording, noise: HostRecording, band: tuple[float, float] | No
         sections = signal.butter(4, edges, "bandpass", fs=1, output="sos")
         x, noise = (signal.sosfilt(sections, own - own[:1], 0) for own in (x, noise))
     centre = np.median(noise.real, 0) + 1j * np.median(noise.imag, 0)
-    scale = np.median(abs(noise - centre), 0) + 1e-300
+    scale = channel_scales(noise - centre)
     x, noise = (x - centre) / scale, (noise - centre) / scale
     weight = 1 / (1 + abs2(noise).mean(1, keepdims=True))
     scatter = (weight * noise).T @ noise.conj() / len(noise) + 1e-3 * np.eye(x.shape[1])
@@ -138,12 +139,12 @@ def _runs(is_on: Bool[np.ndarray, " F"], longest_pause: int) -> list[range]:
 
 
 def sources_in(
-    bins: Bins, cells: np.ndarray, width: int, bearings: np.ndarray | None
+    bins: Bins, cells: np.ndarray, width: int, bearings: np.ndarray | None, alpha: float
 ) -> tuple[Source, list[Source]]:
     """An event as one wave, and as several if there are, where a window has `width` frames.
 
     Each snapshot is given to one wave, so two talkers at once are told apart by the frequencies
-    and moments in which each is the louder.
+    and moments in which each is the louder. Noise gives a second wave at about the rate alpha.
     """
     left, channels = bins.weights.copy(), cells.shape[2]
     # What noise alone weighs, so that a wave that has a silent moment to itself does not count.
@@ -164,6 +165,16 @@ def sources_in(
         near = slice(max(loudest - 2 * width, run.start), min(loudest + 2 * width + 1, run.stop))
         return Source(wave, run, Bins(bins.directions[:, near], weights[:, near]))
 
+    def is_evident(own: np.ndarray, rest: np.ndarray) -> bool:
+        """Whether it takes more of the rest than noise would, in any direction and window."""
+        chance = (1 - needed) ** (channels - 1)
+        taken, mass, square = (
+            _moving_sum(part.sum(0), 2 * width) + 1e-30 for part in (own, rest, rest**2)
+        )
+        share = np.clip(taken / mass, chance, 1 - 1e-9)
+        surprise = special.rel_entr(share, chance) + special.rel_entr(1 - share, 1 - chance)
+        return bool((surprise * mass**2 / square).max() > -np.log(alpha + 1e-300))
+
     waves: list[int] = []
     is_open, evidence = np.ones(cells.shape[1], bool), None
     for _ in range(_MOST_TRIES):
@@ -177,7 +188,7 @@ def sources_in(
         if bearings is not None:  # an earthquake's phases differ in speed alone
             is_open &= abs((bearings - bearings[wave] + 180) % 360 - 180) >= _SAME_BEARING
         own = left * (bins.shares(cells[:, [wave]])[..., 0] > needed)
-        if not waves or present(own):
+        if not waves or (present(own) and is_evident(own, left)):
             waves, left, evidence = [*waves, wave], left - own, None
     # At some frequencies two waves look alike, and the first took the snapshots of both.
     shares, parts = bins.shares(cells[:, waves]), []

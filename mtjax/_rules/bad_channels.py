@@ -1,5 +1,6 @@
 """Leaving out of a fit the channels that its recordings mark as bad."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -29,6 +30,15 @@ class GoodChannels(NamedTuple):
         if among and not names:
             raise ValueError('Every channel is marked as bad. Check info["bads"].')
         return cls(names, among) if names != among else cls()
+
+    @classmethod
+    def at(cls, places: Sequence[int], count: int) -> "GoodChannels":
+        """Those at these places, among so many that need have no names."""
+        return (
+            cls(tuple(map(str, places)), tuple(map(str, range(count))))
+            if len(places) < count
+            else cls()
+        )
 
     def unless_built_for_all(self, model: Model | None, *others: object) -> "GoodChannels":
         """None are left out, with a warning, if the fit has any of these other parts, or a model

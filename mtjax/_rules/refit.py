@@ -27,11 +27,13 @@ WARM_UP_WINDOWS = 8
 
 
 class Fitted(NamedTuple):
-    """A rule, the noise that it has learned, and for `Novelty` that noise's held-out statistics."""
+    """A rule, the noise that it has learned, for `Novelty` that noise's held-out statistics, and
+    the places of the channels that it takes."""
 
     rule: Rule
     noise: HostRecording
     quiet: list[float]
+    channels: list[int]
 
 
 class Refit(NamedTuple):
@@ -53,6 +55,17 @@ class Refit(NamedTuple):
     names: Names | None = None
     sample_rate: float | None = None
     is_hourly: bool = False
+
+    def on_channels(
+        self, x: HostRecording, cuts: np.ndarray, in_event: np.ndarray | None, places: list[int]
+    ) -> Fitted | None:
+        """`on`, for the channels at these places alone."""
+        model = GoodChannels.at(places, x.shape[1]).of_model(self.good.of_model(self.model))
+        zeros, names = self.zero_is_data, self.names and tuple(self.names[k] for k in places)
+        zeros = zeros[places] if zeros is not None and zeros.ndim else zeros
+        own = self._replace(model=model, zero_is_data=zeros, names=names, good=GoodChannels())
+        fitted = (self if len(places) == x.shape[1] else own).on(x[:, places], cuts, in_event)
+        return fitted and fitted._replace(channels=places)
 
     def on(self, x: HostRecording, cuts: np.ndarray, in_event: np.ndarray | None) -> Fitted | None:
         """Fit on this noise, whose time is cut at these rows, unless there is too little of it.
@@ -104,7 +117,7 @@ class Refit(NamedTuple):
             good=self.good,
             budget=budget,
         )
-        return Fitted(rule, request.on_host[0][~is_target], quiet)
+        return Fitted(rule, request.on_host[0][~is_target], quiet, list(range(x.shape[1])))
 
     def tell(self, texts: Iterable[str]) -> None:
         """Raise those of these warnings that are new."""

@@ -9,12 +9,14 @@ import numpy as np
 
 from mtjax._base.arrays import to_host, working_dtype
 from mtjax._base.backend import blas_threads_for
+from mtjax._base.batches import Unaligned
 from mtjax._base.options import check_count
 from mtjax._base.pytree import internal
 from mtjax._base.rows import Windows
-from mtjax._base.types import AnyArray, HostRecording, RecordingLike, Trials
+from mtjax._base.types import AnyArray, ArrayT, HostRecording, RecordingLike, Trials
 from mtjax._base.warn import warn
 from mtjax._data.recording import (
+    Names,
     by_name,
     names_of,
     rate_of,
@@ -30,9 +32,11 @@ from mtjax._live.decision import (
     Decision,
     Stretch,
     undecided,
+    without_windows,
 )
 from mtjax._live.drift import DriftWarning
 from mtjax._live.events import Event
+from mtjax._live.outages import Outages
 from mtjax._live.past import Past
 from mtjax._live.run import RecordingOrBlocks, RuleSource, Run, live_blocks
 from mtjax._live.slider import Slider
@@ -91,11 +95,19 @@ class _Tracker(RuleSource):
         rolling: is given each new rule.
         file: the whole recording, if rows that are still to come may fill the memory.
         waves: where events are looked for, if the model has no directions.
+        is_live: whether the recording's end is unknown, so that a warning cannot wait for it.
     """
 
     def __init__(
-        self, rolling: "Rolling", start: _Start, file: WholeFile | None, waves: PlaneWaves | None
+        self,
+        rolling: "Rolling",
+        start: _Start,
+        file: WholeFile | None,
+        waves: PlaneWaves | None,
+        *,
+        is_live: bool,
     ) -> None:
+        self.is_live = is_live
         self.rolling, self.start, self.file, self.waves = rolling, start, file, waves
         self.refit, self.names, self.obstacle = start.refit, start.refit.names, ""
         self.n, self.memory, self.step = rolling.n, rolling.memory, -(-rolling.memory // _LOOKS)
@@ -112,6 +124,10 @@ class _Tracker(RuleSource):
         self.rule: Rule | None = None  # None too while it learns anew
         self.background: Background | None = None
         self.earlier: list[Rule] = []  # the rules at the last looks
+        self.outages = Outages(self.n, guesses=start.refit.zero_is_data is not None)
+        self.channels: list[int] = []  # those that are present
+        self.coming = np.empty((0, 0))  # the rest of the block
+        self.may_stop = False  # whether a channel may do so at the row that is due
 
     def checked(self, block: RecordingLike) -> np.ndarray:
         refit, like = self.refit, self.past.rows
@@ -147,21 +163,45 @@ class _Tracker(RuleSource):
                 f"have {x.shape[1]} of {x.dtype}. They must be alike."
             )
         if not self.past.position:
+            self.channels = list(range(x.shape[1]))
+            if self.file:
+                self._takes_other_channels(0)
             self._use(self.start.fitted)
             self._learn_ahead()
+        self.coming = x
         self._set_due()
         return x
 
     def _set_due(self) -> None:
+        """The next look, or sooner if a channel stops."""
+        self.has_rule, position = self.rule is not None, self.past.position
+        coming = self.coming[: self._look_due() - position]
+        if file := self.file:
+            end = min(self._look_due() + self.outages.least + 1, file.segments.size)
+            coming = file.rows(position, end) if position < end else coming
+        rows = self.outages.rows_until_next(coming, looks_ahead=bool(file))
+        self.may_stop = rows is not None and position + rows <= self._look_due()
+        self.due = position + cast(int, rows) if self.may_stop else self._look_due()
+
+    def _look_due(self) -> int:
         """A look waits for the last window that starts before it."""
-        self.has_rule = self.rule is not None
-        self.due = max(self.look, (self.look - 1) // self.hop * self.hop + self.n)
+        return max(self.look, (self.look - 1) // self.hop * self.hop + self.n)
+
+    def _taken(self, x: ArrayT) -> ArrayT:
+        """The channels that the latest rule takes."""
+        places = self.fitted.channels if self.fitted else self.channels
+        return x if len(places) == x.shape[-1] else x[..., places]
+
+    def _taken_names(self) -> Names | None:
+        return self.names and tuple(self._taken(np.array(self.names)).tolist())
 
     def slider(self) -> Slider:
         def decide(x: Trials, _: Windows | None) -> tuple[Decision, AnyArray | None]:
             if self.rule is None:
                 return undecided(np.arange(batch), self.cells, like.real.dtype)[1:]
-            return decide_windows(self.rule, x, None, finds_gaps=True)
+            if self.rule.channels < x.shape[-1]:
+                x = x.trials(0, x.shape[0]) if isinstance(x, Unaligned) else x
+            return decide_windows(self.rule, self._taken(x), None, finds_gaps=True)
 
         like = self.past.rows
         trial = jax.ShapeDtypeStruct((self.n, like.shape[1]), like.dtype)
@@ -169,12 +209,22 @@ class _Tracker(RuleSource):
         return Slider(decide, trial, self.hop, can_slide=False, cells=self.cells, batch=batch)
 
     def observe(self, block: np.ndarray, rows: slice, origin: int, stretch: Stretch) -> Stretch:
+        self.outages.feed(block[rows])
+        self.coming = block[rows.stop :]
+        if self.fitted and len(stretch.starts):
+            recent = np.concatenate([self.past.rows[-self.n :], block[rows]])
+            ends = stretch.starts + self.n - (origin + rows.stop - len(recent))
+            stopped = self.outages.has_just_stopped(self._taken(recent), ends, self.fitted.noise)
+            stretch = without_windows(stretch, stopped)
         if self.rule and self.background:
             stretch = self.background.decided(stretch, self.rule.null(), float(self.rule.threshold))
         self.past.add(block[rows], stretch)
         if self.rule:
             self.wiring.feed(
-                self.rule.test, stretch, lambda k: self.past.between(k, k + self.n), self.names
+                self.rule.test,
+                stretch,
+                lambda k: self._taken(self.past.between(k, k + self.n)),
+                self._taken_names(),
             )
         return stretch
 
@@ -185,22 +235,15 @@ class _Tracker(RuleSource):
         )
 
         def of(run: Event) -> list[Event]:
-            rule, noise, _ = cast(Fitted, self.fitted)
-            return arrivals.of(run, noise, rule.test, self.names)
+            rule, noise, _, channels = cast(Fitted, self.fitted)
+            arrivals.use(channels, float(rule.null().sf(rule.threshold)))
+            return arrivals.of(run, noise, rule.test, self._taken_names())
 
         return of if self.has_arrivals else None
 
     def why_undecided(self, size: int) -> str | None:
         if self.fitted is not None:
             return None
-        if (
-            0
-            < len(empty := np.flatnonzero(np.isnan(self.past.rows).all(0)))
-            < self.past.rows.shape[1]
-        ):
-            return (
-                f"Channel {empty[0]} (from 0) holds only NaN, so every row is a gap. Leave it out."
-            )
         least = -(-WARM_UP_WINDOWS * self.n // self.step) * self.step + self.n
         return self.obstacle or (
             f"The recording is too short: Rolling needs {least:,} snapshots without gaps before it "
@@ -208,6 +251,49 @@ class _Tracker(RuleSource):
         )
 
     def renew(self, segments: Segments) -> None:
+        """Go on without a channel that has stopped, or with one that is back. And look, if due."""
+        position = self.past.position
+        is_unsettled = self.may_stop or len(self.channels) < self.past.rows.shape[1]
+        is_unsettled |= bool(self.outages.lengths.max() >= self.outages.least)
+        if is_unsettled and self._takes_other_channels(position):
+            self.rule, self.seen, self.earlier = None, -sys.maxsize, []
+            if self.file:
+                self._learn_ahead(max(position - self.memory // 2, 0))
+            else:
+                self._fit_past(position, segments)
+        if position == self._look_due():
+            self._look(segments)
+        if self.is_live:
+            self.outages.warn(self.names, self.when, is_over=False)
+        self._set_due()
+
+    def finish(self) -> None:
+        self.outages.warn(self.names, self.when, is_over=True)
+
+    def _around(self, position: int) -> tuple[HostRecording, int]:
+        """A memory's rows that could be learned from at this position, and the first of them."""
+        if not self.file:
+            x = self.past.between(max(self.oldest, position - self.memory), position)
+            return x, position - len(x)
+        first = max(position - self.memory // 2, 0)
+        return self.file.rows(first, min(first + self.memory, self.file.segments.size)), first
+
+    def _takes_other_channels(self, position: int) -> bool:
+        """Settle on the channels that are present in the window up to this position."""
+        x, first = self._around(position)
+        is_lost, row = self.outages.lost(x), position - first
+        found = self.outages.present(is_lost, slice(max(row - self.n, 0), row + 2))
+        earlier, self.channels = self.channels, self.channels if found is None else found.tolist()
+        self.outages.left_out |= set(range(is_lost.shape[1])) - set(self.channels)
+        return self.channels != earlier
+
+    def _fit_past(self, end: int, segments: Segments) -> None:
+        first = max(self.oldest, end - self.memory)
+        x = self.past.between(first, end)
+        cuts = np.append(self.start.cuts, segments.edges[1:-1]) - (end - len(x))
+        self._use(self._fit(x, cuts, self.past.events_between(first, end)))
+
+    def _look(self, segments: Segments) -> None:
         """Look for a change, and fit on the rows before `look` when that is due."""
         self.earlier = [*self.earlier[-1:], self.rule] if self.rule else []
         with np.errstate(all="ignore"), blas_threads_for(self.past.rows.shape[1]):
@@ -224,19 +310,15 @@ class _Tracker(RuleSource):
         known = self.look - self.oldest
         is_due = self.rule is None or 2 * known <= self.memory or not self.look // self.step % 2
         if is_due and self.look > self.seen and known >= max(self.step, WARM_UP_WINDOWS * self.n):
-            first = self.look - min(known, self.memory)
-            x = self.past.between(first, self.look)
-            cuts = np.append(self.start.cuts, segments.edges[1:-1]) - (self.look - len(x))
-            self._use(self._fit(x, cuts, self.past.events_between(first, self.look)))
+            self._fit_past(self.look, segments)
         self.look += self.step
-        self._set_due()
 
-    def _learn_ahead(self) -> None:
+    def _learn_ahead(self, earliest: int = 0) -> None:
         """In a file, fit on a memory from the oldest noise on, or from where that first gives a
         rule. Until the run is past those rows, no fit on the past alone replaces it."""
         if not (file := self.file):
             return
-        for first in range(max(self.oldest, 0), file.segments.size, self.memory // 2):
+        for first in range(max(self.oldest, earliest), file.segments.size, self.memory // 2):
             self.seen = min(first + self.memory, file.segments.size)
             with np.errstate(over="ignore"):
                 x = np.asarray(file.rows(first, self.seen), self.past.rows.dtype)
@@ -249,7 +331,10 @@ class _Tracker(RuleSource):
         self, x: HostRecording, cuts: np.ndarray, in_event: np.ndarray | None
     ) -> Fitted | None:
         try:
-            return self.refit.on(x, cuts, in_event)
+            is_lost = self.outages.lost(x)
+            is_out = is_lost[:, self.channels].any(1) & ~is_lost.all(1)
+            x = np.where(is_out[:, None], np.nan, x) if is_out.any() else x
+            return self.refit.on_channels(x, cuts, in_event, self.channels)
         except ValueError as error:  # the noise may yet change
             self.obstacle = str(error).replace("x0", "the recording")
             if self.fitted or (len(x) >= self.memory and not self.file):
@@ -290,7 +375,7 @@ class _Tracker(RuleSource):
             return None
         rule, recent, pvalues = (
             self.earlier[0],
-            self.past.between(first, self.look),
+            self._taken(self.past.between(first, self.look)),
             np.asarray(decision.pvalue),
         )
         # The watch hears all frequencies, and would take any loud arrival for noise.
@@ -322,6 +407,7 @@ class Rolling:
     then taken for new noise. `Novelty`'s statistic is corrected for the drift of its median over
     the last 12 windows outside events, so a level that wanders raises no alarm.
 
+    A channel that is flat or NaN for a window or more is left out there, with one warning.
     After an abrupt change of the noise it drops what is older, with a `DriftWarning`. Each call of
     `slide`, `stream` or `events` starts anew.
 
@@ -413,7 +499,7 @@ class Rolling:
         refit = self._start.refit._replace(
             criterion=self.criterion, model=self.model, is_hourly=is_hourly
         )
-        return _Tracker(self, self._start._replace(refit=refit), file, waves)
+        return _Tracker(self, self._start._replace(refit=refit), file, waves, is_live=total is None)
 
     def slide(self, recording: RecordingOrBlocks, *, hop: int | None = None) -> Decision:
         """As `Rule.slide`: decide on the windows that start at 0, hop, 2·hop, …"""
