@@ -39,6 +39,8 @@ _MOST_BLOCKS, _MOST_CYCLES = 16, 24
 # Tones are looked for in a spectrum that is so many times finer than a piece's, where they stand so
 # many times above their neighbours, and add this share to a bin's noise.
 _MOST_TONES, _FINER, _OVER_FLOOR, _HEARD = 12, 16, 10, 0.2
+# A steady tone has this share of its loud moments' energy in all but its quietest fifth.
+_STEADY = 0.02
 
 
 def log_energy(energy: AnyArray, matrix: AnyArray, *, in_band: bool = False) -> AnyArray:
@@ -84,6 +86,16 @@ def _slow_waves(length: int, frequency: float) -> Float[np.ndarray, "length K"]:
             diagonal, times[1:] * times[:0:-1] / 2, select="i", select_range=largest
         )[1]
     return np.linalg.qr(columns)[0]
+
+
+def _is_steady(pieces: AnyArray, phases: AnyArray) -> AnyArray:
+    """Whether a tone is there in nearly all these pieces. One that comes and goes is a signal."""
+    xp, taper = namespace(pieces, phases), np.hanning(len(phases)).astype(pieces.dtype)
+    waves = xp.stack([taper * xp.cos(phases), taper * xp.sin(phases)])
+    energy = (xp.einsum("kn,tnp->tkp", waves, pieces - pieces.mean(1, keepdims=True)) ** 2).sum(
+        (1, 2)
+    )
+    return xp.quantile(energy, 0.2) > _STEADY * xp.quantile(energy, 0.9)
 
 
 class BandFilter(NamedTuple):
@@ -133,9 +145,11 @@ class BandFilter(NamedTuple):
         x = constant(widened(excerpt(x, 16 * size) / unit[None]))
         loudness, columns = self._tones(x, size), []
         times = np.arange(self.length, dtype=x.dtype) - self.length // 2
+        pieces = x[: len(x) // self.length * self.length].reshape(-1, self.length, x.shape[1])
         for _ in range(count):
             top = loudness.argmax()
             phases, is_heard = 2 * np.pi * top / size * times, loudness[top] > _HEARD
+            is_heard &= _is_steady(pieces, phases)
             waves = [is_heard * xp.cos(phases), is_heard * xp.sin(phases)]
             columns += [*waves, *(wave * times / self.length for wave in waves)]  # it may wander
             loudness = loudness * (2 * self.length * abs(np.arange(len(loudness)) - top) > size)

@@ -232,7 +232,11 @@ class Novelty(NoiseOnlyModel):
         if self.band:
             front = self._in_band(x, n, budget.memory)
             spectra = np.asarray(front.spectra(x, starts))
-            powers = abs2(spectra) / (np.median(abs2(spectra), (1, 2), keepdims=True) + 1e-30)
+            # Where events fill half of a bin's frames, its median is no longer the noise's.
+            low, middle = np.quantile(abs2(spectra), [0.25, 0.5], (1, 2), keepdims=True)
+            powers = abs2(spectra) / (
+                np.where(low > 0, np.minimum(middle, 6 * low), middle) + 1e-30
+            )
             levels = np.log1p(powers.sum(3)).mean((0, 2))
 
             def statistics(is_quiet: np.ndarray) -> AnyArray:
