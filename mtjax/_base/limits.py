@@ -2,6 +2,7 @@
 
 # Far above real use. Beyond them a mistake would cost minutes or all the memory, or overflow.
 LIMITS = {"n": 10**8, "hop": 10**15, "trials": 10**9, "cells": 2**20, "columns": 10**6}
+LIMITS["scanned"] = 2**16  # the Dopplers or bearings that a command spreads evenly
 # The fewest windows, end to end, from which a threshold can be read. Fewer give no spread.
 FEWEST_WINDOWS = 5
 

@@ -38,11 +38,13 @@ class Layout(NamedTuple):
     names: Names | None
     sample_rate: float | None
     is_complex: bool = False
+    start_time: np.datetime64 | None = None
 
     @classmethod
     def of(cls, recordings: Sequence[np.ndarray]) -> "Layout":
         """That of the first."""
-        return cls(recordings[0].shape[-1], names_of(recordings), rate_of(recordings))
+        start = getattr(recordings[0], "start_time", None)
+        return cls(recordings[0].shape[-1], names_of(recordings), rate_of(recordings), False, start)
 
 
 def _vectors(name: str, layout: Layout, *, in_rows: bool = False) -> np.ndarray:
@@ -79,7 +81,9 @@ _SOUND = (340, 1500)  # in air and in water
 def _positions(options: Namespace, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The sensors' places from their middle, and the wave's speeds, both in metres."""
     path, variable = split_name(options.positions)
-    positions, unit = positions_in(Path(path), variable, layout.names, layout.channels)
+    positions, unit = positions_in(
+        Path(path), variable, layout.names, layout.channels, layout.start_time
+    )
     if len(positions) != layout.channels:
         raise ValueError(
             f"{path} has {len(positions)} sensors, but the recording has {layout.channels} "

@@ -15,7 +15,8 @@ from mtjax._base.pytree import replace
 from mtjax._base.rows import column_medians, widened
 from mtjax._base.warn import warn
 from mtjax._cli.choices import Layout, noise_only_model, plane_waves
-from mtjax._cli.inputs import check_output, open_named
+from mtjax._cli.crowding import uncrowded_window
+from mtjax._cli.inputs import check_output, listed, open_named
 from mtjax._cli.live_input import LiveInput
 from mtjax._cli.outputs import (
     FigureFile,
@@ -23,6 +24,7 @@ from mtjax._cli.outputs import (
     draw,
     event_fields,
     event_rows,
+    in_utc,
     wants_json,
 )
 from mtjax._data.recording import breaks_for_windows, described
@@ -73,21 +75,23 @@ def _within_reach(samples: Samples) -> Samples:
 
 
 def _source(options: Namespace) -> _Source:
-    if options.recording == "-":
+    if "-" in options.recordings and len(options.recordings) > 1:
+        raise ValueError("Standard input is a recording by itself. Give - or files, not both.")
+    if options.recordings == ["-"]:
         live = LiveInput(options)
         rate = options.sample_rate or live.header.sample_rate
         return _Source(
             live, None, Layout(len(live.places), None, rate, live.header.kind.is_complex)
         )
-    opened = open_named(options.recording, options)
-    rate = options.sample_rate or opened.sample_rate
+    opened = open_named([name for own in options.recordings for name in listed(own)], options)
+    rate = options.sample_rate or opened.sample_rate or (opened.clock_rate if options.utc else None)
     samples = _within_reach(opened.samples)
     blocks = (described(block, opened.names, rate) for block in samples.blocks())
     size, channels = samples.shape
     return _Source(
         blocks,
         size,
-        Layout(channels, opened.names, rate, samples.dtype.kind == "c"),
+        Layout(channels, opened.names, rate, samples.dtype.kind == "c", opened.start_time()),
         opened.breaks,
         samples.rows,
     )
@@ -122,11 +126,18 @@ def _alpha(options: Namespace, n: int, memory: int, rate: float | None) -> float
     return float(f"{min(alpha, 0.1 if hourly else 0.01):.3g}")
 
 
-def _rolling(options: Namespace, size: int | None, layout: Layout) -> mt.Rolling:
+def _rolling(
+    options: Namespace,
+    size: int | None,
+    layout: Layout,
+    rows: Callable[[int, int], np.ndarray] | None,
+) -> mt.Rolling:
     model = noise_only_model(options, layout)
     n = options.n or _window(model)
     if size and not options.n and model.coverage().band:  # a short file has shorter windows
         n = max(_N, min(n, size // 24))
+    if size and rows and not options.n and isinstance(model, mt.Novelty) and model.band:
+        n = uncrowded_window(model, rows, size, n)
     fewest, most = _WIDEBAND_WINDOWS if isinstance(model, mt.Wideband) else _NOVELTY_WINDOWS
     coverage, windows = model.coverage(), _WINDOWS
     if coverage.band and coverage.sample_rate:
@@ -171,13 +182,18 @@ class _Unjudged:
 
 def detect(options: Namespace) -> None:
     """Write each event as it closes, and a summary on standard error."""
-    inputs = [options.recording, options.steering, options.bank, options.positions]
+    inputs = [*options.recordings, options.steering, options.bank, options.positions]
     for output, other in ((options.output, options.plot), (options.plot, None)):
         if output:
             check_output(output, [*inputs, other])
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
     blocks, size, layout, known, rows = _source(options)
-    rolling, rate = _rolling(options, size, layout), layout.sample_rate
+    if options.utc and (layout.start_time is None or not layout.sample_rate):
+        raise ValueError(
+            "--utc needs a recording that says when it starts, and its sample rate, as miniSEED "
+            "does. Drop it, and add the start to the events' times yourself."
+        )
+    rolling, rate = _rolling(options, size, layout, rows), layout.sample_rate
     n, axis = rolling.n, rolling.model.coverage().axis
     segments = (
         None if size is None else Segments.at_breaks(size, breaks_for_windows(known, size, n))
@@ -214,10 +230,18 @@ def detect(options: Namespace) -> None:
         fields = event_fields(run.source.cells, axis) + ["cell", "coordinate", "speed"] * bool(
             waves
         )
+        fields += ["utc"] * options.utc
         table = TableWriter(file, fields, as_json=wants_json(options), is_live=bool(live))
 
         def write_events(events: list[Event]) -> None:
-            table.write(event_rows(events))
+            for event, row in zip(events, event_rows(events), strict=True):
+                dates = (
+                    [in_utc(cast(np.datetime64, layout.start_time), event.start)]
+                    if options.utc
+                    else []
+                )
+                table.write([[*row, *dates]])
+            table.write([])
             drawn.extend(events * bool(figure))
 
         try:
@@ -231,7 +255,7 @@ def detect(options: Namespace) -> None:
         warn(f"Nothing was decided. {run.source.why_undecided(run.position)}")
     else:
         unjudged.warn(run)
-        if not (live and live.is_stopped):
+        if options.hop and not (live and live.is_stopped):  # the default leaves next to nothing
             run.warn_of_remainder()
     if figure and rolling.rule:
         rule = replace(rolling.rule, threshold=np.float32(1))

@@ -13,7 +13,7 @@ import numpy as np
 from mtjax._data.recording import described, rate_of
 from mtjax._data.segments import Segments
 from mtjax.io._atomic import check_destination
-from mtjax.io._read import files_of, open_recording
+from mtjax.io._read import files_of, open_recordings
 from mtjax.io._recordings.samples import Opened, Request
 from mtjax.io._text.cells import parse
 
@@ -58,11 +58,14 @@ def listed(names: str | None) -> list[str]:
     return found
 
 
-def open_named(name: str, options: Namespace, **request: Any) -> Opened:
-    """A recording, with the command's reading options and any more fields of a `Request`."""
-    path, variable = split_name(name)
+def open_named(names: str | list[str], options: Namespace, **request: Any) -> Opened:
+    """A recording in one file or several, with the command's reading options and any more fields
+    of a `Request`."""
+    files = map(split_name, [names] if isinstance(names, str) else names)
     given = {key: value for key, value in vars(options).items() if key in _READING}
-    return open_recording(path, Request(variable, **request, **given))
+    return open_recordings(
+        [(path, Request(variable, **request, **given)) for path, variable in files]
+    )
 
 
 def _is_same(first: str | Path, second: str | Path) -> bool:

@@ -10,10 +10,11 @@ from mtjax._base.warn import collected_warnings, printable, warn
 _FLAGS = {
     r"variable=(NAME)?": "FILE:NAME",
     r"columns=": "--columns",
-    r"decimal=": "--decimal ",
-    r"skip_rows=": "--skip-rows ",
-    r"raw_channels=": "--raw-channels ",
-    r"raw=": "--raw ",
+    **{
+        pattern: f"--{name.replace('_', '-')}{space}"
+        for name in ("decimal", "skip_rows", "raw_channels", "raw")
+        for pattern, space in ((rf"{name}=(?=[\w'\"])", " "), (f"{name}=", ""))
+    },
     r"\(io\.read has iq=True\)": "(--iq)",
     r"with cfar=True": "with --cfar",
     r"pass \S+\.swapaxes\(1, 2\).*": "pass --channels-as-rows.",

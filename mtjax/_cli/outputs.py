@@ -53,7 +53,7 @@ class TableWriter:
         self.file, self.fields, self.as_json, self.is_live = file, fields, as_json, is_live
         self.count, self._head = 0, "[" if as_json else ",".join(fields) + "\n"
 
-    def write(self, rows: Iterable[Sequence[float]]) -> None:
+    def write(self, rows: Iterable[Sequence[float | str]]) -> None:
         """Add these rows."""
         self.file.write(self._head)
         self._head = ""
@@ -61,8 +61,10 @@ class TableWriter:
             self.file.write(self._as_json(row) if self.as_json else _as_csv(row))
             self.count += 1
 
-    def _as_json(self, row: Sequence[float]) -> str:
-        values = (value if math.isfinite(value) else None for value in row)
+    def _as_json(self, row: Sequence[float | str]) -> str:
+        values = (
+            value if isinstance(value, str) or math.isfinite(value) else None for value in row
+        )
         text = json.dumps(dict(zip(self.fields, values, strict=True)))
         if self.is_live:
             return ("," if self.count else "\n") + text + "\n"
@@ -75,7 +77,7 @@ class TableWriter:
             self.file.write("\n]\n" if self.count and not self.is_live else "]\n")
 
 
-def _as_csv(row: Sequence[float]) -> str:
+def _as_csv(row: Sequence[float | str]) -> str:
     return ",".join(str(int(v) if isinstance(v, bool) else v) for v in row) + "\n"
 
 
@@ -105,6 +107,11 @@ def event_rows(events: Sequence[Event]) -> Iterator[list[float]]:
         places = (event.cell, event.coordinate, getattr(event, "speed", None))
         cell = [value for value in places if value is not None]
         yield [event.start, event.end, peak, event.peak_start, pvalue, *cell]
+
+
+def in_utc(start: np.datetime64, seconds: float) -> str:
+    """The time so long after the start, in ISO 8601."""
+    return f"{start + np.timedelta64(round(seconds * 1e6), 'us')}Z"
 
 
 def draw(

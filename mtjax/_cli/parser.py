@@ -20,6 +20,7 @@ _ADDED = (
     "--mismatch --positions "
     "--pulse-rate --rows --speed --untuned",
     "--no-breaks --no-guess-gaps --false-per-hour",
+    "--utc",
 )
 
 
@@ -70,6 +71,15 @@ def at_most(name: str) -> Callable[[str], int]:
         return int(text)
 
     return limited
+
+
+def hertz(text: str) -> float:
+    """A rate that a recorder could have."""
+    if not 1e-15 <= float(text) <= 1e15:
+        raise argparse.ArgumentTypeError(
+            f"must be a positive number from 1e-15 to 1e15, not {text}"
+        )
+    return float(text)
 
 
 def lags(text: str) -> int | str:
@@ -178,11 +188,11 @@ def _add_signal(parser: argparse.ArgumentParser) -> None:
     add("--bank", metavar="FILE", help="a steering vector in each row, for scan")
     add(
         "--dopplers",
-        type=at_most("cells"),
+        type=at_most("scanned"),
         metavar="K",
         help="scan K Dopplers: cell k is k/K cycles a pulse",
     )
-    add("--pulse-rate", type=float, metavar="HZ", help="give those Dopplers in Hz")
+    add("--pulse-rate", type=hertz, metavar="HZ", help="give those Dopplers in Hz")
     add("--cfar", action="store_true", help="ignore the noise level")
     add("--snr-db", type=float, help="the signal level to design for")
     add("--mismatch", type=float, metavar="SHARE", help="of a target that may lie off its vector")
@@ -195,7 +205,7 @@ def _add_signal(parser: argparse.ArgumentParser) -> None:
         metavar="SPEED [HIGH]",
         help="in metres a second; detect takes a range",
     )
-    add("--bearings", type=at_most("cells"), metavar="K", help="scan so many (default: 120)")
+    add("--bearings", type=at_most("scanned"), metavar="K", help="scan so many (default: 120)")
     add(
         "--bearing",
         type=float,
@@ -203,7 +213,7 @@ def _add_signal(parser: argparse.ArgumentParser) -> None:
         help="or this one: the source's, clockwise from north",
     )
     add("--elevation", type=float, metavar="DEGREES", help="the source's (default: 0)")
-    add("--sample-rate", type=float, metavar="HZ", help="snapshots a second (default: the file's)")
+    add("--sample-rate", type=hertz, metavar="HZ", help="snapshots a second (default: the file's)")
 
 
 def _add_fit(commands: Any) -> None:
@@ -262,14 +272,16 @@ def _add_detect(commands: Any) -> None:
         "Find the events in one recording, with no training: the noise is learned as it goes.",
         "station.mseed --band 1 10",
         "array.wav --positions xy.csv --band 1 5 --speed 300 450 -o events.csv",
+        "N*.mseed --positions stations.xml --band 1 5 --speed 300 450 --utc",
         "radar.npy --dopplers 16 --plot scan.png",
         "- --raw cs16 --raw-channels 8 --steering a.csv",
     )
     add = parser.add_argument
     add(
-        "recording",
+        "recordings",
         metavar="RECORDING",
-        help="a file, or - for WAV or bare samples on standard input",
+        nargs="+",
+        help="a file; one for each sensor or day; or - for WAV or bare samples on standard input",
     )
     add("-n", type=at_most("n"), help="snapshots in a decision (default: 32, or from the band)")
     add("--false-per-hour", type=float, metavar="R", help="false events in noise (default: 1)")
@@ -286,6 +298,7 @@ def _add_detect(commands: Any) -> None:
     add("--hop", type=at_most("hop"), help="snapshots between the starts of windows (default: n/4)")
     add("-o", "--output", metavar="FILE", help="where to write (default: standard output)")
     add("--format", choices=("csv", "json"), help="default: by the output's extension, or csv")
+    add("--utc", action="store_true", help="add each event's start in ISO 8601, as a last column")
     add("--plot", metavar="IMAGE", help="draw the timeline, or a scan's cells, to this file")
     _add_signal(parser)
     _add_reading(parser)
@@ -342,7 +355,7 @@ def _add_apply(commands: Any) -> None:
     add("-o", "--output", metavar="FILE", help="where to write (default: standard output)")
     add("--format", choices=("csv", "json"), help="default: by the output's extension, or csv")
     add("--events", action="store_true", help="write merged alarms in place of each window")
-    add("--sample-rate", type=float, metavar="HZ", help="snapshots a second (default: the file's)")
+    add("--sample-rate", type=hertz, metavar="HZ", help="snapshots a second (default: the file's)")
     add("--plot", metavar="IMAGE", help="draw the timeline, or a scan's cells, to this file")
     _add_reading(parser)
 

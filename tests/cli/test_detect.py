@@ -4,6 +4,7 @@ import io
 import re
 import sys
 import types
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -142,8 +143,11 @@ def test_pulses_a_few_windows_apart_are_counted(detect):
     np.testing.assert_allclose(found.start, np.arange(5.6, 200, 6), atol=0.2)
 
 
-def test_pulses_that_leave_no_window_of_noise_name_the_remedy(detect):
-    assert "Choose a smaller n, such as 40" in detect(pulses_every(3), BAND, 1)[1]
+def test_pulses_that_leave_no_window_of_noise_get_a_shorter_one(detect):
+    found, said = detect(pulses_every(3), BAND)
+    assert "so windows of 40 are used" in said
+    assert len(found) == 66
+    assert "Choose a smaller n, such as 40" in detect(pulses_every(3), f"{BAND} -n 160", 1)[1]
     found, _ = detect(pulses_every(3), f"{BAND} -n 40")
     np.testing.assert_allclose(found.start, np.arange(2.6, 200, 3), atol=0.3)
 
@@ -277,7 +281,6 @@ def test_what_fits_no_wave_in_the_range_is_not_parted_into_several(detect, speed
 
 
 def test_what_gives_no_noise_to_learn_is_named(detect):
-    assert "Channel 2 (from 0) holds only NaN" in detect(NOISE * [1, 1, np.nan, 1, 1], BAND, 1)[1]
     assert (
         "is constant"
         in detect(NOISE[:20_000, 0] * (TIMES[:20_000] > 120), f"{BAND} --no-guess-gaps", 1)[1]
@@ -291,3 +294,114 @@ def test_the_latest_rule_of_novelty_holds_on_its_own(rng):
     # The 500 windows of a memory give a median to ±0.03, and a rate of 0.05 to ±0.01.
     assert np.median(pvalues) == pytest.approx(0.5, abs=0.1)
     assert (pvalues < 0.05).mean() == pytest.approx(0.05, abs=0.035)
+
+
+STARTS, BEARINGS = [100, 220, 300, 380, 500], [10, 80, 150, 220, 290]
+
+
+def five_waves(size=3):
+    return NOISE + sum(burst(t, t + 5, size, b) for t, b in zip(STARTS, BEARINGS, strict=True))
+
+
+@pytest.mark.slow
+@both_ways
+@pytest.mark.parametrize(
+    ("rows", "value", "when"),
+    [
+        (slice(26_000, None), 0, "from 260 s to the end"),
+        (slice(0, 26_000), 7, "from 0 s to 260 s"),
+        (slice(15_000, 45_000), np.nan, "from 150 s to 450 s"),
+        (slice(None), np.nan, "from 0 s to the end"),
+    ],
+)
+def test_the_other_sensors_go_on_where_one_is_flat_or_nan(detect, flags, rows, value, when):
+    x = five_waves()
+    x[rows, 2] = value
+    found, said = detect(x, flags)
+    np.testing.assert_allclose(found.start, STARTS, atol=1)
+    np.testing.assert_allclose(found.coordinate, BEARINGS, atol=7)
+    assert said.count("warning") == 1
+    assert f"Channel 2 (from 0) is flat or NaN {when}" in said
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*trials hold a NaN")
+def test_a_stream_drops_a_sensor_and_takes_it_back_whatever_its_blocks():
+    x = five_waves() + 30 * np.random.default_rng(2).normal(size=(SIZE, 1))
+    x[15_013:35_000, 2] = 0
+    x[55_000:55_500, 2] += 5 * NOISE[:500, 0]
+    model = mt.Novelty(sample_rate=100, band=(2, 12))
+    rolling = mt.Rolling(mt.NeymanPearson(1e-5), n=160, model=model, memory=16_000)
+    with pytest.warns(UserWarning, match="Channel 2 .* from 150.13 s") as caught:
+        whole, cut = (
+            rolling.events(own, hop=40, sample_rate=100) for own in (x, iter(np.array_split(x, 77)))
+        )
+    assert sum("flat or NaN" in str(own.message) for own in caught) == 2
+    np.testing.assert_allclose([event.start for event in whole], [*STARTS, 550], atol=1)
+    assert [event.start for event in cut] == [event.start for event in whole]
+
+
+@pytest.mark.slow
+def test_a_flat_sensor_is_kept_if_the_user_says_so(detect):
+    assert "flat or NaN" not in detect(NOISE * [1, 1, 0, 1, 1], f"{BAND} --no-guess-gaps")[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("period", [20, 4])
+def test_a_tone_that_comes_and_goes_is_no_hum(detect, period):
+    x = NOISE[:, 0] + 14 * np.sin(2 * np.pi * 7 * TIMES) * (TIMES % period >= period / 2)
+    found, _ = detect(x, BAND)
+    np.testing.assert_allclose(found.start, np.arange(period / 2, 600, period), atol=0.6)
+
+
+@pytest.mark.slow
+def test_faint_single_waves_have_no_second_source(detect):
+    starts = np.arange(20, 590, 14)
+    x = NOISE[:, :4] + sum(burst(t, t + 3, 1.5, 37 * t % 360) for t in starts)[:, :4]
+    np.savetxt("xy.csv", POSITIONS[:4])
+    found, _ = detect(x, RANGE)
+    nearest = abs(found.start.to_numpy()[:, None] - starts[None]).argmin(1)
+    assert len({*nearest}) == len(found) > 35
+
+
+@pytest.mark.slow
+def test_heartbeats_are_counted(detect, measured):
+    found, said = detect(f"{measured}/events/ecg.npz:x", "")
+    beats = np.load(measured / "events/ecg.npz")["event_times"]
+    np.testing.assert_allclose(found.start, beats, atol=0.15)
+    assert "windows of 32 are used" in said
+
+
+def test_the_default_hop_does_not_warn_of_itself(detect):
+    assert "warning" not in detect(NOISE[:-1], BAND)[1]
+
+
+INPUTS = Path(__file__).parents[1] / "inputs"
+
+
+@pytest.mark.parametrize(
+    ("positions", "notes"), [("stations.xml", 0), ("fdsn_channels.txt", 0), ("extra_column.csv", 1)]
+)
+@pytest.mark.slow
+def test_an_array_as_a_data_centre_delivers_it(detect, positions, notes):
+    files = " ".join(f"{INPUTS}/N{k}.mseed" for k in (3, 1, 4, 2))
+    found, said = detect(
+        files, f"--positions {INPUTS / positions} --band 1 5 --speed 280 450 --utc"
+    )
+    (event,) = found.itertuples()
+    assert event[-1].startswith("2021-03-04T05:06:40.")
+    assert event.coordinate == pytest.approx(70, abs=2)
+    assert said.count("warning") == said.count("'input_number'") == notes
+
+
+def test_utc_needs_a_start(detect):
+    assert "says when it starts" in detect(NOISE, f"{BAND} --utc", 1)[1]
+
+
+@pytest.mark.parametrize(
+    "flags", ["--dopplers 1000000", "--bearings 1000000", "--sample-rate 1e300"]
+)
+def test_absurd_numbers_are_refused_at_once(flags, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(f"detect x.npy {flags}".split())
+    assert flags.split()[0] in capsys.readouterr().err
