@@ -60,6 +60,7 @@ class _Source(NamedTuple):
     layout: Layout
     breaks: Sequence[Break] = ()
     rows: Callable[[int, int], np.ndarray] | None = None
+    ticks: float | None = None  # in a second, of the unit in which events are timed
 
 
 def _within_reach(samples: Samples) -> Samples:
@@ -84,7 +85,7 @@ def _source(options: Namespace) -> _Source:
             live, None, Layout(len(live.places), None, rate, live.header.kind.is_complex)
         )
     opened = open_named([name for own in options.recordings for name in listed(own)], options)
-    rate = options.sample_rate or opened.sample_rate or (opened.clock_rate if options.utc else None)
+    rate = options.sample_rate or opened.sample_rate
     samples = _within_reach(opened.samples)
     blocks = (described(block, opened.names, rate) for block in samples.blocks())
     size, channels = samples.shape
@@ -94,6 +95,7 @@ def _source(options: Namespace) -> _Source:
         Layout(channels, opened.names, rate, samples.dtype.kind == "c", opened.start_time()),
         opened.breaks,
         samples.rows,
+        1 if rate else opened.clock_rate,
     )
 
 
@@ -187,8 +189,8 @@ def detect(options: Namespace) -> None:
         if output:
             check_output(output, [*inputs, other])
     figure = FigureFile(options.plot, (10, 3.5)) if options.plot else None
-    blocks, size, layout, known, rows = _source(options)
-    if options.utc and (layout.start_time is None or not layout.sample_rate):
+    blocks, size, layout, known, rows, ticks = _source(options)
+    if options.utc and (layout.start_time is None or not ticks):
         raise ValueError(
             "--utc needs a recording that says when it starts, and its sample rate, as miniSEED "
             "does. Drop it, and add the start to the events' times yourself."
@@ -234,14 +236,10 @@ def detect(options: Namespace) -> None:
         table = TableWriter(file, fields, as_json=wants_json(options), is_live=bool(live))
 
         def write_events(events: list[Event]) -> None:
-            for event, row in zip(events, event_rows(events), strict=True):
-                dates = (
-                    [in_utc(cast(np.datetime64, layout.start_time), event.start)]
-                    if options.utc
-                    else []
-                )
-                table.write([[*row, *dates]])
-            table.write([])
+            lines: Iterable[Sequence[float | str]] = event_rows(events)
+            if options.utc and ticks and (start := layout.start_time) is not None:
+                lines = ([*line, in_utc(start, line[0] / ticks)] for line in event_rows(events))
+            table.write(lines)
             drawn.extend(events * bool(figure))
 
         try:

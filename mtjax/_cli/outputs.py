@@ -104,7 +104,12 @@ def event_rows(events: Sequence[Event]) -> Iterator[list[float]]:
     """Each event's values, in the order of `event_fields`."""
     for event in events:
         peak, pvalue = (float(f"{value:.7g}") for value in (event.peak, event.pvalue))
-        places = (event.cell, event.coordinate, getattr(event, "speed", None))
+        is_lost = event.cell is None and event.coordinate is not None
+        places = (
+            math.nan if is_lost else event.cell,
+            event.coordinate,
+            getattr(event, "speed", None),
+        )
         cell = [value for value in places if value is not None]
         yield [event.start, event.end, peak, event.peak_start, pvalue, *cell]
 
@@ -137,7 +142,7 @@ def draw(
             ax.axvspan(event.start, event.end, color="tab:red", alpha=0.1, linewidth=0)
             if event.start > start + ax.get_xlim()[1] / 35:  # nearer ones would overlap
                 start = event.start
-            if event.coordinate is not None:
+            if event.cell is not None and event.coordinate is not None:
                 labels.setdefault(start, []).append(f"{event.coordinate:.0f}°")
         for start, bearings in labels.items():
             place = (start, 1.01, "\n".join(bearings[:3]))

@@ -40,7 +40,10 @@ class Parser(argparse.ArgumentParser):
             is_speed = len(words[k]) > 3 and "--speed".startswith(words[k])
             if is_speed and all(map(_NUMBER.fullmatch, words[k + 1 : k + 3])):
                 words[k + 1 : k + 3] = [" ".join(words[k + 1 : k + 3])]
-        return super().parse_known_args(words, namespace)
+        options, rest = super().parse_known_args(words, namespace)
+        if hasattr(options, "recordings") and not any(word.startswith("-") for word in rest):
+            options.recordings, rest = options.recordings + rest, []  # more files, after a flag
+        return options, rest
 
     def _get_option_tuples(self, option_string: str) -> list[Any]:
         def release(found: Any) -> int:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mtjax._base.warn import warn
 from mtjax._data.gaps import finite_rows
 from mtjax._data.recording import Names
 from mtjax._live.decision import Stretch
-from mtjax._live.events import Event, ScannedEvent
+from mtjax._live.events import Event, LocatedEvent, ScannedEvent
 from mtjax._live.past import Past
 from mtjax._live.sources import PlaneWaves, Source, fit_of, onset, sources_in
 from mtjax._method.window_test import Test
@@ -62,12 +62,17 @@ class Arrivals:
         self.noise: HostRecording | None = None
         self.aim: _Aim | None = None
         self.all_waves, self.channels, self.alpha = waves, list[int](), 1.0
+        self.is_blind = False  # whether the sensors that are left cannot give a bearing
 
-    def use(self, channels: list[int], alpha: float) -> None:
-        """Take the channels at these places, and this false-alarm rate for a second source."""
+    def use(self, channels: list[int], alpha: float, geometry: np.ndarray | None) -> None:
+        """Take the channels at these places, and this false-alarm rate for a second source.
+
+        `geometry` has a row of coordinates or delays for each of all the channels.
+        """
         self.channels, self.alpha = channels, alpha
         if waves := self.all_waves:
             self.waves = dataclasses.replace(waves, positions=waves.positions[channels])
+        self.is_blind = geometry is not None and _extent(geometry[channels]) < _extent(geometry)
 
     def _between(self, first: int, end: int) -> HostRecording:
         return self.past.between(first, end)[:, self.channels]
@@ -81,12 +86,16 @@ class Arrivals:
         firsts += [] if isinstance(test, WidebandTest) else _rises(windows, firsts[0], end, n)
         onsets = [self._onset(first, end, noise) for first in firsts]
         onsets[0] = onsets[0] if onsets[0] > firsts[0] else int(event.start)
-        found, aim = [], self._aim(noise, test)
+        found, aim = [], None if self.is_blind else self._aim(noise, test)
         for first, start, stop in zip(firsts, onsets, [*onsets[1:], end], strict=True):
             own = _from(dataclasses.replace(event, end=stop), start)
             own = _with_its_peak(own, windows, n) if len(firsts) > 1 else own
             found += self._by_source(own, first, aim, names) if aim else [own]
-        return found
+        return list(map(self._without_bearing, found)) if self.is_blind else found
+
+    def _without_bearing(self, event: Event) -> Event:
+        fields: dict[str, Any] = vars(event) | {"cell": None, "coordinate": np.nan}
+        return ScannedEvent(**fields, speed=np.nan) if self.waves else LocatedEvent(**fields)
 
     def _onset(self, first: int, end: int, noise: HostRecording) -> int:
         """Where the energy steps up in the window that starts at `first`, if that can be told."""
@@ -161,6 +170,12 @@ class Arrivals:
                     + " Later ones are not named." * (self.poor_fits == _MOST_NAMED)
                 )
         return event
+
+
+def _extent(geometry: np.ndarray) -> int:
+    """0 for sensors at one place, 1 on a line, and otherwise 2."""
+    sizes = np.linalg.svd(geometry - geometry.mean(0)[None], compute_uv=False)[:2]
+    return int((sizes > sizes[0] / 1000).sum())
 
 
 def _rises(windows: Stretch, first: int, end: int, n: int) -> list[int]:

@@ -27,7 +27,8 @@ class Event:
         peak_start: where the window with that statistic begins.
         pvalue: the least p-value. It is that of one window, and not of the whole recording.
         cell: for a `Scan`, the row of the bank at the peak. Otherwise None.
-        coordinate: that cell's bearing or Doppler, if the model was given `coordinates`.
+        coordinate: that cell's bearing or Doppler, if the model was given `coordinates`. It is NaN
+            where too few sensors are left to give one.
     """
 
     start: float
@@ -148,6 +149,6 @@ class EventMerger:
             event = dataclasses.replace(event, start=start, end=end, peak_start=peak)
         if isinstance(event, ScannedEvent):
             return dataclasses.replace(event, speed=float(f"{event.speed * (rate or 1):.4g}"))
-        if self.axis:
+        if self.axis and not isinstance(event, LocatedEvent):
             event = LocatedEvent(**vars(event), coordinate=self.axis.coordinates[event.cell or 0])
         return event

@@ -13,11 +13,23 @@ from mtjax._data.recording import Names
 _SHORTEST = 64
 # In a channel that often rests, it is also so many times as long as 99 in 100 of its rests.
 _OVER_USUAL = 8
-# A channel is learned from if it is present for this share of the rows that any other is.
-_LEAST_SHARE = 0.25
+# A channel is learned from if it is there for so many windows, or this share of what any other is.
+_LEAST_WINDOWS, _LEAST_SHARE = 24, 0.25
+# So many deviations from its usual level, a channel may be at its limit for a loud signal, unless
+# it stays for so many windows.
+_LOUD, _STUCK = 4, 16
 # Data in which under this share of the samples repeat has stopped once so many do in a row.
 _RARE, _STOPPED = 0.002, 4
 _MOST_NAMED = 5
+
+
+def _is_loud(levels: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Whether these lie far outside this noise, along its first axis. Zero never counts."""
+    if not len(noise):
+        return np.zeros(levels.shape, bool)
+    centre = np.median(noise.real, 0, keepdims=True)
+    spread = 1.5 * np.median(abs(noise - centre), 0, keepdims=True)
+    return (abs(levels - centre) > _LOUD * spread) & (levels != 0)
 
 
 class Outages:
@@ -29,7 +41,7 @@ class Outages:
     """
 
     def __init__(self, n: int, *, guesses: bool) -> None:
-        self.least, self.guesses = max(n, _SHORTEST), guesses
+        self.n, self.least, self.guesses = n, max(n, _SHORTEST), guesses
         self.position, self.last = 0, np.empty((0, 0))
         self.lengths = np.zeros(1, int)  # of each channel's rest so far
         self.spans: dict[int, list[list[int]]] = {}
@@ -49,11 +61,15 @@ class Outages:
 
     def rows_until_next(self, x: HostRecording, *, looks_ahead: bool) -> int | None:
         """How many of the rows that come next it takes until an outage shows, or with
-        `looks_ahead`, until it begins."""
+        `looks_ahead`, until one begins or has been over for a window."""
         rests = self._rests(x, goes_on=True)
         is_new = (rests == self.least).any(1) & (rests < self.least).any(1)
         counts = np.flatnonzero(is_new) + (-self.least if looks_ahead else 1)
-        return next(iter(counts[counts > 0].tolist()), None)
+        if looks_ahead:
+            ends = np.flatnonzero(((rests[:-1] >= self.least) & (rests[1:] == 0)).any(1)) + 1
+            past = [spans[-1][1] - self.position for spans in self.spans.values() if spans]
+            counts = np.r_[counts, np.r_[ends, past].astype(int) + self.n]
+        return min(counts[counts > 0].tolist(), default=None)
 
     def feed(self, x: HostRecording) -> None:
         """See the next rows."""
@@ -80,6 +96,9 @@ class Outages:
             others = np.sort(lengths[~is_nan])[:-1]
             usual = np.quantile(others, 0.99, method="lower") if len(others) else 1
             is_long = (lengths > self.least) & (is_nan | (lengths >= _OVER_USUAL * usual))
+            levels, lively = x[starts, channel], x[starts[lengths == 1], channel]
+            is_passing = _is_loud(levels, lively[np.isfinite(lively)]) & (lengths < _STUCK * self.n)
+            is_long &= ~is_passing
             is_lost[:, channel] = np.repeat(is_long, lengths)
         return is_lost
 
@@ -87,7 +106,9 @@ class Outages:
         """The channels that are there in these rows, and long enough in all. None in a gap."""
         is_there = ~is_lost[rows][~is_lost[rows].all(1)].any(0)
         counts = (~is_lost).sum(0)
-        found = np.flatnonzero(is_there & (counts >= _LEAST_SHARE * counts.max()))
+        found = np.flatnonzero(
+            is_there & (counts >= min(_LEAST_WINDOWS * self.n, _LEAST_SHARE * counts.max()))
+        )
         return found if len(found) and not is_lost[rows][-1:].all() else None
 
     def has_just_stopped(
@@ -100,8 +121,7 @@ class Outages:
         if not self.guesses or not is_still.any():
             return np.zeros(len(ends), bool)
         is_lively = (noise[1:] == noise[:-1]).mean(0) < _RARE
-        is_quiet = abs(tails[:, 0] - noise.mean(0)[None]) < 4 * noise.std(0)[None]
-        is_stopped = is_still & is_lively[None] & (is_quiet | (tails[:, 0] == 0))
+        is_stopped = is_still & is_lively[None] & ~_is_loud(tails[:, 0], noise)
         return is_stopped.any(1) & ~is_still.all(1)
 
     def warn(self, names: Names | None, when: Callable[[int], str], *, is_over: bool) -> None:

@@ -46,6 +46,7 @@ from mtjax._method.criteria import Criterion, check_goal
 from mtjax._models.clutter.beams import REVERSED
 from mtjax._models.clutter.model import NoiseOnlyModel
 from mtjax._models.clutter.novelty import Novelty
+from mtjax._models.clutter.wideband import Wideband
 from mtjax._models.model import check_h1
 from mtjax._rules.bad_channels import GoodChannels
 from mtjax._rules.refit import WARM_UP_WINDOWS, Fitted, Refit
@@ -128,6 +129,7 @@ class _Tracker(RuleSource):
         self.channels: list[int] = []  # those that are present
         self.coming = np.empty((0, 0))  # the rest of the block
         self.may_stop = False  # whether a channel may do so at the row that is due
+        self.switched = -sys.maxsize  # where the channels last changed
 
     def checked(self, block: RecordingLike) -> np.ndarray:
         refit, like = self.refit, self.past.rows
@@ -234,9 +236,15 @@ class _Tracker(RuleSource):
             self.past, band and (band[0] / rate, band[1] / rate), self.waves, self.when
         )
 
+        model, geometry = self.refit.good.of_model(self.refit.model), None
+        if self.waves:
+            geometry = self.waves.positions
+        elif isinstance(model, Wideband) and self.coverage.axis:
+            geometry = np.asarray(model.delays).T
+
         def of(run: Event) -> list[Event]:
             rule, noise, _, channels = cast(Fitted, self.fitted)
-            arrivals.use(channels, float(rule.null().sf(rule.threshold)))
+            arrivals.use(channels, float(rule.null().sf(rule.threshold)), geometry)
             return arrivals.of(run, noise, rule.test, self._taken_names())
 
         return of if self.has_arrivals else None
@@ -256,7 +264,7 @@ class _Tracker(RuleSource):
         is_unsettled = self.may_stop or len(self.channels) < self.past.rows.shape[1]
         is_unsettled |= bool(self.outages.lengths.max() >= self.outages.least)
         if is_unsettled and self._takes_other_channels(position):
-            self.rule, self.seen, self.earlier = None, -sys.maxsize, []
+            self.rule, self.seen, self.earlier, self.switched = None, -sys.maxsize, [], position
             if self.file:
                 self._learn_ahead(max(position - self.memory // 2, 0))
             else:
@@ -371,7 +379,7 @@ class _Tracker(RuleSource):
     def _change(self) -> tuple[int, str] | None:
         """Where the noise has changed abruptly in the latest quarter of a memory, and how."""
         first, (starts, decision, _) = self.look - 2 * self.step, self.past.windows
-        if len(self.earlier) < 2:
+        if len(self.earlier) < 2 or first < self.switched:
             return None
         rule, recent, pvalues = (
             self.earlier[0],

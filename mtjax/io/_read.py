@@ -202,8 +202,13 @@ def open_recordings(files: Sequence[tuple[FileName, Request]]) -> Opened:
     with explained(name, "one recording"):
         if all(_reader(*file) is open_miniseed for file in zip(paths, requests, strict=True)):
             return _finished(open_miniseeds(paths, request), request)
-    parts = [open_recording(path, own) for path, own in zip(paths, requests, strict=True)]
-    whole = joined(paths, parts)
+    # Names choose among the channels of the whole, and positions among those of each file.
+    wanted = [column for column in request.columns or () if isinstance(column, str)]
+    requests = tuple(own._replace(columns=None) if wanted else own for own in requests)
+    whole = joined(paths, list(map(open_recording, paths, requests)))
+    if wanted:
+        with explained(name, "one recording"):
+            whole = _chosen(whole, Request(columns=request.columns))
     return whole if request.breaks else whole._replace(breaks=())
 
 

@@ -405,3 +405,34 @@ def test_absurd_numbers_are_refused_at_once(flags, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(f"detect x.npy {flags}".split())
     assert flags.split()[0] in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("flags", "left"), [(RANGE, 1), (RANGE, 2), (SPEED, 2)])
+def test_too_few_sensors_give_no_bearing(detect, flags, left):
+    x = five_waves(6)
+    x[26_000:, left:] = 0
+    found, _ = detect(x, flags)
+    np.testing.assert_allclose(found.start, STARTS, atol=1)
+    np.testing.assert_allclose(found.coordinate, BEARINGS[:2] + [np.nan] * 3, atol=7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "start"),
+    [(slice(20_000, 40_000), 405), (slice(6000, None), 30), (slice(0, 54_000), 570)],
+)
+def test_a_sensor_is_heard_whenever_it_works(detect, rows, start):
+    x = NOISE.copy()
+    x[100 * start :][:400, 2] *= 20
+    x[rows, 2] = 0
+    np.testing.assert_allclose(detect(x, BAND)[0].start, [start], atol=1)
+
+
+@pytest.mark.slow
+def test_a_sensor_at_its_limit_for_a_while_has_not_failed(detect):
+    x = NOISE.copy()
+    x[30_000:30_600, 0] = np.repeat([100, -100], 300)
+    found, said = detect(x, BAND)
+    assert found.start[0] == pytest.approx(300, abs=1)
+    assert "flat or NaN" not in said

@@ -1,5 +1,6 @@
 """A data centre's list of stations: StationXML, and the epochs of FDSN's lists."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -60,14 +61,15 @@ def at_time(table: SmallTable, start: np.datetime64 | None) -> SmallTable:
     kept = [k for k, title in enumerate(titles) if title not in _UNNEEDED]
     naming = [k for k in kept if table.is_naming(k)]
 
+    def time(row: Row, title: str) -> np.datetime64:
+        cell = row.cell(titles.index(title)) if title in titles else ""
+        is_iso = re.match(r"\d{4}-\d\d-\d\d", cell)  # a spreadsheet may have rewritten it
+        return np.datetime64(cell.removesuffix("Z") if is_iso else "NaT", "s")
+
     def holds(row: Row) -> bool:
-        first, end = (
-            row.cell(titles.index(name)).removesuffix("Z") if name in titles else ""
-            for name in ("starttime", "endtime")
-        )
-        return start is not None and not (
-            np.datetime64(first, "s") > start or np.datetime64(end, "s") <= start
-        )
+        if start is None:
+            return False
+        return not (time(row, "starttime") > start or time(row, "endtime") <= start)
 
     epochs: dict[tuple[str, ...], list[Row]] = {}
     for row in table.rows:

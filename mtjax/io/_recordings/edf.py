@@ -1,6 +1,7 @@
 """EDF and BDF recordings, through edfio. It is given a few data records at a time."""
 
 import collections
+import contextlib
 import functools
 import re
 from collections.abc import Sequence
@@ -78,14 +79,18 @@ class _Records:
         day, month, year, *clock = (part.decode() for part in found.groups())
         return f"{19 if year >= '85' else 20}{year}-{month}-{day}T{':'.join(clock)}"
 
-    def breaks(self, per_record: int) -> tuple[Break, ...]:
-        """In a discontinuous file each record's first annotation is its time."""
+    def onsets(self, count: int) -> list[float]:
+        """In EDF+ each record's first annotation is its time. Those of the first so many."""
         labels = [self.header[_FIXED + 16 * k :][:15] for k in range(len(self.edges) - 1)]
         found = [k for k, label in enumerate(labels) if label[1:] == b"DF Annotations"]
-        if self.header[195:197] != b"+D" or not found:
-            return ()
-        notes = self.data(0, self.count)[:, self.edges[found[0]] : self.edges[found[0] + 1]]
-        onsets = [float(row.tobytes().partition(b"\x14")[0]) for row in notes]
+        if not found:
+            return []
+        notes = self.data(0, count)[:, self.edges[found[0]] : self.edges[found[0] + 1]]
+        return [float(row.tobytes().partition(b"\x14")[0]) for row in notes]
+
+    def breaks(self, per_record: int) -> tuple[Break, ...]:
+        """Those of a discontinuous file."""
+        onsets = self.onsets(self.count) if self.header[195:197] == b"+D" else []
         missing = (np.diff(onsets) / float(self.header[_DURATION]) - 1) * per_record
         rows = np.flatnonzero(abs(missing) >= 0.5).tolist()
         return tuple(((k + 1) * per_record, round(float(missing[k]), 2)) for k in rows)
@@ -149,6 +154,8 @@ def open_edf(path: Path, request: Request) -> Opened:
         is_chosen=True,
         breaks=records.breaks(each),
     ).dated(records.start())
+    with contextlib.suppress(ValueError):  # the header holds only whole seconds
+        opened = opened._replace(start=opened.start and opened.start + sum(records.onsets(1)))
     opened = screened(opened, places) if request.columns is None else opened
     _warn_of_units([signals[k] for k in places if names[k] in (opened.names or ())])
     return opened

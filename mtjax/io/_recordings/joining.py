@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
+from difflib import SequenceMatcher
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -59,13 +60,6 @@ def _common_rate(paths: Sequence[Path], parts: Sequence[Opened]) -> float | None
     return next(iter(rates.values()), None)
 
 
-def _labels(path: Path, part: Opened) -> Names:
-    """The channels' names, for a file that is a sensor of its own."""
-    count = part.samples.shape[1]
-    own = part.names or tuple(map(str, range(count)))
-    return (path.stem,) if count == 1 else tuple(f"{path.stem}.{name}" for name in own)
-
-
 def _first_rows(paths: Sequence[Path], parts: Sequence[Opened], rate: float) -> list[int]:
     """By the files' clocks."""
     starts = np.array([part.start for part in parts], float)
@@ -110,10 +104,94 @@ def _closed_up(pieces: Sequence[_Piece]) -> tuple[list[_Piece], list[Break]]:
     return found, breaks
 
 
-def _overlap(spans: Sequence[tuple[int, int]]) -> bool:
-    """Whether most of one lies within another, as it does for sensors and not for days."""
-    pairs = itertools.pairwise(sorted(spans))
-    return any(2 * (a[1] - b[0]) > min(a[1] - a[0], b[1] - b[0]) for a, b in pairs)
+class _File(NamedTuple):
+    """A file, the row at which it starts in the whole, and its channels' names there."""
+
+    path: Path
+    opened: Opened
+    row: int
+    names: Names = ()
+
+    @property
+    def end(self) -> int:
+        return self.row + self.opened.samples.shape[0]
+
+    def own_names(self) -> Names:
+        """For a file that is a sensor of its own."""
+        count, stem = self.opened.samples.shape[1], self.path.stem
+        names = self.opened.names or range(count)
+        return (stem,) if count == 1 else tuple(f"{stem}.{name}" for name in names)
+
+
+def _simultaneous(files: Sequence[_File]) -> list[list[_File]]:
+    """Groups in which most of each file lies within the first, as for sensors and not for days."""
+    groups: list[list[_File]] = []
+    for file in sorted(files, key=lambda file: file.row):
+        first = groups[-1][0] if groups else None
+        if first and 2 * (first.end - file.row) > min(first.end - first.row, file.end - file.row):
+            groups[-1].append(file)
+        else:
+            groups.append([file])
+    return groups
+
+
+def _as_sensors(groups: Sequence[Sequence[_File]]) -> list[_File]:
+    """The fullest group names the sensors. Each other file goes on from the one that its path is
+    most like."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    sensors, found = max(groups, key=len), []
+    names = [sensor.own_names() for sensor in sensors]
+    if len({*names}) < len(names):
+        names = [
+            tuple(f"{file.path.parent.name}.{name}" for name in file.own_names())
+            for file in sensors
+        ]
+    if len({*names}) < len(names):
+        raise ValueError("The files' names do not tell their sensors apart. Rename them.")
+    for group in groups:
+        likeness = [
+            [SequenceMatcher(None, str(a.path), str(b.path)).ratio() for b in sensors]
+            for a in group
+        ]
+        places = linear_sum_assignment(likeness, maximize=True)[1]
+        found += [file._replace(names=names[k]) for file, k in zip(group, places, strict=True)]
+    return found
+
+
+def _placed(files: list[_File], *, is_timed: bool) -> list[_File]:
+    """Files with the same channels, as sensors or as stretches of time."""
+    first, listing = files[0].opened, ", ".join(file.path.name for file in files[:6])
+    groups = _simultaneous(files)
+    if len(groups) < len(files) and (is_timed or not first.names):
+        if is_timed and not first.is_dated:
+            warn(
+                f"{listing} have the same channels and the same times, with no date, so they are "
+                "taken as sensors. If they follow each other, let their clocks run on."
+            )
+        return _as_sensors(groups)
+    if not is_timed and len(files) > 1:
+        warn(
+            f"{listing} have the same channels and no times, so they are taken to follow each "
+            "other in that order. If they are sensors, give their channels names of their own."
+        )
+        rows = itertools.accumulate((file.end for file in files[:-1]), initial=0)
+        files = [file._replace(row=row) for file, row in zip(files, rows, strict=True)]
+    for earlier, later in itertools.pairwise(sorted(files, key=lambda file: file.row)):
+        if (shared := earlier.end - later.row) > 1:
+            warn(
+                f"{earlier.path.name} runs {shared:,} snapshots into {later.path.name}, whose own "
+                "are used."
+            )
+    return [file._replace(names=file.opened.names or files[0].own_names()) for file in files]
+
+
+def _warn_of_uncovered(pieces: Sequence[_Piece], names: Sequence[str], size: int) -> None:
+    covered = np.zeros(len(names), int)
+    for piece in pieces:
+        covered[piece.columns] += piece.samples.shape[0]
+    if short := [repr(names[k]) for k in np.flatnonzero(covered < size).tolist()]:
+        warn(f"The files do not cover all the time for {', '.join(short)}. The rest is NaN.")
 
 
 def joined(paths: Sequence[Path], parts: Sequence[Opened]) -> Opened:
@@ -122,62 +200,30 @@ def joined(paths: Sequence[Path], parts: Sequence[Opened]) -> Opened:
     rate = _common_rate(paths, parts)
     is_timed = rate is not None and all(part.start is not None for part in parts)
     rows = _first_rows(paths, parts, cast(float, rate)) if is_timed else [0] * len(parts)
-    sizes = [part.samples.shape[0] for part in parts]
-    kinds: dict[object, list[int]] = {}
-    for k, part in enumerate(parts):
-        kinds.setdefault(frozenset(part.names) if part.names else part.samples.shape[1], []).append(
-            k
-        )
-    labels, breaks = dict[int, Names](), list[Break]()
-    for members in kinds.values():
-        first = parts[members[0]]
-        spans = [(rows[k], rows[k] + sizes[k]) for k in members]
-        if _overlap(spans) if is_timed else not first.names:
-            labels |= {k: _labels(paths[k], parts[k]) for k in members}
-            continue
-        labels |= {k: parts[k].names or _labels(paths[members[0]], first) for k in members}
-        if not is_timed and len(members) > 1:
-            warn(
-                f"{', '.join(paths[k].name for k in members)} have the same channels and no times, "
-                "so they are taken to follow each other in that order. If they are sensors, give "
-                "their channels names of their own."
-            )
-            for earlier, k in itertools.pairwise(members):
-                rows[k] = rows[earlier] + sizes[earlier]
-    is_sensor = [labels[k] != part.names for k, part in enumerate(parts)]
-    if len({paths[k].stem for k in range(len(parts)) if is_sensor[k]}) < sum(is_sensor):
-        labels |= {
-            k: tuple(f"{paths[k].parent.name}.{name}" for name in labels[k])
-            for k in labels
-            if is_sensor[k]
-        }
-    names = list(dict.fromkeys(name for k in range(len(parts)) for name in labels[k]))
-    pieces = []
-    for k, part in enumerate(parts):
-        columns = [names.index(name) for name in labels[k]]
+    kinds: dict[object, list[_File]] = {}
+    for file in map(_File, paths, parts, rows):
+        kind = frozenset(file.opened.names or ()) or file.opened.samples.shape[1]
+        kinds.setdefault(kind, []).append(file)
+    files = [file for own in kinds.values() for file in _placed(own, is_timed=is_timed)]
+    files.sort(key=lambda file: next(k for k, part in enumerate(parts) if part is file.opened))
+    names = list(dict.fromkeys(name for file in files for name in file.names))
+
+    pieces, breaks = list[_Piece](), list[Break]()
+    for file in files:
+        columns = [names.index(name) for name in file.names]
         if is_timed:
-            pieces += _in_pieces(part, rows[k], columns)
+            pieces += _in_pieces(file.opened, file.row, columns)
         else:
-            pieces.append(_Piece(part.samples, rows[k], columns))
-            breaks += [(rows[k] + row, count) for row, count in part.breaks]
+            pieces.append(_Piece(file.opened.samples, file.row, columns))
+            breaks += [(file.row + row, count) for row, count in file.opened.breaks]
     pieces, gaps = _closed_up(pieces)
     samples = _assembled(pieces)
-    covered = np.bincount(
-        [c for piece in pieces for c in piece.columns],
-        [p.samples.shape[0] for p in pieces for _ in p.columns],
-    )
-    if short := [
-        repr(name) for name, count in zip(names, covered, strict=True) if count < samples.shape[0]
-    ]:
-        warn(
-            f"The files do not cover all the time for {', '.join(short)}. The rest of each is NaN."
-        )
-    start = min(cast(float, part.start) for part in parts) if is_timed else None
+    _warn_of_uncovered(pieces, names, samples.shape[0])
     return Opened(
         samples,
         tuple(names),
         rate,
         breaks=tuple(sorted(dict(breaks + gaps).items())),
-        start=start,
+        start=min(cast(float, part.start) for part in parts) if is_timed else None,
         is_dated=is_timed and all(part.is_dated for part in parts),
     )

@@ -22,9 +22,10 @@ from mtjax.io._recordings.samples import Opened, Request, Samples, column_index
 MINISEED_START = re.compile(rb"[0-9 \0]{6}[DRQM][ \0]")
 # Channels seldom start together. So many seconds, and this share of the time, are cut for that.
 _MOST_CUT, _MOST_CUT_SHARE = 60, 0.05
-# A silence of a day, and so many times as long as the data, parts two times. The smaller is a wrong
-# clock if it holds under that share of the samples.
-_DAY, _FAR, _STRAY_SHARE = 86_400, 10, 0.25
+# A silence of a day, and so many times as long as the data, is a break and is not filled with NaN.
+_DAY, _FAR = 86_400, 10
+# Records that lie a year from the rest have a wrong clock, if they are under this share of it.
+_YEAR, _STRAY_SHARE = 365 * _DAY, 0.6
 
 # ObsPy has no types.
 Trace = Any
@@ -67,7 +68,9 @@ def _of_one_rate(traces: list[Trace], request: Request) -> tuple[list[Trace], li
     if not all(
         math.isclose(own.stats.sampling_rate, rate, rel_tol=2 * SAME_RATE) for own in traces
     ):
-        raise FormatError("its channels must have one sample rate. Choose them with columns=.")
+        raise FormatError(
+            "its channels must keep one sample rate. Choose some with columns=, or resample them."
+        )
     return traces, names, rate
 
 
@@ -81,17 +84,19 @@ def _times(traces: list[Trace]) -> list[list[Trace]]:
             times.append([])
         times[-1].append(trace)
         end = max(end, trace.stats.endtime.timestamp)
-    sizes = [sum(map(len, own)) for own in times]
-    for own, size in zip(times, sizes, strict=True):
-        if size < _STRAY_SHARE * max(sizes):
-            warn(
-                f"Left out {size:,} samples of {', '.join(sorted({trace.id for trace in own}))} "
-                f"that are dated {own[0].stats.starttime}, far from the rest. Their clock was "
-                "probably not set."
-            )
-    return [
-        own for own, size in zip(times, sizes, strict=True) if size >= _STRAY_SHARE * max(sizes)
-    ]
+    sizes = np.array([sum(map(len, own)) for own in times])
+    starts = np.array([own[0].stats.starttime.timestamp for own in times])
+    is_unset = (starts >= 0) & (starts < _YEAR)
+    main = np.argmax(sizes * ~is_unset)
+    is_far = abs(starts - starts[main]) > _YEAR
+    is_stray = is_far & (is_unset | (sizes < _STRAY_SHARE * sizes[main]))
+    for k in np.flatnonzero(is_stray):
+        warn(
+            f"Left out {sizes[k]:,} samples of {', '.join(sorted({own.id for own in times[k]}))} "
+            f"that are dated {times[k][0].stats.starttime}, far from the rest. Their clock was "
+            "probably not set. To keep them, mend their time with ObsPy."
+        )
+    return [times[k] for k in np.flatnonzero(~is_stray)]
 
 
 def _on_grid(trace: Trace, origin: Any, rate: float) -> bool:

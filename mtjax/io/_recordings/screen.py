@@ -124,7 +124,8 @@ def with_clock(opened: Opened, times: np.ndarray, names: Sequence[str]) -> Opene
     if unit is None or opened.start is not None:
         return opened
     start = unit * float(times[0])
-    return opened._replace(start=start, is_dated=EPOCH_SECONDS[0] / 10 < start < EPOCH_SECONDS[1])
+    is_unix = EPOCH_SECONDS[0] < start < EPOCH_SECONDS[1] and "gps" not in " ".join(names).lower()
+    return opened._replace(start=start, is_dated=is_unix)
 
 
 def screened(

@@ -77,7 +77,7 @@ def _in_one_chunk(path: Path) -> io.BytesIO | None:
 
     Libraries read only the first. Anything after them that is no chunk gets a warning.
     """
-    size, spans, form = path.stat().st_size, [], b""
+    size, spans, form, follows_samples = path.stat().st_size, [], b"", False
     with path.open("rb") as file:
         if file.read(12)[:4] != b"RIFF":
             return None
@@ -85,10 +85,13 @@ def _in_one_chunk(path: Path) -> io.BytesIO | None:
             name, length = struct.unpack("<4sI", head)
             is_cut = length > size - file.tell() and name != b"data"
             if not _CHUNK_NAME.fullmatch(name) or name == b"RIFF" or is_cut:
-                remedy = "Its header may count too few: mend it with sox --ignore-length."
-                warn_of_unread(path, size - file.tell() + 8, file.tell(), remedy)
+                unread, rest = size - file.tell() + 8, head + file.read(2**20)
+                is_tag = not follows_samples or rest.startswith((b"ID3", b"TAG")) or not any(rest)
+                if name == b"RIFF" or not is_tag:
+                    remedy = "Its header may count too few: mend it with sox --ignore-length."
+                    warn_of_unread(path, unread, size - unread, remedy)
                 break
-            start = file.tell()
+            start, follows_samples = file.tell(), name == b"data"
             form = head + file.read(length) if name == b"fmt " else form
             spans += [(start, length)] * (name == b"data")
             file.seek(start + length + length % 2)

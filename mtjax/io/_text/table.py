@@ -121,6 +121,7 @@ def _timed(opened: Opened, table: Table, k: int, times: np.ndarray) -> Opened:
     known = np.flatnonzero(times < _DAY)  # a time of day starts anew at midnight
     times[known[1:]] += _DAY * np.cumsum(np.diff(times[known]) < -0.9 * _DAY)
     found = with_clock(opened, times, ["time (s)"])
+    found = found._replace(is_dated=found.start is not None and not len(known))
     return (
         found
         if found.breaks

@@ -14,7 +14,7 @@ import mtjax as mt
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Left out 'time")
 X = np.random.default_rng(0).normal(size=(600, 3)).astype(np.float32)
-START = np.datetime64("2021-03-04T05:06:07")
+START = np.datetime64("2021-03-04T05:06:07.500000")
 INPUTS = Path(__file__).parents[2] / "inputs"
 
 
@@ -48,9 +48,17 @@ def test_clocks_place_stretches_and_names_place_sensors():
 
 
 def test_one_name_at_the_same_times_is_several_sensors():
-    x = mt.io.read([table(f"s{k}.csv", slice(None), pressure=k) for k in range(3)])
-    assert x.channel_names == ("s0", "s1", "s2")
+    days = {"mon": slice(0, 300), "tue": slice(300, 600)}
+    files = [table(f"s{k}_{day}.csv", days[day], pressure=k) for day in days for k in range(3)]
+    with pytest.warns(UserWarning, match="taken as sensors"):
+        x = mt.io.read(files[:3] + files[:2:-1])
+    assert x.channel_names == ("s0_mon", "s1_mon", "s2_mon")
     np.testing.assert_allclose(x, X, 1e-6)
+
+
+def test_names_choose_among_the_channels_of_all_the_files():
+    files = [table("1.csv", slice(None), a=0, b=1), table("2.csv", slice(None), c=2)]
+    np.testing.assert_allclose(mt.io.read(files, columns=["c", "a"]), X[:, [2, 0]], 1e-6)
 
 
 def test_the_same_names_without_times_follow_each_other():
@@ -74,7 +82,7 @@ def test_each_format_that_knows_its_start_gives_it():
     xr.DataArray(X, {"time": times}, ("time", "channel"), "x").to_netcdf("x.nc")
     day, signal = START.item(), edfio.EdfSignal(X[:, 0].astype(float), 10, label="a")
     recording = edfio.Recording(startdate=day.date())
-    edfio.Edf([signal], recording=recording, starttime=day.time()).write("x.edf")
+    edfio.Edf([signal], recording=recording, starttime=day.time(), annotations=[]).write("x.edf")
     X[:, 0].tofile("x.sigmf-data")
     meta = {
         "global": {"core:datatype": "rf32_le", "core:sample_rate": 10},

@@ -119,3 +119,9 @@ def test_files_for_each_sensor_and_day_are_merged_in_any_order(tmp_path):
     np.testing.assert_array_equal(x, np.vstack([X, X[:1000]]))
     assert (x.channel_names, x.breaks) == (NAMES, ((2000, 10**8 - 2000),))
     assert x[2020:].start_time - x.start_time == np.timedelta64(10**8 // 20 + 1, "s")
+
+
+def test_a_whole_station_dated_1970_is_named(read):
+    with pytest.warns(UserWarning, match="XX.B..BHZ that are dated 1970"):
+        x = read(map(trace, NAMES, X.T, [0, 0, -20 * START.timestamp]))
+    np.testing.assert_array_equal(x, X[:, :2])
