@@ -340,7 +340,7 @@ class _Tracker(RuleSource):
     ) -> Fitted | None:
         try:
             is_lost = self.outages.lost(x)
-            is_out = is_lost[:, self.channels].any(1) & ~is_lost.all(1)
+            is_out = np.asarray(is_lost[:, self.channels].any(1) & ~is_lost.all(1))
             x = np.where(is_out[:, None], np.nan, x) if is_out.any() else x
             return self.refit.on_channels(x, cuts, in_event, self.channels)
         except ValueError as error:  # the noise may yet change
