@@ -119,13 +119,14 @@ def test_only_the_cpu_gets_its_tricks(platform):
     assert ("stablehlo.while" in text) == ("tensor<3000000x" in text) == (platform == "cpu")
 
 
-def test_a_gpu_gets_the_statistic_without_a_loop_or_a_branch():
-    def program():
-        return mt.statistic, (mt.Student(5.0, mt.Residual(A)), mt.EnergyScore(A), BATCH)
-
-    text = lowered(program, "cuda")
-    assert "stablehlo.while" not in text
-    assert not re.search(r"\}, \{", text), "a conditional has a second branch"
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_only_a_gpu_gets_the_statistic_without_a_loop_or_a_branch(as_on, platform):
+    as_on(platform)
+    program = jax.make_jaxpr(mt.statistic)(
+        mt.Student(5.0, mt.Residual(A)), mt.EnergyScore(A), BATCH
+    )
+    assert bool(re.search(r"(cond|scan|while)\[", str(program))) == (platform == "cpu")
 
 
 @pytest.mark.slow
