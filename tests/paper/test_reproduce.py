@@ -17,6 +17,7 @@ def test_there_are_27_panels():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_panels_are_written_and_not_redone(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(settings, "QUICK", settings.Effort(4000, 500, 10_000, stride=7))
     line = ["reproduce", "2a", "4a", "S1d", "S2b", "--quick", "--out", str(tmp_path)]
@@ -27,8 +28,8 @@ def test_panels_are_written_and_not_redone(tmp_path, monkeypatch, capsys):
             index="x", columns="curve", values="value"
         )
 
-    assert curves("2a").loc[5].tolist() == pytest.approx([0.898] * 2, abs=0.1)
-    assert curves("4a").loc[10].diff().iloc[1] == pytest.approx(0, abs=0.03)
+    assert curves("2a").loc[5].tolist() == pytest.approx([0.898] * 3, abs=0.1)
+    assert curves("4a").loc[10].tolist() == pytest.approx([0.09] * 3, abs=0.015)
     power = curves("S1d").loc[0.1]
     assert power["omniscient LRT"] > power["MT-GQLRT_opt, exact size"] > power["GQLRT"] + 0.1
     error = curves("S2b").iloc[0]
