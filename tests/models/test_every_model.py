@@ -261,7 +261,7 @@ def test_a_lost_direction_that_was_rounded_costs_no_power(name):
 def test_advice_fits_the_call(name):
     remedy = fitted(name).drift(10 * data(name)[0])
     assert ("cfar=True" in str(remedy)) == (
-        name in ("Detection", "a user's family", "AdaptiveDetection", "Wideband")
+        name in ("Detection", "a floor", "a user's family", "AdaptiveDetection", "Wideband")
     )
     if name == "AdaptiveDetection":
         faint = mt.AdaptiveDetection(steering(), snr_db=-40.0)
